@@ -1,0 +1,86 @@
+"""Compresses the actions of the open file in place of their originals."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import bpy
+
+from ..core.errors import FileError, KinepackError
+from ..core.jobs import Job
+from ..core.measure.bound import matching
+from ..core.settings import Settings
+from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions
+from .takes import Take, all_takes, swap_action, tied_to_rig
+
+
+def choose_takes(path: Path, action: str | None) -> tuple[list[Take], list[str]]:
+    """The takes to compress, and a note for each action that is left out."""
+    takes = all_takes()
+    if action is not None:
+        if chosen := [take for take in takes if take.action.name == action]:
+            return chosen, []
+        names = ", ".join(sorted({take.action.name for take in takes})[:20]) or "none"
+        raise FileError(path, f'it has no action "{action}" (it has: {names})')
+    if not takes:
+        raise FileError(path, "nothing in it is animated")
+    rigs = list({take.object for take in takes if take.is_rig})
+    tied = {take: rig for take in takes if (rig := tied_to_rig(take, rigs))}
+    notes = [
+        f'Left as it was, action "{take.action.name}": it moves with rig "{rig.name}"'
+        for take, rig in tied.items()
+    ]
+    held = {take.action for take in takes}
+    notes += [
+        f'Left as it was, action "{other.name}": it plays on no object, camera, light or shape key'
+        for other in bpy.data.actions
+        if other not in held
+    ]
+    return [take for take in takes if take not in tied], notes
+
+
+def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcome]]:
+    scene = bpy.context.scene
+    names = {
+        take: {take.object.name, *(take.object.pose.bones.keys() if take.is_rig else ())}
+        for take in takes
+    }
+    for pattern in (*settings.bones, *(settings.only_bones or ())):
+        if not any(matching(sorted(own), pattern) for own in names.values()):
+            raise KinepackError(f'no bone matches "{pattern}"')
+    jobs = []
+    for take in takes:
+        own = sorted(names[take])
+        chosen = replace(
+            settings, bones={p: t for p, t in settings.bones.items() if matching(own, p)}
+        )
+        if settings.only_bones is not None:
+            chosen = replace(
+                chosen, only_bones=[p for p in settings.only_bones if matching(own, p)]
+            )
+        data = take.owner.animation_data
+        if data and data.action == take.action and sum(t.owner == take.owner for t in takes) > 1:
+            # What the rig's other actions do not key stays as this frame leaves it.
+            chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
+        jobs.append((take, chosen))
+    return compress_takes(jobs, scene)
+
+
+def replace_originals(outcomes: list[Outcome]) -> None:
+    for outcome in outcomes:
+        _store_bone_tolerances(outcome)
+    for original, result in write_actions(outcomes).items():
+        name, result.use_fake_user = original.name, original.use_fake_user or not original.users
+        swap_action(original, result)
+        original.user_remap(result)
+        bpy.data.actions.remove(original)
+        result.name = name
+
+
+def _store_bone_tolerances(outcome: Outcome) -> None:
+    obj, clip = outcome.source.take.object, outcome.source.clip
+    for pattern, length in outcome.settings.bone_lengths if obj.pose and not obj.library else ():
+        for node in matching(clip.skeleton.names, pattern):
+            if node and not length.relative:
+                obj.pose.bones[clip.skeleton.names[node]][BONE_TOLERANCE] = (
+                    length.amount / clip.metres_per_unit
+                )

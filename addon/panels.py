@@ -1,0 +1,158 @@
+"""The Kinepack tab, the same in the 3D Viewport, the Graph Editor and the Dope Sheet."""
+
+import textwrap
+from typing import Any
+
+import bpy
+from bl_ui.utils import PresetPanel
+
+from ..core.methods import METHODS
+from . import overlay, records
+from .operators import current_result, what_is_missing
+from .properties import aim_of
+from .running import Run
+
+_EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
+_NUMBER_OF = {
+    "PERCENT": "tolerance_percent",
+    "LENGTH": "tolerance",
+    "KEEP": "keep",
+    "RATIO": "ratio",
+}
+MOST_NOTES = 8
+
+
+class KINEPACK_PT_presets(PresetPanel, bpy.types.Panel):
+    bl_label = "Kinepack Presets"
+    preset_subdir = "kinepack"
+    preset_operator = "script.execute_preset"
+    preset_add_operator = "kinepack.add_preset"
+
+
+def _length(millimetres: float) -> str:
+    return f"{millimetres:.3g} mm" if millimetres < 999 else f"{millimetres / 1000:.3g} m"
+
+
+def _figure(layout: Any, name: str, value: str) -> None:
+    row = layout.split(factor=0.42)
+    row.label(text=name)
+    row.label(text=value, translate=False)
+
+
+def _paragraph(layout: Any, context: Any, text: str, icon: str = "INFO") -> None:
+    letters = int(context.region.width / (6.2 * context.preferences.system.ui_scale or 7)) - 13
+    column = layout.column(align=True)
+    column.scale_y = 0.8
+    for number, line in enumerate(textwrap.wrap(text, max(letters, 12))):
+        column.label(text=line, icon="BLANK1" if number else icon, translate=False)
+
+
+def _jump(layout: Any, text: str, bone: str, frame: float) -> None:
+    button = layout.operator("kinepack.jump_to_error", text=text, icon="BONE_DATA", translate=False)
+    button.bone, button.frame = bone, frame
+
+
+class _Main:
+    bl_label = "Kinepack"
+    layout: Any
+
+    def draw_header_preset(self, context: Any) -> None:
+        KINEPACK_PT_presets.draw_panel_header(self.layout)
+
+    def draw(self, context: Any) -> None:
+        layout, settings = self.layout, context.scene.kinepack
+        if Run.current:
+            row = layout.row(align=True)
+            row.scale_y = 1.5
+            row.progress(factor=Run.current.done, text=f"{Run.current.done:.0%}  (Esc cancels)")
+            row.operator("kinepack.cancel", text="", icon="X")
+        elif missing := what_is_missing(context):
+            _paragraph(layout, context, missing)
+        else:
+            if len(METHODS) > 1:
+                layout.prop(settings, "method", text="")
+            row = layout.row(align=True)
+            row.prop(settings, _NUMBER_OF[aim_of(settings)], slider=False)
+            row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+            row = layout.row()
+            row.scale_y = 1.5
+            row.operator("kinepack.compress_action")
+            if found := current_result(context):
+                self._draw_result(found[0].action, found[1])
+
+    def _draw_result(self, playing: Any, result: Any) -> None:
+        layout, report = self.layout, records.report_of(result)
+        if "max_error_mm" in report:
+            column = layout.box().column(align=True)
+            if "file_bytes" in report:
+                _figure(column, "Size", f"{report['file_bytes']:,} bytes")
+                _figure(column, "Ratio", f"{report['ratio']:.1f} : 1")
+            else:
+                _figure(column, "Keys before", f"{report['keys_before']:,}")
+                share = report["keys_after"] / max(report["keys_before"], 1)
+                _figure(column, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
+            _figure(column, "Largest error", _length(report["max_error_mm"]))
+            _figure(column, "Mean error", _length(report["mean_error_mm"]))
+            column.separator()
+            bone, frame = report["worst_bone"], report["worst_frame"]
+            _jump(column, f"{bone}, frame {frame:g}", bone, frame)
+        row = layout.row(align=True)
+        row.operator("kinepack.toggle_original", text="Original", depress=playing != result)
+        row.operator("kinepack.toggle_original", text="Compressed", depress=playing == result)
+        layout.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
+
+
+class _Options:
+    bl_label = "Options"
+    layout: Any
+
+    def draw(self, context: Any) -> None:
+        layout, settings = self.layout, context.scene.kinepack
+        layout.use_property_split, layout.use_property_decorate = True, False
+        for name in ("effort", "scope", "shell"):
+            layout.prop(settings, name)
+        column = layout.column(align=True)
+        column.prop(settings, "contacts")
+        column.prop(settings, "only_selected", text="Selected Bones")
+        column.prop(settings, "use_frame_range")
+        if settings.use_frame_range:
+            column.prop(settings, "frame_start")
+            column.prop(settings, "frame_end")
+        layout.prop(settings, "keep_frames")
+        layout.prop(settings, "keep_markers")
+        if bone := getattr(context, "active_pose_bone", None):
+            layout.label(text=bone.name, icon="BONE_DATA", translate=False)
+            layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")
+
+
+class _Details:
+    bl_label = "Worst Bones and Notes"
+    layout: Any
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        return current_result(context) is not None
+
+    def draw(self, context: Any) -> None:
+        found = current_result(context)
+        report = records.report_of(found[1]) if found else {}
+        column = self.layout.column(align=True)
+        for bone, error, frame in report.get("worst_bones", ()):
+            _jump(column, f"{bone}: {_length(error)}, frame {frame}", bone, frame)
+        notes = report.get("notes", [])
+        for note in notes[:MOST_NOTES]:
+            _paragraph(self.layout, context, note)
+        if len(notes) > MOST_NOTES:
+            self.layout.label(text=f"and {len(notes) - MOST_NOTES} more", icon="BLANK1")
+
+
+def make_panels() -> list[type]:
+    panels: list[type] = [KINEPACK_PT_presets]
+    for editor, space in _EDITORS.items():
+        place = {"bl_space_type": space, "bl_region_type": "UI", "bl_category": "Kinepack"}
+        main = f"KINEPACK_PT_{editor}"
+        panels.append(type(main, (_Main, bpy.types.Panel), place))
+        closed = place | {"bl_parent_id": main, "bl_options": {"DEFAULT_CLOSED"}}
+        for suffix, content in (("options", _Options), ("details", _Details)):
+            panels.append(type(f"{main}_{suffix}", (content, bpy.types.Panel), closed))
+    return panels

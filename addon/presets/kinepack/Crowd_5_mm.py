@@ -1,0 +1,6 @@
+import bpy
+
+scene = bpy.context.scene
+scene.kinepack.aim = "LENGTH"
+scene.kinepack.tolerance = 0.005 / scene.unit_settings.scale_length
+scene.kinepack.effort = "NORMAL"

@@ -1,0 +1,44 @@
+"""Registers the add-on with Blender, and takes all of it out again."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from . import operators, overlay, panels, properties, running
+
+_undo = ExitStack()
+
+
+def _run_command(arguments: list[str]) -> int:
+    from ..cli.main import main  # The one import against the grain: Blender is the caller here.
+
+    return main(arguments)
+
+
+def register() -> None:
+    classes: list[Any] = [properties.KinepackSettings, properties.KinepackRecord]
+    classes += [cls for name, cls in vars(operators).items() if name.startswith("KINEPACK_")]
+    for cls in (*classes, *panels.make_panels()):
+        bpy.utils.register_class(cls)
+        _undo.callback(bpy.utils.unregister_class, cls)
+    for holder, name, prop in properties.attached_properties():
+        setattr(holder, name, prop)
+        _undo.callback(delattr, holder, name)
+
+    hooks = [(handlers, running.cancel_current) for handlers in running.HANDLERS]
+    for handlers, hook in (*hooks, (bpy.app.handlers.load_pre, overlay.hide)):
+        handlers.append(hook)
+        _undo.callback(handlers.remove, hook)
+        _undo.callback(hook)
+
+    folder = str(Path(__file__).parent)
+    bpy.utils.register_preset_path(folder)
+    _undo.callback(bpy.utils.unregister_preset_path, folder)
+    command = bpy.utils.register_cli_command("kinepack", _run_command)
+    _undo.callback(bpy.utils.unregister_cli_command, command)
+
+
+def unregister() -> None:
+    _undo.close()

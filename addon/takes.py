@@ -1,0 +1,156 @@
+"""Finds what there is to compress: which action plays on what."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import bpy
+
+from . import compat
+
+
+@dataclass(frozen=True)
+class Take:
+    """One slot of an action, on an object or on that object's data or shape keys."""
+
+    object: Any
+    owner: Any  # The data-block that the curves' paths start from.
+    action: Any
+    slot: str
+
+    @property
+    def fcurves(self) -> Any:
+        return compat.fcurves(self.action, self.slot)
+
+    @property
+    def is_rig(self) -> bool:
+        return bool(self.owner == self.object and self.object.type == "ARMATURE")
+
+
+def owners(obj: Any) -> list[Any]:
+    """The object, its shape keys, and its camera or light."""
+    keys = getattr(obj.data, "shape_keys", None)
+    return [obj, *[keys] * (keys is not None), *[obj.data] * (obj.type in ("CAMERA", "LIGHT"))]
+
+
+def players(owner: Any) -> Iterator[Any]:
+    """The animation data itself and all its NLA strips: whatever can hold an action."""
+
+    def strips(listed: Any) -> Iterator[Any]:
+        for strip in listed:
+            yield strip
+            yield from strips(strip.strips)
+
+    if owner.animation_data:
+        yield owner.animation_data
+        for track in owner.animation_data.nla_tracks:
+            yield from strips(track.strips)
+
+
+def _held(obj: Any) -> Iterator[tuple[Any, Take]]:
+    for owner in owners(obj):
+        for player in players(owner):
+            if player.action and len(compat.fcurves(player.action, compat.slot_of(player))):
+                yield player, Take(obj, owner, player.action, compat.slot_of(player))
+
+
+def active_take(obj: Any) -> Take | None:
+    """What Compress Action works on: the active action, else the active or only NLA strip.
+
+    A character's mesh stands for its rig, unless the mesh is animated itself.
+    """
+    if obj is None:
+        return None
+    held = list(_held(obj))
+    assigned = [take for player, take in held if isinstance(player, bpy.types.AnimData)]
+    chosen = [take for player, take in held if getattr(player, "active", len(held) == 1)]
+    if assigned or chosen or len(held) == 1:
+        return (assigned or chosen or [held[0][1]])[0]
+    return active_take(obj.find_armature()) if obj.type == "MESH" else None
+
+
+def takes_of(obj: Any) -> list[Take]:
+    """Every action that an object holds, and the unused ones that fit it best."""
+    return [take for take in all_takes() if take.object == obj or obj in sharers(take)]
+
+
+def all_takes() -> list[Take]:
+    """One take for each slot in the file. Where an action moves a rig, its other slots stay."""
+    objects = sorted(bpy.data.objects, key=lambda o: (not o.users_scene, o.type != "ARMATURE"))
+    found: dict[tuple[Any, str], Take] = {}
+    for obj in objects:
+        for _, take in _held(obj):
+            found.setdefault((take.action, take.slot), take)
+    for action in bpy.data.actions:
+        for slot, kind in compat.slots(action):
+            if (action, slot) not in found and (guess := _best_fit(action, slot, kind, objects)):
+                found[action, slot] = guess
+    on_rigs = {take.action for take in found.values() if take.is_rig}
+    takes = [take for take in found.values() if take.is_rig or take.action not in on_rigs]
+    return sorted(takes, key=lambda take: (not take.is_rig, take.action.name))
+
+
+def _best_fit(action: Any, slot: str, kind: str, objects: list[Any]) -> Take | None:
+    """For a slot that nothing holds: the rig or shape keys on which most of its paths exist."""
+    paths = {c.data_path for c in compat.fcurves(action, slot)}
+    paths = {path for path in paths if path.startswith(("pose.bones[", "key_blocks["))}
+    best, most = None, 0
+    for obj in objects:
+        for owner in owners(obj):
+            if kind in (owner.id_type, "UNSPECIFIED", ""):
+                count = sum(resolves(owner, path) for path in paths)
+                if count > most:
+                    best, most = Take(obj, owner, action, slot), count
+    return best
+
+
+def resolves(owner: Any, path: str) -> bool:
+    try:
+        owner.path_resolve(path)
+    except ValueError:
+        return False
+    return True
+
+
+def sharers(take: Take) -> list[Any]:
+    """The other objects in a scene that play the same curves."""
+    return [
+        obj
+        for obj in bpy.data.objects
+        if obj != take.object and obj.users_scene and take.owner == take.object
+        if any(
+            player.action == take.action and compat.slot_of(player) == take.slot
+            for player in players(obj)
+        )
+    ]
+
+
+def tied_to_rig(take: Take, rigs: list[Any]) -> Any:
+    """The rig, if any, whose pose or skin this take also moves: their errors would add up."""
+    for rig in rigs:
+        family, above = set(rig.children_recursive), rig.parent
+        while above:
+            family.add(above)
+            above = above.parent
+        for holder in (rig, *rig.pose.bones):
+            for constraint in holder.constraints:
+                family |= {getattr(constraint, name, None) for name in ("target", "pole_target")}
+        if not take.is_rig and (take.object in family or take.object.find_armature() == rig):
+            return rig
+    return None
+
+
+def swap_action(old: Any, new: Any) -> int:
+    """Put `new` wherever `old` plays, with the same slots and timing. Returns in how many places."""
+    count = 0
+    for owner in {owner for obj in bpy.data.objects for owner in owners(obj)}:
+        if not any(player.action == old for player in players(owner)):
+            continue
+        data = owner.animation_data
+        tweaking, data.use_tweak_mode = data.use_tweak_mode, False
+        for player in players(owner):
+            if player.action == old:
+                compat.assign(player, new, compat.slot_of(player))
+                count += 1
+        data.use_tweak_mode = tweaking
+    return count

@@ -1,0 +1,71 @@
+"""What the commands share: argument types, the progress bar, and checks on files."""
+
+import argparse
+import importlib.util
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+from ..core.errors import FileError, KinepackError, SettingsError
+from ..core.files import check_writable
+from ..core.jobs import Job, run
+
+T = TypeVar("T")
+BLENDER_SUFFIXES = (".blend", ".fbx", ".glb", ".gltf")
+
+
+def positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a number above zero, not {text!r}")
+    return value
+
+
+def with_progress(job: Job[T], label: str) -> T:
+    """Run a job, with a bar if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        return run(job)
+    tqdm.monitor_interval = 0  # Its watchdog is a thread, which an extension may not start.
+    style = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1.0, desc=label, bar_format=style, leave=False) as bar:
+        return run(job, lambda done: bar.update(max(min(done, 1) - bar.n, 0)))
+
+
+def suffix_of(path: Path, allowed: tuple[str, ...], verb: str) -> str:
+    suffix = path.suffix.lower()
+    if suffix not in allowed:
+        kinds = f"{', '.join(allowed[:-1])} or {allowed[-1]}" if allowed[1:] else allowed[0]
+        error = f"{path}: this command {verb} {kinds} files"
+        raise KinepackError(error) if verb == "reads" else SettingsError(error)
+    return suffix
+
+
+def check_output(source: Path, output: Path) -> None:
+    if output.exists() and source.exists() and output.samefile(source):
+        raise FileError(output, "the output would replace the input; choose another name")
+    check_writable(output)
+
+
+def need_blender(path: Path) -> None:
+    if "bpy" not in sys.modules and importlib.util.find_spec("bpy") is None:
+        how = 'install it with pip install "kinepack[blender]" on Python 3.11 or 3.13'
+        raise FileError(path, f"{path.suffix} files need Blender: {how}")
+    import bpy  # noqa: F401  Loading it makes Blender's other modules importable.
+
+
+def print_json(figures: dict[str, Any]) -> None:
+    print(json.dumps(figures))
+
+
+def print_text(text: str) -> None:
+    """Names come from users' files, so control characters in them must not reach the terminal."""
+    shown = "".join(letter if letter.isprintable() else "?" for letter in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(shown.encode(encoding, "replace").decode(encoding))

@@ -1,0 +1,66 @@
+"""Parses the command line, and turns errors into one line and an exit status."""
+
+import argparse
+import os
+import sys
+from typing import NoReturn
+
+from ..core.errors import KinepackError, SettingsError
+from ..core.version import VERSION
+from . import compress
+
+DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SettingsError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    description = "Compress armature animation to a guaranteed error."
+    parser = _Parser(prog="kinepack", description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"kinepack {VERSION}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (compress,):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        options = make_parser().parse_args(_with_signs_joined(arguments))
+        options.run(options)
+        sys.stdout.flush()
+    except SystemExit as stop:  # From --help or --version.
+        return int(stop.code or DONE)
+    except KinepackError as error:
+        print("kinepack:", " ".join(str(error).splitlines()), file=sys.stderr)
+        return WRONG_USAGE if isinstance(error, SettingsError) else FAILED
+    except MemoryError:
+        print("kinepack: out of memory", file=sys.stderr)
+        return FAILED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except KeyboardInterrupt:
+        print("kinepack: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return DONE
+
+
+def _with_signs_joined(arguments: list[str] | None) -> list[str]:
+    """argparse takes the "-1mm" of "--tolerance -1mm" for an option, and says so confusingly."""
+    joined: list[str] = []
+    for word in sys.argv[1:] if arguments is None else arguments:
+        negative = word[:1] == "-" and word[1:2] in tuple("0123456789.")
+        if negative and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

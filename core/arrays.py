@@ -1,0 +1,30 @@
+"""Names for the kinds of array in use. Time is always the last axis."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The start and the end (exclusive) of each stretch of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def norms(vectors: Floats) -> Floats:
+    """Lengths of vectors whose components lie along the first axis."""
+    return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    """Cross products along the first axis; several times quicker than `np.cross` there."""
+    product = np.empty(np.broadcast_shapes(a.shape, b.shape), a.dtype)
+    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        np.multiply(a[j], b[k], out=product[i])
+        product[i] -= a[k] * b[j]
+    return product

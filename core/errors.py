@@ -1,0 +1,19 @@
+"""The errors that users are meant to read."""
+
+from pathlib import Path
+
+
+class KinepackError(Exception):
+    """Bad input or a bad setting. The message is one line that names the cause."""
+
+
+class SettingsError(KinepackError):
+    """A setting is out of range, or does not suit the method."""
+
+
+class FileError(KinepackError):
+    """A file cannot be read or written."""
+
+    def __init__(self, path: Path | str, cause: str, line: int | None = None) -> None:
+        super().__init__(f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}")
+        self.path, self.cause, self.line = Path(path), cause, line

@@ -1,0 +1,43 @@
+"""The three efforts. Weights multiply squared loads, and are in keys.
+
+The values were tuned on jumps, dance and walking that are not among the benchmark clips. They sit
+on a broad plateau: a third more or less of any weight costs a few percent.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    tries: int = 1  # Places tried for each key that may be inserted or moved.
+    steps: int = 4  # Conjugate-gradient steps after each round's edits.
+    first_weight: float = 0.027
+    least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
+    pull: float = 0.027  # The least weight that draws a curve to its own source.
+    aim: float = 0.84  # Weights rise above this load, and fall below it.
+    looks: tuple[float, ...] = (0.6, 1)  # When to measure half frames, as shares of the rounds,
+    watch: float = 0.35  # and the load from which one joins the fit.
+    settle_aim: float = 0.89  # The load that the last offenders are pushed down to.
+    settle_growth: float = 1.25  # How fast the push grows while a sample keeps failing.
+    settle_price: float = 2.4  # What a new key must save by then.
+
+
+EFFORTS = {
+    # Overshoots the bound from the start, so that little is left to repair.
+    "fast": Effort(
+        3,
+        steps=3,
+        first_weight=0.09,
+        least_weight=0.045,
+        pull=0.11,
+        aim=0.66,
+        looks=(1,),
+        watch=0.11,
+        settle_aim=0.75,
+        settle_growth=1.55,
+        settle_price=1.0,
+    ),
+    "normal": Effort(12),
+    "best": Effort(80, tries=2, steps=7, aim=0.88, looks=(0.1, 0.4, 0.8, 1), settle_aim=0.92),
+}

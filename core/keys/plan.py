@@ -1,0 +1,156 @@
+"""Decides, before any fitting, what each curve must keep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, runs
+from ..jobs import Job
+from ..measure.bound import CONTACT_SHARE, Bound
+from ..measure.scope import changeable_channels, discrete_channels
+from ..measure.sensitivity import measure_levers, stray_limits
+from ..motion.clip import Clip, nearest
+from ..motion.curve import ON_KEY, Curve
+from ..motion.flips import without_flips
+from ..motion.loops import seam_signs
+from ..settings import Settings
+from .locks import Locks, flat_segments
+
+# One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
+HOLD_SECONDS = 0.25
+# A stop of the whole body is kept from this length on. Shorter ones are dropped frames.
+STOP_SECONDS = 0.05
+# Curves that barely move become constant while together they use this share of the tolerance.
+IDLE_SHARE = 0.2 * CONTACT_SHARE
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    bound: Bound
+    locks: list[Locks]  # One for each channel.
+    levers: Floats  # (channels, nodes)
+    strays: Floats  # (channels,): how far each curve may leave its source
+    kept_frames: Floats
+    offsets: dict[int, Curve]  # Channels with modifiers: the source, to take their effect from.
+
+    def play(self, curves: list[Curve], times: Floats) -> Floats:
+        """(channels, times): what Blender will make of these curves."""
+        values = np.array([curve.keyed_at(times) for curve in curves]).reshape(-1, len(times))
+        for channel, source in self.offsets.items():
+            values[channel] += source.at(times) - source.keyed_at(times)
+        return values
+
+
+def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) -> Job[Plan]:
+    """`joins` are the frames at which a long take is cut into windows.
+
+    With `tidy`, flips are taken out of the source and idle curves are cut to one key.
+    """
+    clip = bound.clip
+    changeable = changeable_channels(clip, settings)
+    offsets = {c: curve for c, curve in enumerate(clip.curves or ()) if curve.player}
+    tidy = tidy and settings.frame_range is None
+    unflip = changeable & tidy
+    unflip[list(offsets)] = False
+    curves = without_flips(clip, unflip)
+    yield None
+
+    moving = changeable & np.array([not flat_segments(curve).all() for curve in curves])
+    levers = np.zeros((len(curves), len(clip.skeleton)))
+    levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
+    strays = stray_limits(bound, levers)
+    if tidy:
+        for channel in _idle_channels(bound, curves, levers, strays, changeable):
+            curves[channel] = curves[channel].select(slice(1))
+
+    shortest_hold = max(HOLD_SECONDS * clip.fps, 2.0)
+    locks = [Locks.of(curve, shortest_hold) for curve in curves]
+    yield None
+    kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
+    stops, discrete = _stops(clip, moving), discrete_channels(clip)
+    for channel, lock in enumerate(locks):
+        if not changeable[channel]:
+            lock.locked[:] = lock.needed[:] = True
+        lock.locked |= discrete[channel]
+        if clip.props[channel] == "scale":  # A scale of zero hides something: keep it exact.
+            zero = lock.source.values == 0
+            lock.locked |= zero[:-1] | zero[1:]
+        for start, end in [*stops, *((join, join) for join in joins)]:
+            lock.lock(start, end)
+        lock.needed |= np.isin(lock.source.times, kept_frames)
+        if lock.source.extrapolates:
+            last = len(lock.source) - 1
+            lock.slopes |= {0: lock.source.slope(0, -1), last: lock.source.slope(last, 1)}
+            lock.needed[[min(1, last), max(last - 1, 0)]] = True
+        if settings.frame_range:
+            _keep_outside(lock, *settings.frame_range)
+    _close_loop(clip, locks)
+    return Plan(bound, locks, levers, strays, kept_frames, offsets)
+
+
+def _idle_channels(
+    bound: Bound, curves: list[Curve], levers: Floats, strays: Floats, changeable: Mask
+) -> Ints:
+    """The constant channels, and those whose movement is mere rounding noise."""
+    clip = bound.clip
+    spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves])
+    spans = np.where([flat_segments(curve).all() for curve in curves], 0, spans)
+    plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
+    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * strays))
+    effects = spans[quiet, None] * levers[quiet] / bound.node_tolerances
+    order = np.argsort(effects.max(axis=1), kind="stable")
+    idle = quiet[order[np.cumsum(effects[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
+    # The action's first and last frame must still have a key somewhere.
+    ends = np.array([(curve.times[0], curve.times[-1]) for curve in curves])
+    last = np.flatnonzero(ends[:, 1] == ends[:, 1].max())
+    if np.isin(last, idle).all() and len(clip.times) > 1:
+        return idle[idle != last[0]]
+    return idle
+
+
+def _stops(clip: Clip, moving: Mask) -> list[tuple[float, float]]:
+    """The stretches in which nothing moves at all."""
+    still = ~np.diff(clip.values[moving]).any(axis=0)
+    stops = [(float(clip.times[start]), float(clip.times[end])) for start, end in runs(still)]
+    shortest = max(STOP_SECONDS * clip.fps, 2.0) - ON_KEY
+    return [(start, end) for start, end in stops if end - start >= shortest]
+
+
+def _keep_outside(lock: Locks, start: float, end: float) -> None:
+    """Leave all that is not wholly inside the range, and meet it without a kink."""
+    times = lock.source.times
+    inside = np.flatnonzero((times >= start - ON_KEY) & (times <= end + ON_KEY))
+    lock.lock(-np.inf, start)
+    lock.lock(end, np.inf)
+    outside = np.ones(len(times), bool)
+    outside[inside[1:-1]] = False
+    lock.needed |= outside
+    if len(inside) and inside[0] > 0:
+        lock.slopes[int(inside[0])] = lock.source.slope(inside[0], -1)
+    if len(inside) and inside[-1] < len(times) - 1:
+        lock.slopes[int(inside[-1])] = lock.source.slope(inside[-1], 1)
+
+
+def _close_loop(clip: Clip, locks: list[Locks]) -> None:
+    """Give a cycle the same slope on both sides of its seam."""
+    ends = np.array([lock.source.values[[0, -1]] for lock in locks])
+    signs = seam_signs(clip, ends)
+    if signs is None:
+        return
+    for lock, sign in zip(locks, signs.tolist(), strict=True):
+        last = len(lock.source) - 1
+        if last and not lock.slopes:
+            out, into = lock.source.slope(0, 1), sign * lock.source.slope(last, -1)
+            slope = out if lock.locked[0] else into if lock.locked[-1] else (out + into) / 2
+            lock.slopes = {0: slope, last: sign * slope}
+
+
+def guide_slopes(times: Floats, values: Floats) -> Floats:
+    """Slopes (channels, samples) that follow the values but do not overshoot at a jump."""
+    steps = np.diff(values) / np.diff(times)
+    if steps.shape[1] < 2:
+        return np.repeat(steps, 2, axis=1)
+    steps = np.hstack([steps[:, 1:2], steps, steps[:, -2:-1]])
+    before, after = steps[:, :-1], steps[:, 1:]
+    size = np.minimum(np.abs(before + after) / 2, 2 * np.minimum(np.abs(before), np.abs(after)))
+    return np.where(before * after > 0, np.sign(before) * size, 0)

@@ -1,0 +1,137 @@
+"""Takes a fit that is near the bound to one that keeps it, as stored and on every sample."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import runs
+from ..jobs import Job
+from ..measure.gauge import Reading
+from ..motion.curve import BEZIER, ON_KEY, Curve
+from .effort import Effort
+from .fit import Fit
+from .search import Multipliers
+
+SETTLE_PASSES = 4  # Each may add half frames, vertices or locks for the next one to settle.
+SETTLE_ROUNDS = 40
+SETTLE_STEPS = 3
+MOST_NEW_POINTS = 200
+# Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
+PUSH = 0.75  # On a point that is over its aim.
+CROWD_PUSH = 0.004  # On its neighbours, which would otherwise be pushed out in its place.
+BARRIER = 0.33  # Holds still the points that are just inside their aim,
+BARRIER_FROM = 0.76  # from this share of it.
+MOST_URGENCY = 30
+
+
+def read(fit: Fit, curves: list[Curve]) -> Job[Reading]:
+    return (yield from fit.gauge.read(fit.plan.play(curves, fit.gauge.times)))
+
+
+def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Reading]:
+    """Returns the reading of the final keys."""
+    for _ in range(SETTLE_PASSES):
+        settled = yield from _settle(fit, multipliers, effort)
+        curves = fit.curves()
+        if lock_unfit_curves(fit, curves):
+            yield from fit.refresh()
+            continue
+        reading = yield from read(fit, curves)
+        if settled and reading.holds:
+            return reading
+        if not settled or not (yield from watch(fit, multipliers, reading, effort)):
+            break
+    return (yield from _fall_back(fit))
+
+
+def watch(fit: Fit, multipliers: Multipliers, reading: Reading, effort: Effort) -> Job[bool]:
+    """Bring half frames and vertices that are near their limit into the fit, if there are any."""
+    samples = ~fit.watched_samples & (reading.loads.max(axis=0) > effort.watch)
+    point_loads = np.where(fit.watched_points, 0, reading.point_loads)
+    points = np.argsort(-point_loads, kind="stable")[:MOST_NEW_POINTS]
+    points = points[point_loads[points] > 0.9]
+    if not samples.any() and not len(points):
+        return False
+    old_samples, old_points = fit.watched_samples.copy(), fit.watched_points.copy()
+    fit.watched_samples |= samples
+    fit.watched_points[points] = True
+    yield from fit.refresh()
+    columns, rows = old_samples[fit.watched_samples], old_points[fit.watched_points]
+    weights = np.full(fit.limits.shape, effort.least_weight, fit.limits.dtype)
+    weights[rows] = multipliers.points[:, np.cumsum(columns) - 1]
+    multipliers.points = weights
+    multipliers.curves = multipliers.curves[:, np.cumsum(columns) - 1]
+    return True
+
+
+def _settle(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[bool]:
+    """Push the last points inside their limits, by the method of multipliers. Only adds keys."""
+    aim = effort.settle_aim
+    urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
+    for _ in range(SETTLE_ROUNDS):
+        state = yield from fit.state()
+        failing = state.failing
+        if not failing.any():
+            return True
+        near = ndimage.maximum_filter1d(failing, 3)
+        urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
+        push = PUSH * urgency * (1 - aim / np.maximum(state.loads, aim))
+        crowd = CROWD_PUSH * (urgency - 1) * near * np.minimum(state.loads, 1) ** 4
+        multipliers.points += push + crowd
+        strays = np.maximum(state.strays / aim, 1)
+        multipliers.curves = multipliers.curves + PUSH * urgency * (1 - 1 / strays)
+        forces = multipliers.points + push
+        closeness = np.clip((state.loads / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
+        fit.weigh(state, forces + BARRIER * urgency * closeness**2, forces, multipliers.curves)
+        yield None
+
+        editor, misses = fit.editor(SETTLE_STEPS)
+        new, gains = editor.candidates(misses, tries=2)
+        samples, gains = new % len(failing), gains / multipliers.prices[fit.rows(new)]
+        # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
+        best = np.zeros(len(failing))
+        np.maximum.at(best, samples, gains)
+        leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
+        need = ndimage.maximum_filter1d(failing * urgency, 9)[samples]
+        editor.insert(new[gains * np.where(leads, need, need > 0) > effort.settle_price])
+        yield None
+        fit.adopt(editor, SETTLE_STEPS)
+    return not (yield from fit.state()).failing.any()
+
+
+def lock_unfit_curves(fit: Fit, curves: list[Curve]) -> bool:
+    """Go back to the source where a fit has no fewer keys, or could turn a scale inside out."""
+    changed = False
+    for channel in fit.channels:
+        lock, curve = fit.locks[channel], curves[channel]
+        if len(curve) >= lock.needed.sum():
+            changed |= lock.lock(-np.inf, np.inf)
+        elif fit.plan.bound.clip.props[channel] == "scale":
+            for side in (1, -1):
+                if (side * lock.source.values >= 0).all():
+                    hull = [curve.values[:-1], curve.right[:-1, 1], curve.left[1:, 1]]
+                    crosses = (side * np.array(hull) < 0).any(axis=0)
+                    for key in np.flatnonzero(crosses & (curve.interpolation[:-1] == BEZIER)):
+                        changed |= lock.lock(*curve.times[key : key + 2])
+    return changed
+
+
+def _fall_back(fit: Fit) -> Job[Reading]:
+    """Use the source's own keys wherever the bound is still broken, until it holds.
+
+    All channels go back together: one left as it was would still make up for errors that are gone.
+    """
+    times = fit.gauge.times
+    while True:
+        curves = fit.curves()
+        if not lock_unfit_curves(fit, curves):
+            reading = yield from read(fit, curves)
+            failing = reading.loads.max(axis=0) > 1
+            failing[fit.watched_samples] |= ((yield from fit.state()).strays > 1).any(axis=0)
+            locked = [
+                fit.locks[channel].lock(times[start] - 2 * ON_KEY, times[end - 1] + 2 * ON_KEY)
+                for start, end in runs(failing)
+                for channel in fit.channels
+            ]
+            if not any(locked):
+                return reading
+        yield from fit.refresh()

@@ -1,0 +1,87 @@
+"""Finds few keys that come near to the bound.
+
+The bound becomes a weight for each point and sample, raised where the point is near its limit and
+lowered elsewhere. A key stays if it saves more weighted error than its price.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Floats
+from ..jobs import Job
+from .effort import Effort
+from .fit import Fit, State
+
+# An edit is appraised on its channel alone, which overstates its effect where other channels can
+# stand in. Prices grow with this power of a channel's redundancy to make up for it.
+REDUNDANCY_POWER = 0.28
+INSERTION_PRICE = 0.65
+# Removal starts out reckless and ends careful: the keys that come back land in better places.
+REMOVAL_PRICES = (2.8, 0.65)
+MOVE_REACH = 0.42  # Of the way to the next key.
+STEPS_BEFORE_EDITS = 2
+# A weight follows this power of its load, but changes by no more than these factors in a round.
+RESPONSE = 3.4
+WEIGHT_STEPS = (0.6, 3.6)
+# Error shifts a little in time as keys move, so weights are spread to the neighbouring samples.
+NEIGHBOUR_LOAD = 0.66
+NEIGHBOUR_WEIGHT = 0.16
+
+
+@dataclass(eq=False)
+class Multipliers:
+    points: Floats  # (points, samples)
+    curves: Floats  # (channels, samples)
+    prices: Floats  # (channels,)
+
+
+def begin(fit: Fit, effort: Effort) -> Job[Multipliers]:
+    """Thin out each channel by itself, under even weights."""
+    yield from fit.prepare()
+    points = np.full(fit.limits.shape, effort.first_weight, fit.limits.dtype)
+    curves = np.full(fit.tracks.target.shape, effort.pull)
+    fit.weigh((yield from fit.source_state()), points, points, curves)
+    redundancy = np.log(fit.quadratic.redundancy())
+    prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
+    editor = fit.first_editor()
+    for share in (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1):
+        removed = editor.remove(prices * share)
+        yield None
+        if share == 1 and removed < 0.05 * len(editor.at):
+            break
+    fit.begin(editor)
+    return Multipliers(points, curves, prices)
+
+
+def search(fit: Fit, multipliers: Multipliers, effort: Effort, rounds: range) -> Job[None]:
+    for round_ in rounds:
+        state = yield from fit.state()
+        if round_:
+            _reweigh(multipliers, state, effort)
+        fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
+        yield None
+        editor, misses = fit.editor(STEPS_BEFORE_EDITS)
+        new, gains = editor.candidates(misses, effort.tries)
+        editor.insert(new[gains > INSERTION_PRICE * multipliers.prices[fit.rows(new)]])
+        for parity in range(2):
+            yield None
+            editor.move(parity, MOVE_REACH, effort.tries)
+        price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
+        editor.remove(multipliers.prices * price)
+        yield None
+        fit.adopt(editor, effort.steps)
+        yield (round_ + 1) / effort.rounds
+
+
+def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
+    loads, spilled = state.loads.copy(), state.loads * NEIGHBOUR_LOAD
+    np.maximum(loads[:, 1:], spilled[:, :-1], out=loads[:, 1:])
+    np.maximum(loads[:, :-1], spilled[:, 1:], out=loads[:, :-1])
+    least, most = (step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
+    points = multipliers.points * np.clip(loads / effort.aim, least, most) ** RESPONSE
+    kernel = [NEIGHBOUR_WEIGHT, 1 - 2 * NEIGHBOUR_WEIGHT, NEIGHBOUR_WEIGHT]
+    multipliers.points = np.maximum(ndimage.correlate1d(points, kernel), effort.least_weight)
+    factors = np.clip((state.strays / effort.aim) ** 2, *WEIGHT_STEPS)
+    multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)

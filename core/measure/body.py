@@ -1,0 +1,177 @@
+"""The points on which error is measured, and where a pose puts them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Floats, Ints, Mask, norms
+from ..jobs import Job
+from ..motion.bone_axes import bone_axes, visible_tails
+from ..motion.clip import Clip
+from ..motion.kinematics import Poses, forward
+from ..motion.skeleton import Skeleton
+from .figure import Figure
+
+SHELL, TAIL, VERTEX = range(3)
+# Samples that an outside evaluator poses between pauses: a heavy rig takes 5 ms for each.
+EVALUATION_BATCH = 8
+# The faces and corners of a cube. The farthest vertex in each stands for a bone's skin.
+_DIRECTIONS = np.vstack([np.eye(3), [[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]]])
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """Six points on the shell around each joint, the bones' tails, and the skin."""
+
+    clip: Clip
+    figure: Figure
+    bind: sparse.csr_array  # (points, 4 * nodes), as in Skin
+    owners: Ints  # (points,)
+    kinds: Ints  # (points,): SHELL, TAIL or VERTEX; the vertices come last
+    vertices: Ints  # Which of the skin's vertices are among the points.
+
+    @property
+    def kinematic(self) -> bool:
+        return self.figure.evaluate is None or self.figure.bones_agree
+
+    @cached_property
+    def _bind32(self) -> sparse.csr_array:
+        return self.bind.astype(np.float32)
+
+    @cached_property
+    def by_owner(self) -> sparse.csr_array:
+        """(nodes, points): sums over the points of each node."""
+        count = len(self.owners)
+        entries = (np.ones(count, np.float32), (self.owners, np.arange(count)))
+        return sparse.csr_array(entries, shape=(len(self.clip.skeleton), count))
+
+    @cached_property
+    def _owner_groups(self) -> tuple[Ints, Ints, Ints]:
+        order = np.argsort(self.owners, kind="stable")
+        nodes, starts = np.unique(self.owners[order], return_index=True)
+        return order, nodes, np.append(starts, len(order))
+
+    def largest_per_node(self, per_point: Floats) -> Floats:
+        """(points, samples) to (nodes, samples)."""
+        order, nodes, edges = self._owner_groups
+        largest = np.zeros((len(self.clip.skeleton), per_point.shape[1]), per_point.dtype)
+        grouped = per_point[order]
+        for node, start, end in zip(nodes, edges[:-1], edges[1:], strict=True):
+            grouped[start:end].max(axis=0, out=largest[node])
+        return largest
+
+    def carried(self, world: Floats) -> Floats:
+        """(3, points, samples), from the nodes' world matrices."""
+        bind = self._bind32 if world.dtype == np.float32 else self.bind
+        return np.stack([bind @ rows.reshape(-1, world.shape[-1]) for rows in world])
+
+    def pose(self, values: Floats, times: Floats) -> Job[tuple[Floats, Poses | None]]:
+        """The points (3, points, samples), and the poses if the core's kinematics made them."""
+        if self.figure.evaluate is None:
+            poses = forward(self.clip, values)
+            return self.carried(poses.world), poses
+        points = np.empty((3, len(self.owners), len(times)), values.dtype)
+        for start in range(0, len(times), EVALUATION_BATCH):
+            batch = slice(start, start + EVALUATION_BATCH)
+            world, vertices = self.figure.evaluate(values[:, batch], times[batch])
+            points[:, :, batch] = self.carried(world)
+            vertices = vertices[:, self.vertices]
+            skin = points[:, len(self.owners) - len(self.vertices) :, batch]
+            np.copyto(skin, vertices, where=~np.isnan(vertices))
+            yield None
+        return points, forward(self.clip, values) if self.kinematic else None
+
+    def points(self, values: Floats, times: Floats) -> Job[Floats]:
+        return (yield from self.pose(values, times))[0]
+
+    def only(self, chosen: Mask) -> "Body":
+        if chosen.all():
+            return self
+        return replace(
+            self,
+            bind=self.bind[np.flatnonzero(chosen)],
+            owners=self.owners[chosen],
+            kinds=self.kinds[chosen],
+            vertices=self.vertices[chosen[self.kinds == VERTEX]],
+        )
+
+    @cached_property
+    def outline(self) -> Mask:
+        """(points,): the joints' points, and each bone's outermost vertices."""
+        chosen = self.kinds != VERTEX
+        skin = np.flatnonzero(~chosen)
+        for node in np.unique(self.owners[skin]):
+            own = skin[self.owners[skin] == node]
+            reach = self.bind[own][:, 4 * node : 4 * node + 3].toarray() @ _DIRECTIONS.T
+            chosen[own[reach.argmax(axis=0)]] = chosen[own[reach.argmin(axis=0)]] = True
+        return chosen
+
+
+def make_body(clip: Clip, figure: Figure, shell: float) -> Body:
+    """`shell` is the radius around each joint, in the clip's units and in world space."""
+    skeleton, skin = clip.skeleton, figure.skin
+    measured = np.flatnonzero(_measured(skeleton, figure))
+    radii = shell / (object_scales(clip) if figure.object_scales is None else figure.object_scales)
+    local, owners, kinds = [], [], []
+    # A bone on the edge of the importer's length limit may get either shape: cover both.
+    tails, other_tails = (visible_tails(skeleton, clip.metres_per_unit * k) for k in (1.01, 0.99))
+    unsure = measured[(tails != other_tails).any(axis=1)[measured]]
+    for nodes, tips in ((measured, tails[measured]), (unsure, other_tails[unsure])):
+        for node, tip, axes in zip(nodes, tips, bone_axes(tips), strict=True):
+            has_tail = not (skeleton.is_object[node] or (skin and skin.deformed))
+            local += [*(axes.T * radii[node]), *(axes.T * -radii[node]), *[tip] * has_tail]
+            owners += [node] * (6 + has_tail)
+            kinds += [SHELL] * 6 + [TAIL] * has_tail
+    bind = rigid_bind(np.array(local).reshape(-1, 3), np.array(owners, int), len(skeleton))
+    if skin:
+        bind = sparse.csr_array(sparse.vstack([bind, skin.bind]))
+        owners += skin.owners.tolist()
+        kinds += [VERTEX] * len(skin.owners)
+    vertices = np.arange(len(skin.owners) if skin else 0)
+    return Body(clip, figure, bind, np.array(owners, int), np.array(kinds), vertices)
+
+
+def _measured(skeleton: Skeleton, figure: Figure) -> Mask:
+    if figure.measured is not None:
+        return figure.measured
+    return skeleton.is_object if skeleton.is_object.all() else ~skeleton.is_object
+
+
+def rigid_bind(local: Floats, owners: Ints, node_count: int) -> sparse.csr_array:
+    """The bind matrix of points (points, 3) that each move with one node."""
+    data = np.hstack([local, np.ones((len(local), 1))]).ravel()
+    columns = (4 * owners[:, None] + np.arange(4)).ravel()
+    starts = np.arange(len(local) + 1) * 4
+    return sparse.csr_array((data, columns, starts), shape=(len(local), 4 * node_count))
+
+
+def object_scales(clip: Clip) -> Floats:
+    """(nodes,): the mean world scale of the object that each node is, or belongs to."""
+    skeleton = clip.skeleton
+    world = forward(clip, clip.values[:, -1:]).world
+    own = norms(world[:, :, :3, 0]).mean(axis=1)
+    scales = np.ones(len(skeleton))
+    for node, parent in enumerate(skeleton.parents):
+        if skeleton.is_object[node] and own[node] > 0:
+            scales[node] = own[node]
+        elif parent >= 0:
+            scales[node] = scales[parent]
+    return scales
+
+
+def rig_size(clip: Clip, figure: Figure) -> float:
+    """The longest side of the box around the character at rest, in the clip's units."""
+    skeleton = clip.skeleton
+    body = make_body(clip, figure, 0.0)
+    scale = (object_scales(clip) if figure.object_scales is None else figure.object_scales).max()
+    unscaled = np.where(skeleton.is_object[:, None, None], np.eye(4), skeleton.rest)
+    world = replace(skeleton, rest=unscaled).world_rest
+    points = body.carried(world[:, :3].transpose(1, 0, 2)[..., None])
+    if not figure.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
+        return max(float(np.ptp(forward(clip, clip.values).world[:, :, 3], axis=-1).max()), 1.0)
+    bones = ~skeleton.is_object[body.owners]
+    if bones.any() and figure.object_scales is None:
+        scale = object_scales(clip)[body.owners[bones][0]]
+    return float(np.ptp(points[:, bones] if bones.any() else points, axis=1).max() * scale) or 1.0

@@ -1,0 +1,148 @@
+"""The promise for one clip: how far each point may move, and when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, norms
+from ..errors import KinepackError
+from ..jobs import Job
+from ..lengths import Length
+from ..motion.clip import Clip, nearest
+from ..settings import Settings
+from .body import SHELL, TAIL, VERTEX, Body, make_body, rig_size
+from .contacts import planted
+from .figure import Figure
+
+CONTACT_SHARE = 0.25
+# A relative tolerance is cut to this share of the largest movement, so slight motion survives.
+MOTION_SHARE = 0.1
+# Blender poses in 32-bit floats. Along a limb, two poses differ by up to about this many of
+# their smallest steps from rounding alone.
+ROUNDING_STEPS = 3
+# 32-bit arithmetic is used in the core while the scene is no more tolerances across than this.
+SINGLE_PRECISION_SPAN = 20_000
+POINT_SAMPLES_AT_ONCE = 400_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """All lengths are in the clip's units, in world space."""
+
+    body: Body
+    size: float
+    shell: float
+    tolerance: float
+    node_tolerances: Floats  # (nodes,)
+    contacts: Mask | None  # (3, nodes, whole frames): for SHELL, TAIL and VERTEX points
+    rounding: float  # What Blender's own arithmetic may add.
+    dtype: type[np.floating]
+    notes: tuple[str, ...]
+
+    @property
+    def clip(self) -> Clip:
+        return self.body.clip
+
+    def limits(self, body: Body, times: Floats, between: Mask | None = None) -> Floats:
+        """(points, samples): the distance allowed, which is doubled `between` frames."""
+        limits = np.repeat(self.node_tolerances[body.owners, None], len(times), axis=1)
+        between = np.zeros(len(times), bool) if between is None else between
+        if self.contacts is not None:
+            frames = nearest(self.clip.whole_frames, times)
+            limits[self.contacts[:, :, frames][body.kinds, body.owners] & ~between] *= CONTACT_SHARE
+        limits[:, between] *= 2
+        return np.maximum(limits - self.rounding, limits / 20).astype(self.dtype)
+
+
+def make_bound(clip: Clip, settings: Settings, figure: Figure) -> Job[Bound]:
+    size, unit = rig_size(clip, figure), clip.metres_per_unit
+    tolerance = settings.tolerance_length.in_units(size, unit)
+    shell = settings.shell_length.in_units(size, unit)
+    body = make_body(clip, figure, shell)
+    joints, sites, travel, reach = yield from _follow_joints(body)
+
+    notes = []
+    if settings.tolerance_length.relative and 1e-6 * reach < MOTION_SHARE * travel < tolerance:
+        tolerance = MOTION_SHARE * travel
+        notes.append(
+            f"The motion is slight, so the tolerance was tightened to {Length(tolerance * unit)}"
+        )
+    node_tolerances = np.full(len(clip.skeleton), tolerance)
+    for pattern, length in settings.bone_lengths:
+        node_tolerances[named_nodes(clip, pattern)] = length.in_units(size, unit)
+
+    step = float(np.spacing(np.float32(reach)))
+    if ROUNDING_STEPS * step > 0.1 * node_tolerances.min():
+        notes.append(
+            f"At {reach * unit:.4g} m from the origin, 32-bit floats move in steps of "
+            f"{Length(step * unit)}; Blender cannot hold a tolerance under about "
+            f"{Length(ROUNDING_STEPS * step * unit)} there"
+        )
+    if not settings.tolerance_length.relative and size * unit > 15 and clip.skeleton.up == "Y":
+        notes.append(f"The rig is {size * unit:.0f} m tall; if it should not be, set --scale")
+
+    contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
+    dtype = np.float32 if reach < SINGLE_PRECISION_SPAN * node_tolerances.min() else np.float64
+    rounding = ROUNDING_STEPS * step
+    return Bound(
+        body, size, shell, tolerance, node_tolerances, contacts, rounding, dtype, tuple(notes)
+    )
+
+
+def matching(names: Sequence[str], pattern: str) -> list[int]:
+    """Where this very name is, or else the names that match it as a wildcard pattern."""
+    exact = [node for node, name in enumerate(names) if name == pattern]
+    return exact or [node for node, name in enumerate(names) if fnmatchcase(name, pattern)]
+
+
+def named_nodes(clip: Clip, pattern: str) -> list[int]:
+    nodes = matching(clip.skeleton.names, pattern)
+    if not nodes:
+        raise KinepackError(f'{clip.name}: no bone matches "{pattern}"')
+    return nodes
+
+
+def _follow_joints(body: Body) -> Job[tuple[Floats, Ints, float, float]]:
+    """Play the source once.
+
+    Returns the heads and tails (3, joints, whole frames), the kind and node of each (2, joints),
+    the farthest that any point travels, and the farthest that any gets from the origin.
+    """
+    clip, outline = body.clip, body.only(body.outline)
+    frames = clip.whole_frames
+    shells, tails = (np.flatnonzero(outline.kinds == kind) for kind in (SHELL, TAIL))
+    ends_a = np.concatenate([shells[0::6], tails])
+    ends_b = np.concatenate([shells[3::6], tails])
+    joints, first, travel, reach = [], None, 0.0, 0.0
+    step = max(POINT_SAMPLES_AT_ONCE // len(outline.owners), 16)
+    for start in range(0, len(frames), step):
+        times = frames[start : start + step]
+        points = yield from outline.points(clip.at(times), times)
+        first = points[:, :, :1] if first is None else first
+        travel = max(travel, float(norms(points - first).max()))
+        reach = max(reach, float(np.abs(points).max()))
+        joints.append(((points[:, ends_a] + points[:, ends_b]) / 2).astype(np.float32))
+        yield None
+    sites = np.stack([outline.kinds[ends_a], outline.owners[ends_a]])
+    return np.concatenate(joints, axis=2), sites, travel, reach
+
+
+def _contacts(clip: Clip, joints: Floats, sites: Ints, size: float) -> Mask | None:
+    skeleton, (kinds, nodes) = clip.skeleton, sites
+    if skeleton.is_object[nodes].all():
+        return None
+    is_leaf = ~np.isin(np.arange(len(skeleton)), skeleton.parents)
+    ends = (is_leaf | np.isin(np.arange(len(skeleton)), skeleton.parents[is_leaf]))[nodes]
+    contacts = np.zeros((3, len(skeleton), joints.shape[2]), bool)
+    # A root bone that lies on the floor beneath the character is not standing on it.
+    limbs = skeleton.moved_by.sum(axis=0)[nodes] <= max(len(skeleton) * 0.6, 3)
+    if not limbs.any():
+        return None
+    up = "XYZ".index(skeleton.up)
+    contacts[kinds[limbs], nodes[limbs]] = planted(
+        joints[:, limbs], ends[limbs], clip.fps, size, up
+    )
+    contacts[VERTEX] = contacts[SHELL]
+    return contacts

@@ -1,0 +1,138 @@
+"""Measures a result against its source, over a stretch of the clip."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, norms
+from ..jobs import Job
+from ..motion.clip import Clip, merge_times, nearest
+from .body import VERTEX
+from .bound import POINT_SAMPLES_AT_ONCE, Bound
+
+# The source's points are kept between readings up to this many points x samples.
+KEPT_POINT_SAMPLES = 12_000_000
+STRETCH_SAMPLES = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Distances are in the clip's units. A load is a distance over its limit: at most 1 holds."""
+
+    times: Floats  # (samples,)
+    between: Mask  # (samples,): the half frames
+    distances: Floats  # (nodes, samples): each node's largest; zero on half frames
+    loads: Floats  # (nodes, samples)
+    point_loads: Floats  # (points,): each point's largest
+    frame_means: Floats  # (whole frames,): over the joints' points
+
+    @property
+    def holds(self) -> bool:
+        return bool(self.loads.max() <= 1)
+
+
+def join_readings(readings: Sequence[Reading]) -> Reading:
+    """One reading from those of consecutive stretches, each starting on the last one's end."""
+
+    def joined(name: str) -> np.ndarray:
+        parts = [getattr(reading, name) for reading in readings]
+        return np.concatenate([parts[0], *(part[..., 1:] for part in parts[1:])], axis=-1)
+
+    point_loads = np.max([reading.point_loads for reading in readings], axis=0)
+    names = ("times", "between", "distances", "loads")
+    times, between, distances, loads = map(joined, names)
+    return Reading(times, between, distances, loads, point_loads, joined("frame_means"))
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    points: Floats  # (3, points, samples)
+    chords: Floats  # (3, points, half frames): midway between the frames on either side
+    bends: Floats  # (points, half frames): what the source's own curvature leaves open
+
+
+class Gauge:
+    """Checks every whole frame, source key time and half frame from `start` to `end`.
+
+    On a half frame the distance is to the source or to its chord, whichever is nearer, less a
+    quarter of the source's second difference there: a smooth curve through the same frames leaves
+    the chord by half of that.
+    """
+
+    def __init__(self, bound: Bound, start: float = -np.inf, end: float = np.inf) -> None:
+        self.bound = bound
+        clip = bound.clip
+        samples = clip.times[(clip.times >= start) & (clip.times <= end)]
+        frames = np.arange(np.ceil(samples[0]), np.floor(samples[-1]) + 1)
+        self.times = merge_times(samples, frames[:-1] + 0.5)
+        self.between = ~np.isin(self.times, samples)
+        self.whole = np.zeros(len(self.times), bool)
+        self.whole[nearest(self.times, frames)] = True
+
+        count = len(bound.body.owners)
+        step = max(POINT_SAMPLES_AT_ONCE // (2 * count), 8)
+        cuts = [0, *np.flatnonzero(self.whole)[step:-2:step].tolist(), len(self.times) - 1]
+        self._pieces = [slice(a, b + 1) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+        self._keeps = count * len(self.times) <= KEPT_POINT_SAMPLES
+        self._sources: dict[int, _Source] = {}
+        self.source_values = clip.at(self.times)
+
+    def read(self, values: Floats) -> Job[Reading]:
+        """`values` (channels, samples) are the result's, at `self.times`."""
+        readings = []
+        for piece in self._pieces:
+            source = self._sources.get(piece.start) or (yield from self._source(piece))
+            if self._keeps:
+                self._sources[piece.start] = source
+            readings.append((yield from self._read_piece(piece, source, values[:, piece])))
+            yield None
+        return join_readings(readings)
+
+    def _source(self, piece: slice) -> Job[_Source]:
+        times, values = self.times[piece], self.source_values[:, piece].astype(self.bound.dtype)
+        points = yield from self.bound.body.points(values, times)
+        frames = points[:, :, self.whole[piece]]
+        before = np.cumsum(self.whole[piece])[self.between[piece]] - 1
+        chords = (frames[:, :, before] + frames[:, :, before + 1]) / 2
+        return _Source(points, chords, bend_allowance(frames, before))
+
+    def _read_piece(self, piece: slice, source: _Source, values: Floats) -> Job[Reading]:
+        body, times, between = self.bound.body, self.times[piece], self.between[piece]
+        points = yield from body.points(values.astype(self.bound.dtype), times)
+        distances = norms(points - source.points)
+        to_chord = norms(points[:, :, between] - source.chords)
+        distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
+        distances = np.nan_to_num(distances, copy=False, nan=np.inf)
+        loads = distances / self.bound.limits(body, times, between)
+        joints = body.kinds != VERTEX
+        means = distances[joints][:, self.whole[piece]].mean(axis=0, dtype=float)
+        largest = np.where(between, 0, body.largest_per_node(distances))
+        return Reading(times, between, largest, body.largest_per_node(loads), loads.max(1), means)
+
+
+def bend_allowance(frames: Floats, before: Ints) -> Floats:
+    """(points, n): for the half frames after frames `before`, of points (3, points, frames)."""
+    bend = np.zeros(frames.shape[1:], frames.dtype)
+    if frames.shape[2] > 2:
+        bend[:, 1:-1] = norms(np.diff(frames, 2, axis=2)) / 4
+    return np.maximum(bend[:, before], bend[:, before + 1])
+
+
+def split_times(bound: Bound, longest: int) -> list[tuple[float, float]]:
+    """Equal stretches of at most about `longest` samples, which meet on whole frames."""
+    times = bound.clip.times
+    count = -(-len(times) // longest)
+    inner = np.unique(np.round(times[np.arange(1, count) * len(times) // count]))
+    cuts = [times[0], *inner[(inner > times[0]) & (inner < times[-1])], times[-1]]
+    return [(float(a), float(b)) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+
+
+def measure_clip(bound: Bound, result: Clip) -> Job[Reading]:
+    """Read a whole result, a stretch at a time so that memory stays flat."""
+    stretches, readings = split_times(bound, STRETCH_SAMPLES), []
+    for start, end in stretches:
+        gauge = Gauge(bound, start, end)
+        readings.append((yield from gauge.read(result.at(gauge.times))))
+        yield len(readings) / len(stretches)
+    return join_readings(readings)

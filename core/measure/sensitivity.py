@@ -1,0 +1,173 @@
+"""How the measured points answer to the channels."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, cross, norms
+from ..jobs import Job
+from ..motion import rotations
+from ..motion.kinematics import Poses
+from .body import Body
+from .bound import POINT_SAMPLES_AT_ONCE, Bound
+
+PROBES = 5  # Poses on which each channel is nudged. An outside evaluator pays for every one.
+NUDGE = 0.004  # Radians, or a share of the rig's size: small, yet far above 32-bit rounding.
+LOCATION_STRAY = 2  # Tolerances. A location may go past one to make up for its parents.
+
+
+def measure_levers(bound: Bound, channels: Ints) -> Job[Floats]:
+    """(channels, nodes): the most that a unit of each channel moves each node's points."""
+    body, clip = bound.body.only(bound.body.outline), bound.clip
+    probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
+    times, values = clip.times[probes], clip.values[:, probes]
+    source = yield from body.points(values, times)
+    levers = np.zeros((len(channels), len(clip.skeleton)))
+    spans = np.ptp(clip.values[channels], axis=1)
+    nudges = np.where(clip.slots[channels] < 0, 5 * NUDGE * np.where(spans > 0, spans, 1), NUDGE)
+    nudges[clip.props[channels] == "location"] *= bound.size / _parent_scales(bound, channels)
+    # Nudge toward the middle of the channel's range, since a property may be clamped at its ends.
+    middles = (clip.values[channels].max(axis=1) - spans / 2)[:, None]
+    signed = np.where(values[channels] > middles, -1, 1) * nudges[:, None]
+
+    step = max(POINT_SAMPLES_AT_ONCE // source[0].size, 1)
+    for start in range(0, len(channels), step):
+        rows = np.arange(start, min(start + step, len(channels)))
+        nudged = np.repeat(values[:, None], len(rows), axis=1)
+        nudged[channels[rows], rows - start] += signed[rows]
+        points = yield from body.points(nudged.reshape(len(values), -1), np.tile(times, len(rows)))
+        moved = norms(points.reshape(3, -1, len(rows), len(times)) - source[:, :, None]).max(axis=2)
+        levers[rows] = body.largest_per_node(moved).T / nudges[rows, None]
+    return levers
+
+
+def _parent_scales(bound: Bound, channels: Ints) -> Floats:
+    """About how long, in world space, a unit is of each location among `channels`."""
+    clip = bound.clip
+    nodes = clip.nodes[channels][clip.props[channels] == "location"]
+    skeleton = clip.skeleton
+    scales = np.linalg.norm(skeleton.world_rest[:, :3, :3], axis=1).mean(axis=1)
+    for node in np.flatnonzero(skeleton.is_object):
+        below = skeleton.moved_by[:, node] & (np.arange(len(skeleton)) != node)
+        scales[below] *= np.abs(skeleton.pose[node, 7:]).mean() or 1
+    return np.maximum(scales[nodes], 1e-9)
+
+
+def rigid_channels(body: Body, channels: Ints) -> Mask:
+    """Which of `channels` have a Jacobian: locations and rotations, in the core's kinematics."""
+    return np.isin(body.clip.props[channels], ("location", "rotation")) & body.kinematic
+
+
+def channel_twists(body: Body, channels: Ints, poses: Poses, centre: Floats) -> Floats:
+    """(6, channels, samples): angular velocity, and the velocity at `centre`, per unit."""
+    clip, skeleton, world = body.clip, body.clip.skeleton, poses.world
+    dtype, samples = world.dtype, world.shape[-1]
+    nodes, rows = np.unique(clip.nodes[channels], return_inverse=True)
+    parents = world[:, skeleton.parents[nodes], :3]
+    parents[:, skeleton.parents[nodes] < 0] = np.eye(3, dtype=dtype)[:, None, :, None]
+    rest = skeleton.rest[nodes, :3, :3].astype(dtype)
+    frames = rest.transpose(0, 2, 1) @ parents  # (3, nodes, 3, samples): before each node's pose
+
+    rates = np.empty((3, 4, len(nodes), samples), dtype)
+    modes = np.array(skeleton.rotation_modes)[nodes]
+    for mode in sorted(set(modes)):
+        rates[:, :, modes == mode] = rotations.rates(mode, poses.local[3:7, nodes[modes == mode]])
+    volume = np.einsum("ins,ins->ns", cross(frames[:, :, 0], frames[:, :, 1]), frames[:, :, 2])
+    rates /= np.where(np.abs(volume) > 1e-30, np.cbrt(volume), np.inf)
+
+    twists = np.zeros((6, len(channels), samples), dtype)
+    indices = np.array([clip.channels[channel].index for channel in channels])
+    turns = clip.props[channels] == "rotation"
+    axes = np.einsum("injs,jkns->ikns", frames, rates)[:, indices[turns], rows[turns]]
+    twists[:3, turns] = axes
+    twists[3:, turns] = cross(world[:, nodes[rows[turns]], 3] - centre, axes)
+    slides = ~turns & ~skeleton.connected[nodes[rows]]
+    twists[3:, slides] = frames[:, rows[slides], indices[slides]]
+    return twists
+
+
+class Jacobian:
+    """The weighted sum of squared point errors, as a quadratic in the channels.
+
+    Each channel gives the nodes below it a rigid velocity, so a node's points act together like
+    a rigid body whose masses are their weights. No matrix of points by channels is ever formed.
+    """
+
+    def __init__(
+        self, body: Body, channels: Ints, poses: Poses, points: Floats, weights: Floats
+    ) -> None:
+        self._body, self._nodes = body, body.clip.nodes[channels]
+        centre = points.mean(axis=1, keepdims=True)  # Keeps the moments small enough for 32 bits.
+        self._arms = arms = points - centre
+        self.twists = channel_twists(body, channels, poses, centre)
+        self._below = body.clip.skeleton.moved_by[:, self._nodes].astype(arms.dtype)
+
+        x, y, z = arms
+        wx, wy, wz = arms * weights
+        terms = (weights, wx, wy, wz, wx * x, wy * y, wz * z, wy * z, wz * x, wx * y)
+        self._inertia = np.stack([body.by_owner @ term for term in terms])  # (10, nodes, samples)
+        second = self._inertia[4:7]
+        second[:] = second.sum(axis=0) - second
+
+    def stiffness(self) -> Floats:
+        """(channels, samples): the quadratic's diagonal."""
+        return np.maximum(self._project(_momentum(self._below.T @ self._inertia, self.twists)), 0)
+
+    def gradient(self, forces: Floats) -> Floats:
+        """(channels, samples): half the gradient, from the points' errors times their weights."""
+        sums = [self._body.by_owner @ term for term in (*cross(self._arms, forces), *forces)]
+        return self._project(self._below.T @ np.stack(sums))
+
+    def times(self, change: Floats) -> Floats:
+        """(channels, samples): how much `gradient` grows with a change to the channels."""
+        velocities = self._below @ (self.twists * change.astype(self.twists.dtype))
+        return self._project(self._below.T @ _momentum(self._inertia, velocities))
+
+    def matrices(self, samples: Ints) -> Floats:
+        """(samples, channels, channels): the whole quadratic, on a few samples."""
+        twists = self.twists[:, :, samples]
+        momenta = _momentum(self._below.T @ self._inertia[:, :, samples], twists)
+        products = twists.transpose(2, 1, 0).astype(float) @ momenta.transpose(2, 0, 1)
+        above = self._below[self._nodes].T > 0  # The row's channel moves the column's node.
+        return np.where(above, products, above.T * products.transpose(0, 2, 1))
+
+    def _project(self, wrenches: Floats) -> Floats:
+        return np.einsum("ics,ics->cs", self.twists, wrenches)
+
+
+def _momentum(inertia: Floats, twists: Floats) -> Floats:
+    """Angular and linear momentum (6, ...).
+
+    `inertia` holds the mass, the first moments, the moments of inertia and their products.
+    """
+    mass, first, moments, products = inertia[0], inertia[1:4], inertia[4:7], inertia[7:]
+    spin, velocity = twists[:3], twists[3:]
+    momentum = np.empty_like(twists)
+    angular, linear = momentum[:3], momentum[3:]
+    np.multiply(moments, spin, out=angular)
+    np.multiply(mass, velocity, out=linear)
+    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        angular[i] += first[j] * velocity[k] - first[k] * velocity[j]
+        angular[i] -= products[k] * spin[j] + products[j] * spin[k]
+        linear[i] += spin[j] * first[k] - spin[k] * first[j]
+    return momentum
+
+
+def stray_limits(bound: Bound, levers: Floats) -> Floats:
+    """(channels,): how far each channel may leave its source, whatever the pose does.
+
+    Channels can cancel each other and move no point, but animators see that in the Graph Editor.
+    A rotation may be off by what takes its own shell to the tolerance. A property that moves
+    nothing is held to the same share of its range as the tolerance is of the rig.
+    """
+    clip = bound.clip
+    tolerances = bound.node_tolerances[clip.nodes]
+    strays = tolerances / bound.shell
+    in_quaternion = np.array(clip.skeleton.rotation_modes)[clip.nodes] == "QUATERNION"
+    strays[in_quaternion & (clip.props == "rotation")] /= 2
+    locations = clip.props == "location"
+    scales = _parent_scales(bound, np.flatnonzero(locations))
+    strays[locations] = LOCATION_STRAY * tolerances[locations] / scales
+    other = clip.slots < 0
+    spans, reach = np.ptp(clip.values[other], axis=1), levers[other].max(axis=1, initial=0)
+    by_effect = np.minimum(tolerances[other] / np.where(reach > 0, reach, np.inf), spans / 20)
+    strays[other] = np.maximum(spans * tolerances[other] / bound.size, by_effect)
+    return np.maximum(strays, 1e-6 * np.abs(clip.values).max(axis=1) + 1e-12)

@@ -1,0 +1,1 @@
+"""Skeletons, clips, curves and their kinematics."""

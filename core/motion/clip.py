@@ -1,0 +1,148 @@
+"""A stretch of motion: channels over time, on a skeleton."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import KinepackError
+from .curve import ON_KEY, Curve
+from .skeleton import POSE_SIZE, POSE_SLOTS, Skeleton
+
+MAX_FRAMES = 2_000_000
+MAX_SAMPLES = 2**28  # frames x channels
+# Beyond this a value is damage, not motion, and its square no longer fits a 32-bit float.
+MAX_VALUE = 1e15
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One animated number of a node.
+
+    `prop` is "location", "rotation" or "scale", or else the data path of any other property.
+    """
+
+    node: int
+    prop: str
+    index: int
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """Channels sampled on every whole frame and at every source key time."""
+
+    name: str
+    skeleton: Skeleton
+    channels: tuple[Channel, ...]
+    times: Floats  # (samples,), in frames, rising
+    values: Floats  # (channels, samples); angles in radians, lengths in the clip's units
+    fps: float
+    metres_per_unit: float = 1.0
+    # The keys behind the samples. Without them the samples are keys joined by straight lines.
+    curves: tuple[Curve, ...] | None = None
+    # What a file format needs to write the clip as it came, as plain JSON values.
+    extras: dict[str, Any] = field(default_factory=dict)
+    # Channels that play but must stay as they are, each with the reason.
+    kept: dict[int, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def slots(self) -> Ints:
+        """(channels,): each channel's place in the flattened pose, or -1 for other properties."""
+        return np.array(
+            [
+                c.node * POSE_SIZE + POSE_SLOTS[c.prop] + c.index if c.prop in POSE_SLOTS else -1
+                for c in self.channels
+            ],
+            int,
+        )
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.array([channel.node for channel in self.channels], int)
+
+    @cached_property
+    def props(self) -> np.ndarray:
+        return np.array([channel.prop for channel in self.channels], str)
+
+    @cached_property
+    def rotation_channels(self) -> dict[int, dict[int, int]]:
+        """For each node that turns, the channel of each component that has one."""
+        found: dict[int, dict[int, int]] = {}
+        for number, channel in enumerate(self.channels):
+            if channel.prop == "rotation":
+                found.setdefault(channel.node, {})[channel.index] = number
+        return found
+
+    @property
+    def whole_frames(self) -> Floats:
+        return np.arange(round(self.times[0]), round(self.times[-1]) + 1, dtype=float)
+
+    @property
+    def key_count(self) -> int:
+        return self.values.size if self.curves is None else sum(map(len, self.curves))
+
+    def at(self, times: Floats) -> Floats:
+        """(channels, times): the values at any times."""
+        if self.curves is not None:
+            return np.array([curve.at(times) for curve in self.curves]).reshape(-1, len(times))
+        place = np.interp(times, self.times, np.arange(len(self.times)))
+        before = place.astype(int)
+        values, share = self.values[:, before], place - before
+        if share.any():
+            after = np.minimum(before + 1, len(self.times) - 1)
+            return values + share * (self.values[:, after] - values)
+        return values
+
+    def as_curves(self) -> tuple[Curve, ...]:
+        if self.curves is not None:
+            return self.curves
+        return tuple(Curve.linear(self.times, values) for values in self.values)
+
+    def with_curves(self, curves: tuple[Curve, ...]) -> "Clip":
+        keyed = replace(self, curves=curves)
+        return replace(keyed, values=keyed.at(self.times))
+
+    def describe(self, channel: int) -> str:
+        """Such as: bone "Hips", location[2]."""
+        c = self.channels[channel]
+        kind = "object" if self.skeleton.is_object[c.node] else "bone"
+        return f'{kind} "{self.skeleton.names[c.node]}", {c.prop}[{c.index}]'
+
+    def check_finite(self) -> None:
+        """Refuse NaN, infinity and absurd values, naming the first."""
+        for channel, values in enumerate(self.values):
+            bad = self.times[~(np.abs(values) < MAX_VALUE)]
+            if self.curves is not None:
+                keys = self.curves[channel].keys
+                bad_keys = keys[~(np.abs(keys[:, 1]) < MAX_VALUE), 0]
+                bad = bad_keys if len(bad_keys) else bad
+            if len(bad):
+                raise KinepackError(
+                    f"{self.name}: {self.describe(channel)} is not a usable number "
+                    f"(NaN, infinite or huge) on frame {bad[0]:g}"
+                )
+
+
+def merge_times(first: Floats, second: Floats) -> Floats:
+    """All of `first`, and those of `second` that are not on one of them or on each other."""
+    second = np.unique(second)
+    second = second[np.diff(second, prepend=-np.inf) > ON_KEY]
+    if len(first):
+        second = second[np.abs(first[nearest(first, second)] - second) > ON_KEY]
+    return np.sort(np.concatenate([first, second]))
+
+
+def nearest(grid: Floats, times: Floats) -> Ints:
+    """The index in `grid` that is nearest to each time."""
+    return np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+
+
+def check_size(frames: float, channels: int) -> None:
+    if not frames <= MAX_FRAMES or frames * channels > MAX_SAMPLES:
+        raise KinepackError(
+            f"{frames:,.0f} frames of {channels:,} channels is over the limit of "
+            f"{MAX_FRAMES:,} frames and {MAX_SAMPLES:,} values"
+        )

@@ -1,0 +1,122 @@
+"""Keyed curves, played as Blender plays an F-curve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+
+# Blender's numbers for a key's interpolation. Those above BEZIER are its easing equations.
+CONSTANT, LINEAR, BEZIER = 0, 1, 2
+# Blender takes a time this close to a key, in frames, to be on it.
+ON_KEY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Keys in time order. A key's interpolation holds until the next key."""
+
+    keys: Floats  # (keys, 2): frame and value
+    left: Floats  # (keys, 2): the handles' frame and value
+    right: Floats
+    interpolation: Ints  # (keys,)
+    extrapolates: bool = False  # Goes on in a straight line past its ends, instead of holding.
+    # Plays the curve where the keys alone do not say it all: easing equations and modifiers.
+    player: Callable[[Floats], Floats] | None = None
+    # In a reduced curve, the index of the source key that each key is, or -1 for a new one.
+    origins: Ints | None = None
+
+    @classmethod
+    def linear(cls, times: Floats, values: Floats) -> "Curve":
+        keys = np.stack([times, values], axis=1)
+        return cls(keys, keys, keys, np.full(len(keys), LINEAR, np.uint8))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def times(self) -> Floats:
+        return np.ascontiguousarray(self.keys[:, 0])
+
+    @property
+    def values(self) -> Floats:
+        return self.keys[:, 1]
+
+    def same_keys(self, other: "Curve") -> bool:
+        names = ("keys", "left", "right", "interpolation")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    def select(self, indices: Ints | slice) -> "Curve":
+        """A curve of only these keys."""
+        return replace(
+            self,
+            keys=self.keys[indices],
+            left=self.left[indices],
+            right=self.right[indices],
+            interpolation=self.interpolation[indices],
+            origins=np.arange(len(self))[indices],
+            player=None,
+        )
+
+    def at(self, times: Floats) -> Floats:
+        return self.player(times) if self.player else self.keyed_at(times)
+
+    def keyed_at(self, times: Floats) -> Floats:
+        """The values that the keys alone give, with easing equations read as straight lines."""
+        if not len(times):
+            return np.zeros(0)
+        first, last = np.searchsorted(self.times, (times.min(), times.max() + ON_KEY))
+        near = slice(max(first - 1, 0), last + 1)
+        key_times, key_values = self.keys[near].T.astype(float)
+        values = np.interp(times, key_times, key_values)
+        if (self.interpolation[near] != LINEAR).any():
+            before = np.searchsorted(key_times, times + ON_KEY) - 1
+            inside = (before >= 0) & (before < len(key_times) - 1)
+            kinds = np.where(inside, self.interpolation[near][before], LINEAR)
+            held, curved = kinds == CONSTANT, kinds == BEZIER
+            values[held] = key_values[before[held]]
+            values[curved] = self._bezier(before[curved] + near.start, times[curved])
+        if self.extrapolates:
+            slope_in, slope_out = self.slope(0, -1), self.slope(len(self) - 1, 1)
+            values += np.minimum(times - self.times[0], 0) * slope_in
+            values += np.maximum(times - self.times[-1], 0) * slope_out
+        return values
+
+    def slope(self, key: int, side: int) -> float:
+        """The curve's slope just before (-1) or just after (+1) a key."""
+        other = key + side
+        if 0 <= other < len(self):
+            kind = self.interpolation[min(key, other)]
+        else:  # Past an end, where extrapolation carries on from the end key.
+            kind, other = self.interpolation[key], key - side
+        if kind == BEZIER:
+            toward = (self.left if side < 0 else self.right)[key]
+        elif kind == CONSTANT or len(self) == 1:
+            return 0.0
+        else:
+            toward = self.keys[other]
+        run, rise = toward - self.keys[key].astype(float)
+        return float(rise / run) if run else 0.0
+
+    def _bezier(self, before: Ints, times: Floats) -> Floats:
+        start = self.keys[before].T.astype(float)
+        span = self.keys[before + 1].T - start
+        out, back = self.right[before].T - start, self.left[before + 1].T - start - span
+        for handle in (out, back):  # Blender shortens a handle that reaches past the other key.
+            handle *= span[0] / np.maximum(np.abs(handle[0]), span[0])
+        c1, c2, c3 = 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span
+
+        elapsed = np.maximum(times - start[0], 0)
+        u, low, high = elapsed / span[0], np.zeros(len(times)), np.ones(len(times))
+        for _ in range(60):  # Newton's method, bisecting where it leaves the bracket.
+            miss = u * (c1[0] + u * (c2[0] + u * c3[0])) - elapsed
+            open_ = np.abs(miss) > 1e-10 * span[0]
+            if not open_.any():
+                break
+            low, high = np.where(miss < 0, u, low), np.where(miss > 0, u, high)
+            guess = u - miss / np.maximum(c1[0] + u * (2 * c2[0] + 3 * u * c3[0]), 1e-12)
+            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
+            u = np.where(open_, guess, u)
+        return start[1] + u * (c1[1] + u * (c2[1] + u * c3[1]))

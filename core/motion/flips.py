@@ -1,0 +1,74 @@
+"""Takes the jumps out of rotation curves that stand for no movement at all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats, Mask
+from . import rotations
+from .clip import Clip, nearest
+from .curve import BEZIER, LINEAR, Curve
+
+# A step is a flip, not a real jump, when writing it another way makes it this much shorter.
+FLIP_MARGIN = 0.5
+
+
+def without_flips(clip: Clip, changeable: Mask) -> list[Curve]:
+    """The clip's curves, free of quaternion sign flips, Euler wraps and gimbal swaps.
+
+    Only a step from one sample to the next is rewritten, so the pose stays the same on every
+    sample. A spin keyed over several frames is left alone.
+    """
+    curves = list(clip.as_curves())
+    for node, components in clip.rotation_channels.items():
+        mode = clip.skeleton.rotation_modes[node]
+        channels = [c for _, c in sorted(components.items()) if changeable[c]]
+        own = [curves[channel] for channel in channels]
+        together = len(own) == rotations.component_count(mode) and all(
+            np.array_equal(curve.times, own[0].times) for curve in own
+        )
+        if together:
+            values = np.zeros((4, len(own[0])))
+            values[: len(own)] = [curve.values for curve in own]
+            steps = _single_steps(clip, own[0])
+            fixed = rotations.continuous(mode, values, steps, FLIP_MARGIN)
+            if not np.array_equal(fixed, values):
+                signs = np.sign(
+                    rotations.continuous(mode, values + 1e-7, steps, FLIP_MARGIN) - fixed
+                )
+                for row, channel in enumerate(channels):
+                    curves[channel] = _rewritten(own[row], fixed[row], signs[row], steps)
+        elif mode in rotations.EULER_MODES:
+            for channel, curve in zip(channels, own, strict=True):
+                steps = _single_steps(clip, curve)
+                fixed = rotations.unwrapped(curve.values[None], steps, FLIP_MARGIN)[0]
+                curves[channel] = _rewritten(curve, fixed, np.ones(len(curve)), steps)
+    return curves
+
+
+def _single_steps(clip: Clip, curve: Curve) -> Mask:
+    if len(curve) == len(clip.times):
+        return np.ones(len(curve) - 1, bool)
+    return np.diff(nearest(clip.times, curve.times)) == 1
+
+
+def _rewritten(curve: Curve, values: Floats, signs: Floats, single_steps: Mask) -> Curve:
+    if np.array_equal(values, curve.values):
+        return curve
+    shifts = values - signs * curve.values
+
+    def moved(points: Floats) -> Floats:
+        return np.stack([points[:, 0], signs * points[:, 1] + shifts], axis=1)
+
+    # The handles on both sides of a flip were shaped by it, so straight lines take over there.
+    flips = (np.abs(np.diff(shifts)) > 1e-6) | (np.diff(signs) != 0)
+    near = np.convolve(flips, np.ones(3))[1:-1] > 0
+    straighten = np.append(near & single_steps, False) & (curve.interpolation == BEZIER)
+    return replace(
+        curve,
+        keys=moved(curve.keys),
+        left=moved(curve.left),
+        right=moved(curve.right),
+        interpolation=np.where(straighten, LINEAR, curve.interpolation),
+        player=None,
+    )

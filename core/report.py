@@ -1,0 +1,74 @@
+"""What a compression measured."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats
+from .measure.bound import Bound
+from .measure.gauge import Reading
+from .motion.clip import Clip, nearest
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Report:
+    """Errors are distances in world space, measured on the result as it is stored."""
+
+    name: str
+    method: str
+    frames: int
+    seconds: float = 0.0
+    tolerance_mm: float | None  # None where the aim was a size.
+    max_error_mm: float
+    mean_error_mm: float
+    worst_bone: str
+    worst_frame: float
+    keys_before: int | None = None
+    keys_after: int | None = None
+    file_bytes: int | None = None
+    motion_bytes: int | None = None
+    ratio: float | None = None
+    notes: tuple[str, ...] = ()
+    first_frame: int = 0
+    # (nodes, whole frames): each bone's largest error, and that as a share of its limit.
+    errors_mm: Floats = field(repr=False)
+    loads: Floats = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The figures that apply, as plain JSON values."""
+        left_out = ("errors_mm", "loads", "first_frame")
+        figures = {k: v for k, v in vars(self).items() if v is not None and k not in left_out}
+        return figures | {"notes": list(self.notes)}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`clip` is the motion as it now plays: reduced curves, or what `data` decodes to."""
+
+    clip: Clip
+    report: Report
+    data: bytes | None = None  # A whole .kpk file, from the methods that make bytes.
+
+
+def make_report(method: str, bound: Bound, reading: Reading, bounded: bool) -> Report:
+    clip = bound.clip
+    to_mm = clip.metres_per_unit * 1000
+    node, sample = np.unravel_index(reading.distances.argmax(), reading.distances.shape)
+    frames = clip.whole_frames
+    on_frames = nearest(reading.times, frames)
+    kept = [f"Left as it was, {clip.describe(c)}: {why}" for c, why in clip.kept.items()]
+    return Report(
+        name=clip.name,
+        method=method,
+        frames=len(frames),
+        tolerance_mm=bound.tolerance * to_mm if bounded else None,
+        max_error_mm=float(reading.distances[node, sample]) * to_mm,
+        mean_error_mm=float(reading.frame_means.mean()) * to_mm,
+        worst_bone=clip.skeleton.names[node],
+        worst_frame=float(reading.times[sample]),
+        notes=(*clip.warnings, *(bound.notes if bounded else ()), *kept),
+        first_frame=int(frames[0]),
+        errors_mm=(reading.distances[:, on_frames] * to_mm).astype(np.float32),
+        loads=reading.loads[:, on_frames].astype(np.float32),
+    )
