@@ -58,6 +58,10 @@ class Fit:
         self._usual: Floats | None = None
         # Curves are fitted about their first value, so that a far origin costs no precision.
         self._origins = plan.bound.clip.values[self.channels, 0][:, None]
+        sources = [lock.source for lock in self.locks]
+        targets = np.array([source.keyed_at(gauge.times) for source in sources])
+        self._all_values = plan.with_modifiers(targets.copy(), gauge.times)
+        self._all_targets = targets[self.channels] - self._origins
 
     def prepare(self) -> Job[None]:
         """Lay out the watched samples and points, under the present locks."""
@@ -65,7 +69,7 @@ class Fit:
         times, between = gauge.times[self.watched_samples], gauge.between[self.watched_samples]
         self.body = plan.bound.body.only(self.watched_points)
         self.limits = plan.bound.limits(self.body, times, between) * (1 - HEADROOM)
-        self._values = plan.play([lock.source for lock in self.locks], times)
+        self._values = self._all_values[:, self.watched_samples]
         self._source = yield from self.body.points(self._values.astype(plan.bound.dtype), times)
         whole = gauge.whole[self.watched_samples]
         if between.any():
@@ -74,7 +78,7 @@ class Fit:
         self.stray_limits = plan.strays[self.channels, None] * np.where(between, 1e3, 1)
 
         locks = [self.locks[channel] for channel in self.channels]
-        target = np.array([lock.source.keyed_at(times) for lock in locks]) - self._origins
+        target = np.ascontiguousarray(self._all_targets[:, self.watched_samples])
         guide, flags = guide_slopes(times, target), np.zeros(target.shape, np.uint8)
         flags[:, between | (np.diff(times, prepend=-np.inf) < CLOSEST_KEYS)] = BARRED
         flags[:, np.isin(times, plan.kept_frames)] = KEYED | FIXED_VALUE

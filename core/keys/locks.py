@@ -29,8 +29,9 @@ class Locks:
         for start, end in edges[lengths >= shortest_hold]:
             locked[start:end] = True
         needed = np.ones(len(source), bool)
-        same_kind = (kinds[:-1] == kinds[1:]) & (kinds[1:] == CONSTANT)
-        needed[1:-1] = ~(flat[:-1] & (flat[1:] | same_kind))
+        needed[1:-1] = ~(
+            flat[:-1] & (kinds[:-1] == kinds[1:]) & (flat[1:] | (kinds[1:] == CONSTANT))
+        )
         return cls(source, locked, needed)
 
     def lock(self, start: float, end: float) -> bool:
@@ -50,7 +51,9 @@ class Locks:
         last = max(first, last)
         slopes = {key - first: slope for key, slope in self.slopes.items()}
         keys = slice(first, last + 1)
-        return Locks(self.source.select(keys), self.locked[first:last], self.needed[keys], slopes)
+        needed = self.needed[keys].copy()
+        needed[[0, -1]] = True
+        return Locks(self.source.select(keys), self.locked[first:last], needed, slopes)
 
     def locked_at(self, times: Floats) -> Mask:
         """Whether the source plays from each time on."""
@@ -91,9 +94,10 @@ class Locks:
             return source.select(np.flatnonzero(self.needed))
         sides = np.concatenate([[True], self.locked, [True]])
         open_side = ~(sides[:-1] & sides[1:])
-        kept = np.flatnonzero((sides[:-1] | sides[1:]) & (self.needed | open_side))
+        is_kept = (sides[:-1] | sides[1:]) & (self.needed | open_side)
+        kept = np.flatnonzero(is_kept)
         closest = nearest(source.times, times)
-        on_kept = (np.abs(source.times[closest] - times) <= ON_KEY) & np.isin(closest, kept)
+        on_kept = (np.abs(source.times[closest] - times) <= ON_KEY) & is_kept[closest]
         new = ~on_kept & ~self.locked_at(times)
         joins = on_kept & open_side[closest]
         join_slopes = np.zeros(len(source))

@@ -18,10 +18,7 @@ from .fit import NO_KEYS, Fit
 from .plan import Plan, make_plan
 from .repair import lock_unfit_curves, read, repair, watch
 
-# Channels x samples fitted at a time. Time and memory per frame stay flat on a long take, at the
-# price of a key on every curve where two windows meet.
-WINDOW_VALUES = 130_000
-SHORTEST_WINDOW = 400
+SHORTEST_WINDOW = 400  # Samples, however many channels there are.
 
 
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
@@ -46,7 +43,7 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
 def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curve], Reading]]:
     clip, effort = bound.clip, EFFORTS[settings.effort]
     moving = max(int((np.ptp(clip.values, axis=1) > 0).sum()), 1)
-    windows = split_times(bound, max(WINDOW_VALUES // moving, SHORTEST_WINDOW))
+    windows = split_times(bound, max(effort.window // moving, SHORTEST_WINDOW))
     plan = yield from make_plan(bound, settings, [start for start, _ in windows[1:]], tidy)
     budgets: list[int | None] = [None] * len(windows)
     if settings.keep is not None:

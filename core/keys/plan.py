@@ -9,9 +9,9 @@ from ..jobs import Job
 from ..measure.bound import CONTACT_SHARE, Bound
 from ..measure.scope import changeable_channels, discrete_channels
 from ..measure.sensitivity import measure_levers, stray_limits
+from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
-from ..motion.flips import without_flips
 from ..motion.loops import seam_signs
 from ..settings import Settings
 from .locks import Locks, flat_segments
@@ -36,6 +36,9 @@ class Plan:
     def play(self, curves: list[Curve], times: Floats) -> Floats:
         """(channels, times): what Blender will make of these curves."""
         values = np.array([curve.keyed_at(times) for curve in curves]).reshape(-1, len(times))
+        return self.with_modifiers(values, times)
+
+    def with_modifiers(self, values: Floats, times: Floats) -> Floats:
         for channel, source in self.offsets.items():
             values[channel] += source.at(times) - source.keyed_at(times)
         return values
@@ -50,10 +53,7 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
     changeable = changeable_channels(clip, settings)
     offsets = {c: curve for c, curve in enumerate(clip.curves or ()) if curve.player}
     tidy = tidy and settings.frame_range is None
-    unflip = changeable & tidy
-    unflip[list(offsets)] = False
-    curves = without_flips(clip, unflip)
-    yield None
+    curves = yield from unflipped_curves(bound, changeable & tidy)
 
     moving = changeable & np.array([not flat_segments(curve).all() for curve in curves])
     levers = np.zeros((len(curves), len(clip.skeleton)))

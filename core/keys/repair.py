@@ -11,7 +11,7 @@ from .effort import Effort
 from .fit import Fit
 from .search import Multipliers
 
-SETTLE_PASSES = 4  # Each may add half frames, vertices or locks for the next one to settle.
+SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 SETTLE_ROUNDS = 40
 SETTLE_STEPS = 3
 MOST_NEW_POINTS = 200
@@ -45,7 +45,11 @@ def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Reading]:
 
 def watch(fit: Fit, multipliers: Multipliers, reading: Reading, effort: Effort) -> Job[bool]:
     """Bring half frames and vertices that are near their limit into the fit, if there are any."""
-    samples = ~fit.watched_samples & (reading.loads.max(axis=0) > effort.watch)
+    # A half frame has twice the room, so smooth curves give it half the load of its neighbours.
+    beside = np.maximum(np.roll(reading.loads, 1, axis=1), np.roll(reading.loads, -1, axis=1))
+    excess = (reading.loads - beside / 2).max(axis=0)
+    failing = ndimage.maximum_filter1d((reading.loads.max(axis=0) > 1) & reading.between, 9)
+    samples = ~fit.watched_samples & ((excess > effort.watch) | failing)
     point_loads = np.where(fit.watched_points, 0, reading.point_loads)
     points = np.argsort(-point_loads, kind="stable")[:MOST_NEW_POINTS]
     points = points[point_loads[points] > 0.9]
@@ -85,7 +89,7 @@ def _settle(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[bool]:
         yield None
 
         editor, misses = fit.editor(SETTLE_STEPS)
-        new, gains = editor.candidates(misses, tries=2)
+        new, gains = editor.candidates(misses, 1 + effort.moves)
         samples, gains = new % len(failing), gains / multipliers.prices[fit.rows(new)]
         # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
         best = np.zeros(len(failing))

@@ -17,7 +17,12 @@ from .fit import Fit, State
 # An edit is appraised on its channel alone, which overstates its effect where other channels can
 # stand in. Prices grow with this power of a channel's redundancy to make up for it.
 REDUNDANCY_POWER = 0.28
-INSERTION_PRICE = 0.65
+# One pass adds a key to at most every other segment. Further passes follow while this share of
+# the keys gained this much, as on a burst of noise.
+INSERTION_PRICES = (0.65, 1.3, 1.3)
+STARVED_SHARE, STARVED_GAIN = 0.005, 3
+# At first each curve is also held to its own source, since a toe moves few points.
+FIRST_PULL = 0.5
 # Removal starts out reckless and ends careful: the keys that come back land in better places.
 REMOVAL_PRICES = (2.8, 0.65)
 MOVE_REACH = 0.42  # Of the way to the next key.
@@ -25,6 +30,7 @@ STEPS_BEFORE_EDITS = 2
 # A weight follows this power of its load, but changes by no more than these factors in a round.
 RESPONSE = 3.4
 WEIGHT_STEPS = (0.6, 3.6)
+MOST_WEIGHT = 1.5  # Beyond it, a whole limb contorts for a point whose own curve lacks keys.
 # Error shifts a little in time as keys move, so weights are spread to the neighbouring samples.
 NEIGHBOUR_LOAD = 0.66
 NEIGHBOUR_WEIGHT = 0.16
@@ -42,7 +48,7 @@ def begin(fit: Fit, effort: Effort) -> Job[Multipliers]:
     yield from fit.prepare()
     points = np.full(fit.limits.shape, effort.first_weight, fit.limits.dtype)
     curves = np.full(fit.tracks.target.shape, effort.pull)
-    fit.weigh((yield from fit.source_state()), points, points, curves)
+    fit.weigh((yield from fit.source_state()), points, points, curves + FIRST_PULL)
     redundancy = np.log(fit.quadratic.redundancy())
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
     editor = fit.first_editor()
@@ -63,9 +69,13 @@ def search(fit: Fit, multipliers: Multipliers, effort: Effort, rounds: range) ->
         fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         yield None
         editor, misses = fit.editor(STEPS_BEFORE_EDITS)
-        new, gains = editor.candidates(misses, effort.tries)
-        editor.insert(new[gains > INSERTION_PRICE * multipliers.prices[fit.rows(new)]])
-        for parity in range(2):
+        for price in INSERTION_PRICES:
+            new, gains = editor.candidates(misses, effort.tries)
+            gains /= multipliers.prices[fit.rows(new)]
+            editor.insert(new[gains > price])
+            if (gains > STARVED_GAIN).sum() < STARVED_SHARE * len(editor.at) or not effort.moves:
+                break
+        for parity in range(2 * effort.moves):
             yield None
             editor.move(parity, MOVE_REACH, effort.tries)
         price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
@@ -82,6 +92,8 @@ def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
     least, most = (step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
     points = multipliers.points * np.clip(loads / effort.aim, least, most) ** RESPONSE
     kernel = [NEIGHBOUR_WEIGHT, 1 - 2 * NEIGHBOUR_WEIGHT, NEIGHBOUR_WEIGHT]
-    multipliers.points = np.maximum(ndimage.correlate1d(points, kernel), effort.least_weight)
+    multipliers.points = np.clip(
+        ndimage.correlate1d(points, kernel), effort.least_weight, MOST_WEIGHT
+    )
     factors = np.clip((state.strays / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)

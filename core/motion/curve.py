@@ -101,22 +101,38 @@ class Curve:
         return float(rise / run) if run else 0.0
 
     def _bezier(self, before: Ints, times: Floats) -> Floats:
-        start = self.keys[before].T.astype(float)
-        span = self.keys[before + 1].T - start
-        out, back = self.right[before].T - start, self.left[before + 1].T - start - span
+        if not len(before):
+            return times
+        first, last = before.min(), before.max() + 1
+        start = self.keys[first:last].T
+        span = self.keys[first + 1 : last + 1].T - start
+        out = self.right[first:last].T - start
+        back = self.left[first + 1 : last + 1].T - start - span
         for handle in (out, back):  # Blender shortens a handle that reaches past the other key.
             handle *= span[0] / np.maximum(np.abs(handle[0]), span[0])
-        c1, c2, c3 = 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span
+        cubics = np.array(
+            [start, 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span]
+        )
+        cubics[1:, 0] /= span[0]
+        (x0, y0), (x1, y1), (x2, y2), (x3, y3) = cubics.take(before - first, axis=2)
+        u = _solve(x1, x2, x3, np.maximum(times - x0, 0) / span[0].take(before - first))
+        return y0 + u * (y1 + u * (y2 + u * y3))
 
-        elapsed = np.maximum(times - start[0], 0)
-        u, low, high = elapsed / span[0], np.zeros(len(times)), np.ones(len(times))
-        for _ in range(60):  # Newton's method, bisecting where it leaves the bracket.
-            miss = u * (c1[0] + u * (c2[0] + u * c3[0])) - elapsed
-            open_ = np.abs(miss) > 1e-10 * span[0]
-            if not open_.any():
-                break
-            low, high = np.where(miss < 0, u, low), np.where(miss > 0, u, high)
-            guess = u - miss / np.maximum(c1[0] + u * (2 * c2[0] + 3 * u * c3[0]), 1e-12)
-            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
-            u = np.where(open_, guess, u)
-        return start[1] + u * (c1[1] + u * (c2[1] + u * c3[1]))
+
+def _solve(c1: Floats, c2: Floats, c3: Floats, goal: Floats) -> Floats:
+    """The u in [0, 1] at which a rising cubic through (0, 0) and (1, 1) reaches `goal`."""
+    if max(np.abs(c2).max(), np.abs(c3).max()) < 1e-3:  # Handles at a third, but for rounding.
+        return goal - (goal * (c1 + goal * (c2 + goal * c3)) - goal) / (
+            c1 + goal * (2 * c2 + 3 * goal * c3)
+        )
+    u, low, high = goal, np.zeros(len(goal)), np.ones(len(goal))
+    for _ in range(60):  # Newton's method, bisecting where it leaves the bracket.
+        miss = u * (c1 + u * (c2 + u * c3)) - goal
+        unsolved = np.abs(miss) > 1e-10
+        if not unsolved.any():
+            break
+        low, high = np.where(miss < 0, u, low), np.where(miss > 0, u, high)
+        guess = u - miss / np.maximum(c1 + u * (2 * c2 + 3 * u * c3), 1e-12)
+        guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
+        u = np.where(unsolved, guess, u)
+    return u

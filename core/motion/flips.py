@@ -13,11 +13,12 @@ from .curve import BEZIER, LINEAR, Curve
 FLIP_MARGIN = 0.5
 
 
-def without_flips(clip: Clip, changeable: Mask) -> list[Curve]:
+def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]:
     """The clip's curves, free of quaternion sign flips, Euler wraps and gimbal swaps.
 
     Only a step from one sample to the next is rewritten, so the pose stays the same on every
-    sample. A spin keyed over several frames is left alone.
+    sample. A spin keyed over several frames is left alone, and so is any step that is not among
+    `steps_open` (samples - 1,).
     """
     curves = list(clip.as_curves())
     for node, components in clip.rotation_channels.items():
@@ -30,7 +31,7 @@ def without_flips(clip: Clip, changeable: Mask) -> list[Curve]:
         if together:
             values = np.zeros((4, len(own[0])))
             values[: len(own)] = [curve.values for curve in own]
-            steps = _single_steps(clip, own[0])
+            steps = _single_steps(clip, own[0], steps_open)
             fixed = rotations.continuous(mode, values, steps, FLIP_MARGIN)
             if not np.array_equal(fixed, values):
                 signs = np.sign(
@@ -40,16 +41,17 @@ def without_flips(clip: Clip, changeable: Mask) -> list[Curve]:
                     curves[channel] = _rewritten(own[row], fixed[row], signs[row], steps)
         elif mode in rotations.EULER_MODES:
             for channel, curve in zip(channels, own, strict=True):
-                steps = _single_steps(clip, curve)
+                steps = _single_steps(clip, curve, steps_open)
                 fixed = rotations.unwrapped(curve.values[None], steps, FLIP_MARGIN)[0]
                 curves[channel] = _rewritten(curve, fixed, np.ones(len(curve)), steps)
     return curves
 
 
-def _single_steps(clip: Clip, curve: Curve) -> Mask:
+def _single_steps(clip: Clip, curve: Curve, steps_open: Mask) -> Mask:
     if len(curve) == len(clip.times):
-        return np.ones(len(curve) - 1, bool)
-    return np.diff(nearest(clip.times, curve.times)) == 1
+        return steps_open
+    samples = nearest(clip.times, curve.times)
+    return (np.diff(samples) == 1) & np.append(steps_open, False)[samples[:-1]]
 
 
 def _rewritten(curve: Curve, values: Floats, signs: Floats, single_steps: Mask) -> Curve:

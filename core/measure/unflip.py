@@ -1,0 +1,38 @@
+"""Takes flips out of a clip, wherever that keeps to the bound on half frames."""
+
+import numpy as np
+
+from ..arrays import Mask
+from ..jobs import Job
+from ..motion.curve import Curve
+from ..motion.flips import without_flips
+from .bound import Bound
+from .gauge import Gauge
+
+# Radians. Across a smaller step, every way of writing a rotation takes much the same path.
+LARGE_STEP = 0.2
+
+
+def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
+    """At a real jump, such as from a T-pose, the shorter way can be another way. There it stays."""
+    clip = bound.clip
+    changeable = changeable.copy()
+    changeable[[c for c, curve in enumerate(clip.curves or ()) if curve.player]] = False
+    steps_open = np.ones(len(clip.times) - 1, bool)
+    curves = without_flips(clip, changeable, steps_open)
+    yield None
+
+    rewritten, large = ~steps_open, ~steps_open
+    for channel, (before, after) in enumerate(zip(clip.as_curves(), curves, strict=True)):
+        if clip.props[channel] == "rotation" and not np.array_equal(before.values, after.values):
+            steps = np.abs(np.diff(after.at(clip.times)))
+            rewritten |= np.abs(np.abs(np.diff(clip.values[channel])) - steps) > LARGE_STEP
+            large |= steps > LARGE_STEP
+    for step in np.flatnonzero(rewritten & large):
+        start, end = clip.times[step : step + 2]
+        gauge = Gauge(bound, np.floor(start) - 1, np.ceil(end) + 1)
+        reading = yield from gauge.read(np.array([curve.at(gauge.times) for curve in curves]))
+        steps_open[step] = (
+            reading.loads[:, (gauge.times > start) & (gauge.times < end)].max(initial=0) < 0.5
+        )
+    return curves if steps_open.all() else without_flips(clip, changeable, steps_open)

@@ -1,0 +1,66 @@
+"""Time and memory of the whole command on a long take, against one a tenth as long."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kinepack.core.formats.bvh_reader import read_bvh
+from kinepack.core.formats.bvh_writer import write_bvh
+
+from .common import CMU_SCALE, cmu_bvh, expect, table
+
+LENGTHS = (4_000, 40_000)
+MOST_TIMES, MOST_GB = 12, 1.5
+RUNS = {"keys, to .blend": ("keys", ".blend")}
+
+
+def write_take(path: Path, frames: int) -> None:
+    """A climb of 4,000 frames, played forward and backward for as long as it takes."""
+    clip = read_bvh(cmu_bvh("01_04.bvh"), CMU_SCALE)
+    values = np.pad(
+        clip.values[:, 1 : LENGTHS[0] + 1], ((0, 0), (0, frames - LENGTHS[0])), "reflect"
+    )
+    write_bvh(path, replace(clip, times=np.arange(1.0, frames + 1), values=values))
+
+
+def measure(take: Path, method: str, suffix: str) -> tuple[float, float, float]:
+    """Seconds of the method, seconds of the command, and its peak memory in GB."""
+    command = [
+        Path(sys.executable).with_name("kinepack"),
+        "compress",
+        take,
+        "-o",
+        take.with_suffix(suffix),
+    ]
+    command += ["--method", method, "--tolerance", "1mm", "--scale", str(CMU_SCALE), "--json"]
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
+    assert process.stdout is not None
+    report = json.loads(process.stdout.read())
+    usage = os.wait4(process.pid, 0)[2]
+    expect(report["max_error_mm"] <= 1, f"the bound on {take.name}")
+    return report["seconds"], time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def run() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        takes = [Path(folder, f"take{frames}.bvh") for frames in LENGTHS]
+        for take, frames in zip(takes, LENGTHS, strict=True):
+            write_take(take, frames)
+        for name, (method, suffix) in RUNS.items():
+            short, long = (measure(take, method, suffix) for take in takes)
+            times = long[0] / short[0]
+            seconds = [f"{alone:.1f} s ({whole:.1f} s)" for alone, whole, _ in (short, long)]
+            rows.append([name, *seconds, f"{times:.1f}", f"{long[2]:.2f} GB"])
+            expect(max(times, long[1] / short[1]) <= MOST_TIMES, f"the time of a long take, {name}")
+            expect(long[2] < MOST_GB, f"the memory of a long take, {name}")
+    header = ["", *(f"{frames:,} frames" for frames in LENGTHS), "Times", "Peak memory"]
+    table("The method alone (the whole command)", header, rows)
