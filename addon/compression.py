@@ -1,20 +1,21 @@
 """Compresses takes and writes the results as new actions. Panel and command line both come here."""
 
-import time
 from dataclasses import dataclass, replace
 from typing import Any
 
 import bpy
+import numpy as np
 
 from ..core.errors import KinepackError
 from ..core.jobs import Job, part
+from ..core.measure.scope import changeable_channels
 from ..core.methods import compress_job
 from ..core.report import Result
 from ..core.settings import Settings
 from . import compat
 from .clips import Source, read_source
 from .figures import SkinCache, read_figure
-from .keyframes import fingerprint, write_curve
+from .keyframes import fingerprint, write_curve, write_samples
 from .stage import clear_stages
 from .takes import Take
 
@@ -27,18 +28,15 @@ class Outcome:
     settings: Settings
     result: Result
     fingerprint: str  # Of the source's keys when they were read.
-    read_seconds: float
 
 
 def compress_take(take: Take, scene: Any, settings: Settings, skins: SkinCache) -> Job[Outcome]:
     """Changes nothing in the file."""
     try:
-        start = time.perf_counter()
         keys = fingerprint(take.fcurves)
         source = yield from read_source(take, scene)
         settings = with_bone_tolerances(settings, source)
         figure = read_figure(source, scene, settings, skins)
-        read_seconds = time.perf_counter() - start
         result = yield from compress_job(source.clip, settings, figure)
     finally:
         clear_stages()
@@ -46,7 +44,7 @@ def compress_take(take: Take, scene: Any, settings: Settings, skins: SkinCache) 
     if report.keys_before is not None and report.keys_after is not None:
         before, after = (n + source.other_keys for n in (report.keys_before, report.keys_after))
         result = replace(result, report=replace(report, keys_before=before, keys_after=after))
-    return Outcome(source, settings, result, keys, read_seconds)
+    return Outcome(source, settings, result, keys)
 
 
 def compress_takes(jobs: list[tuple[Take, Settings]], scene: Any) -> Job[list[Outcome]]:
@@ -94,8 +92,16 @@ def write_actions(outcomes: list[Outcome]) -> dict[Any, Any]:
 def _write(outcome: Outcome, action: Any) -> None:
     source, result = outcome.source, outcome.result
     fcurves = compat.fcurves(action, source.take.slot)
+    untouched = ~changeable_channels(source.clip, outcome.settings)
     pairs = zip(source.addresses, source.clip.as_curves(), result.clip.as_curves(), strict=True)
     for channel, ((path, index), before, after) in enumerate(pairs):
-        if channel not in source.clip.kept and not after.same_keys(before):
-            write_curve(fcurves.find(path, index=index), after)
+        if untouched[channel] or after.same_keys(before):
+            continue
+        fcurve = fcurves.find(path, index=index)
+        if result.data is None:
+            write_curve(fcurve, after)
+        elif not np.array_equal(after.keys, before.keys):
+            write_samples(fcurve, after.times, after.values, after.interpolation)
+            for modifier in [m for m in fcurve.modifiers if m.type != "CYCLES" and not m.mute]:
+                fcurve.modifiers.remove(modifier)  # What it did is in the baked keys.
     action.update_tag()

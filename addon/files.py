@@ -16,6 +16,7 @@ from ..core.errors import FileError
 from ..core.files import check_readable, replacing
 from ..core.formats.bvh_writer import write_bvh
 from ..core.motion.clip import Clip
+from .importing import import_clips
 
 _IMPORTERS = {
     ".bvh": ("io_anim_bvh", "import_anim", "bvh"),
@@ -92,6 +93,12 @@ def open_capture(clip: Clip) -> None:
         _import(path, global_scale=clip.metres_per_unit, update_scene_fps=True)
     scene = bpy.context.scene
     scene.frame_end = scene.frame_start + len(clip.times) - 1
+
+
+def open_clips(clips: list[Clip]) -> None:
+    start_empty()
+    with silence():
+        import_clips(clips, bpy.context)
 
 
 def _import(path: Path, **options: Any) -> None:

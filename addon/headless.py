@@ -1,15 +1,22 @@
 """Compresses the actions of the open file in place of their originals."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import bpy
 
 from ..core.errors import FileError, KinepackError
-from ..core.jobs import Job
+from ..core.jobs import Job, run
 from ..core.measure.bound import matching
+from ..core.measure.figure import Figure
+from ..core.methods import method_for
+from ..core.motion.clip import Clip
 from ..core.settings import Settings
+from .clips import read_source
 from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions
+from .figures import SkinCache, read_figure
+from .stage import clear_stages
 from .takes import Take, all_takes, swap_action, tied_to_rig
 
 
@@ -58,11 +65,28 @@ def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcom
                 chosen, only_bones=[p for p in settings.only_bones if matching(own, p)]
             )
         data = take.owner.animation_data
-        if data and data.action == take.action and sum(t.owner == take.owner for t in takes) > 1:
+        has_others = sum(other.owner == take.owner for other in takes) > 1
+        if (
+            data
+            and data.action == take.action
+            and has_others
+            and not method_for(settings).makes_bytes
+        ):
             # What the rig's other actions do not key stays as this frame leaves it.
             chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
         jobs.append((take, chosen))
     return compress_takes(jobs, scene)
+
+
+def read_open_file() -> Iterator[tuple[Clip, Figure]]:
+    skins: SkinCache = {}
+    for take in all_takes():
+        source = run(read_source(take, bpy.context.scene))
+        try:
+            figure = read_figure(source, bpy.context.scene, Settings(), skins)
+        finally:
+            clear_stages()
+        yield source.clip, figure
 
 
 def replace_originals(outcomes: list[Outcome]) -> None:

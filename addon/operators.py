@@ -8,6 +8,7 @@ from bpy.props import FloatProperty, StringProperty
 
 from ..core.errors import KinepackError
 from ..core.jobs import Job
+from ..core.settings import Settings
 from . import compat, overlay, records
 from .comparison import compare
 from .compression import Outcome, compress_takes
@@ -37,12 +38,11 @@ def current_result(context: Any) -> tuple[Take, Any] | None:
     return (take, result) if take and result else None
 
 
-class KINEPACK_OT_compress_action(JobOperator, bpy.types.Operator):
-    bl_idname = "kinepack.compress_action"
-    bl_label = "Compress Action"
-    bl_description = "Make a smaller action that stays within the tolerance. The original is kept"
-    bl_options = {"UNDO"}
-    __annotations__ = compression_properties({"SKIP_SAVE"})
+class Compressing:
+    """For operators that have the compression properties."""
+
+    properties: Any
+    poll_message_set: Any
 
     @classmethod
     def poll(cls, context: Any) -> bool:
@@ -50,19 +50,19 @@ class KINEPACK_OT_compress_action(JobOperator, bpy.types.Operator):
         cls.poll_message_set(reason)
         return not reason
 
-    def invoke(self, context: Any, event: Any) -> Any:
+    def fill_in_from_panel(self, context: Any, but: tuple[str, ...] = ()) -> None:
         self._infer_aim()
         for name in SETTING_NAMES:
-            if not self.properties.is_property_set(name):
-                setattr(self, name, getattr(context.scene.kinepack, name))
-        return JobOperator.invoke(self, context, event)
+            if name not in but and not self.properties.is_property_set(name):
+                setattr(self.properties, name, getattr(context.scene.kinepack, name))
 
     def _infer_aim(self) -> None:
         for name, aim in _AIM_OF.items():
             if self.properties.is_property_set(name) and not self.properties.is_property_set("aim"):
-                self.aim = aim
+                self.properties.aim = aim
 
-    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+    def gather(self, context: Any) -> tuple[list[tuple[Take, Settings]], list[Any]]:
+        """What to compress and how, and the data-blocks that this needs."""
         self._infer_aim()
         scope, active = self.properties.scope, active_take(context.object)
         assert active is not None
@@ -74,8 +74,26 @@ class KINEPACK_OT_compress_action(JobOperator, bpy.types.Operator):
         unique: dict[Any, Take] = {}
         for take in map(records.from_original, takes):
             unique.setdefault((take.action, take.slot), take)
-        jobs = [(take, to_settings(self, take, context.scene)) for take in unique.values()]
+        jobs = [
+            (take, to_settings(self.properties, take, context.scene)) for take in unique.values()
+        ]
         needs = [block for take in unique.values() for block in (take.object, take.action)]
+        return jobs, needs
+
+
+class KINEPACK_OT_compress_action(Compressing, JobOperator, bpy.types.Operator):
+    bl_idname = "kinepack.compress_action"
+    bl_label = "Compress Action"
+    bl_description = "Make a smaller action that stays within the tolerance. The original is kept"
+    bl_options = {"UNDO"}
+    __annotations__ = compression_properties({"SKIP_SAVE"})
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.fill_in_from_panel(context)
+        return JobOperator.invoke(self, context, event)
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        jobs, needs = self.gather(context)
         return compress_takes(jobs, context.scene), needs
 
     def finish(self, context: Any, outcomes: list[Outcome]) -> None:

@@ -6,10 +6,9 @@ from typing import Any
 import bpy
 from bl_ui.utils import PresetPanel
 
-from ..core.methods import METHODS
 from . import overlay, records
 from .operators import current_result, what_is_missing
-from .properties import aim_of
+from .properties import aim_of, method_of
 from .running import Run
 
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
@@ -52,6 +51,14 @@ def _jump(layout: Any, text: str, bone: str, frame: float) -> None:
     button.bone, button.frame = bone, frame
 
 
+def draw_aim(layout: Any, settings: Any) -> None:
+    """The method, and the one number."""
+    layout.prop(settings, "method")
+    row = layout.row(align=True)
+    row.prop(settings, _NUMBER_OF[aim_of(settings)], slider=False)
+    row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+
+
 class _Main:
     bl_label = "Kinepack"
     layout: Any
@@ -69,11 +76,7 @@ class _Main:
         elif missing := what_is_missing(context):
             _paragraph(layout, context, missing)
         else:
-            if len(METHODS) > 1:
-                layout.prop(settings, "method", text="")
-            row = layout.row(align=True)
-            row.prop(settings, _NUMBER_OF[aim_of(settings)], slider=False)
-            row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+            draw_aim(layout, settings)
             row = layout.row()
             row.scale_y = 1.5
             row.operator("kinepack.compress_action")
@@ -99,6 +102,8 @@ class _Main:
         row = layout.row(align=True)
         row.operator("kinepack.toggle_original", text="Original", depress=playing != result)
         row.operator("kinepack.toggle_original", text="Compressed", depress=playing == result)
+        if "file_bytes" in report:
+            layout.operator("kinepack.save_kpk", icon="FILE_TICK")
         layout.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
 
 
@@ -114,12 +119,14 @@ class _Options:
         column = layout.column(align=True)
         column.prop(settings, "contacts")
         column.prop(settings, "only_selected", text="Selected Bones")
+        column = layout.column(align=True)
+        column.enabled = not method_of(settings).makes_bytes
         column.prop(settings, "use_frame_range")
         if settings.use_frame_range:
             column.prop(settings, "frame_start")
             column.prop(settings, "frame_end")
-        layout.prop(settings, "keep_frames")
-        layout.prop(settings, "keep_markers")
+        column.prop(settings, "keep_markers")
+        column.prop(settings, "keep_frames")
         if bone := getattr(context, "active_pose_bone", None):
             layout.label(text=bone.name, icon="BONE_DATA", translate=False)
             layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")

@@ -24,7 +24,6 @@ from .clips import metres_per_unit
 from .compression import BONE_TOLERANCE, bone_tolerance
 from .takes import Take
 
-_METHOD_ITEMS = [(m.identifier, m.label, m.description, m.number) for m in METHODS.values()]
 _AIM_ITEMS = [
     ("PERCENT", "Share of Size", "Stay within a share of the character's size", 0),
     ("LENGTH", "Distance", "Stay within a distance", 1),
@@ -44,15 +43,21 @@ _SCOPE_ITEMS = [
 _TOLERANCE = "How far any part of the character may move from the original"
 
 
-def compression_properties(options: set[Any]) -> dict[str, Any]:
+def compression_properties(options: set[Any], bytes_only: bool = False) -> dict[str, Any]:
     """The same properties serve the scene's settings and the operator's arguments."""
 
     def make(kind: Any, name: str, description: str, **more: Any) -> Any:
         return kind(name=name, description=description, options=options, **more)
 
+    methods = [(m.identifier, m.label, m.description, m.number) for m in METHODS.values()]
+    methods = [
+        item
+        for item, m in zip(methods, METHODS.values(), strict=True)
+        if m.makes_bytes >= bytes_only
+    ]
     length = {"subtype": "DISTANCE", "precision": 4, "step": 0.01, "soft_max": 0.1}
     return {
-        "method": make(EnumProperty, "Method", "How to compress", items=_METHOD_ITEMS),
+        "method": make(EnumProperty, "Method", "How to compress", items=methods),
         "aim": make(EnumProperty, "Aim", "What the one number means", items=_AIM_ITEMS),
         "tolerance": make(FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length),
         "tolerance_percent": make(
@@ -130,6 +135,7 @@ def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
         frames = [float(word) for word in chosen.keep_frames.replace(",", " ").split()]
     except ValueError:
         raise SettingsError(f"Keep Frames must be numbers, not {chosen.keep_frames!r}") from None
+    for_keys = not method_of(chosen).makes_bytes
     if chosen.keep_markers:
         frames += [marker.frame for marker in (*scene.timeline_markers, *take.action.pose_markers)]
     return Settings(
@@ -141,8 +147,10 @@ def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
         shell=chosen.shell * unit or None,
         contacts=chosen.contacts,
         only_bones=only_bones,
-        frame_range=(chosen.frame_start, chosen.frame_end) if chosen.use_frame_range else None,
-        keep_frames=frames,
+        frame_range=(chosen.frame_start, chosen.frame_end)
+        if chosen.use_frame_range and for_keys
+        else None,
+        keep_frames=frames if for_keys else (),
     )
 
 

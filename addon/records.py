@@ -1,5 +1,6 @@
 """Ties a compressed action to its original, and keeps its report in the .blend."""
 
+import base64
 import json
 from dataclasses import replace
 from functools import lru_cache
@@ -16,6 +17,7 @@ from .keyframes import fingerprint
 from .takes import Take, swap_action
 
 WORST_BONES = 5
+PACKED = "_kinepack_kpk"  # On a baked action: the .kpk that it was decoded from, in Base64.
 
 
 def original_of(action: Any) -> Any:
@@ -66,6 +68,8 @@ def put_in_place(outcomes: list[Outcome]) -> list[Any]:
             original.use_fake_user = True
         record.original, record.fingerprint = original, _fingerprint(result)
         outcome = next(o for o in outcomes if o.source.take.action == original)
+        if outcome.result.data is not None:
+            result[PACKED] = base64.b64encode(outcome.result.data).decode()
         record.report = json.dumps(_summary(outcome))
     return list(copies.values())
 

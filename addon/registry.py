@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from . import operators, overlay, panels, properties, running
+from . import file_operators, operators, overlay, panels, properties, running
 
 _undo = ExitStack()
 
@@ -19,7 +19,8 @@ def _run_command(arguments: list[str]) -> int:
 
 def register() -> None:
     classes: list[Any] = [properties.KinepackSettings, properties.KinepackRecord]
-    classes += [cls for name, cls in vars(operators).items() if name.startswith("KINEPACK_")]
+    for module in (operators, file_operators):
+        classes += [cls for name, cls in vars(module).items() if name.startswith("KINEPACK_")]
     for cls in (*classes, *panels.make_panels()):
         bpy.utils.register_class(cls)
         _undo.callback(bpy.utils.unregister_class, cls)
@@ -32,6 +33,13 @@ def register() -> None:
         handlers.append(hook)
         _undo.callback(handlers.remove, hook)
         _undo.callback(hook)
+
+    for menu, draw in (
+        (bpy.types.TOPBAR_MT_file_import, file_operators.draw_import_menu),
+        (bpy.types.TOPBAR_MT_file_export, file_operators.draw_export_menu),
+    ):
+        menu.append(draw)
+        _undo.callback(menu.remove, draw)
 
     folder = str(Path(__file__).parent)
     bpy.utils.register_preset_path(folder)

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
+from ..core.formats.captures import CAPTURE_SUFFIXES
 from ..core.jobs import Job, run
 
 T = TypeVar("T")
@@ -26,6 +27,36 @@ def positive(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"must be a number above zero, not {text!r}")
     return value
+
+
+def frame_list(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be frame numbers, not {text!r}") from None
+
+
+def frame_range(text: str) -> tuple[int, int]:
+    frames = frame_list(text.replace(":", ","))
+    if len(frames) != 2:
+        raise argparse.ArgumentTypeError(f"must look like 10:200, not {text!r}")
+    return frames[0], frames[1]
+
+
+def add_capture_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--scale", type=positive, metavar="METRES_PER_UNIT", help="default: 1, or what the ASF says"
+    )
+    add("--asf", type=Path, metavar="FILE", help="an AMC's skeleton (default: the one beside it)")
+    add("--fps", type=positive, metavar="RATE", help="an AMC's frame rate (default: 120)")
+
+
+def check_capture_arguments(options: argparse.Namespace, suffix: str) -> None:
+    if suffix not in CAPTURE_SUFFIXES and options.scale not in (None, 1):
+        raise SettingsError(f"--scale is for captures; a {suffix} file has units of its own")
+    if suffix != ".amc" and (options.asf or options.fps):
+        raise SettingsError(f"--asf and --fps are for .amc files, not for {suffix}")
 
 
 def with_progress(job: Job[T], label: str) -> T:
@@ -57,7 +88,6 @@ def need_blender(path: Path) -> None:
     if "bpy" not in sys.modules and importlib.util.find_spec("bpy") is None:
         how = 'install it with pip install "kinepack[blender]" on Python 3.11 or 3.13'
         raise FileError(path, f"{path.suffix} files need Blender: {how}")
-    import bpy  # noqa: F401  Loading it makes Blender's other modules importable.
 
 
 def print_json(figures: dict[str, Any]) -> None:

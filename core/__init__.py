@@ -1,0 +1,23 @@
+"""Kinepack without Blender. The names here are its whole public Python interface."""
+
+from .api import compress, decompress, read, write
+from .codecs.stream import StreamDecoder, StreamEncoder
+from .errors import KinepackError
+from .motion.clip import Clip
+from .report import Report, Result
+from .settings import Perceptual, Settings
+
+__all__ = [
+    "Clip",
+    "KinepackError",
+    "Perceptual",
+    "Report",
+    "Result",
+    "Settings",
+    "StreamDecoder",
+    "StreamEncoder",
+    "compress",
+    "decompress",
+    "read",
+    "write",
+]

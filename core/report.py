@@ -31,7 +31,8 @@ class Report:
     ratio: float | None = None
     notes: tuple[str, ...] = ()
     first_frame: int = 0
-    # (nodes, whole frames): each bone's largest error, and that as a share of its limit.
+    # (nodes, whole frames): each bone's largest error, and that as a share of its limit
+    # or, where the aim was a size, of the largest error of all.
     errors_mm: Floats = field(repr=False)
     loads: Floats = field(repr=False)
 
@@ -57,6 +58,7 @@ def make_report(method: str, bound: Bound, reading: Reading, bounded: bool) -> R
     node, sample = np.unravel_index(reading.distances.argmax(), reading.distances.shape)
     frames = clip.whole_frames
     on_frames = nearest(reading.times, frames)
+    loads = reading.loads if bounded else reading.distances / max(reading.distances.max(), 1e-30)
     kept = [f"Left as it was, {clip.describe(c)}: {why}" for c, why in clip.kept.items()]
     return Report(
         name=clip.name,
@@ -70,5 +72,5 @@ def make_report(method: str, bound: Bound, reading: Reading, bounded: bool) -> R
         notes=(*clip.warnings, *(bound.notes if bounded else ()), *kept),
         first_frame=int(frames[0]),
         errors_mm=(reading.distances[:, on_frames] * to_mm).astype(np.float32),
-        loads=reading.loads[:, on_frames].astype(np.float32),
+        loads=loads[:, on_frames].astype(np.float32),
     )

@@ -8,9 +8,32 @@ from .errors import SettingsError
 from .lengths import Length
 
 EFFORTS = ("fast", "normal", "best")
+ALLOCATIONS = ("perceptual", "bone-length", "equal")
 DEFAULT_TOLERANCE = "0.1%"
 # The same shell on a human, in both kinds of length.
 ABSOLUTE_SHELL, RELATIVE_SHELL = "3cm", "1.7%"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perceptual:
+    """The settings of `wavelet-perceptual`, with its paper's letters."""
+
+    window: int = 256  # W: frames in a slice.
+    bits: int = 9  # QP
+    minimum: int = 2  # C: coefficients that every channel keeps in each slice, besides its mean.
+    attention: float = 1.0  # The global factor on the number of coefficients.
+    allocation: str = "perceptual"
+
+    def __post_init__(self) -> None:
+        for name, least, most in (("window", 8, 4096), ("bits", 2, 16), ("minimum", 0, 4096)):
+            if getattr(self, name) not in range(least, most + 1):
+                raise SettingsError(
+                    f"{name} must be from {least} to {most}, not {getattr(self, name)}"
+                )
+        if not 0 <= self.attention <= 1:
+            raise SettingsError(f"attention must be from 0 to 1, not {self.attention:g}")
+        if self.allocation not in ALLOCATIONS:
+            raise SettingsError(f"allocation must be one of {', '.join(ALLOCATIONS)}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +54,7 @@ class Settings:
     only_bones: Sequence[str] | None = None
     frame_range: tuple[float, float] | None = None
     keep_frames: Sequence[float] = ()
+    perceptual: Perceptual = field(default_factory=Perceptual)
 
     def __post_init__(self) -> None:
         if sum(aim is not None for aim in (self.tolerance, self.keep, self.ratio)) > 1:

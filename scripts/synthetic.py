@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from kinepack.core.formats.bvh_writer import write_bvh
 from kinepack.core.formats.bvh_reader import implied_tails
+from kinepack.core.formats.bvh_writer import write_bvh
 from kinepack.core.motion.clip import Channel, Clip
 from kinepack.core.motion.skeleton import Skeleton
 

@@ -1,22 +1,71 @@
 """The files that are read and written without Blender, by suffix."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from ..codecs.binary import DamagedError
+from ..codecs.container import Stored, read_file
+from ..codecs.decoding import decode
 from ..errors import FileError
+from ..files import read_bytes
 from ..motion.clip import Clip
+from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh
 from .bvh_writer import write_bvh
 
-CAPTURE_SUFFIXES = (".bvh",)
+CAPTURE_SUFFIXES = (".bvh", ".amc")
 
 
-def read_capture(path: Path, scale: float | None = None) -> Clip:
-    if path.suffix.lower() != ".bvh":
-        raise FileError(path, "expected a .bvh file")
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which file it is that is damaged."""
+    try:
+        yield
+    except DamagedError as error:
+        raise FileError(path, str(error)) from error
+
+
+def read_stored(path: Path) -> list[Stored]:
+    with naming(path):
+        return read_file(read_bytes(path))
+
+
+def choose(clips: list[Stored], name: str | None, source: Path | str) -> Stored:
+    """The clip of that name, or the only one."""
+    chosen = [clip for clip in clips if name in (None, clip.names.name)]
+    if len(chosen) == 1 or (chosen and name is not None):
+        return chosen[0]
+    names = ", ".join(clip.names.name for clip in clips[:20]) + ", ..." * (len(clips) > 20)
+    cause = f'it has no clip "{name}"' if name is not None else "it has several clips; name one"
+    raise FileError(source, f"{cause} (it has: {names})")
+
+
+def read_capture(
+    path: Path, scale: float | None = None, asf: Path | None = None, fps: float | None = None
+) -> Clip:
+    """`asf` and `fps` are for an AMC, which names neither its skeleton nor its rate."""
+    suffix = path.suffix.lower()
+    if suffix == ".amc":
+        return read_amc(path, asf, scale, fps)
+    if suffix == ".kpk":
+        with naming(path):
+            return decode(choose(read_stored(path), None, path))
+    if suffix != ".bvh":
+        raise FileError(path, "expected a .bvh, .amc or .kpk file")
     return read_bvh(path, scale or 1.0)
 
 
-def write_capture(path: Path, clip: Clip) -> None:
-    if path.suffix.lower() != ".bvh":
-        raise FileError(path, "expected a .bvh file")
+def write_capture(path: Path, clip: Clip) -> list[str]:
+    """Returns what the user should know about the file."""
+    if path.suffix.lower() not in CAPTURE_SUFFIXES:
+        raise FileError(path, "expected a .bvh or .amc file")
+    scaled = abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3
+    lost = [
+        "Scale and other properties have no place in this format; only the joints' paths are kept"
+    ]
+    notes = lost * bool(scaled or (clip.slots < 0).any())
+    if path.suffix.lower() == ".amc":
+        return notes + write_amc(path, clip)
     write_bvh(path, clip)
+    return notes

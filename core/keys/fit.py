@@ -7,12 +7,13 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..measure.gauge import Gauge, bend_allowance
+from ..measure.quadratic import Quadratic
 from ..motion.clip import nearest
 from ..motion.curve import Curve
 from ..motion.kinematics import Poses
 from .edits import Editor
+from .joint import minimise
 from .plan import Plan, guide_slopes
-from .quadratic import Quadratic
 from .spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Knots, LeastSquares, Tracks, Weights
 
 # The fit leaves this share of each limit for the rounding of keys to 32 bits.
@@ -169,8 +170,8 @@ class Fit:
     def editor(self, steps: int) -> tuple[Editor, Floats]:
         """Refit under the present weights. Returns an editor, and what each channel still misses."""
         system = LeastSquares(self.knots, self.weights)
-        self.keys, self._gradient = self.quadratic.minimise(
-            system, self.keys, self._gradient, steps
+        self.keys, self._gradient = minimise(
+            self.quadratic, system, self.keys, self._gradient, steps
         )
         self._spline = self.knots.spread(self.keys)
         misses = -self._gradient / self.weights.all
@@ -185,7 +186,7 @@ class Fit:
             keys += system.solve(knots.gather(lost) * knots.free) * knots.free
             self._gradient += self.quadratic.times(knots.spread(keys) - self._spline)
             self.knots, self.keys = knots, keys
-        self.keys, _ = self.quadratic.minimise(system, self.keys, self._gradient, steps)
+        self.keys, _ = minimise(self.quadratic, system, self.keys, self._gradient, steps)
 
     def rows(self, at: Ints) -> Ints:
         return at // len(self.tracks.times)

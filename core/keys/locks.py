@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..motion.clip import nearest
-from ..motion.curve import BEZIER, CONSTANT, LINEAR, ON_KEY, Curve
+from ..motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
 from .spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED
 
 
@@ -22,7 +22,7 @@ class Locks:
     @classmethod
     def of(cls, source: Curve, shortest_hold: float) -> "Locks":
         """Locks steps, easing equations, and holds of at least `shortest_hold` frames."""
-        kinds, flat = source.interpolation[:-1], flat_segments(source)
+        kinds, flat = source.interpolation[:-1], source.flat
         locked = (kinds == CONSTANT) | (kinds > BEZIER)
         edges = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)
         lengths = np.diff(source.times[edges], axis=1)[:, 0]
@@ -129,12 +129,6 @@ class Locks:
             aligned = np.stack([frames, keys[:, 1] + slopes * (frames - keys[:, 0])], axis=1)
             handles.append(_rounded(np.where(stays[:, None], own[origins], aligned)))
         return Curve(keys, *handles, interpolation, source.extrapolates, None, origins)
-
-
-def flat_segments(curve: Curve) -> Mask:
-    values, kinds = curve.values, curve.interpolation[:-1]
-    level = (curve.right[:-1, 1] == values[:-1]) & (curve.left[1:, 1] == values[1:])
-    return (values[:-1] == values[1:]) & ((kinds <= LINEAR) | ((kinds == BEZIER) & level))
 
 
 def _rounded(values: Floats) -> Floats:

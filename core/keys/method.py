@@ -28,9 +28,6 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     if bounded and reading.loads[:, ~reading.between].max() > 1:
         # Even the source's keys fell short, so tidying them cost more than it was thought to.
         curves, reading = yield from _reduce(bound, settings, tidy=False)
-    if not bounded:
-        # The error is reported for whatever was reached, so nothing is near a limit.
-        reading = replace(reading, loads=reading.distances / max(reading.distances.max(), 1e-30))
     reduced = clip.with_curves(tuple(curves))
     report = make_report("keys", bound, reading, bounded)
     notes = report.notes

@@ -4,24 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, runs
+from ..arrays import Floats, Ints
 from ..jobs import Job
-from ..measure.bound import CONTACT_SHARE, Bound
-from ..measure.scope import changeable_channels, discrete_channels
+from ..measure.bound import Bound
+from ..measure.scope import changeable_channels, discrete_channels, idle_channels, stops_of
 from ..measure.sensitivity import measure_levers, stray_limits
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
 from ..motion.loops import seam_signs
 from ..settings import Settings
-from .locks import Locks, flat_segments
+from .locks import Locks
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
 HOLD_SECONDS = 0.25
-# A stop of the whole body is kept from this length on. Shorter ones are dropped frames.
-STOP_SECONDS = 0.05
-# Curves that barely move become constant while together they use this share of the tolerance.
-IDLE_SHARE = 0.2 * CONTACT_SHARE
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +51,20 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
     tidy = tidy and settings.frame_range is None
     curves = yield from unflipped_curves(bound, changeable & tidy)
 
-    moving = changeable & np.array([not flat_segments(curve).all() for curve in curves])
+    moving = changeable & np.array([not curve.flat.all() for curve in curves])
     levers = np.zeros((len(curves), len(clip.skeleton)))
     levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
     strays = stray_limits(bound, levers)
     if tidy:
-        for channel in _idle_channels(bound, curves, levers, strays, changeable):
+        idle = idle_channels(bound, curves, levers, strays, changeable)
+        for channel in _but_for_the_last_frame(idle, curves):
             curves[channel] = curves[channel].select(slice(1))
 
     shortest_hold = max(HOLD_SECONDS * clip.fps, 2.0)
     locks = [Locks.of(curve, shortest_hold) for curve in curves]
     yield None
     kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
-    stops, discrete = _stops(clip, moving), discrete_channels(clip)
+    stops, discrete = stops_of(clip, moving), discrete_channels(clip)
     for channel, lock in enumerate(locks):
         if not changeable[channel]:
             lock.locked[:] = lock.needed[:] = True
@@ -88,32 +85,11 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
     return Plan(bound, locks, levers, strays, kept_frames, offsets)
 
 
-def _idle_channels(
-    bound: Bound, curves: list[Curve], levers: Floats, strays: Floats, changeable: Mask
-) -> Ints:
-    """The constant channels, and those whose movement is mere rounding noise."""
-    clip = bound.clip
-    spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves])
-    spans = np.where([flat_segments(curve).all() for curve in curves], 0, spans)
-    plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
-    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * strays))
-    effects = spans[quiet, None] * levers[quiet] / bound.node_tolerances
-    order = np.argsort(effects.max(axis=1), kind="stable")
-    idle = quiet[order[np.cumsum(effects[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
-    # The action's first and last frame must still have a key somewhere.
-    ends = np.array([(curve.times[0], curve.times[-1]) for curve in curves])
-    last = np.flatnonzero(ends[:, 1] == ends[:, 1].max())
-    if np.isin(last, idle).all() and len(clip.times) > 1:
-        return idle[idle != last[0]]
-    return idle
-
-
-def _stops(clip: Clip, moving: Mask) -> list[tuple[float, float]]:
-    """The stretches in which nothing moves at all."""
-    still = ~np.diff(clip.values[moving]).any(axis=0)
-    stops = [(float(clip.times[start]), float(clip.times[end])) for start, end in runs(still)]
-    shortest = max(STOP_SECONDS * clip.fps, 2.0) - ON_KEY
-    return [(start, end) for start, end in stops if end - start >= shortest]
+def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:
+    """An idle curve keeps only its first key, but the action must not get shorter."""
+    ends = np.array([curve.times[-1] for curve in curves])
+    last = np.flatnonzero(ends == ends.max())
+    return idle[idle != last[0]] if np.isin(last, idle).all() else idle
 
 
 def _keep_outside(lock: Locks, start: float, end: float) -> None:

@@ -119,7 +119,7 @@ def make_body(clip: Clip, figure: Figure, shell: float) -> Body:
     tails, other_tails = (visible_tails(skeleton, clip.metres_per_unit * k) for k in (1.01, 0.99))
     unsure = measured[(tails != other_tails).any(axis=1)[measured]]
     for nodes, tips in ((measured, tails[measured]), (unsure, other_tails[unsure])):
-        for node, tip, axes in zip(nodes, tips, bone_axes(tips), strict=True):
+        for node, tip, axes in zip(nodes, tips, bone_axes(skeleton, nodes, tips), strict=True):
             has_tail = not (skeleton.is_object[node] or (skin and skin.deformed))
             local += [*(axes.T * radii[node]), *(axes.T * -radii[node]), *[tip] * has_tail]
             owners += [node] * (6 + has_tail)
@@ -166,8 +166,7 @@ def rig_size(clip: Clip, figure: Figure) -> float:
     skeleton = clip.skeleton
     body = make_body(clip, figure, 0.0)
     scale = (object_scales(clip) if figure.object_scales is None else figure.object_scales).max()
-    unscaled = np.where(skeleton.is_object[:, None, None], np.eye(4), skeleton.rest)
-    world = replace(skeleton, rest=unscaled).world_rest
+    world = skeleton.in_armature()
     points = body.carried(world[:, :3].transpose(1, 0, 2)[..., None])
     if not figure.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
         return max(float(np.ptp(forward(clip, clip.values).world[:, :, 3], axis=-1).max()), 1.0)

@@ -106,10 +106,12 @@ class Jacobian:
         self._inertia = np.stack([body.by_owner @ term for term in terms])  # (10, nodes, samples)
         second = self._inertia[4:7]
         second[:] = second.sum(axis=0) - second
+        # (6, channels, samples): of all that each channel moves, per unit of that channel.
+        self.momenta = _momentum(self._below.T @ self._inertia, self.twists)
 
     def stiffness(self) -> Floats:
         """(channels, samples): the quadratic's diagonal."""
-        return np.maximum(self._project(_momentum(self._below.T @ self._inertia, self.twists)), 0)
+        return np.maximum(self._project(self.momenta), 0)
 
     def gradient(self, forces: Floats) -> Floats:
         """(channels, samples): half the gradient, from the points' errors times their weights."""
@@ -124,7 +126,7 @@ class Jacobian:
     def matrices(self, samples: Ints) -> Floats:
         """(samples, channels, channels): the whole quadratic, on a few samples."""
         twists = self.twists[:, :, samples]
-        momenta = _momentum(self._below.T @ self._inertia[:, :, samples], twists)
+        momenta = self.momenta[:, :, samples]
         products = twists.transpose(2, 1, 0).astype(float) @ momenta.transpose(2, 0, 1)
         above = self._below[self._nodes].T > 0  # The row's channel moves the column's node.
         return np.where(above, products, above.T * products.transpose(0, 2, 1))

@@ -5,7 +5,7 @@ Error is measured on points carried by these bones, so the core must agree with 
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from .skeleton import Skeleton
 
 # Blender's BVH importer gives a bone no longer than NO_LENGTH, in file units, a STUB along Y.
@@ -27,9 +27,16 @@ def visible_tails(skeleton: Skeleton, metres_per_unit: float) -> Floats:
     return tails + inherited * (lengths * metres_per_unit < NO_LENGTH)[:, None]
 
 
-def bone_axes(tails: Floats) -> Floats:
-    """(nodes, 3, 3): in each node's space, the axes of a bone with no roll along its tail."""
-    return np.array([_along(tail) for tail in tails])
+def bone_axes(skeleton: Skeleton, nodes: Ints, tails: Floats) -> Floats:
+    """(nodes, 3, 3): in each node's space, the axes of the Blender bone along its tail.
+
+    A capture's bones have no roll in the world's axes, however its joints are turned.
+    """
+    if skeleton.up == "Z":
+        return np.tile(np.eye(3), (len(nodes), 1, 1))
+    turns = skeleton.world_rest[nodes, :3, :3]
+    axes = [turn.T @ _along(turn @ tail) for turn, tail in zip(turns, tails, strict=True)]
+    return np.array(axes).reshape(-1, 3, 3)
 
 
 def _along(tail: Floats) -> Floats:

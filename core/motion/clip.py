@@ -31,7 +31,7 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    """Channels sampled on every whole frame and at every source key time."""
+    """Channels sampled at every source key time and, for compressing, on every whole frame."""
 
     name: str
     skeleton: Skeleton
@@ -104,6 +104,13 @@ class Clip:
     def with_curves(self, curves: tuple[Curve, ...]) -> "Clip":
         keyed = replace(self, curves=curves)
         return replace(keyed, values=keyed.at(self.times))
+
+    def on_all_frames(self) -> "Clip":
+        """The same motion, with a sample on each whole frame that had none."""
+        times = merge_times(self.whole_frames, self.times)
+        if np.array_equal(times, self.times):
+            return self
+        return replace(self, times=times, values=self.at(times), curves=self.as_curves())
 
     def describe(self, channel: int) -> str:
         """Such as: bone "Hips", location[2]."""

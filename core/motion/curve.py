@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 
 # Blender's numbers for a key's interpolation. Those above BEZIER are its easing equations.
 CONSTANT, LINEAR, BEZIER = 0, 1, 2
@@ -43,6 +43,13 @@ class Curve:
     @property
     def values(self) -> Floats:
         return self.keys[:, 1]
+
+    @cached_property
+    def flat(self) -> Mask:
+        """(keys - 1,): the segments on which the curve stands still."""
+        values, kinds = self.values, self.interpolation[:-1]
+        level = (self.right[:-1, 1] == values[:-1]) & (self.left[1:, 1] == values[1:])
+        return (values[:-1] == values[1:]) & ((kinds <= LINEAR) | ((kinds == BEZIER) & level))
 
     def same_keys(self, other: "Curve") -> bool:
         names = ("keys", "left", "right", "interpolation")

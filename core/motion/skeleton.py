@@ -1,6 +1,6 @@
 """The hierarchy that a clip moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -77,6 +77,11 @@ class Skeleton:
         for nodes in self.levels[1:]:
             world[nodes] = world[self.parents[nodes]] @ world[nodes]
         return world
+
+    def in_armature(self) -> Floats:
+        """(nodes, 4, 4): the same, leaving out where the object stands."""
+        rest = np.where(self.is_object[:, None, None], np.eye(4), self.rest)
+        return replace(self, rest=rest).world_rest
 
 
 def rest_pose(rotation_modes: tuple[str, ...]) -> Floats:

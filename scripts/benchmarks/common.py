@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import bpy
-
 from environments import ROOT
+
 from kinepack.addon.files import silence
 
 DATA = Path(os.environ.get("KINEPACK_DATA", ROOT.parent / "shared"))
@@ -92,5 +92,5 @@ def bar_plot(
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
-    IMAGES.mkdir(exist_ok=True)
+    IMAGES.mkdir(parents=True, exist_ok=True)
     figure.savefig(IMAGES / f"{name}.png", dpi=90)

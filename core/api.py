@@ -1,0 +1,67 @@
+"""The Python interface. docs/python.md lists all of it."""
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from .codecs.container import read_file
+from .codecs.decoding import decode
+from .errors import SettingsError
+from .files import write_bytes
+from .formats import captures
+from .jobs import run
+from .methods import compress_job
+from .motion.clip import Clip
+from .report import Result
+from .settings import Settings
+
+AnyPath = str | PathLike[str]
+
+
+def read(
+    path: AnyPath,
+    *,
+    scale: float | None = None,
+    asf: AnyPath | None = None,
+    fps: float | None = None,
+) -> Clip:
+    """Read a .bvh, an .amc or a .kpk of one clip. `scale` is metres per unit of a capture."""
+    for name, value in (("scale", scale), ("fps", fps)):
+        if value is not None and not 0 < value < math.inf:
+            raise SettingsError(f"{name} must be above zero, not {value:g}")
+    return captures.read_capture(Path(path), scale, None if asf is None else Path(asf), fps)
+
+
+def write(path: AnyPath, what: Clip | Result) -> None:
+    """Write a clip as .bvh or .amc, or the result of a method that makes bytes as .kpk."""
+    if Path(path).suffix.lower() != ".kpk":
+        captures.write_capture(Path(path), what.clip if isinstance(what, Result) else what)
+    elif isinstance(what, Result) and what.data is not None:
+        write_bytes(Path(path), what.data)
+    else:
+        raise SettingsError(
+            "a .kpk file needs the result of a method that makes bytes, such as wavelet"
+        )
+
+
+def compress(clip: Clip, settings: Settings | None = None, **options: Any) -> Result:
+    """Give a `Settings`, or its fields as keywords."""
+    if settings is not None and options:
+        raise SettingsError("give either a Settings or keywords, not both")
+    return run(compress_job(clip, settings or Settings(**options)))
+
+
+def decompress(
+    source: bytes | AnyPath, *, name: str | None = None, frames: tuple[float, float] | None = None
+) -> Clip:
+    """Decode a .kpk, given as bytes or as a path. `name` picks one of several clips.
+
+    With `frames`, only the blocks from the first of them to the last are decoded.
+    """
+    if isinstance(source, bytes | bytearray | memoryview):
+        return decode(captures.choose(read_file(bytes(source)), name, "the data"), frames)
+    with captures.naming(Path(source)):
+        return decode(
+            captures.choose(captures.read_stored(Path(source)), name, Path(source)), frames
+        )

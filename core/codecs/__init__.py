@@ -1,0 +1,1 @@
+"""The .kpk file, and the methods that make bytes."""

@@ -1,0 +1,104 @@
+"""The .kpk file: a magic, a version, and checked chunks. docs/format.md defines it."""
+
+import zlib
+from dataclasses import dataclass
+
+from ..errors import KinepackError
+from .binary import DamagedError, Reader, Writer, require
+from .header import Names, read_header, write_header
+from .layout import Layout, read_layout, write_layout
+
+MAGIC = b"\x89KPK"
+VERSION = 1
+MAX_FILE_SAMPLES = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """One clip as a file holds it."""
+
+    names: Names
+    layout: Layout
+    blocks: list[bytes]
+
+    @property
+    def motion_bytes(self) -> int:
+        """All of a file with this clip alone, but for the skeleton and the names."""
+        return len(join_chunks(MAGIC, [b"", write_layout(self.layout), *self.blocks]))
+
+    @property
+    def raw_bytes(self) -> int:
+        """Every channel on every frame, as 32-bit floats."""
+        times = self.layout.times
+        return 4 * len(self.names.channels) * (round(times[-1]) - round(times[0]) + 1)
+
+
+def chunk(payload: bytes, checksum: int) -> tuple[bytes, int]:
+    """Each checksum goes on from the one before, so that chunks cannot be dropped or swapped."""
+    writer = Writer()
+    writer.blob(payload)
+    checksum = zlib.crc32(writer.data, checksum)
+    writer.pack("I", checksum)
+    return bytes(writer.data), checksum
+
+
+def join_chunks(magic: bytes, payloads: list[bytes]) -> bytes:
+    parts = [magic + bytes([VERSION])]
+    checksum = zlib.crc32(parts[0])
+    for payload in payloads:
+        data, checksum = chunk(payload, checksum)
+        parts.append(data)
+    return b"".join(parts)
+
+
+def check_start(data: bytes, magic: bytes, kind: str) -> None:
+    if not data.startswith(magic) and not (data and magic.startswith(data)):
+        raise DamagedError(f"this is not a {kind}")
+    if len(data) <= len(magic):
+        raise DamagedError("the file is cut short")
+    if data[len(magic)] > VERSION:
+        raise DamagedError(
+            f"it is in format version {data[len(magic)]}, and this Kinepack reads up to "
+            f"{VERSION}; update Kinepack"
+        )
+    require(data[len(magic)], "its format version is 0")
+
+
+class _Chunks:
+    def __init__(self, data: bytes) -> None:
+        self._data, self.reader = memoryview(data), Reader(data)
+        self._checksum = zlib.crc32(self.reader.take(len(MAGIC) + 1))
+
+    def take(self) -> bytes:
+        start = self.reader.place
+        try:
+            payload = self.reader.blob()
+            self._checksum = zlib.crc32(self._data[start : self.reader.place], self._checksum)
+            stated = int.from_bytes(self.reader.take(4), "little")
+        except DamagedError:
+            raise DamagedError("the file is cut short, or a length in it is damaged") from None
+        require(stated == self._checksum, f"the checksum of the part at byte {start:,} is wrong")
+        return bytes(payload)
+
+
+def write_file(clips: list[Stored]) -> bytes:
+    if not clips:
+        raise KinepackError("a .kpk file needs at least one clip")
+    payloads = [write_header([clip.names for clip in clips])]
+    for clip in clips:
+        payloads += [write_layout(clip.layout), *clip.blocks]
+    return join_chunks(MAGIC, payloads)
+
+
+def read_file(data: bytes) -> list[Stored]:
+    """Checks all of the file, and decodes no block."""
+    check_start(data, MAGIC, ".kpk file")
+    chunks, clips, samples = _Chunks(data), [], 0
+    for names in read_header(chunks.take()):
+        layout = read_layout(chunks.take(), len(names.channels))
+        samples += len(layout.times)
+        require(samples <= MAX_FILE_SAMPLES, "it has too many frames in all")
+        clips.append(Stored(names, layout, [chunks.take() for _ in layout.blocks]))
+    if chunks.reader.left:
+        raise DamagedError(f"the file has {chunks.reader.left:,} extra bytes after its end")
+    return clips

@@ -1,0 +1,98 @@
+"""From a stored clip back to motion, for all of it or for a range of frames."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import KinepackError
+from ..motion.clip import MAX_VALUE, Clip
+from ..motion.curve import Curve
+from . import perceptual_slice, wavelet_block
+from .binary import DamagedError, require
+from .container import Stored
+
+WAVELET, PERCEPTUAL = 1, 2  # The methods' numbers.
+# Each takes a block's bytes, its number of channels and its length.
+_DECODERS: dict[int, Callable[[bytes, int, int], Floats]] = {
+    WAVELET: wavelet_block.decode_block,
+    PERCEPTUAL: perceptual_slice.decode_slice,
+}
+
+
+def decode(stored: Stored, frames: tuple[float, float] | None = None) -> Clip:
+    """With `frames`, only the blocks from the first of them to the last are decoded."""
+    names, layout = stored.names, stored.layout
+    if layout.method not in _DECODERS:
+        raise DamagedError(f"it uses method {layout.method}, which this Kinepack lacks; update it")
+    first, last = 0, len(layout.times) - 1
+    if frames is not None:
+        if not (
+            frames[0] <= frames[1]
+            and frames[0] <= layout.times[-1]
+            and frames[1] >= layout.times[0]
+        ):
+            known = f"{layout.times[0]:g} to {layout.times[-1]:g}"
+            raise KinepackError(
+                f"{names.name} has frames {known}, not {frames[0]:g} to {frames[1]:g}"
+            )
+        first = max(int(np.searchsorted(layout.times, frames[0], "right")) - 1, 0)
+        last = min(int(np.searchsorted(layout.times, frames[1])), last)
+    times = layout.times[first : last + 1]
+    values = np.empty((len(names.channels), len(times)))
+    if len(layout.coded):
+        values[layout.coded] = _coded_samples(stored, first, last)
+    for channel, value in layout.fixed.items():
+        values[channel] = value.at(times) if isinstance(value, Curve) else value
+    require(np.abs(values).max() < MAX_VALUE, "it decodes to values that are out of range")
+
+    clip = Clip(names.name, names.skeleton, names.channels, times, values, layout.fps)
+    clip = replace(clip, metres_per_unit=layout.metres_per_unit, extras=names.extras)
+    keyed = {c: curve for c, curve in layout.fixed.items() if isinstance(curve, Curve)}
+    if not keyed:
+        return clip
+    return replace(
+        clip, curves=tuple(keyed.get(c, curve) for c, curve in enumerate(clip.as_curves()))
+    )
+
+
+def _coded_samples(stored: Stored, first: int, last: int) -> Floats:
+    layout, loop = stored.layout, stored.layout.loop
+    places, cycle = layout.places[first : last + 1], int(layout.places[-1])
+    start, end = int(places[0]), int(places[-1]) + 1
+    sequence = _sequence(stored, start, end)
+    if loop and (start < loop.overlap or end > cycle):
+        signs, travels = loop.signs[:, None], loop.travels[:, None]
+        beyond = (_sequence(stored, cycle, cycle + loop.overlap) - travels) * signs
+        head = np.arange(start, min(end, loop.overlap))
+        sequence[:, head - start] = _fade(
+            beyond[:, head], sequence[:, head - start], head / loop.overlap
+        )
+        if end > cycle:
+            sequence[:, -1:] = beyond[:, :1] * signs + travels
+    return sequence[:, places - start] if len(layout.holds) else sequence
+
+
+def _sequence(stored: Stored, start: int, end: int) -> Floats:
+    """Where two blocks overlap, the first fades into the second so that no seam shows."""
+    layout = stored.layout
+    sequence, reached = np.empty((len(layout.coded), end - start)), 0
+    for (first, stop), data in zip(layout.blocks, stored.blocks, strict=True):
+        if first < end and stop > start:
+            block = _DECODERS[layout.method](data, len(layout.coded), stop - first)
+            shared = np.arange(max(first, start), min(reached, end))
+            share = (shared - first + 1) / (reached - first + 1)
+            faded = _fade(sequence[:, shared - start], block[:, shared - first], share)
+            own_start, own_end = max(reached, start), min(stop, end)
+            if own_start < own_end:
+                sequence[:, own_start - start : own_end - start] = block[
+                    :, own_start - first : own_end - first
+                ]
+            sequence[:, shared - start] = faded
+        reached = stop
+    return sequence
+
+
+def _fade(old: Floats, new: Floats, share: Floats) -> Floats:
+    return old + (new - old) * share

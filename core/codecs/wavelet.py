@@ -1,0 +1,164 @@
+"""The `wavelet` method: the fewest bytes within a tolerance, or the least error at a ratio."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..jobs import Job, part
+from ..measure.body import Body
+from ..measure.bound import Bound
+from ..measure.gauge import Reading, measure_clip
+from ..measure.scope import changeable_channels, idle_channels
+from ..measure.sensitivity import measure_levers, stray_limits
+from ..measure.unflip import unflipped_curves
+from ..motion.clip import nearest
+from ..report import Result
+from ..settings import Settings
+from .block_search import EFFORTS, BlockSearch
+from .container import Stored
+from .decoding import WAVELET, decode
+from .finish import finish, meet_ratio
+from .header import Names
+from .quantizer import Quantizer, Stretch
+from .sequence import Sequence, exact_channels, make_sequence
+from .transform import Pyramid
+from .wavelet_block import MOST_CUTS
+
+BLOCK_SAMPLES = 2048
+BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
+BLOCK_OVERLAP = 8
+KEPT_BLOCKS = 3  # Up to this many, a block's working state is kept for another pass.
+HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
+ATTEMPTS = 8
+# At a ratio: the first guess at a point's weight, and a curve's own weight against a point's.
+FIRST_WEIGHT, PULL = 0.05, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    bound: Bound
+    body: Body
+    sequence: Sequence
+    levers: Floats  # (coded channels, nodes)
+    strays: Floats  # (coded channels,)
+    blocks: tuple[tuple[int, int], ...]
+
+    def stretch(self, start: int, end: int) -> Job[Stretch]:
+        sequence, coded = self.sequence, self.sequence.layout.coded
+        values, jumps = sequence.values[:, start:end], sequence.jumps
+        points, poses = yield from self.body.pose(
+            values.astype(self.bound.dtype), sequence.times[start:end]
+        )
+        cuts = (jumps[(jumps > start) & (jumps < end)] - start)[:MOST_CUTS].tolist()
+        pyramid = Pyramid(end - start, tuple(cuts))
+        return Stretch(self.body, coded, self.levers, values[coded], points, poses, pyramid)
+
+    def stored(self, blocks: list[bytes]) -> Stored:
+        layout = replace(self.sequence.layout, blocks=self.blocks)
+        return Stored(Names.of(self.bound.clip), layout, blocks)
+
+
+def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
+    work = yield from _prepare(bound, settings)
+    if settings.ratio:
+        stored = yield from part(_at_ratio(work, settings.ratio), 0, 0.9)
+        reading = yield from part(measure_clip(bound, decode(stored)), 0.9, 1)
+    else:
+        stored, reading = yield from _within_bound(work, settings)
+    if not (settings.ratio or reading.holds):
+        # The last resort, as for a tolerance under 32-bit rounding: the source's own keys.
+        clip, every = bound.clip, np.ones(len(bound.clip.channels), bool)
+        sequence = make_sequence(clip, list(clip.as_curves()), every, np.zeros(0, int), WAVELET)
+        stored = Stored(Names.of(clip), sequence.layout, [])
+        reading = yield from part(measure_clip(bound, decode(stored)), 1, 1)
+    return finish("wavelet", bound, stored, decode(stored), reading, settings.ratio)
+
+
+def _prepare(bound: Bound, settings: Settings) -> Job[_Work]:
+    clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
+    exact = exact_channels(clip, changeable)
+    curves = yield from unflipped_curves(bound, ~exact)
+    moving = ~exact & (np.ptp(clip.values, axis=1) > 0)
+    levers = np.zeros((len(curves), len(clip.skeleton)))
+    levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
+    strays = stray_limits(bound, levers)
+    sequence = make_sequence(
+        clip, curves, exact, idle_channels(bound, curves, levers, strays, moving), WAVELET
+    )
+    body, coded = bound.body.only(bound.body.outline), sequence.layout.coded
+    longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, BLOCK_SAMPLES))
+    blocks = tuple(sequence.blocks(longest, BLOCK_OVERLAP, end_at_jumps=False))
+    return _Work(bound, body, sequence, levers[coded], strays[coded], blocks)
+
+
+def _within_bound(work: _Work, settings: Settings) -> Job[tuple[Stored, Reading]]:
+    """Each block keeps to the bound on its own samples and on the outline. Then the decoded clip
+    is read in full, and the blocks are done again with tighter limits wherever that fails."""
+    bound, sequence, count = work.bound, work.sequence, len(work.blocks)
+    shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
+    searches: dict[int, BlockSearch] = {}
+    blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
+    for attempt in range(ATTEMPTS):
+        for number, (start, end) in enumerate(work.blocks):
+            if not stale[start:end].any():
+                continue
+            search = searches.get(number) or BlockSearch(
+                bound,
+                (yield from work.stretch(start, end)),
+                sequence.values[:, start:end],
+                sequence.times[start:end],
+                work.strays,
+                EFFORTS[settings.effort],
+            )
+            if count <= KEPT_BLOCKS:
+                searches[number] = search
+            done = (0.9, 0.9) if attempt else (0.9 * number / count, 0.9 * (number + 1) / count)
+            blocks[number] = (yield from part(search.run(shares[:, start:end]), *done)).to_bytes()
+        stored = work.stored(blocks)
+        reading = yield from part(measure_clip(bound, decode(stored)), 0.9, 0.9 if attempt else 1)
+        if reading.holds:
+            break
+        tighter = _tightening(sequence, reading, attempt)
+        shares, stale = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
+    return stored, reading
+
+
+def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:
+    """(nodes, sequence): factors on the limits of the samples on both sides of each failure."""
+    layout, tighter = sequence.layout, np.ones((len(reading.loads), len(sequence.times)))
+    nodes, samples = np.nonzero(reading.loads > 1)
+    factors = 0.95 * 0.8**attempt / np.minimum(reading.loads[nodes, samples], 3)
+    cycle = int(layout.places[-1])
+    for shift in (-1, 0, 1):
+        closest = nearest(layout.times, reading.times[samples]) + shift
+        places = layout.places[np.clip(closest, 0, len(layout.times) - 1)]
+        np.minimum.at(tighter, (nodes, places), factors)
+    if layout.loop:  # The start and what is coded past the end play together.
+        both = np.minimum(tighter[:, : layout.loop.overlap], tighter[:, cycle:])
+        tighter[:, : layout.loop.overlap] = tighter[:, cycle:] = both
+    return tighter
+
+
+def _at_ratio(work: _Work, ratio: float) -> Job[Stored]:
+    kept: dict[int, Quantizer] = {}
+    bound = replace(work.bound, contacts=None)  # Favouring them would raise the error elsewhere.
+
+    def at(scale: float) -> Job[Stored]:
+        blocks = []
+        for start, end in work.blocks:
+            quantizer = kept.get(start) or Quantizer((yield from work.stretch(start, end)))
+            if len(work.blocks) <= KEPT_BLOCKS:
+                kept[start] = quantizer
+            limits = bound.limits(work.body, work.sequence.times[start:end])
+            pull = np.broadcast_to(
+                PULL / work.strays[:, None] ** 2, (len(work.strays), end - start)
+            )
+            quantizer.weigh(1 / limits**2, pull.copy())
+            quantizer.bit_price = 1 / (FIRST_WEIGHT * scale)
+            quantizer.choose_steps()
+            blocks.append(quantizer.quantize(sweeps=3).to_bytes())
+            yield None
+        return work.stored(blocks)
+
+    return meet_ratio(at, ratio, power=0.3)

@@ -1,0 +1,72 @@
+"""The weighted error of all channels together, near the present pose."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..motion.kinematics import Poses
+from .body import Body
+from .sensitivity import Jacobian, rigid_channels
+
+# A lever is the reach of a node's farthest point; this is the mean square over all of them.
+LEVER_SPREAD = 0.5
+REDUNDANCY_SAMPLES = 6
+REDUNDANCY_CHANNELS = 600  # Above this, inverting the matrices is no longer quick.
+
+
+class Quadratic:
+    """Rigid channels act together, so that a child can take up its parent's error.
+
+    Every other channel is drawn to its own source as hard as it moves the points.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        channels: Ints,
+        levers: Floats,
+        poses: Poses | None,
+        points: Floats,
+        weights: Floats,
+        pull: Floats,
+    ) -> None:
+        self.rigid = rigid = rigid_channels(body, channels)
+        self._own = pull.astype(float)
+        if not rigid.all():
+            self._own[~rigid] += LEVER_SPREAD * levers[~rigid] ** 2 @ (body.by_owner @ weights)
+        self.stiffness = self._own.copy()  # (channels, samples)
+        self.jacobian = None
+        if poses is not None and rigid.any():
+            self.jacobian = Jacobian(body, channels[rigid], poses, points, weights)
+            self.stiffness[rigid] += self.jacobian.stiffness()
+
+    def stiffen(self, shares: Floats) -> None:
+        """Count these shares of each channel's stiffness as its own, which no other can offset."""
+        self._own += shares * self.stiffness
+        self.stiffness *= 1 + shares
+
+    def gradient(self, forces: Floats, offsets: Floats) -> Floats:
+        gradient = self._own * offsets
+        if self.jacobian:
+            gradient[self.rigid] += self.jacobian.gradient(forces)
+        return gradient
+
+    def times(self, change: Floats) -> Floats:
+        product = self._own * change
+        if self.jacobian and self.rigid.all():
+            product += self.jacobian.times(change)
+        elif self.jacobian:
+            product[self.rigid] += self.jacobian.times(change[self.rigid])
+        return product
+
+    def redundancy(self) -> Floats:
+        """(channels,): how many times cheaper a channel's error is once the others make up for it."""
+        redundancy = np.ones(len(self._own))
+        if self.jacobian and self.rigid.sum() <= REDUNDANCY_CHANNELS:
+            last = self._own.shape[1] - 1
+            samples = np.linspace(min(1, last), last, REDUNDANCY_SAMPLES).astype(int)
+            matrices = self.jacobian.matrices(samples)
+            diagonal = np.einsum("sii->si", matrices)
+            diagonal += self._own[self.rigid][:, samples].T + 1e-5 * np.abs(diagonal)
+            factors = diagonal * np.einsum("sii->si", np.linalg.inv(matrices))
+            redundancy[self.rigid] = np.exp(np.log(np.clip(factors, 1, 1e4)).mean(axis=0))
+        return redundancy

@@ -1,0 +1,98 @@
+"""Plays a clip on another skeleton with the same bone names."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import KinepackError
+from . import rotations
+from .clip import Channel, Clip
+from .curve import Curve
+from .kinematics import local_poses
+from .plain import Z_UP_TO_Y_UP
+from .skeleton import Skeleton
+
+SAME_AXES = 1e-4
+
+
+def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, list[str]]:
+    """The clip on `target`, and notes on the bones that do not match.
+
+    Each bone turns from its rest pose as the clip's does, whatever its roll and rotation mode.
+    Locations are multiplied by `scale`. Where nothing differs, the curves pass through as they are.
+    """
+    source = clip.skeleton
+    pairs = _pairs(source, target)
+    animated = np.unique(clip.nodes).tolist()
+    if not any(node in pairs for node in animated):
+        raise KinepackError(
+            f'{clip.name}: none of its bones, such as "{source.names[animated[0]]}", is on this rig'
+        )
+    source_axes, target_axes = _rest_axes(source), _rest_axes(target)
+    local, own_curves = local_poses(clip, clip.values), clip.as_curves()
+    channels: list[Channel] = []
+    curves: list[Curve] = []
+    for node in (node for node in animated if node in pairs):
+        other = pairs[node]
+        turn = target_axes[other].T @ source_axes[node]
+        modes = source.rotation_modes[node], target.rotation_modes[other]
+        aligned = np.allclose(turn, np.eye(3), atol=SAME_AXES)
+        rows = np.flatnonzero(clip.nodes == node)
+        for prop in dict.fromkeys(clip.props[rows].tolist()):
+            unchanged = {
+                "location": aligned and scale == 1,
+                "rotation": aligned and modes[0] == modes[1],
+            }
+            if unchanged.get(prop, aligned or prop != "scale"):
+                own = rows[clip.props[rows] == prop]
+                channels += [replace(clip.channels[row], node=other) for row in own]
+                curves += [own_curves[row] for row in own]
+            else:
+                values = _converted(prop, local[:, node], turn, modes, scale)
+                channels += [Channel(other, prop, index) for index in range(len(values))]
+                curves += [Curve.linear(clip.times, row) for row in values]
+
+    strays = [source.names[node] for node in animated if node not in pairs]
+    unused = [
+        n for i, n in enumerate(target.names) if i not in pairs.values() and not target.is_object[i]
+    ]
+    notes = [f"Not on this rig: {_some(strays)}"] * bool(strays)
+    notes += [f"Not in the clip: {_some(unused)}"] * bool(unused)
+    return replace(clip, skeleton=target, channels=tuple(channels), kept={}).with_curves(
+        tuple(curves)
+    ), notes
+
+
+def _pairs(source: Skeleton, target: Skeleton) -> dict[int, int]:
+    """Bones by name, and the object to the object."""
+    bones = {name: node for node, name in enumerate(target.names) if not target.is_object[node]}
+    objects = np.flatnonzero(target.is_object).tolist()
+    pairs = {}
+    for node, name in enumerate(source.names):
+        if source.is_object[node] and objects:
+            pairs[node] = objects[0]
+        elif not source.is_object[node] and name in bones:
+            pairs[node] = bones[name]
+    return pairs
+
+
+def _rest_axes(skeleton: Skeleton) -> Floats:
+    """(nodes, 3, 3): in the armature's space, with Z up."""
+    axes = skeleton.in_armature()[:, :3, :3]
+    return Z_UP_TO_Y_UP.T @ axes if skeleton.up == "Y" else axes
+
+
+def _converted(
+    prop: str, pose: Floats, turn: Floats, modes: tuple[str, str], scale: float
+) -> Floats:
+    if prop == "location":
+        return turn @ pose[:3] * scale
+    if prop == "scale":  # Exact where the axes only swap, and for an even scale.
+        return turn**2 @ pose[7:]
+    turned = np.einsum("ij,jks,lk->ils", turn, rotations.to_matrices(modes[0], pose[3:7]), turn)
+    return rotations.from_matrices(modes[1], turned)[: rotations.component_count(modes[1])]
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
