@@ -18,6 +18,8 @@ from .wavelet_block import CELL, MOST_REFINEMENT, Block
 LARGEST_STEP = 0.92  # One step of one channel moves no point by more than this share of its limit.
 RESPONSE, WEIGHT_STEPS, MOST_WEIGHT = 2.1, (0.76, 3.2), 18
 SETTLE_ROUNDS = 60
+MOST_PUSH = 1000
+CAUTION = 0.004  # Times the squared failures: channels stop making up for each other there.
 SETTLE_AIM, SETTLE_RESPONSE, MOST_SETTLED_WEIGHT = 0.935, 4.7, 60
 
 
@@ -73,6 +75,8 @@ class BlockSearch:
             for round_ in range(effort.rounds + 1):
                 # Steps are settled halfway, so that later rounds only refine the numbers.
                 self._quantize(limits, afresh=round_ <= effort.rounds // 2)
+                if round_ == 1:
+                    self._quantizer.choose_predictions()
                 if round_ < effort.rounds:
                     self._reweigh(*(yield from self._loads(limits)))
                 yield round_ / (effort.rounds + 10)
@@ -86,9 +90,14 @@ class BlockSearch:
             near = ndimage.maximum_filter1d(failing, 5)
             failures += near
             self._push(loads, strays, near, failures)
-            cells = np.unique(np.flatnonzero(failing & (failures > effort.patience)) // CELL)
+            stuck = failing & (failures > effort.patience)
+            stuck |= ndimage.maximum_filter1d(
+                stuck & (failures > effort.patience + 3), 2 * CELL + 1
+            )
+            cells = np.unique(np.flatnonzero(stuck) // CELL)
             refinements = self._quantizer.refinements
             refinements[cells] = np.minimum(refinements[cells] + 1, MOST_REFINEMENT)
+            self._quantizer.caution = np.maximum(self._quantizer.caution, CAUTION * failures**2)
             self._quantize(limits, afresh=False)
             yield None
         assert self._block is not None
@@ -123,11 +132,12 @@ class BlockSearch:
         effort, loads = self._effort, _widened(loads)
         raised = self._points * np.clip(loads / SETTLE_AIM, 1, 1.3) ** SETTLE_RESPONSE
         self._points = np.maximum(self._points, np.minimum(raised, MOST_SETTLED_WEIGHT))
-        push = effort.push * np.minimum(effort.push_growth ** failures[near], 1e6)
+        push = effort.push * np.minimum(effort.push_growth ** failures[near], MOST_PUSH)
         self._points[:, near] += push * np.minimum(_widened(loads)[:, near], 1) ** effort.push_power
         strays = _widened(strays)
-        self._curves *= np.clip(strays / SETTLE_AIM, 1, 1.3) ** SETTLE_RESPONSE
-        self._curves[:, near] += push * (strays[:, near] > 1)
+        raised = self._curves * np.clip(strays / SETTLE_AIM, 1, 1.3) ** SETTLE_RESPONSE
+        self._curves = np.maximum(self._curves, np.minimum(raised, MOST_SETTLED_WEIGHT))
+        self._curves[:, near] += push * np.minimum(strays[:, near], 1) ** 2
 
 
 def _widened(loads: Floats) -> Floats:

@@ -8,24 +8,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, norms
 from ..measure.body import Body
 from ..measure.quadratic import Quadratic
 from ..measure.sensitivity import rigid_channels
 from ..motion.kinematics import Poses
 from . import entropy
+from .prediction import find_predictions
 from .transform import Pyramid
-from .wavelet_block import MOST_EXPONENT, Block, cell_count, steps_of
+from .wavelet_block import MOST_EXPONENT, Block, Prediction, cell_count, steps_of
 
 # The bits that an error of one step is worth. Theory says 8.7 where no coefficient is zero.
-STEP_WORTH = 6.0
+STEP_WORTH = 6.5
 STEP_QUANTILE = 0.45  # The weight, among a channel's over time, that its step is made for.
 # Where other channels can make up for one, its step and the price of its bits grow with these
-# powers of its redundancy. The price does so only until the others have been rounded too.
-STEP_POWER, PRICE_POWER = 0.08, 1.0
+# powers of its redundancy. The price does so only while the others have yet to be rounded.
+STEP_POWER, PRICE_POWER = 0.08, 0.9
 # The pose changes along a wavelet, so channels cancel less well than they seem to: on level 1 by
 # this share of their stiffness, and by twice as much on each level above.
-POSE_CHANGE = 0.025
+DOUBT = 0.02
+TURNING_DOUBT = 1.0  # More of it for each squared radian that the bones turn along the wavelet.
+MOST_DOUBT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,12 @@ class Quantizer:
         self._poses = poses and Poses(poses.local.take(centres, -1), poses.world.take(centres, -1))
         self._energies = pyramid.energies().astype(stretch.points.dtype)
         self._groups = _root_outward(stretch.body, stretch.channels)
+        self._predictions: dict[int, list[Prediction]] = {}
         self.refinements = np.zeros(cell_count(pyramid.length), int)
         self.bit_price = 1.0
+        self.caution = np.zeros(pyramid.length)  # More doubt, for samples that keep failing.
+        turning = pyramid.averaged(_turning(stretch)) * 4.0 ** (pyramid.levels - 1)
+        self._doubt = np.minimum(DOUBT * 2.0 ** (pyramid.levels - 1) + TURNING_DOUBT * turning, 1)
         self._numbers: Ints | None = None
         self._redundancy: Floats | None = None
 
@@ -63,7 +70,7 @@ class Quantizer:
         self._quadratic = Quadratic(
             stretch.body, stretch.channels, stretch.levers, self._poses, self._points, weights, pull
         )
-        self._quadratic.stiffen(np.minimum(POSE_CHANGE * 2.0 ** (pyramid.levels - 1), 1))
+        self._quadratic.stiffen(np.minimum(self._doubt + pyramid.largest(self.caution), MOST_DOUBT))
 
     @property
     def redundancy(self) -> Floats:
@@ -83,6 +90,22 @@ class Quantizer:
         self._exponents = exponents.astype(int)
         self._rounded, self._numbers = self._exact.copy(), None
 
+    def choose_predictions(self) -> None:
+        """After a first rounding: let channels start from those that are rounded before them."""
+        self._groups = [
+            (rows[i : i + 1], twist_rows[i : i + 1], nodes[i : i + 1], sources[i : i + 1])
+            for rows, twist_rows, nodes, sources in self._groups
+            for i in range(len(rows))
+        ]
+        details = self._stretch.pyramid.bands[0].stop
+        scales = np.sqrt(
+            self._quadratic.stiffness / self.bit_price / self.redundancy[:, None] ** 0.5
+        )
+        order = [int(rows[0]) for rows, *_ in self._groups]
+        self._predictions = find_predictions(
+            self._exact[:, details:], self._rounded[:, details:], scales[:, details:], order
+        )
+
     def quantize(self, sweeps: int) -> Block:
         pyramid = self._stretch.pyramid
         steps, grids = steps_of(pyramid, self._exponents, self.refinements)
@@ -90,21 +113,23 @@ class Quantizer:
         for _ in range(sweeps):
             self._sweep(steps)
         assert self._numbers is not None
-        return Block(pyramid, self._exponents, self.refinements.copy(), self._numbers)
+        predictions = tuple(p for own in self._predictions.values() for p in own)
+        return Block(pyramid, self._exponents, self.refinements.copy(), self._numbers, predictions)
 
     def _sweep(self, steps: Floats) -> None:
-        quadratic, bands = self._quadratic, self._stretch.pyramid.bands
+        quadratic, pyramid = self._quadratic, self._stretch.pyramid
         numbers = self._numbers
         if numbers is None:
             # A first guess with a wide dead zone, only to know what each number will cost.
-            numbers = np.trunc(self._exact / steps + 0.3 * np.sign(self._exact)).astype(np.int64)
+            left = self._exact - [self._predicted(row) for row in range(len(steps))]
+            numbers = np.trunc(left / steps + 0.3 * np.sign(left)).astype(np.int64)
             gradient = np.zeros(steps.shape)
             prices = self.redundancy[:, None] ** PRICE_POWER
         else:
             gradient = quadratic.times(self._rounded - self._exact)
             prices = np.ones(1)
         costs = entropy.bit_costs()
-        chosen = entropy.chosen_tables(entropy.classes_of(numbers), bands)
+        chosen = entropy.chosen_tables(entropy.classes_of(numbers), pyramid.bands)
         # In squared steps: what it costs to leave zero, and then to grow by one.
         per_bit = self.bit_price * prices / (quadratic.stiffness * steps**2)
         to_leave = (costs[:, 1] - costs[:, 0]).take(chosen) * per_bit
@@ -120,18 +145,39 @@ class Quantizer:
                 above = moved[:, sources]
                 slope += np.einsum("ics,ics->cs", jacobian.momenta[:, twist_rows], above)
             step, before = steps[rows], self._rounded[rows]
-            wanted = (before - slope / quadratic.stiffness[rows]) / step
+            predicted = self._predicted(int(rows[0]))
+            miss = slope / quadratic.stiffness[rows]
+            wanted = (before - predicted - miss) / step
             size = np.abs(wanted)
             grow = to_grow[rows] / np.maximum(size * 0.5, 1)
             whole = np.clip(np.rint(size - grow / 2), 1, entropy.LARGEST)
             whole *= whole * (2 * size - whole) > to_leave[rows] + grow * (whole - 1)
             numbers[rows] = whole = np.copysign(whole, wanted)
-            self._rounded[rows] = after = whole * step
+            self._rounded[rows] = after = predicted + whole * step
             if jacobian and len(twist_rows):
-                moved[:, nodes] = above + jacobian.twists[:, twist_rows] * (after - before).astype(
+                change = after - before
+                moved[:, nodes] = above + jacobian.twists[:, twist_rows] * change.astype(
                     above.dtype
                 )
         self._numbers = numbers
+
+    def _predicted(self, row: int) -> Floats:
+        predicted = np.zeros(self._rounded.shape[1])
+        for prediction in self._predictions.get(row, ()):
+            predicted += prediction.weight * self._rounded[prediction.source]
+        predicted[self._stretch.pyramid.bands[0]] = 0
+        return predicted
+
+
+def _turning(stretch: Stretch) -> Floats:
+    """(samples,): the mean square of the angles that the nodes turn by from the sample before."""
+    if stretch.poses is None:
+        return np.zeros(stretch.pyramid.length)
+    axes = stretch.poses.world[:, :, :3]
+    steps = np.diff(axes / np.maximum(norms(axes), 1e-20), prepend=np.nan) ** 2
+    turning = steps.sum(axis=(0, 2)).mean(axis=0) / 2
+    turning[[0, *stretch.pyramid.cuts]] = 0
+    return turning
 
 
 def _root_outward(body: Body, channels: Ints) -> list[tuple[Ints, Ints, Ints, Ints]]:

@@ -10,7 +10,7 @@ from ..arrays import Floats, Ints, Mask, runs
 from ..measure.scope import STOP_SECONDS, discrete_channels
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import BEZIER, CONSTANT, LINEAR, Curve
-from ..motion.loops import SAME, seam_signs
+from ..motion.loops import seam_signs
 from .layout import MAX_BLOCK_VALUES, Layout, Loop, regular_times
 
 LOOP_OVERLAP = 3
@@ -91,7 +91,7 @@ def make_sequence(
 ) -> Sequence:
     """`curves` are the clip's own, tidied. `idle` channels are stored as one value."""
     constant = np.ptp(clip.values, axis=1) == 0
-    constant[idle[~exact[idle]]] = True
+    constant[idle] = True
     fixed: dict[int, float | Curve] = {}
     for channel in np.flatnonzero(constant | exact).tolist():
         value = float(np.float32(clip.values[channel, 0]))
@@ -115,8 +115,7 @@ def make_sequence(
     if signs is not None:
         overlap = min(LOOP_OVERLAP, len(samples) - 1)
         travels = values[:, -1] - signs * values[:, 0]
-        # Exporters round a cycle's last pose a little differently from its first.
-        travels[(np.abs(travels) < SAME) & (clip.props != "location")] = 0
+        travels[np.abs(travels) < 3e-7 * np.abs(values).max(axis=1)] = 0  # 32-bit rounding.
         travels = travels.astype(np.float32).astype(float)
         beyond = values[:, :overlap].copy()
         beyond[coded] = beyond[coded] * signs[coded, None] + travels[coded, None]

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from ..arrays import Floats
+from ..arrays import Floats, norms
 from ..jobs import Job, part
 from ..measure.body import Body
 from ..measure.bound import Bound
@@ -20,10 +21,11 @@ from .container import Stored
 from .decoding import WAVELET, decode
 from .finish import finish, meet_ratio
 from .header import Names
+from .layout import MAX_BLOCK_SAMPLES
 from .quantizer import Quantizer, Stretch
 from .sequence import Sequence, exact_channels, make_sequence
 from .transform import Pyramid
-from .wavelet_block import MOST_CUTS
+from .wavelet_block import MOST_CUTS, Block
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
@@ -32,7 +34,9 @@ KEPT_BLOCKS = 3  # Up to this many, a block's working state is kept for another 
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
 ATTEMPTS = 8
 # At a ratio: the first guess at a point's weight, and a curve's own weight against a point's.
-FIRST_WEIGHT, PULL = 0.05, 0.5
+FIRST_WEIGHT, PULL = 0.05, 0.1
+RATIO_SWEEPS = 6
+EASING, EASING_SAMPLES = 0.7, 301
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,7 @@ def _prepare(bound: Bound, settings: Settings) -> Job[_Work]:
     clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
     exact = exact_channels(clip, changeable)
     curves = yield from unflipped_curves(bound, ~exact)
-    moving = ~exact & (np.ptp(clip.values, axis=1) > 0)
+    moving = changeable & (np.ptp(clip.values, axis=1) > 0)
     levers = np.zeros((len(curves), len(clip.skeleton)))
     levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
     strays = stray_limits(bound, levers)
@@ -87,7 +91,10 @@ def _prepare(bound: Bound, settings: Settings) -> Job[_Work]:
         clip, curves, exact, idle_channels(bound, curves, levers, strays, moving), WAVELET
     )
     body, coded = bound.body.only(bound.body.outline), sequence.layout.coded
-    longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, BLOCK_SAMPLES))
+    most = (
+        MAX_BLOCK_SAMPLES if settings.ratio else BLOCK_SAMPLES
+    )  # High ratios feel each block's header.
+    longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, most))
     blocks = tuple(sequence.blocks(longest, BLOCK_OVERLAP, end_at_jumps=False))
     return _Work(bound, body, sequence, levers[coded], strays[coded], blocks)
 
@@ -129,6 +136,8 @@ def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:
     layout, tighter = sequence.layout, np.ones((len(reading.loads), len(sequence.times)))
     nodes, samples = np.nonzero(reading.loads > 1)
     factors = 0.95 * 0.8**attempt / np.minimum(reading.loads[nodes, samples], 3)
+    if attempt:  # A vertex can fail through a bone other than the one that owns it.
+        nodes = np.arange(len(tighter))[:, None]
     cycle = int(layout.places[-1])
     for shift in (-1, 0, 1):
         closest = nearest(layout.times, reading.times[samples]) + shift
@@ -141,24 +150,41 @@ def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:
 
 
 def _at_ratio(work: _Work, ratio: float) -> Job[Stored]:
-    kept: dict[int, Quantizer] = {}
-    bound = replace(work.bound, contacts=None)  # Favouring them would raise the error elsewhere.
+    kept: dict[int, tuple[Stretch, Quantizer]] = {}
 
     def at(scale: float) -> Job[Stored]:
         blocks = []
         for start, end in work.blocks:
-            quantizer = kept.get(start) or Quantizer((yield from work.stretch(start, end)))
-            if len(work.blocks) <= KEPT_BLOCKS:
-                kept[start] = quantizer
-            limits = bound.limits(work.body, work.sequence.times[start:end])
-            pull = np.broadcast_to(
-                PULL / work.strays[:, None] ** 2, (len(work.strays), end - start)
-            )
-            quantizer.weigh(1 / limits**2, pull.copy())
+            if start not in kept:
+                if len(work.blocks) > KEPT_BLOCKS:
+                    kept.clear()
+                stretch = yield from work.stretch(start, end)
+                kept[start] = stretch, Quantizer(stretch)
+            stretch, quantizer = kept[start]
             quantizer.bit_price = 1 / (FIRST_WEIGHT * scale)
-            quantizer.choose_steps()
-            blocks.append(quantizer.quantize(sweeps=3).to_bytes())
-            yield None
+            block = yield from _least_error(work, stretch, quantizer, slice(start, end))
+            blocks.append(block.to_bytes())
         return work.stored(blocks)
 
     return meet_ratio(at, ratio, power=0.3)
+
+
+def _least_error(work: _Work, stretch: Stretch, quantizer: Quantizer, samples: slice) -> Job[Block]:
+    """Contacts get no favour here, since that would raise the error everywhere else."""
+    bound, times = replace(work.bound, contacts=None), work.sequence.times[samples]
+    weights = 1 / bound.limits(work.body, times) ** 2
+    pull = np.repeat(PULL / work.strays[:, None] ** 2, len(times), axis=1)
+    quantizer.weigh(weights, pull)
+    quantizer.choose_steps()
+    values = work.sequence.values[:, samples].astype(bound.dtype)
+    values[stretch.channels] = quantizer.quantize(sweeps=1).samples()
+
+    # Squares overrate the points that are far off. Easing their weights lowers the mean distance.
+    errors = norms((yield from work.body.points(values, times)) - stretch.points) * np.sqrt(weights)
+    errors = ndimage.uniform_filter1d(errors, EASING_SAMPLES) / (errors.mean() + 1e-20)
+    weights = weights / (1 - EASING + EASING * errors)
+    quantizer.weigh(weights, pull)
+    quantizer.choose_predictions()
+    quantizer.choose_steps()
+    yield None
+    return quantizer.quantize(RATIO_SWEEPS)

@@ -1,5 +1,6 @@
 """One block of the `wavelet` method: quantized coefficients, their steps, and their bytes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,23 @@ CELL = 16  # Samples that share one refinement.
 MOST_REFINEMENT = 24  # Each is half an octave.
 MOST_EXPONENT = 300
 MOST_CUTS = 255
+MOST_PREDICTIONS = 4  # For each channel, on average.
+MOST_WEIGHT_EXPONENT = 120
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One channel's details start from a multiple of another's."""
+
+    target: int
+    source: int
+    exponent: int  # As for a step.
+    negative: bool
+
+    @property
+    def weight(self) -> float:
+        size = math.ldexp(_QUARTERS[self.exponent % 4], self.exponent // 4 - 4)
+        return -size if self.negative else size
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +42,15 @@ class Block:
     exponents: Ints  # (channels,): of the step on level 1
     refinements: Ints  # (cells,)
     numbers: Ints  # (channels, coefficients)
+    predictions: tuple[Prediction, ...] = ()
 
     def samples(self) -> Floats:
         steps, grids = steps_of(self.pyramid, self.exponents, self.refinements)
-        return self.pyramid.synthesise(np.rint(self.numbers * steps)) * grids
+        coefficients, details = np.rint(self.numbers * steps), self.pyramid.bands[0].stop
+        for p in self.predictions:
+            factor = p.weight * (grids[p.source, 0] / grids[p.target, 0])
+            coefficients[p.target, details:] += np.rint(coefficients[p.source, details:] * factor)
+        return self.pyramid.synthesise(coefficients) * grids
 
     def to_bytes(self) -> bytes:
         writer, cuts, refined = Writer(), self.pyramid.cuts, np.flatnonzero(self.refinements)
@@ -40,6 +63,10 @@ class Block:
         writer.signed(least)
         writer.count(width)
         writer.data += pack_bits(self.exponents - least, np.full(len(self.exponents), width))
+        writer.count(len(self.predictions))
+        for p in self.predictions:
+            writer.count(p.target, 2 * p.source + p.negative)
+            writer.signed(p.exponent)
         entropy.write_numbers(writer, self.numbers, self.pyramid.bands)
         return bytes(writer.data)
 
@@ -59,7 +86,8 @@ def steps_of(pyramid: Pyramid, exponents: Ints, refinements: Ints) -> tuple[Floa
 
 
 def decode_block(data: bytes, channels: int, length: int) -> Floats:
-    return read_block(data, channels, length).samples()
+    with np.errstate(over="ignore", invalid="ignore"):  # The caller refuses what is out of range.
+        return read_block(data, channels, length).samples()
 
 
 def read_block(data: bytes, channels: int, length: int) -> Block:
@@ -75,7 +103,13 @@ def read_block(data: bytes, channels: int, length: int) -> Block:
         reader.take((channels * width + 7) // 8), np.full(channels, width)
     )
     require(exponents.max() <= MOST_EXPONENT, "a step is too large")
+    predictions = []
+    for _ in range(reader.count("the number of predictions", MOST_PREDICTIONS * channels)):
+        target = reader.count("a predicted channel", channels - 1)
+        source, negative = divmod(reader.count("a predicting channel", 2 * channels - 1), 2)
+        exponent = reader.signed("a prediction's weight", MOST_WEIGHT_EXPONENT)
+        predictions.append(Prediction(target, source, exponent, bool(negative)))
     pyramid = Pyramid(length, tuple(cuts[1:]))
     numbers = entropy.read_numbers(reader, channels, pyramid.bands)
     reader.finish()
-    return Block(pyramid, exponents, refinements, numbers)
+    return Block(pyramid, exponents, refinements, numbers, tuple(predictions))

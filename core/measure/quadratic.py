@@ -9,6 +9,8 @@ from .sensitivity import Jacobian, rigid_channels
 
 # A lever is the reach of a node's farthest point; this is the mean square over all of them.
 LEVER_SPREAD = 0.5
+# A channel can be idle in one pose and not in the next, as a quaternion's W is near rest.
+LEAST_LEVER = 0.1
 REDUNDANCY_SAMPLES = 6
 REDUNDANCY_CHANNELS = 600  # Above this, inverting the matrices is no longer quick.
 
@@ -31,8 +33,12 @@ class Quadratic:
     ) -> None:
         self.rigid = rigid = rigid_channels(body, channels)
         self._own = pull.astype(float)
-        if not rigid.all():
-            self._own[~rigid] += LEVER_SPREAD * levers[~rigid] ** 2 @ (body.by_owner @ weights)
+        # The Jacobian takes a vertex to move with its owner alone; levers cover its other bones.
+        below = body.clip.skeleton.moved_by[:, body.clip.nodes[channels]].T
+        beyond = np.where(rigid[:, None] & below, 0, levers)
+        self._levers, self._per_node = levers, body.by_owner @ weights
+        if beyond.any():
+            self._own += LEVER_SPREAD * beyond**2 @ self._per_node
         self.stiffness = self._own.copy()  # (channels, samples)
         self.jacobian = None
         if poses is not None and rigid.any():
@@ -41,8 +47,9 @@ class Quadratic:
 
     def stiffen(self, shares: Floats) -> None:
         """Count these shares of each channel's stiffness as its own, which no other can offset."""
-        self._own += shares * self.stiffness
-        self.stiffness *= 1 + shares
+        more = shares * np.maximum(self.stiffness, LEAST_LEVER * self._levers**2 @ self._per_node)
+        self._own += more
+        self.stiffness += more
 
     def gradient(self, forces: Floats, offsets: Floats) -> Floats:
         gradient = self._own * offsets

@@ -94,3 +94,8 @@ def bar_plot(
     )
     IMAGES.mkdir(parents=True, exist_ok=True)
     figure.savefig(IMAGES / f"{name}.png", dpi=90)
+
+
+def paper_clips() -> list[Path]:
+    names = ("02_02", "49_14", "14_09", "01_04")
+    return [DATA / "data" / "cmu_amc" / name[:2] / f"{name}.amc" for name in names]

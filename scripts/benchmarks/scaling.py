@@ -18,7 +18,11 @@ from .common import CMU_SCALE, cmu_bvh, expect, table
 
 LENGTHS = (4_000, 40_000)
 MOST_TIMES, MOST_GB = 12, 1.5
-RUNS = {"keys, to .blend": ("keys", ".blend")}
+RUNS = {
+    "`keys` within 1 mm, to .blend": (".blend", "--tolerance", "1mm"),
+    "`wavelet` within 1 mm": (".kpk", "--tolerance", "1mm"),
+    "`wavelet-perceptual` at 30:1": (".kpk", "--method", "wavelet-perceptual", "--ratio", "30"),
+}
 
 
 def write_take(path: Path, frames: int) -> None:
@@ -30,7 +34,7 @@ def write_take(path: Path, frames: int) -> None:
     write_bvh(path, replace(clip, times=np.arange(1.0, frames + 1), values=values))
 
 
-def measure(take: Path, method: str, suffix: str) -> tuple[float, float, float]:
+def measure(take: Path, suffix: str, *options: str) -> tuple[float, float, float]:
     """Seconds of the method, seconds of the command, and its peak memory in GB."""
     command = [
         Path(sys.executable).with_name("kinepack"),
@@ -39,13 +43,15 @@ def measure(take: Path, method: str, suffix: str) -> tuple[float, float, float]:
         "-o",
         take.with_suffix(suffix),
     ]
-    command += ["--method", method, "--tolerance", "1mm", "--scale", str(CMU_SCALE), "--json"]
+    command += [*options, "--scale", str(CMU_SCALE), "--json"]
     start = time.perf_counter()
     process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
     assert process.stdout is not None
     report = json.loads(process.stdout.read())
     usage = os.wait4(process.pid, 0)[2]
-    expect(report["max_error_mm"] <= 1, f"the bound on {take.name}")
+    expect(
+        report["max_error_mm"] <= report.get("tolerance_mm", np.inf), f"the bound on {take.name}"
+    )
     return report["seconds"], time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
@@ -55,8 +61,8 @@ def run() -> None:
         takes = [Path(folder, f"take{frames}.bvh") for frames in LENGTHS]
         for take, frames in zip(takes, LENGTHS, strict=True):
             write_take(take, frames)
-        for name, (method, suffix) in RUNS.items():
-            short, long = (measure(take, method, suffix) for take in takes)
+        for name, options in RUNS.items():
+            short, long = (measure(take, *options) for take in takes)
             times = long[0] / short[0]
             seconds = [f"{alone:.1f} s ({whole:.1f} s)" for alone, whole, _ in (short, long)]
             rows.append([name, *seconds, f"{times:.1f}", f"{long[2]:.2f} GB"])
