@@ -105,7 +105,7 @@ def read_source(take: Take, scene: Any) -> Job[Source]:
     skeleton = read_skeleton(take.object)
     transforms = _transform_channels(skeleton) if take.owner == take.object else {}
     bone_nodes = {bone_path(name): node for node, name in enumerate(skeleton.names) if node}
-    channels, curves, addresses, kept = [], [], [], {}
+    channels, curves, addresses, kept = [], list[Curve](), [], {}
     unused: dict[str, list[str]] = {}
     other_keys = 0
     for address in [(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves]:

@@ -64,7 +64,7 @@ def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
     errors = reading.distances[:, on_frames].max(axis=0) * source.clip.metres_per_unit * 1000
     loads = reading.loads[:, on_frames].T
     if "tolerance_mm" not in records.report_of(result):  # Aimed at a size, so nothing is a limit.
-        loads = reading.distances[:, on_frames].T / max(reading.distances.max(), 1e-30)
+        loads = reading.shares_of_worst[:, on_frames].T
     names = (take.action.name, result.name)
     return Comparison(
         take.object.name, names, int(frames[0]), poses[0], poses[1], sticks, nodes, loads, errors

@@ -1,7 +1,7 @@
 """What differs between Blender 4.2 and 5.x.
 
 4.2 has only `Action.fcurves`; 4.4 adds slots; 5.0 drops `fcurves` and selects on the pose bone.
-A slot is passed around by its identifier, which survives copying the action; without slots it is "".
+A slot is passed around by its identifier, which survives a copy; without slots it is "".
 """
 
 from typing import Any

@@ -63,7 +63,7 @@ def read_figure(source: Source, scene: Any, settings: Settings, skins: SkinCache
     own = forward(clip, clip.values[:, probes]).world
     slack = AGREEMENT * size + 8 * np.spacing(np.float32(np.abs(world[:, :, 3]).max()))
     scale = np.linalg.norm(world[:, 0, :3, -1], axis=0).mean() or 1.0
-    bones_agree = not _has_rig_logic(source) and (
+    bones_agree = not (others or _has_rig_logic(source)) and (
         np.abs(world - own)[:, :, 3].max() <= slack
         and np.abs(world - own)[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
     )

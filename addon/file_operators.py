@@ -34,7 +34,7 @@ _ONTO = {
 
 
 class _Import(ImportHelper):
-    bl_options = {"UNDO"}
+    bl_options: Any = {"UNDO"}
     report: Any
     properties: Any
 
@@ -143,7 +143,7 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
         self.save(write_file([read_file(o.result.data or b"")[0] for o in outcomes]))
 
 
-class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):
+class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
     bl_idname = "kinepack.save_kpk"
     bl_label = "Save .kpk"
     bl_description = "Save the bytes that this action was decoded from"

@@ -38,7 +38,7 @@ def silence() -> Iterator[None]:
 
     flush()
     saved = {number: os.dup(number) for number in (1, 2)}
-    with open(os.devnull, "w", encoding="utf-8") as nowhere:
+    with Path(os.devnull).open("w", encoding="utf-8") as nowhere:
         try:
             for number in saved:
                 os.dup2(nowhere.fileno(), number)
@@ -91,7 +91,7 @@ def open_capture(clip: Clip) -> None:
         path = Path(folder, f"{clip.name}.bvh")
         write_bvh(path, clip)
         _import(path, global_scale=clip.metres_per_unit, update_scene_fps=True)
-    scene = bpy.context.scene
+    scene: Any = bpy.context.scene
     scene.frame_end = scene.frame_start + len(clip.times) - 1
 
 

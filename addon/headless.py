@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import bpy
 
@@ -46,7 +47,7 @@ def choose_takes(path: Path, action: str | None) -> tuple[list[Take], list[str]]
 
 
 def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcome]]:
-    scene = bpy.context.scene
+    scene: Any = bpy.context.scene
     names = {
         take: {take.object.name, *(take.object.pose.bones.keys() if take.is_rig else ())}
         for take in takes

@@ -91,7 +91,7 @@ def build_rig(clip: Clip, scale: float, context: Any) -> Any:
     bones = np.flatnonzero(~skeleton.is_object)
     holder = int(np.argmax(skeleton.is_object)) if skeleton.is_object.any() else None
     name = clip.name if holder is None else skeleton.names[holder]
-    rig = bpy.data.objects.new(name, bpy.data.armatures.new(name) if len(bones) else None)
+    rig: Any = bpy.data.objects.new(name, bpy.data.armatures.new(name) if len(bones) else None)
     context.collection.objects.link(rig)
     if context.object and context.object.mode != "OBJECT":
         bpy.ops.object.mode_set(mode="OBJECT")
@@ -104,7 +104,7 @@ def build_rig(clip: Clip, scale: float, context: Any) -> Any:
         if not np.allclose(skeleton.rest[holder], np.eye(4)):
             rig.parent = _parent_empty(name, skeleton.rest[holder], scale, context)
     if len(bones):
-        for node, own_name in zip(bones, _add_bones(rig, clip, scale), strict=True):
+        for node, own_name in zip(bones.tolist(), _add_bones(rig, clip, scale), strict=True):
             _set_pose(rig.pose.bones[own_name], clip, node, scale)
     return rig
 

@@ -206,7 +206,7 @@ class KINEPACK_OT_toggle_overlay(_OnResult, JobOperator, bpy.types.Operator):
         overlay.show(comparison)
 
 
-class KINEPACK_OT_add_preset(AddPresetBase, bpy.types.Operator):
+class KINEPACK_OT_add_preset(AddPresetBase, bpy.types.Operator):  # type: ignore[misc]
     bl_idname = "kinepack.add_preset"
     bl_label = "Add Kinepack Preset"
     bl_description = "Add or remove a preset of these settings"

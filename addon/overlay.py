@@ -46,6 +46,10 @@ def hide(*_: Any) -> None:
         space.draw_handler_remove(handle, "WINDOW")
 
 
+def _context() -> Any:
+    return bpy.context
+
+
 def colours(loads: Floats) -> Floats:
     """(n, 4)."""
     rgb = [np.interp(loads, _RAMP_LOADS, channel) for channel in _RAMP.T]
@@ -54,7 +58,7 @@ def colours(loads: Floats) -> Floats:
 
 def _current() -> tuple[Comparison, int, Any] | None:
     """The comparison, the index of the current frame in it, and the rig's animation data."""
-    comparison, context = shown(), bpy.context
+    comparison, context = shown(), _context()
     obj = context.scene.objects.get(comparison.object_name) if comparison else None
     if not (comparison and obj and comparison.action_names[1] in bpy.data.actions):
         return None
@@ -64,11 +68,11 @@ def _current() -> tuple[Comparison, int, Any] | None:
     return comparison, index, data
 
 
-def _draw(shader_name: str, kind: str, positions: Any, tints: Any, width: float = 0) -> None:
+def _draw(shader_name: Any, kind: Any, positions: Any, tints: Any, width: float = 0) -> None:
     shader = gpu.shader.from_builtin(shader_name)
     if width:
         shader.uniform_float("viewportSize", gpu.state.viewport_get()[2:])
-        shader.uniform_float("lineWidth", width * bpy.context.preferences.system.ui_scale)
+        shader.uniform_float("lineWidth", width * _context().preferences.system.ui_scale)
     tints = np.broadcast_to(tints, (len(positions), 4))
     content = {"pos": np.asarray(positions).tolist(), "color": tints.tolist()}
     gpu.state.blend_set("ALPHA")
@@ -78,7 +82,7 @@ def _draw(shader_name: str, kind: str, positions: Any, tints: Any, width: float 
 
 def _draw_skeletons() -> None:
     current = _current()
-    if not current or not bpy.context.space_data.overlay.show_overlays:
+    if not current or not _context().space_data.overlay.show_overlays:
         return
     comparison, frame, _ = current
     ends = comparison.sticks.ravel()
@@ -100,7 +104,7 @@ def _boxes(left: Any, right: Any, bottom: float, top: Any, tints: Any) -> None:
 
 
 def _draw_strip() -> None:
-    current, context = _current(), bpy.context
+    current, context = _current(), _context()
     in_viewport = context.area.type == "VIEW_3D"
     if not current or (in_viewport and not context.space_data.overlay.show_overlays):
         return
@@ -113,7 +117,7 @@ def _draw_strip() -> None:
         left = MARGIN * scale + overlap * covered.get("TOOLS", 0)
         right = context.region.width - MARGIN * scale - overlap * covered.get("UI", 0)
     else:  # In line with the editor's own frames.
-        ends = (comparison.first_frame - 0.5, comparison.first_frame + count - 0.5)
+        ends = [comparison.first_frame - 0.5, comparison.first_frame + count - 0.5]
         ends = [data.nla_tweak_strip_time_to_scene(end) if data else end for end in ends]
         left, right = (context.region.view2d.view_to_region(end, 0, clip=False)[0] for end in ends)
         height = min(height, context.region.height / 4)

@@ -49,47 +49,72 @@ def compression_properties(options: set[Any], bytes_only: bool = False) -> dict[
     def make(kind: Any, name: str, description: str, **more: Any) -> Any:
         return kind(name=name, description=description, options=options, **more)
 
-    methods = [(m.identifier, m.label, m.description, m.number) for m in METHODS.values()]
-    methods = [
-        item
-        for item, m in zip(methods, METHODS.values(), strict=True)
-        if m.makes_bytes >= bytes_only
-    ]
+    offered = [m for m in METHODS.values() if m.makes_bytes or not bytes_only]
+    methods = [(m.identifier, m.label, m.description, m.number) for m in offered]
     length = {"subtype": "DISTANCE", "precision": 4, "step": 0.01, "soft_max": 0.1}
     return {
         "method": make(EnumProperty, "Method", "How to compress", items=methods),
         "aim": make(EnumProperty, "Aim", "What the one number means", items=_AIM_ITEMS),
-        "tolerance": make(FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length),
+        "tolerance": make(
+            FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length
+        ),
         "tolerance_percent": make(
-            FloatProperty, "Tolerance", f"{_TOLERANCE}, as a share of its size",
-            default=0.1, soft_min=0.001, soft_max=5, precision=2, step=1, subtype="PERCENTAGE",
+            FloatProperty,
+            "Tolerance",
+            f"{_TOLERANCE}, as a share of its size",
+            default=0.1,
+            soft_min=0.001,
+            soft_max=5,
+            precision=2,
+            step=1,
+            subtype="PERCENTAGE",
         ),
         "keep": make(
-            FloatProperty, "Keep", "Share of the keys to keep",
-            default=15, soft_min=0.1, soft_max=100, precision=1, subtype="PERCENTAGE",
+            FloatProperty,
+            "Keep",
+            "Share of the keys to keep",
+            default=15,
+            soft_min=0.1,
+            soft_max=100,
+            precision=1,
+            subtype="PERCENTAGE",
         ),
         "ratio": make(
-            FloatProperty, "Ratio", "How many times smaller than plain 32-bit samples",
-            default=45, soft_min=2, soft_max=300, precision=0, step=100,
+            FloatProperty,
+            "Ratio",
+            "How many times smaller than plain 32-bit samples",
+            default=45,
+            soft_min=2,
+            soft_max=300,
+            precision=0,
+            step=100,
         ),
-        "effort": make(EnumProperty, "Effort", "Time to spend", items=_EFFORT_ITEMS, default="NORMAL"),
+        "effort": make(
+            EnumProperty, "Effort", "Time to spend", items=_EFFORT_ITEMS, default="NORMAL"
+        ),
         "shell": make(
-            FloatProperty, "Shell",
+            FloatProperty,
+            "Shell",
             "Error is measured this far from each joint, as on flesh. Zero suits a human's build",
-            min=0, **length,
+            min=0,
+            **length,
         ),
         "contacts": make(
-            BoolProperty, "Hold Contacts",
-            "Hold planted feet and hands to a quarter of the tolerance", default=True,
+            BoolProperty,
+            "Hold Contacts",
+            "Hold planted feet and hands to a quarter of the tolerance",
+            default=True,
         ),
         "scope": make(EnumProperty, "Actions", "Which actions to compress", items=_SCOPE_ITEMS),
         "only_selected": make(BoolProperty, "Selected Bones Only", "Leave other bones as they are"),
         "use_frame_range": make(BoolProperty, "Frame Range", "Leave other frames as they are"),
         "frame_start": make(IntProperty, "Start", "First frame to compress", default=1),
         "frame_end": make(IntProperty, "End", "Last frame to compress", default=250),
-        "keep_frames": make(StringProperty, "Keep Frames", "Frames that keep a key, such as 1, 24, 60"),
+        "keep_frames": make(
+            StringProperty, "Keep Frames", "Frames that keep a key, such as 1, 24, 60"
+        ),
         "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each marker's frame"),
-    }  # fmt: skip
+    }
 
 
 class KinepackSettings(bpy.types.PropertyGroup):

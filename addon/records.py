@@ -20,6 +20,10 @@ WORST_BONES = 5
 PACKED = "_kinepack_kpk"  # On a baked action: the .kpk that it was decoded from, in Base64.
 
 
+def _actions() -> list[Any]:
+    return list(bpy.data.actions)
+
+
 def original_of(action: Any) -> Any:
     return action.kinepack.original or action
 
@@ -28,7 +32,7 @@ def result_of(action: Any) -> Any:
     """The action itself if it is a result, else its latest result, else None."""
     if action.kinepack.original:
         return action
-    results = [other for other in bpy.data.actions if other.kinepack.original == action]
+    results = [other for other in _actions() if other.kinepack.original == action]
     return max(results, key=lambda result: result.kinepack.serial, default=None)
 
 
@@ -52,7 +56,7 @@ def put_in_place(outcomes: list[Outcome]) -> list[Any]:
     """Write the results, and play them wherever their originals or earlier results played."""
     copies = write_actions(outcomes)
     for original, result in copies.items():
-        earlier = [action for action in bpy.data.actions if action.kinepack.original == original]
+        earlier = [action for action in _actions() if action.kinepack.original == original]
         for old in (original, *earlier):
             swap_action(old, result)
         record = result.kinepack
@@ -99,6 +103,9 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
         "shell": [settings.shell_length.amount, settings.shell_length.relative],
         "contacts": settings.contacts,
     }
+    if outcome.source.take.owner.library:
+        note = "The rig is linked, so it forgets this action when the file is closed. Make a library override"
+        report = replace(report, notes=(*report.notes, note))
     return report.as_dict() | {"worst_bones": worst, "measure": measure}
 
 

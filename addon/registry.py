@@ -34,6 +34,7 @@ def register() -> None:
         _undo.callback(handlers.remove, hook)
         _undo.callback(hook)
 
+    menu: Any
     for menu, draw in (
         (bpy.types.TOPBAR_MT_file_import, file_operators.draw_import_menu),
         (bpy.types.TOPBAR_MT_file_export, file_operators.draw_export_menu),

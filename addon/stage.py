@@ -30,6 +30,7 @@ class Stage:
         self._source, self._scene = source, scene
         self._objects = [source.take.object, *others]
         self._owners = [source.take.owner, *others]
+        self._values: Floats = np.zeros(0)
         self.undo = ExitStack()
 
     def pose(self, values: Floats, time: float) -> Any:

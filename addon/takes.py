@@ -140,9 +140,8 @@ def tied_to_rig(take: Take, rigs: list[Any]) -> Any:
     return None
 
 
-def swap_action(old: Any, new: Any) -> int:
-    """Put `new` wherever `old` plays, with the same slots and timing. Returns in how many places."""
-    count = 0
+def swap_action(old: Any, new: Any) -> None:
+    """Put `new` wherever `old` plays, with the same slots and timing."""
     for owner in {owner for obj in bpy.data.objects for owner in owners(obj)}:
         if not any(player.action == old for player in players(owner)):
             continue
@@ -151,6 +150,4 @@ def swap_action(old: Any, new: Any) -> int:
         for player in players(owner):
             if player.action == old:
                 compat.assign(player, new, compat.slot_of(player))
-                count += 1
         data.use_tweak_mode = tweaking
-    return count

@@ -99,7 +99,7 @@ def run(options: argparse.Namespace) -> None:
         raise SettingsError(f"a {source} file can be written as .blend or .kpk, not as {target}")
     common.check_output(options.input, options.output)
 
-    capture = None
+    capture, notes = None, list[str]()
     if source not in common.BLENDER_SUFFIXES:
         capture = read_capture(options.input, options.scale, options.asf, options.fps)
         if options.action not in (None, capture.name):
@@ -107,7 +107,7 @@ def run(options: argparse.Namespace) -> None:
                 options.input, f'it has no action "{options.action}" (it has: {capture.name})'
             )
     if capture and target != ".blend":
-        results, notes = [common.with_progress(compress_job(capture, settings), capture.name)], []
+        results = [common.with_progress(compress_job(capture, settings), capture.name)]
     else:
         results, notes = _in_blender(options, settings, capture, target)
 
@@ -160,7 +160,8 @@ def _describe(report: Report, alone: bool) -> None:
             f"{report.file_bytes if alone else report.motion_bytes:,} bytes, {report.ratio:.1f}:1"
         )
     common.print_text(
-        f"{report.name}: {report.frames:,} frames, {size}. Largest error {report.max_error_mm:.3g} mm "
+        f"{report.name}: {report.frames:,} frames, {size}. "
+        f"Largest error {report.max_error_mm:.3g} mm "
         f"({report.worst_bone}, frame {report.worst_frame:g}), mean {report.mean_error_mm:.3g} mm. "
         f"{report.seconds:.1f} s"
     )

@@ -38,7 +38,7 @@ METHODS = {
     for method in (
         Method("keys", 0, "Keyframes", "The fewest editable Bézier keys",
                False, ("tolerance", "keep"), reduce_keys),
-        Method("wavelet", WAVELET, "Wavelet", "The fewest bytes, for a .kpk file. The action is baked",
+        Method("wavelet", WAVELET, "Wavelet", "The fewest bytes. The action is baked",
                True, ("tolerance", "ratio"), compress_wavelet),
         Method("wavelet-perceptual", PERCEPTUAL, "Wavelet, Perceptual",
                "Very quick, for live motion, with no bound on the error. The action is baked",

@@ -58,7 +58,7 @@ def make_report(method: str, bound: Bound, reading: Reading, bounded: bool) -> R
     node, sample = np.unravel_index(reading.distances.argmax(), reading.distances.shape)
     frames = clip.whole_frames
     on_frames = nearest(reading.times, frames)
-    loads = reading.loads if bounded else reading.distances / max(reading.distances.max(), 1e-30)
+    loads = reading.loads if bounded else reading.shares_of_worst
     kept = [f"Left as it was, {clip.describe(c)}: {why}" for c, why in clip.kept.items()]
     return Report(
         name=clip.name,

@@ -7,8 +7,6 @@ import importlib
 import sys
 import traceback
 
-import addon_utils
-
 NOT_INSTALLED = (
     "kinepack: the extension is not installed in this Blender. Make its zip with scripts/build, "
     "then run: blender -c extension install-file -r user_default -e dist/ZIP"
@@ -16,6 +14,7 @@ NOT_INSTALLED = (
 
 
 def main() -> int:
+    addon_utils = importlib.import_module("addon_utils")
     names = [module.__name__ for module in addon_utils.modules()]
     name = next((n for n in names if n.startswith("bl_ext.") and n.endswith(".kinepack")), None)
     if name is None:

@@ -19,11 +19,19 @@ from kinepack.core.codecs import entropy, tables
 from kinepack.core.codecs.container import read_file
 from kinepack.core.codecs.wavelet_block import Block, read_block
 
-TAKES, FRAMES, TOLERANCES = 12, 600, ("1mm", "6mm")
+TAKES, FRAMES, TOLERANCES = 16, 1500, ("1.5mm", "5mm", "25mm")
 WEIGHT_UNIT, FEATURE_UNIT = 64, 16
 # Each table is for sizes 1.42 times those of the one before.
 THRESHOLDS = tuple(round(WEIGHT_UNIT * FEATURE_UNIT * 0.008 * 1.42**i) for i in range(28))
 LISTED_CLASSES = 18
+HEADING = '''\
+"""The entropy tables of `wavelet`. They are part of the format: never change them.
+
+Made by scripts/train_tables.py from the CMU Graphics Lab Motion Capture Database
+(mocap.cs.cmu.edu), which was created with funding from NSF EIA-0196217.
+"""
+
+# fmt: off'''
 
 
 def install(weights: Any, counts: Any) -> None:
@@ -87,16 +95,9 @@ def main() -> None:
             classes = entropy.classes_of(block.numbers)
             np.add.at(counts, (entropy.chosen_tables(classes, block.pyramid.bands), classes), 1)
         install(weights, counts)
-    print('"""The entropy tables of `wavelet`. They are part of the format: never change them.\n')
-    print(
-        "Made by scripts/train_tables.py from takes of the CMU Graphics Lab Motion Capture Database"
-    )
-    print(
-        '(mocap.cs.cmu.edu), which was created with funding from NSF EIA-0196217.\n"""\n\n# fmt: off'
-    )
-    print(
-        f"THRESHOLDS = (\n    {str(THRESHOLDS[:16])[1:-1]},\n    {str(THRESHOLDS[16:])[1:-1]},\n)"
-    )
+    print(HEADING)
+    halves = (str(half)[1:-1] for half in (THRESHOLDS[:16], THRESHOLDS[16:]))
+    print("THRESHOLDS = (", *(f"    {half}," for half in halves), ")", sep="\n")
     for name in ("WEIGHTS", "FREQUENCIES"):
         print(f"{name} = (", *(f"    {row}," for row in getattr(tables, name)), ")", sep="\n")
 

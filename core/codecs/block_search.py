@@ -69,7 +69,7 @@ class BlockSearch:
         self._block: Block | None = None
 
     def run(self, shares: Floats) -> Job[Block]:
-        """Keep to `shares` (nodes, samples) of the limits. Run again, it goes on from where it was."""
+        """Keep to `shares` (nodes, samples) of the limits. A second run carries on."""
         limits, effort = self._limits * shares[self._stretch.body.owners], self._effort
         if self._block is None:
             for round_ in range(effort.rounds + 1):

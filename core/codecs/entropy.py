@@ -113,7 +113,8 @@ def passes(classes: Ints, bands: list[slice]) -> Iterator[tuple[Place, Ints]]:
             yield place, np.full(features[0].shape, last - 1, np.uint8)
             continue
         weighted = zip(tables.WEIGHTS[number], features, strict=True)
-        yield place, table_for(sum(weight * feature for weight, feature in weighted if weight))
+        activity = sum(weight * feature for weight, feature in weighted if weight)
+        yield place, table_for(np.asarray(activity))
 
 
 def chosen_tables(classes: Ints, bands: list[slice]) -> Ints:

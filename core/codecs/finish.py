@@ -18,7 +18,7 @@ SEARCH_SPAN = 40.0  # How far, in natural logarithms, the setting may go from it
 
 
 def meet_ratio(encode: Callable[[float], Job[Stored]], ratio: float, power: float) -> Job[Stored]:
-    """Find the setting, from 1, at which `encode` meets `ratio`. Size grows as about its `power`."""
+    """Find the setting at which `encode` meets `ratio`. Size grows as about its `power`."""
     tried: list[tuple[float, float, Stored]] = []  # Logarithms: the setting, and size over goal.
     guess = 0.0
     for step in range(SEARCH_STEPS):

@@ -76,7 +76,9 @@ def write_layout(layout: Layout) -> bytes:
             KEYS if isinstance(value, Curve) else {0.0: ZERO, 1.0: ONE}.get(value, CONSTANT)
         )
     details.array(kinds, "u1")
-    details.array([layout.fixed[channel] for channel in np.flatnonzero(kinds == CONSTANT)], "<f4")
+    details.array(
+        [layout.fixed[channel] for channel in np.flatnonzero(kinds == CONSTANT).tolist()], "<f4"
+    )
     for _, curve in sorted(layout.fixed.items()):
         if isinstance(curve, Curve):
             _write_curve(details, curve)

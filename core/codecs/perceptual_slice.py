@@ -116,7 +116,7 @@ def _write_lists(writer: Writer, lists: list[Ints]) -> None:
     for numbers in lists:
         classes.append(entropy.classes_of(numbers))
         counts = np.bincount(classes[-1], minlength=2)
-        roots = np.ceil(15 * np.sqrt(counts / max(counts.max(), 1))).astype(np.uint8)
+        roots = np.ceil(15 * np.sqrt(counts / max(int(counts.max()), 1))).astype(np.uint8)
         roots = np.pad(roots, (0, len(roots) % 2))
         writer.blob((roots[0::2] | roots[1::2] << 4).tobytes())
         models.append(_model(roots))

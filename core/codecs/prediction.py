@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Floats
 from .wavelet_block import MOST_PREDICTIONS, MOST_WEIGHT_EXPONENT, Prediction
 
-PREDICTION_BITS = 45  # Its three bytes, and a margin for the noise that it carries over.
+PREDICTION_BITS = 32  # Its three bytes, and a margin for the noise that it carries over.
 DEAD_ZONE = 3.0  # About the size, in the root of bits, under which a coefficient is dropped.
 
 
@@ -21,7 +21,7 @@ def find_predictions(
     squares, found = sources**2, {}
     for earlier, target in enumerate(order):
         scale = scales[target, used] / DEAD_ZONE
-        left, predictions = exact[target, used], []
+        left, predictions = exact[target, used], list[Prediction]()
         while earlier and len(predictions) < MOST_PREDICTIONS:
             # The bits of a coefficient grow as its logarithm, which these weights stand in for.
             weights = scale**2 / (4 + (left * scale) ** 2)

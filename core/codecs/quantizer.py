@@ -26,8 +26,8 @@ STEP_QUANTILE = 0.45  # The weight, among a channel's over time, that its step i
 STEP_POWER, PRICE_POWER = 0.08, 0.9
 # The pose changes along a wavelet, so channels cancel less well than they seem to: on level 1 by
 # this share of their stiffness, and by twice as much on each level above.
-DOUBT = 0.02
-TURNING_DOUBT = 1.0  # More of it for each squared radian that the bones turn along the wavelet.
+DOUBT = 0.012
+TURNING_DOUBT = 0.6  # More of it for each squared radian that the bones turn along the wavelet.
 MOST_DOUBT = 8
 
 
@@ -64,7 +64,7 @@ class Quantizer:
         self._redundancy: Floats | None = None
 
     def weigh(self, points: Floats, curves: Floats) -> None:
-        """The bits that a squared unit of error is worth, on each sample of each point and curve."""
+        """The bits that a squared error is worth, on each sample of each point and curve."""
         stretch, pyramid = self._stretch, self._stretch.pyramid
         weights, pull = (pyramid.averaged(each) * self._energies for each in (points, curves))
         self._quadratic = Quadratic(
@@ -123,7 +123,7 @@ class Quantizer:
             # A first guess with a wide dead zone, only to know what each number will cost.
             left = self._exact - [self._predicted(row) for row in range(len(steps))]
             numbers = np.trunc(left / steps + 0.3 * np.sign(left)).astype(np.int64)
-            gradient = np.zeros(steps.shape)
+            gradient: Floats = np.zeros(steps.shape)
             prices = self.redundancy[:, None] ** PRICE_POWER
         else:
             gradient = quadratic.times(self._rounded - self._exact)
@@ -188,6 +188,7 @@ def _root_outward(body: Body, channels: Ints) -> list[tuple[Ints, Ints, Ints, In
     """
     clip, rigid = body.clip, rigid_channels(body, channels)
     none = np.zeros(0, int)
+    groups: list[tuple[Ints, Ints, Ints, Ints]]
     groups = [(np.flatnonzero(~rigid), none, none, none)] if not rigid.all() else []
     own: dict[int, list[int]] = {}
     for row in np.flatnonzero(rigid).tolist():

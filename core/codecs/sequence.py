@@ -1,5 +1,6 @@
 """Decides what of a clip goes into blocks, and what is stored as it is."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,7 +51,7 @@ class Sequence:
         longest = max(min(longest, MAX_BLOCK_VALUES // max(len(self.layout.coded), 1)), 2)
         overlap = min(overlap, longest // 4)
         edges = [0, *(self.jumps.tolist() if end_at_jumps else ()), len(self.times)]
-        for start, end in zip(edges[:-1], edges[1:], strict=True) if len(self.layout.coded) else ():
+        for start, end in itertools.pairwise(edges) if len(self.layout.coded) else ():
             span = end - start - overlap
             count = max(-(-span // (longest - overlap)), 1)
             for number in range(count):

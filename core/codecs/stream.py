@@ -41,7 +41,7 @@ class StreamEncoder:
         self._send(bytes(timing.data) + write_header([Names.of(like)]))
 
     def push(self, values: Floats) -> bytes:
-        """Add frames (channels, frames). Returns the slices that they complete, which may be none."""
+        """Add frames (channels, frames). Returns the slices that they complete, if any."""
         values = np.asarray(values, float)
         if values.ndim != 2 or len(values) != len(self._waiting):
             raise KinepackError(
@@ -86,7 +86,8 @@ class StreamDecoder:
 
     def __init__(self) -> None:
         self.ended = False
-        self._waiting, self._checksum = b"", None
+        self._waiting = b""
+        self._checksum: int | None = None
         self._latest: Clip | None = None
 
     def feed(self, data: bytes) -> list[Clip]:

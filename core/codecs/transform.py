@@ -52,7 +52,7 @@ class Pyramid:
             self.levels[start:end] = level
 
     def descend(self, samples: np.ndarray, split: Split) -> np.ndarray:
-        """Lay out what `split` gives for the odd samples, and go on with what it gives for the even."""
+        """Lay out what `split` gives for the odd samples, and go on with the even ones."""
         laid_out = np.empty_like(samples)
         for piece, ((start, end), places) in enumerate(
             zip(self._pieces, self._places, strict=True)
@@ -92,17 +92,17 @@ class Pyramid:
         """About the mean of `samples` under each coefficient's wavelet."""
         return self.descend(samples, _average_once)
 
-    def largest(self, samples: Ints) -> Ints:
+    def largest(self, samples: np.ndarray) -> np.ndarray:
         """The largest among the 2 ** level samples that each coefficient stands for."""
 
-        def pair(x: Ints) -> tuple[Ints, Ints]:
+        def pair(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             pairs = np.maximum.reduceat(x, np.arange(0, len(x), 2))
             return pairs, pairs[: len(x) // 2]
 
         return self.descend(samples, pair)
 
     def energies(self) -> Floats:
-        """About the squared error that a unit error in each coefficient spreads over the samples."""
+        """About the squared error in the samples from a unit error in each coefficient."""
         energies = 0.8 * 2.0 ** (self.levels - 1)
         energies[self.bands[0]] = [end - start for start, end in self._pieces]
         return energies

@@ -35,8 +35,8 @@ HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or 
 ATTEMPTS = 8
 # At a ratio: the first guess at a point's weight, and a curve's own weight against a point's.
 FIRST_WEIGHT, PULL = 0.05, 0.1
-RATIO_SWEEPS = 6
-EASING, EASING_SAMPLES = 0.7, 301
+RATIO_SWEEPS = 8
+EASING, EASING_SAMPLES = 0.85, 61
 
 
 @dataclass(frozen=True, eq=False)

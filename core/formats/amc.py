@@ -98,7 +98,8 @@ def _read_frames(
         if node is None:
             raise FileError(path, f'bone "{words[0][:40]}" is not in {asf.name}', number)
         if len(words) - 1 != sizes[node]:
-            cause = f'bone "{names[node]}" has {len(words) - 1} values, but {sizes[node]} dofs in {asf.name}'
+            cause = f'bone "{names[node]}" has {len(words) - 1} values'
+            cause += f", but {sizes[node]} dofs in {asf.name}"
             raise FileError(
                 path, cause + "; the file may be cut short" * (number == lines[-1][0]), number
             )

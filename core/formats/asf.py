@@ -70,15 +70,15 @@ def read_asf(path: Path) -> Acclaim:
             raise FileError(path, f"this is not a whole ASF file: it has no {needed} section")
 
     length, degrees = 1.0, True
-    for number, (key, *rest) in sections.get(":units", ()):
+    for number, (key, *given) in sections.get(":units", ()):
         if key.lower() == "length":
-            length = float(_numbers(path, number, rest, 1)[0])
+            length = float(_numbers(path, number, given, 1)[0])
             if not 1e-9 < length < 1e9:
                 raise FileError(path, "the length unit must be above zero", number)
         elif key.lower() == "angle":
-            if not rest or rest[0].lower()[:3] not in ("deg", "rad"):
+            if not given or given[0].lower()[:3] not in ("deg", "rad"):
                 raise FileError(path, "the angle unit must be deg or rad", number)
-            degrees = rest[0].lower().startswith("deg")
+            degrees = given[0].lower().startswith("deg")
     bones = [_root(path, sections[":root"]), *_bones(path, sections[":bonedata"])]
     parents = _parents(path, bones, sections[":hierarchy"])
 
@@ -143,7 +143,7 @@ def _root(path: Path, lines: list[Line]) -> _Bone:
 
 def _bones(path: Path, lines: list[Line]) -> list[_Bone]:
     bones: list[_Bone] = []
-    bone, shape = None, {}
+    bone, shape = None, dict[str, Floats]()
     for number, (word, *rest) in lines:
         key = word.lower()
         if key == "begin" and bone is None:

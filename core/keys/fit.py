@@ -47,6 +47,8 @@ class Fit:
     Half frames and inner vertices rarely decide anything, so they join only once watched.
     """
 
+    knots: Knots
+
     def __init__(self, plan: Plan, gauge: Gauge) -> None:
         self.plan, self.gauge = plan, gauge
         self.start, self.end = gauge.times[[0, -1]]
@@ -55,7 +57,7 @@ class Fit:
         self.watched_samples = ~gauge.between
         self.watched_points = plan.bound.body.outline.copy()
         self.rng = np.random.default_rng(0)
-        self.keys = np.zeros((0, 2))
+        self.keys: Floats = np.zeros((0, 2))
         self._usual: Floats | None = None
         # Curves are fitted about their first value, so that a far origin costs no precision.
         self._origins = plan.bound.clip.values[self.channels, 0][:, None]
@@ -168,7 +170,7 @@ class Fit:
         self.keys = editor.system.fit(self.knots.loads(self.tracks.target * self.weights.fitted))
 
     def editor(self, steps: int) -> tuple[Editor, Floats]:
-        """Refit under the present weights. Returns an editor, and what each channel still misses."""
+        """Refit under the present weights. Returns an editor, and each channel's misses."""
         system = LeastSquares(self.knots, self.weights)
         self.keys, self._gradient = minimise(
             self.quadratic, system, self.keys, self._gradient, steps
@@ -197,7 +199,7 @@ class Fit:
             return {}
         edges = np.searchsorted(self.rows(self.knots.at), np.arange(len(self.channels) + 1))
         return {
-            channel: (self.knots.times[a:b], self.keys[a:b] + [self._origins[row, 0], 0])
+            channel: (self.knots.times[a:b], self.keys[a:b] + np.array([self._origins[row, 0], 0]))
             for row, (channel, a, b) in enumerate(
                 zip(self.channels.tolist(), edges[:-1], edges[1:], strict=True)
             )

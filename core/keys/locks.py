@@ -128,7 +128,9 @@ class Locks:
             frames = _rounded(keys[:, 0] + reach)
             aligned = np.stack([frames, keys[:, 1] + slopes * (frames - keys[:, 0])], axis=1)
             handles.append(_rounded(np.where(stays[:, None], own[origins], aligned)))
-        return Curve(keys, *handles, interpolation, source.extrapolates, None, origins)
+        return Curve(
+            keys, handles[0], handles[1], interpolation, source.extrapolates, None, origins
+        )
 
 
 def _rounded(values: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The `keys` method: the fewest Bézier keys that keep to a tolerance, or the best few."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +76,7 @@ def _fit_window(fit: Fit, effort: Effort, budget: int | None) -> Job[Reading]:
 
     # Once the keys have roughly found their places, see what the watched samples leave out.
     pauses = sorted({0, *(round(effort.rounds * share) for share in effort.looks)})
-    for start, end in zip(pauses[:-1], pauses[1:], strict=True):
+    for start, end in itertools.pairwise(pauses):
         yield from part(search.search(fit, multipliers, effort, range(start, end)), 0, 0.8)
         curves = fit.curves()
         if lock_unfit_curves(fit, curves):

@@ -10,6 +10,7 @@ STILL_SPEED = 0.1  # per second; a rolling, noisy foot stays under it
 LOW = 0.07  # above the lowest joint of that frame: takes in the ankle, not the knee
 ON_FLOOR = 0.01  # above the lowest joint of the take, for cycles that walk on the spot
 SHORTEST_SECONDS = 0.06  # a sprinter's stance; a limb that only turns around is quicker
+SHORTEST_GRIP_SECONDS = 0.3  # a hand that swings back stands still in the world for less
 SMOOTHING_SECONDS = 0.03
 
 
@@ -32,8 +33,10 @@ def planted(joints: Floats, ends: Mask, fps: float, size: float, up: int) -> Mas
     low = height < lowest + LOW
     body_moves = norms(steps.mean(axis=1)) > 2 * STILL_SPEED
     on_floor = (height < np.quantile(lowest, 0.1) + ON_FLOOR) & (abs(steps[up]) < STILL_SPEED / 2)
-    resting = (still & (low | (ends[:, None] & body_moves))) | on_floor
 
-    shortest = np.ones((1, max(round(SHORTEST_SECONDS * fps), 1)), bool)
-    resting = ndimage.binary_opening(resting, shortest)
+    def lasting(mask: Mask, seconds: float) -> Mask:
+        return ndimage.binary_opening(mask, np.ones((1, max(round(seconds * fps), 1)), bool))
+
+    resting = lasting((still & low) | on_floor, SHORTEST_SECONDS)
+    resting |= lasting(still & ends[:, None] & body_moves, SHORTEST_GRIP_SECONDS)
     return np.pad(resting, ((0, 0), (1, 0))) | np.pad(resting, ((0, 0), (0, 1)))

@@ -1,5 +1,6 @@
 """Measures a result against its source, over a stretch of the clip."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -31,6 +32,11 @@ class Reading:
     def holds(self) -> bool:
         return bool(self.loads.max() <= 1)
 
+    @property
+    def shares_of_worst(self) -> Floats:
+        """Stands in for the loads where the aim was a size, so that nothing is a limit."""
+        return self.distances / (float(self.distances.max()) or 1.0)
+
 
 def join_readings(readings: Sequence[Reading]) -> Reading:
     """One reading from those of consecutive stretches, each starting on the last one's end."""
@@ -39,10 +45,9 @@ def join_readings(readings: Sequence[Reading]) -> Reading:
         parts = [getattr(reading, name) for reading in readings]
         return np.concatenate([parts[0], *(part[..., 1:] for part in parts[1:])], axis=-1)
 
-    point_loads = np.max([reading.point_loads for reading in readings], axis=0)
-    names = ("times", "between", "distances", "loads")
-    times, between, distances, loads = map(joined, names)
-    return Reading(times, between, distances, loads, point_loads, joined("frame_means"))
+    point_loads: Floats = np.max([reading.point_loads for reading in readings], axis=0)
+    times, between, means = joined("times"), joined("between"), joined("frame_means")
+    return Reading(times, between, joined("distances"), joined("loads"), point_loads, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,7 @@ class Gauge:
         count = len(bound.body.owners)
         step = max(POINT_SAMPLES_AT_ONCE // (2 * count), 8)
         cuts = [0, *np.flatnonzero(self.whole)[step:-2:step].tolist(), len(self.times) - 1]
-        self._pieces = [slice(a, b + 1) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+        self._pieces = [slice(a, b + 1) for a, b in itertools.pairwise(cuts)]
         self._keeps = count * len(self.times) <= KEPT_POINT_SAMPLES
         self._sources: dict[int, _Source] = {}
         self.source_values = clip.at(self.times)
@@ -125,7 +130,7 @@ def split_times(bound: Bound, longest: int) -> list[tuple[float, float]]:
     count = -(-len(times) // longest)
     inner = np.unique(np.round(times[np.arange(1, count) * len(times) // count]))
     cuts = [times[0], *inner[(inner > times[0]) & (inner < times[-1])], times[-1]]
-    return [(float(a), float(b)) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+    return [(float(a), float(b)) for a, b in itertools.pairwise(cuts)]
 
 
 def measure_clip(bound: Bound, result: Clip) -> Job[Reading]:

@@ -66,7 +66,7 @@ class Quadratic:
         return product
 
     def redundancy(self) -> Floats:
-        """(channels,): how many times cheaper a channel's error is once the others make up for it."""
+        """(channels,): how many times cheaper an error is once other channels make up for it."""
         redundancy = np.ones(len(self._own))
         if self.jacobian and self.rigid.sum() <= REDUNDANCY_CHANNELS:
             last = self._own.shape[1] - 1

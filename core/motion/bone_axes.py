@@ -22,7 +22,7 @@ def visible_tails(skeleton: Skeleton, metres_per_unit: float) -> Floats:
     tails[np.linalg.norm(tails, axis=1) <= NO_LENGTH, 1] += STUB
     lengths = np.linalg.norm(tails, axis=1)
     inherited = np.where(
-        skeleton.parents[:, None] < 0, [0, lengths.mean(), 0], tails[skeleton.parents]
+        skeleton.parents[:, None] < 0, np.array([0, lengths.mean(), 0]), tails[skeleton.parents]
     )
     return tails + inherited * (lengths * metres_per_unit < NO_LENGTH)[:, None]
 

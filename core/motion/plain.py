@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, norms
+from ..arrays import Floats, Ints, cross, norms
 from ..errors import KinepackError
 from . import rotations
 from .clip import Channel, Clip
@@ -50,7 +50,7 @@ def as_plain(clip: Clip) -> Clip:
     rest[:, :3, 3] = (at_rest[:, :, 3] - at_rest[:, parents, 3] * (parents >= 0)).T
     tails = np.einsum("inj,nj->ni", at_rest[:, :, :3], skeleton.tails[bones])
     size = np.abs(at_rest[:, :, 3]).max() or 1
-    channels, values = [], []
+    channels, values = [], list[Floats]()
     for node, parent in enumerate(parents):
         turn, head = turned[:, node], world[:, node, 3]
         if parent >= 0:
@@ -86,9 +86,9 @@ def _y_up(world: Floats, skeleton: Skeleton) -> Floats:
 
 def _unscaled(axes: Floats) -> Floats:
     """(3, nodes, 3, ...): right-handed unit axes that keep the direction of Y."""
-    x, y = axes[:, :, 0].copy(), axes[:, :, 1].copy()
-    z = np.cross(x, y, axis=0)
+    y: Floats = axes[:, :, 1].copy()
+    z = cross(axes[:, :, 0], y)
     flat = norms(z) == 0
     y[:, flat], z[:, flat] = np.array([[0], [1], [0]]), np.array([[0], [0], [1]])
     y, z = y / norms(y), z / norms(z)
-    return np.stack([np.cross(y, z, axis=0), y, z], axis=2)
+    return np.stack([cross(y, z), y, z], axis=2)

@@ -90,7 +90,7 @@ def rates(mode: str, rotation: Floats) -> Floats:
 def from_matrices(mode: str, matrices: Floats) -> Floats:
     """(3, 3, samples) to (4, samples), without flips from one sample to the next."""
     turns = Rotation.from_matrix(np.moveaxis(matrices, -1, 0))
-    rotation = np.zeros((4, matrices.shape[-1]))
+    rotation: Floats = np.zeros((4, matrices.shape[-1]))
     if mode in EULER_MODES:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # In gimbal lock any of the solutions will do.
@@ -100,7 +100,11 @@ def from_matrices(mode: str, matrices: Floats) -> Floats:
     if mode == "QUATERNION":
         return rotation
     sine = norms(rotation[1:])
-    axis = np.where(sine > 1e-9, rotation[1:] / np.maximum(sine, 1e-9), [[0], [1], [0]])
+    turned = np.flatnonzero(sine > 1e-9)
+    axis = np.tile([[0.0], [1.0], [0.0]], len(sine))
+    if len(turned):  # Where there is no turn, the axis stays that of the next one.
+        taken = turned[np.minimum(np.searchsorted(turned, np.arange(len(sine))), len(turned) - 1)]
+        axis = rotation[1:, taken] / sine[taken]
     return continuous(mode, np.vstack([2 * np.arctan2(sine, rotation[0]), axis]))
 
 

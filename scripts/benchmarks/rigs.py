@@ -54,7 +54,7 @@ def _open(path: Path, action: str) -> Any:
 
 
 def _tuned_decimate(rig: Any, referee: Referee) -> int:
-    """The fewest keys that Decimate leaves within the tolerance. Half frames are not held against it."""
+    """The fewest keys that Decimate leaves within the tolerance, half frames aside."""
     data = rig.animation_data
     source, slot, best = data.action, compat.slot_of(data), judge().key_count(rig)
     for other in bpy.data.actions:

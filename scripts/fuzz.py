@@ -1,0 +1,92 @@
+"""Feeds the .kpk reader seeded mutations whose checksums are mended, under a memory and time cap.
+
+    python scripts/fuzz.py [COUNT [SEED]]
+
+Anything but a decoded clip or a KinepackError stops it with the case's number.
+"""
+
+import random
+import resource
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from kinepack.core import KinepackError
+from kinepack.core.codecs.binary import Reader, deflate, inflate
+from kinepack.core.codecs.container import MAGIC, join_chunks, read_file
+from kinepack.core.codecs.decoding import decode
+from kinepack.core.codecs.header import DICTIONARY
+
+MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
+FIXTURES = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
+_WORDS = (
+    b"null",
+    b"[]",
+    b"{}",
+    b"-1",
+    b"1e999",
+    b"NaN",
+    b'"x"',
+    b"99999999999",
+    b"true",
+    b"[[[[",
+    b"0.5",
+)
+
+
+def payloads_of(data: bytes) -> list[bytes]:
+    reader, payloads = Reader(data[len(MAGIC) + 1 :]), []
+    while reader.left:
+        payloads.append(bytes(reader.blob()))
+        reader.take(4)
+    return payloads
+
+
+def mutated(data: bytes, rng: random.Random) -> bytes:
+    for _ in range(rng.choice((1, 1, 2, 6))):
+        place = int(len(data) * rng.random() ** rng.choice((1, 4)))
+        new = rng.choice(
+            (rng.randbytes(1), b"", b"\0", b"\xff" * rng.randint(1, 9), rng.choice(_WORDS))
+        )
+        data = data[:place] + new + data[place + rng.choice((0, 1, 1, len(new))) :]
+    return data
+
+
+def mutated_payload(payload: bytes, rng: random.Random) -> bytes:
+    """Inside its deflated part if it has one, since deflate would catch most changes."""
+    for start, dictionary in ((0, DICTIONARY), (14, b""), (15, b"")) if rng.random() < 0.8 else ():
+        try:
+            plain = inflate(payload[start:], 1 << 20, dictionary)
+        except KinepackError:
+            continue
+        return payload[:start] + deflate(mutated(plain, rng), dictionary)
+    return mutated(payload, rng)
+
+
+def main(count: int = 20_000, seed: int = 0) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
+    warnings.simplefilter("error")
+    files = [payloads_of(path.read_bytes()) for path in sorted(FIXTURES.glob("*.kpk"))]
+    refused = 0
+    for case in range(count):
+        rng = random.Random(f"{seed} {case}")
+        payloads = list(rng.choice(files))
+        chosen = rng.randrange(len(payloads))
+        payloads[chosen] = mutated_payload(payloads[chosen], rng)
+        signal.alarm(SECONDS_PER_CASE)
+        try:
+            for stored in read_file(join_chunks(MAGIC, payloads)):
+                assert np.isfinite(decode(stored).values).all()
+        except KinepackError:
+            refused += 1
+        except BaseException:
+            print(f"case {case} of seed {seed}", file=sys.stderr)
+            raise
+    print(f"{refused} refused, {count - refused} decoded")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,34 @@
+import importlib.util
+
+import pytest
+
+collect_ignore_glob = [] if importlib.util.find_spec("bpy") else ["*"]
+
+
+@pytest.fixture(scope="session")
+def registered():
+    import kinepack
+
+    kinepack.register()
+    yield
+    kinepack.unregister()
+
+
+@pytest.fixture(autouse=True)
+def empty_scene(registered):
+    from kinepack.addon import files
+
+    files.start_empty()
+
+
+@pytest.fixture
+def rig():
+    from motions import walk
+    from scenes import rig_from
+
+    return rig_from(walk(40, fps=60))
+
+
+@pytest.fixture(params=["KEYS", "WAVELET"])
+def method(request):
+    return request.param

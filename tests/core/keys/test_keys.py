@@ -1,0 +1,135 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from motions import errors_mm, off_the_chord_mm, walk, wander, with_values
+
+from kinepack.core import Settings, compress
+from kinepack.core.keys import effort, repair
+from kinepack.core.keys.edits import Appraisal
+from kinepack.core.keys.spline import KEYED, Knots, LeastSquares, Tracks, Weights
+from kinepack.core.methods import compress_job
+from kinepack.core.motion.curve import BEZIER
+
+
+def test_an_appraisal_is_what_the_edit_then_costs():
+    rng, at = np.random.default_rng(0), np.array([0, 9, 20, 28, 41, 59])
+    target, flags = wander(rng, (1, 60), 2.0), np.zeros((1, 60), np.uint8)
+    flags[:, [0, -1]] = KEYED
+    tracks = Tracks(np.arange(60.0), target, 0 * target, flags)
+    weights = Weights(tracks, rng.uniform(1, 5, (1, 60)), np.full((1, 1), 1e-9))
+
+    def error(keys):
+        knots = Knots(tracks, np.array(keys))
+        fitted = LeastSquares(knots, weights).fit(knots.loads(target * weights.all))
+        return (weights.all * knots.offsets(fitted) ** 2).sum()
+
+    appraisal = Appraisal(LeastSquares(Knots(tracks, at), weights), weights, target * weights.all)
+    one = np.array([1])
+    assert appraisal.removal_costs(one + 1)[0] == pytest.approx(
+        error(np.delete(at, 2)) - error(at), rel=1e-5
+    )
+    moved = appraisal.best_places(one, one + 2, [np.array([17])])[1][0]
+    assert moved == pytest.approx(error(at) - error([0, 9, 17, 28, 41, 59]), rel=1e-5)
+    added = appraisal.best_places(one, one + 1, [np.array([15])])[1][0]
+    assert added == pytest.approx(error(at) - error([0, 9, 15, 20, 28, 41, 59]), rel=1e-5)
+
+
+def test_keys_are_few_aligned_and_keep_both_ends():
+    clip = walk(240)
+    result = compress(clip, tolerance="2mm")
+    assert result.report.keys_after < 0.05 * result.report.keys_before
+    for curve, source in zip(result.clip.curves, clip.values, strict=True):
+        assert curve.times[[0, -1]].tolist() == [1, 240]
+        assert np.allclose(curve.values[[0, -1]], source[[0, -1]], atol=1e-6)
+        assert (curve.interpolation == BEZIER).all()
+        assert np.allclose(
+            curve.right[:-1, 0] - curve.times[:-1], np.diff(curve.times) / 3, atol=1e-4
+        )
+        assert np.allclose(
+            *([curve.slope(k, side) for k in range(len(curve))] for side in (-1, 1)), atol=1e-6
+        )
+
+
+def test_a_curve_strays_no_more_than_its_own_shell_allows():
+    clip = walk(200)
+    result = compress(clip, tolerance="3mm", contacts=False)
+    assert np.abs(result.clip.values - clip.values)[clip.props == "rotation"].max() <= 3 / 30
+
+
+def test_a_constant_curve_keeps_one_key():
+    clip = walk(50)
+    clip.values[10], clip.values[11] = 0.5, 0.25 + 1e-8 * np.sin(clip.times)
+    curves = compress(clip).clip.curves
+    assert [curves[10].keys.tolist(), len(curves[11])] == [[[1, 0.5]], 1]
+
+
+def test_more_effort_gives_fewer_keys():
+    counts = [compress(walk(150), effort=name).report.keys_after for name in effort.EFFORTS]
+    assert counts[0] > counts[1] > counts[2]
+
+
+@pytest.fixture
+def short_windows(monkeypatch):
+    monkeypatch.setitem(effort.EFFORTS, "normal", replace(effort.EFFORTS["normal"], window=1))
+
+
+def test_windows_join_smoothly_even_inside_a_hold(short_windows):
+    clip = walk(1000)
+    clip.values[20, 200:800] = clip.values[20, 200]
+    result = compress(clip, tolerance="1mm")
+    assert errors_mm(clip, result.clip).max() <= 1
+    assert off_the_chord_mm(clip, result.clip) <= 2
+    curve = result.clip.curves[5]
+    join = curve.times.tolist().index(334)
+    assert curve.slope(join, -1) == pytest.approx(curve.slope(join, 1), abs=1e-6)
+    assert not np.ptp(result.clip.values[20, 200:800])
+
+
+def test_the_last_resort_holds_the_bound_by_itself(monkeypatch):
+    monkeypatch.setattr(repair, "SETTLE_ROUNDS", 0)
+    clip = walk(120)
+    result = compress(clip, tolerance="1mm")
+    assert errors_mm(clip, result.clip).max() <= 1
+    assert any((curve.interpolation != BEZIER).any() for curve in result.clip.curves)
+
+
+@pytest.mark.parametrize("frames", [200, 900])
+def test_a_share_of_the_keys_is_met(frames, short_windows):
+    reports = [compress(walk(frames), keep=share).report for share in (0.15, 0.04)]
+    assert [r.keys_after / r.keys_before for r in reports] == pytest.approx([0.15, 0.04], rel=0.02)
+    assert reports[0].mean_error_mm < reports[1].mean_error_mm < 1
+    assert reports[0].tolerance_mm is None
+
+
+def test_a_share_that_cannot_be_met_is_said_so():
+    assert "More keys stay" in compress(walk(20), keep=0.01).report.notes[0]
+
+
+def test_a_frame_range_leaves_the_rest_and_joins_it_smoothly():
+    clip = walk(150)
+    clip = with_values(clip, np.float32(clip.values).astype(float))
+    result = compress(clip, tolerance="1mm", frame_range=(40, 110)).clip
+    outside = np.r_[1:40:0.5, 110:150:0.5]
+    assert np.array_equal(result.at(outside), clip.at(outside))
+    assert errors_mm(clip, result).max() <= 1
+    for curve in result.curves:
+        assert len(curve) < 80 + 30
+        assert curve.slope(39, 1) == pytest.approx(curve.slope(39, -1), abs=1e-6)
+
+
+def test_named_frames_keep_their_key():
+    clip = walk(100)
+    for curve, source in zip(
+        compress(clip, keep_frames=[33]).clip.curves, clip.values, strict=True
+    ):
+        assert curve.values[curve.times == 33] == pytest.approx([source[32]], abs=1e-6)
+
+
+def test_progress_rises_and_closing_cancels():
+    shares = [done for done in compress_job(walk(60), Settings()) if done is not None]
+    assert len(shares) > 5 and shares == sorted(shares) and 0 <= shares[0] < shares[-1] <= 1
+    job = compress_job(walk(60), Settings())
+    next(job)
+    job.close()
+    assert list(job) == []

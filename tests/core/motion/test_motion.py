@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from motions import creature
+from scipy.spatial.transform import Rotation
+
+from kinepack.core.motion import rotations
+from kinepack.core.motion.kinematics import forward
+from kinepack.core.motion.plain import Z_UP_TO_Y_UP, as_plain
+
+
+@pytest.mark.parametrize("mode", rotations.EULER_MODES)
+def test_euler_orders_match_scipy(mode):
+    angles = np.random.default_rng(0).uniform(-3, 3, (4, 20))
+    expected = Rotation.from_euler(
+        mode.lower(), angles[["XYZ".index(a) for a in mode]].T
+    ).as_matrix()
+    assert np.allclose(np.moveaxis(rotations.to_matrices(mode, angles), -1, 0), expected)
+
+
+@pytest.mark.parametrize("mode", rotations.MODES)
+def test_matrices_come_back_without_flips(mode):
+    spin = Rotation.from_rotvec(np.outer(np.linspace(0.1, 20, 400), [0.6, 0.1, 0.79]))
+    matrices = np.moveaxis(spin.as_matrix(), 0, -1)
+    values = rotations.from_matrices(mode, matrices)
+    assert np.allclose(rotations.to_matrices(mode, values), matrices)
+    assert np.abs(np.diff(values)).max() < 1
+
+
+@pytest.mark.parametrize("mode", rotations.MODES)
+def test_rates_are_the_derivative(mode):
+    values = np.random.default_rng(1).normal(size=(4, 9))
+    before = rotations.to_matrices(mode, values)
+    for component in range(rotations.component_count(mode)):
+        after = rotations.to_matrices(mode, values + 1e-7 * np.eye(4)[component][:, None])
+        spin = np.einsum("ijs,kjs->iks", after - before, before) / 1e-7
+        expected = [spin[2, 1], spin[0, 2], spin[1, 0]]
+        assert np.allclose(rotations.rates(mode, values)[:, component], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plain_skeleton_keeps_every_joint_in_place(seed):
+    clip = creature(seed)
+    plain = as_plain(clip)
+    order = [clip.skeleton.names.index(name) for name in plain.skeleton.names]
+    heads = np.tensordot(Z_UP_TO_Y_UP, forward(clip, clip.values).world[:, order, 3], 1)
+    assert np.allclose(forward(plain, plain.values).world[:, :, 3], heads, atol=1e-6)
