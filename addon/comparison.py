@@ -79,9 +79,9 @@ def _stick_figure(bound: Bound) -> tuple[Ints, Ints, Ints]:
     nodes = body.owners[pairs[:, 0]]
     heads = {node: joint for joint, node in enumerate(nodes[: len(shells) // 6].tolist())}
     sticks = [(heads[nodes[joint]], joint) for joint in range(len(shells) // 6, len(nodes))]
-    for node, joint in heads.items() if not len(tails) else ():
+    for node, joint in heads.items():
         above = parents[node]
         while above >= 0 and above not in heads:
             above = parents[above]
         sticks += [(heads[above], joint)] if above >= 0 else []
-    return pairs, nodes, np.array(sticks, int).reshape(-1, 2)
+    return pairs, nodes, np.array(sticks[::-1], int).reshape(-1, 2)

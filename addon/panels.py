@@ -114,8 +114,9 @@ class _Options:
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.kinepack
         layout.use_property_split, layout.use_property_decorate = True, False
-        for name in ("effort", "scope", "shell"):
+        for name in ("effort", "scope"):
             layout.prop(settings, name)
+        layout.prop(settings, "shell", text="Shell" if settings.shell else "Shell (Auto)")
         column = layout.column(align=True)
         column.prop(settings, "contacts")
         column.prop(settings, "only_selected", text="Selected Bones")

@@ -49,6 +49,11 @@ class Bytes:
     def blob(self):
         return self.take(self.count())
 
+    def row(self, length):
+        base, width = self.signed(), self.count()
+        packed = Bits(self.take((length * width + 7) // 8))
+        return [base + packed.take(width) for _ in range(length)]
+
     def reals(self, code, count):
         return list(struct.unpack(f"<{count}{code}", self.take(struct.calcsize(code) * count)))
 
@@ -149,10 +154,8 @@ def wavelet_block(data, channels, length):
     for _ in range(data.count()):
         cell += data.count()
         finer[16 * cell : 16 * cell + 16] = [data.count()] * 16
-    least, width = data.signed(), data.count()
-    packed = Bits(data.take((channels * width + 7) // 8))
-    exponents = [least + packed.take(width) for _ in range(channels)]
-    predictions = [(data.count(), data.count(), data.signed()) for _ in range(data.count())]
+    exponents, count = data.row(channels), data.count()
+    predictions = list(zip(*(data.row(count) for _ in range(4 if count else 0)), strict=True))
 
     pieces = [
         (start, end, sizes_of(end - start)) for start, end in zip(edges, edges[1:], strict=False)
@@ -177,10 +180,10 @@ def wavelet_block(data, channels, length):
         ]
         for row, e, grid in zip(classes, exponents, grids, strict=True)
     ]
-    for target, code, exponent in predictions:
-        factor = step(exponent) * (-1) ** code * grids[code // 2] / grids[target]
+    for target, source, exponent, negative in predictions:
+        factor = step(exponent) * (-1) ** negative * grids[source] / grids[target]
         for i in range(len(pieces), length):
-            values[target][i] += round(values[code // 2][i] * factor)
+            values[target][i] += round(values[source][i] * factor)
     for row, grid in zip(values, grids, strict=True):
         samples = []
         for piece, (*_, sizes) in enumerate(pieces):

@@ -74,10 +74,10 @@ def add_skin(rig, girth=0.25):
     return skin
 
 
-def play(times):
+def play(times, shell=0.03):
     """(times, points, 3): around every joint of every rig, and every vertex, in the scene."""
     scene, poses = bpy.context.scene, []
-    around = np.vstack([np.eye(3), -np.eye(3)]) * 0.03
+    around = np.vstack([np.eye(3), -np.eye(3)]) * shell
     for time in times:
         scene.frame_set(int(time), subframe=time % 1)
         parts = []
@@ -89,11 +89,11 @@ def play(times):
                     for v in obj.evaluated_get(bpy.context.evaluated_depsgraph_get()).data.vertices
                 ]
             elif obj.type == "ARMATURE":
-                shell = around / np.abs(obj.matrix_world.to_scale()).mean()
+                local_shell = around / np.abs(obj.matrix_world.to_scale()).mean()
                 matrices = [
                     np.array(bone.matrix) for bone in obj.pose.bones if bone.bone.use_deform
                 ]
-                local = np.vstack([shell @ m[:3, :3].T + m[:3, 3] for m in matrices])
+                local = np.vstack([local_shell @ m[:3, :3].T + m[:3, 3] for m in matrices])
             else:
                 local = around
             parts.append(np.array(local).reshape(-1, 3) @ world[:3, :3].T + world[:3, 3])

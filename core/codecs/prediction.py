@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Floats
 from .wavelet_block import MOST_PREDICTIONS, MOST_WEIGHT_EXPONENT, Prediction
 
-PREDICTION_BITS = 32  # Its three bytes, and a margin for the noise that it carries over.
+PREDICTION_BITS = 27  # Its 18 bits or so, and a margin for the noise that it carries over.
 DEAD_ZONE = 3.0  # About the size, in the root of bits, under which a coefficient is dropped.
 
 

@@ -1,7 +1,7 @@
 """One block of the `wavelet` method: quantized coefficients, their steps, and their bytes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -58,15 +58,10 @@ class Block:
         writer.count(len(refined))
         for gap, cell in zip(np.diff(refined, prepend=-1), refined, strict=True):
             writer.count(gap, self.refinements[cell])
-        least = int(self.exponents.min())
-        width = int(self.exponents.max() - least).bit_length()
-        writer.signed(least)
-        writer.count(width)
-        writer.data += pack_bits(self.exponents - least, np.full(len(self.exponents), width))
+        _write_row(writer, self.exponents)
         writer.count(len(self.predictions))
-        for p in self.predictions:
-            writer.count(p.target, 2 * p.source + p.negative)
-            writer.signed(p.exponent)
+        for row in np.array([astuple(p) for p in self.predictions], int).T:
+            _write_row(writer, row)
         entropy.write_numbers(writer, self.numbers, self.pyramid.bands)
         return bytes(writer.data)
 
@@ -98,18 +93,27 @@ def read_block(data: bytes, channels: int, length: int) -> Block:
     for _ in range(reader.count("the number of refinements", len(refinements))):
         cell += reader.count("a refined cell", len(refinements) - 1 - cell, 1)
         refinements[cell] = reader.count("a refinement", MOST_REFINEMENT, 1)
-    least, width = reader.signed("a step", MOST_EXPONENT), reader.count("a step's width", 10)
-    exponents = least + unpack_bits(
-        reader.take((channels * width + 7) // 8), np.full(channels, width)
-    )
-    require(exponents.max() <= MOST_EXPONENT, "a step is too large")
-    predictions = []
-    for _ in range(reader.count("the number of predictions", MOST_PREDICTIONS * channels)):
-        target = reader.count("a predicted channel", channels - 1)
-        source, negative = divmod(reader.count("a predicting channel", 2 * channels - 1), 2)
-        exponent = reader.signed("a prediction's weight", MOST_WEIGHT_EXPONENT)
-        predictions.append(Prediction(target, source, exponent, bool(negative)))
+    exponents = _read_row(reader, "a step", channels, -MOST_EXPONENT, MOST_EXPONENT)
+    count = reader.count("the number of predictions", MOST_PREDICTIONS * channels)
+    ranges = [(0, channels - 1)] * 2 + [(-MOST_WEIGHT_EXPONENT, MOST_WEIGHT_EXPONENT), (0, 1)]
+    rows = [_read_row(reader, "a prediction", count, *each).tolist() for each in ranges if count]
+    predictions = [Prediction(*fields) for fields in zip(*rows, strict=True)]
     pyramid = Pyramid(length, tuple(cuts[1:]))
     numbers = entropy.read_numbers(reader, channels, pyramid.bands)
     reader.finish()
     return Block(pyramid, exponents, refinements, numbers, tuple(predictions))
+
+
+def _write_row(writer: Writer, values: Ints) -> None:
+    least = int(values.min())
+    width = int(values.max() - least).bit_length()
+    writer.signed(least)
+    writer.count(width)
+    writer.data += pack_bits(values - least, np.full(len(values), width))
+
+
+def _read_row(reader: Reader, what: str, length: int, least: int, most: int) -> Ints:
+    base, width = reader.signed(what, 2**20), reader.count(f"the width of {what}", 20)
+    values = base + unpack_bits(reader.take((length * width + 7) // 8), np.full(length, width))
+    require(least <= values.min() and values.max() <= most, f"{what} is out of range")
+    return values

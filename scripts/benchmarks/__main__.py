@@ -3,10 +3,16 @@
 import argparse
 import sys
 
-from . import keys, packing, rigs, scaling
+from . import keys, packing, promise, rigs, scaling
 from .common import DATA, missed
 
-PARTS = {"keys": keys.run, "rigs": rigs.run, "bytes": packing.run, "scaling": scaling.run}
+PARTS = {
+    "keys": keys.run,
+    "rigs": rigs.run,
+    "bytes": packing.run,
+    "promise": promise.run,
+    "scaling": scaling.run,
+}
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (default: all)")

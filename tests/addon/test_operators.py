@@ -97,10 +97,9 @@ def test_the_tolerance_is_in_scene_units(rig):
     assert records.report_of(rig.animation_data.action)["tolerance_mm"] == pytest.approx(2)
 
 
-def test_the_button_takes_the_panels_settings_and_presets_fill_them(rig):
+def test_a_preset_fills_the_panel_and_a_script_can_aim_at_a_share(rig):
     preset = next(Path(bpy.utils.preset_paths("kinepack")[0]).glob("Crowd*"))
     bpy.ops.script.execute_preset(filepath=str(preset), menu_idname="KINEPACK_PT_presets")
-    # Without a window, Blender calls execute even for an invocation.
     assert (bpy.context.scene.kinepack.aim, bpy.context.scene.kinepack.tolerance) == (
         "LENGTH",
         pytest.approx(0.005),
@@ -239,8 +238,6 @@ def test_export_leaves_the_scene_and_import_matches_bones_by_name(rig, tmp_path,
     rig.data.bones["Head"].name = "Skull"
     capfd.readouterr()
     ops.import_kpk(filepath=str(tmp_path / "a.kpk"))
-    with files.silence():
-        pass
     assert "Not on this rig: Head" in "".join(capfd.readouterr())
 
 

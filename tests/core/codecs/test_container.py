@@ -41,16 +41,15 @@ def test_skeleton_names_and_timing_come_back(seed):
     clip = creature(seed, 9)
     back = decompress(compress(clip, method="wavelet").data)
     assert (back.name, back.channels, back.fps) == (clip.name, clip.channels, clip.fps)
-    for name, value in vars(back.skeleton).items():
-        other = getattr(clip.skeleton, name)
-        assert np.allclose(value, other, atol=1e-8) if isinstance(value, np.ndarray) else True
+    for name in ("parents", "rest", "tails", "pose", "connected", "is_object"):
+        assert np.allclose(getattr(back.skeleton, name), getattr(clip.skeleton, name), atol=1e-8)
     assert back.skeleton.names == clip.skeleton.names
     assert back.skeleton.rotation_modes == clip.skeleton.rotation_modes
 
 
 def test_one_of_many_clips_is_chosen_by_name():
     assert decompress(FIXTURE, name="perceptual").name == "perceptual"
-    assert write_file(read_file(FIXTURE)[:1]) != FIXTURE
+    assert decompress(write_file(read_file(FIXTURE)[:1])).name == "blocks"
     with pytest.raises(KinepackError, match="several clips"):
         decompress(FIXTURE)
     with pytest.raises(KinepackError, match='no clip "run"'):

@@ -1,0 +1,216 @@
+"""Drives the real window of a Blender executable, and takes the manual's screenshots.
+
+    xvfb-run -a -s '-screen 0 1400x900x24' python3 scripts/window_check.py BLENDER ZIP
+
+Needs X11, xdotool and ImageMagick. The zip is installed into a temporary user folder.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from environments import ROOT
+
+IMAGES = ROOT / "docs" / "images"
+WALK = str(ROOT / "examples" / "walk.bvh")
+
+
+def expect(condition: object, what: str) -> None:
+    if not condition:
+        sys.exit(f"Failed: {what}")
+    print(f"ok: {what}", flush=True)
+
+
+class Window:
+    """Blender, with scripts/window_agent.py inside to set scenes up and say what it sees."""
+
+    def __init__(self, blender: str, folder: Path) -> None:
+        self._folder, self._asked = folder, 0
+        agent = str(ROOT / "scripts" / "window_agent.py")
+        command = [blender, "-p", "0", "0", "1400", "900", "--python", agent, "--", str(folder)]
+        self._log = (folder / "log").open("w")
+        self.process = subprocess.Popen(command, cwd=ROOT, stdout=self._log, stderr=self._log)
+
+    def ask(self, request: str, *arguments: object) -> Any:
+        self._asked += 1
+        answer = self._folder / f"answer{self._asked}"
+        (self._folder / "part").write_text(json.dumps([request, arguments]))
+        (self._folder / "part").replace(self._folder / f"request{self._asked}")
+        deadline = time.monotonic() + 120
+        while not answer.exists():
+            if time.monotonic() > deadline or self.process.poll() is not None:
+                sys.exit(f"{self.log}\nBlender did not answer {request}")
+            time.sleep(0.05)
+        return json.loads(answer.read_text())
+
+    @property
+    def log(self) -> str:
+        return (self._folder / "log").read_text()
+
+    def wait_for(self, condition: Callable[[Any], object], what: str) -> Any:
+        deadline = time.monotonic() + 90
+        while not condition(state := self.ask("state")) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        expect(condition(state), what)
+        return state
+
+    def send(self, *words: object) -> None:
+        subprocess.run(["xdotool", *map(str, words)], check=True)
+        time.sleep(0.4)
+
+    def click(self, x: float, y: float) -> None:
+        self.send(
+            "mousemove", round(x) - 2, round(y), "sleep", 0.2, "mousemove", round(x), round(y)
+        )
+        self.send("click", 1)
+
+    def click_in_panel(self, down: int, across: float = 0.45) -> None:
+        left, top, width = self.ask("state")["sidebar"]
+        self.click(left + across * width, top + down)
+
+    def open_tab(self) -> None:
+        left, top, width = self.ask("state")["sidebar"]
+        for down in range(130, 400, 30):
+            if self.ask("state")["tab"] != "Kinepack":
+                self.click(left + width - 10, top + down)
+        self.wait_for(lambda state: state["tab"] == "Kinepack", "the sidebar has a Kinepack tab")
+
+    def picture(self, path: Path) -> None:
+        self.send("mousemove", 300, 160, "sleep", 1.5)
+        subprocess.run(["import", "-window", "root", "-strip", f"PNG24:{path}"], check=True)
+
+
+# Pixels from the top of the sidebar.
+COMPRESS, JUMP, SWITCH, SHOW_ERROR = 100, 222, 252, 277
+
+
+def drive(window: Window, extra: Path) -> None:
+    window.ask("set_up", WALK, 1)
+    edge = window.ask("state")["lower_top"] - 1  # Drag the lower editor taller.
+    window.send(
+        "mousemove",
+        500,
+        edge,
+        "sleep",
+        0.3,
+        "mousedown",
+        1,
+        "sleep",
+        0.3,
+        "mousemove",
+        500,
+        edge - 90,
+    )
+    window.send("mousemove", 500, edge - 190, "sleep", 0.3, "mouseup", 1)
+    window.open_tab()
+    window.picture(extra / "ready.png")
+    window.click_in_panel(COMPRESS)
+    state = window.wait_for(lambda state: state["report"], "a click compresses")
+    window.picture(extra / "compressed.png")
+    expect(
+        state["report"]["keys_after"] < state["report"]["keys_before"] / 10,
+        "to a tenth of the keys",
+    )
+    window.click_in_panel(JUMP)
+    window.wait_for(
+        lambda s: s["frame"] == s["report"]["worst_frame"], "the worst frame is a click away"
+    )
+    window.ask("show_curves", "LeftLeg")
+    window.picture(IMAGES / "panel.png")
+    window.click_in_panel(SWITCH, 0.25)
+    window.wait_for(lambda state: not state["report"], "a click switches to the original")
+    window.send("key", "ctrl+z")
+    window.wait_for(lambda state: state["report"], "undo switches back")
+
+    window.ask("set_up", WALK, 1, 0.03)
+    window.click_in_panel(COMPRESS)
+    window.wait_for(lambda state: state["report"], "a loose tolerance compresses")
+    window.click_in_panel(SHOW_ERROR)
+    window.wait_for(lambda state: state["overlay"], "the overlay comes on")
+    window.click_in_panel(JUMP)
+    window.click_in_panel(SHOW_ERROR + 58)
+    window.ask("hide_bones")
+    window.picture(IMAGES / "overlay.png")
+
+    for name, interrupt in (
+        ("Esc", lambda: window.send("key", "Escape")),
+        ("undo", lambda: window.send("key", "ctrl+z")),
+        ("deleting the rig", lambda: window.ask("delete_rig")),
+        ("opening another file", lambda: window.ask("new_file")),
+    ):
+        window.ask("set_up", WALK, 40)
+        window.click_in_panel(COMPRESS)
+        window.wait_for(lambda state: (state["progress"] or 0) > 0.02, "a long take shows progress")
+        if name == "Esc":
+            window.picture(extra / "running.png")
+        interrupt()
+        state = window.wait_for(lambda state: state["progress"] is None, f"{name} cancels")
+        expect(state["actions"] <= 1 and not state["report"], "and leaves nothing behind")
+        if name == "Esc":
+            expect(
+                state["longest_pause"] < 1.5,
+                f"the longest freeze was {state['longest_pause']:.2f} s",
+            )
+
+    window.ask("set_up", WALK, 1, 0.001, "WAVELET")
+    window.open_tab()
+    window.click_in_panel(COMPRESS)
+    window.wait_for(lambda state: state["report"].get("file_bytes"), "Wavelet bakes an action")
+    window.click_in_panel(SHOW_ERROR + 58)
+    window.picture(extra / "wavelet.png")
+    window.ask("delete_rig")
+    window.picture(extra / "nothing.png")
+    expect(
+        "Traceback" not in window.log,
+        f"no traceback was printed{window.log * ('Traceback' in window.log)}",
+    )
+
+
+def check_commands(blender: str, archive: str, folder: Path) -> None:
+    def run(*words: object) -> subprocess.CompletedProcess[str]:
+        return subprocess.run([blender, *map(str, words)], cwd=ROOT, capture_output=True, text=True)
+
+    batch = ("-b", "--python", ROOT / "scripts" / "batch.py", "--")
+    missing = run(*batch, "--version")
+    expect(
+        missing.returncode == 1 and "not installed" in missing.stderr,
+        "batch.py says how to install",
+    )
+    expect(run("--command", "extension", "validate", archive).returncode == 0, "the zip is valid")
+    install = run("-c", "extension", "install-file", "-r", "user_default", "-e", archive)
+    expect(install.returncode == 0, "the zip installs")
+    for name, start in (("batch.py", batch), ("blender -c", ("-c", "kinepack"))):
+        done = run(*start, "compress", WALK, "-o", folder / "out.blend", "--json")
+        expect(done.returncode == 0 and '"keys_after"' in done.stdout, f"{name} compresses")
+        statuses = [
+            run(*start, "compress", "none.bvh", *more).returncode for more in (["-o", "a.kpk"], [])
+        ]
+        expect(statuses == [1, 2], f"{name} exits with 1 for bad input and 2 for wrong usage")
+
+
+def main(blender: str, archive: str) -> None:
+    extra = ROOT / "build" / "screenshots"
+    for pictures in (IMAGES, extra):
+        pictures.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        os.environ["BLENDER_USER_RESOURCES"] = str(folder / "user")
+        check_commands(blender, str(Path(archive).absolute()), folder)
+        window = Window(blender, folder)
+        try:
+            drive(window, extra)
+        finally:
+            window.process.terminate()
+            window.process.wait()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    main(*sys.argv[1:])
