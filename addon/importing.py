@@ -1,5 +1,6 @@
 """Turns a clip from a file into a baked action, on a given armature or on a new one."""
 
+from dataclasses import replace
 from typing import Any
 
 import bpy
@@ -27,8 +28,10 @@ def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any
         scale = clip.metres_per_unit / metres_per_unit(context.scene)
         first = id(clip.skeleton) not in rigs
         if first:
-            rigs[id(clip.skeleton)] = onto or build_rig(clip, scale, context)
-        rig = rigs[id(clip.skeleton)]
+            built = (onto, clip.skeleton.names) if onto else build_rig(clip, scale, context)
+            rigs[id(clip.skeleton)] = built
+        rig, names = rigs[id(clip.skeleton)]
+        clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
         if onto:
             scale = _size_ratio(clip, onto) or scale
         action, slot, more = _bake(clip, rig, scale)
@@ -85,8 +88,11 @@ def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
     return action, slot, notes
 
 
-def build_rig(clip: Clip, scale: float, context: Any) -> Any:
-    """The armature that Blender's importer would give for a capture, or the one that was stored."""
+def build_rig(clip: Clip, scale: float, context: Any) -> tuple[Any, tuple[str, ...]]:
+    """The armature that Blender's importer would give for a capture, or the one that was stored.
+
+    Returns it with the nodes' names, since Blender shortens long ones.
+    """
     skeleton = clip.skeleton
     bones = np.flatnonzero(~skeleton.is_object)
     holder = int(np.argmax(skeleton.is_object)) if skeleton.is_object.any() else None
@@ -103,10 +109,12 @@ def build_rig(clip: Clip, scale: float, context: Any) -> Any:
         _set_pose(rig, clip, holder, scale)
         if not np.allclose(skeleton.rest[holder], np.eye(4)):
             rig.parent = _parent_empty(name, skeleton.rest[holder], scale, context)
+    names = list(skeleton.names)
     if len(bones):
         for node, own_name in zip(bones.tolist(), _add_bones(rig, clip, scale), strict=True):
             _set_pose(rig.pose.bones[own_name], clip, node, scale)
-    return rig
+            names[node] = own_name
+    return rig, tuple(names)
 
 
 def _parent_empty(name: str, matrix: Any, scale: float, context: Any) -> Any:

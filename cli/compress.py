@@ -101,7 +101,9 @@ def run(options: argparse.Namespace) -> None:
 
     capture, notes = None, list[str]()
     if source not in common.BLENDER_SUFFIXES:
-        capture = read_capture(options.input, options.scale, options.asf, options.fps)
+        capture = read_capture(
+            options.input, options.scale, options.asf, options.fps, options.action
+        )
         if options.action not in (None, capture.name):
             raise FileError(
                 options.input, f'it has no action "{options.action}" (it has: {capture.name})'

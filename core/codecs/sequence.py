@@ -95,7 +95,11 @@ def make_sequence(
     constant[idle] = True
     fixed: dict[int, float | Curve] = {}
     for channel in np.flatnonzero(constant | exact).tolist():
-        value = float(np.float32(clip.values[channel, 0]))
+        own = clip.values[channel]
+        # Zero and one cost no bytes, so noise around either becomes just that.
+        value = next(
+            (x for x in (0.0, 1.0) if own.min() <= x <= own.max()), float(np.float32(own[0]))
+        )
         fixed[channel] = value if constant[channel] else _storable(clip, clip.as_curves()[channel])
     coded = np.flatnonzero(~(constant | exact))
 

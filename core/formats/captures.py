@@ -42,15 +42,19 @@ def choose(clips: list[Stored], name: str | None, source: Path | str) -> Stored:
 
 
 def read_capture(
-    path: Path, scale: float | None = None, asf: Path | None = None, fps: float | None = None
+    path: Path,
+    scale: float | None = None,
+    asf: Path | None = None,
+    fps: float | None = None,
+    name: str | None = None,
 ) -> Clip:
-    """`asf` and `fps` are for an AMC, which names neither its skeleton nor its rate."""
+    """`asf` and `fps` are for an AMC, which states neither. `name` picks a clip of a .kpk."""
     suffix = path.suffix.lower()
     if suffix == ".amc":
         return read_amc(path, asf, scale, fps)
     if suffix == ".kpk":
         with naming(path):
-            return decode(choose(read_stored(path), None, path))
+            return decode(choose(read_stored(path), name, path))
     if suffix != ".bvh":
         raise FileError(path, "expected a .bvh, .amc or .kpk file")
     return read_bvh(path, scale or 1.0)

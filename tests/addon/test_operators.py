@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import bpy
@@ -278,3 +279,9 @@ def test_unregistering_takes_everything_out():
         assert not [h for h in bpy.app.handlers.load_pre if "kinepack" in h.__module__]
     finally:
         kinepack.register()
+
+
+def test_a_name_too_long_for_blender_still_gets_its_curves():
+    clip = walk(5)
+    names = ("H" * 300, *clip.skeleton.names[1:])
+    assert len(fcurves(rig_from(replace(clip, skeleton=replace(clip.skeleton, names=names))))) == 66

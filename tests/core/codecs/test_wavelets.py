@@ -1,9 +1,10 @@
 import socket
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, walk, with_values
+from motions import errors_mm, walk, with_values
 
 from kinepack.core import (
     KinepackError,
@@ -19,6 +20,9 @@ from kinepack.core.codecs.container import read_file
 from kinepack.core.codecs.perceptual import allocate
 from kinepack.core.codecs.perceptual_slice import Analysis
 from kinepack.core.codecs.transform import Pyramid
+from kinepack.core.motion.clip import Channel
+from kinepack.core.motion.retarget import retarget
+from kinepack.core.motion.skeleton import rest_pose
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 5, 17, 64, 201])
@@ -66,12 +70,19 @@ def test_a_jump_does_not_ring(method, frame):
     assert errors[frame + 1 : frame + 8].max() < 3 * smooth
 
 
-def test_quaternions_compress_as_well_as_euler_angles():
-    sizes = [
-        compress(creature(5, 300, modes=[mode]), method="wavelet", tolerance="1mm").report.ratio
-        for mode in ("XYZ", "QUATERNION")
+def test_quaternions_with_location_and_scale_compress_as_well_as_euler_angles():
+    euler, modes = walk(200), ("QUATERNION",) * 21
+    turned = retarget(euler, replace(euler.skeleton, rotation_modes=modes, pose=rest_pose(modes)))[
+        0
     ]
-    assert sizes[1] > 0.8 * sizes[0]
+    more = [Channel(n, p, i) for n in range(1, 21) for p in ("location", "scale") for i in range(3)]
+    noise = np.random.default_rng(0).normal(0, 1e-7, (len(more), 200))
+    values = np.vstack([turned.values, noise + np.array([[c.prop == "scale"] for c in more])])
+    full = replace(with_values(turned, values), channels=(*turned.channels, *more))
+    sizes = [
+        compress(c, method="wavelet", tolerance="1mm").report.motion_bytes for c in (euler, full)
+    ]
+    assert sizes[1] < 1.15 * sizes[0]
 
 
 def test_a_range_decodes_from_its_own_blocks_and_no_seam_shows(monkeypatch):
