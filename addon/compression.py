@@ -82,14 +82,14 @@ def write_actions(outcomes: list[Outcome]) -> dict[Any, Any]:
             take = outcome.source.take
             if take.action not in copies:
                 copies[take.action] = take.action.copy()
-            _write(outcome, copies[take.action])
+            write_outcome(outcome, copies[take.action])
     except BaseException:
         bpy.data.batch_remove(list(copies.values()))
         raise
     return copies
 
 
-def _write(outcome: Outcome, action: Any) -> None:
+def write_outcome(outcome: Outcome, action: Any) -> None:
     source, result = outcome.source, outcome.result
     fcurves = compat.fcurves(action, source.take.slot)
     untouched = ~changeable_channels(source.clip, outcome.settings)

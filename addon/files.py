@@ -1,6 +1,7 @@
 """Opens and saves whole files through Blender, for the command line."""
 
 import ctypes
+import gc
 import os
 import sys
 import tempfile
@@ -91,6 +92,7 @@ def open_capture(clip: Clip) -> None:
         path = Path(folder, f"{clip.name}.bvh")
         write_bvh(path, clip)
         _import(path, global_scale=clip.metres_per_unit, update_scene_fps=True)
+    gc.collect()  # The importer's lists, as large as the action, are held only by cycles.
     scene: Any = bpy.context.scene
     scene.frame_end = scene.frame_start + len(clip.times) - 1
 

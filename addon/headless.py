@@ -15,7 +15,7 @@ from ..core.methods import method_for
 from ..core.motion.clip import Clip
 from ..core.settings import Settings
 from .clips import read_source
-from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions
+from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions, write_outcome
 from .figures import SkinCache, read_figure
 from .stage import clear_stages
 from .takes import Take, all_takes, swap_action, tied_to_rig
@@ -91,14 +91,17 @@ def read_open_file() -> Iterator[tuple[Clip, Figure]]:
 
 
 def replace_originals(outcomes: list[Outcome]) -> None:
+    """Written in place, which spares the memory of a copy. A linked action gets a local one."""
+    linked = [outcome for outcome in outcomes if outcome.source.take.action.library]
     for outcome in outcomes:
         _store_bone_tolerances(outcome)
-    for original, result in write_actions(outcomes).items():
-        name, result.use_fake_user = original.name, original.use_fake_user or not original.users
+        action = outcome.source.take.action
+        if not action.library:
+            write_outcome(outcome, action)
+            action.use_fake_user |= not action.users
+    for original, result in write_actions(linked).items():
         swap_action(original, result)
-        original.user_remap(result)
-        bpy.data.actions.remove(original)
-        result.name = name
+        result.use_fake_user = True
 
 
 def _store_bone_tolerances(outcome: Outcome) -> None:

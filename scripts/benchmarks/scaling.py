@@ -1,7 +1,6 @@
 """Time and memory of the whole command on a long take, against one a tenth as long."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,12 @@ from .common import CMU_SCALE, cmu_bvh, expect, table
 
 LENGTHS = (4_000, 40_000)
 MOST_TIMES, MOST_GB = 12, 1.5
+# A child's peak starts from its parent's, so a small process stands between the two.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 RUNS = {
     "`keys` within 1 mm, to .blend": (".blend", "--tolerance", "1mm"),
     "`wavelet` within 1 mm": (".kpk", "--tolerance", "1mm"),
@@ -45,14 +50,13 @@ def measure(take: Path, suffix: str, *options: str) -> tuple[float, float, float
     ]
     command += [*options, "--scale", str(CMU_SCALE), "--json"]
     start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
-    assert process.stdout is not None
-    report = json.loads(process.stdout.read())
-    usage = os.wait4(process.pid, 0)[2]
+    words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+    lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
+    report, peak_kib = json.loads(lines[0]), int(lines[1])
     expect(
         report["max_error_mm"] <= report.get("tolerance_mm", np.inf), f"the bound on {take.name}"
     )
-    return report["seconds"], time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    return report["seconds"], time.perf_counter() - start, peak_kib * 1024 / 1e9
 
 
 def run() -> None:
