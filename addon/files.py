@@ -28,7 +28,7 @@ _IMPORTERS = {
 
 
 @contextmanager
-def silence() -> Iterator[None]:
+def silence(errors_too: bool = True) -> Iterator[None]:
     """Drop what Blender and its importers print, from Python and from C."""
     c_library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
 
@@ -38,12 +38,12 @@ def silence() -> Iterator[None]:
         c_library.fflush(None)
 
     flush()
-    saved = {number: os.dup(number) for number in (1, 2)}
+    saved = {number: os.dup(number) for number in (1, 2)[: 1 + errors_too]}
     with Path(os.devnull).open("w", encoding="utf-8") as nowhere:
         try:
             for number in saved:
                 os.dup2(nowhere.fileno(), number)
-            with redirect_stdout(nowhere), redirect_stderr(nowhere):
+            with redirect_stdout(nowhere), redirect_stderr(nowhere if errors_too else sys.stderr):
                 yield
         finally:
             flush()

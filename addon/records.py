@@ -104,7 +104,7 @@ def _summary(outcome: Outcome) -> dict[str, Any]:
         "contacts": settings.contacts,
     }
     if outcome.source.take.owner.library:
-        note = "The rig is linked, so it forgets this action when the file is closed. Make a library override"
+        note = "A linked rig forgets this action once the file is closed. Make a library override"
         report = replace(report, notes=(*report.notes, note))
     return report.as_dict() | {"worst_bones": worst, "measure": measure}
 

@@ -142,9 +142,9 @@ def _in_blender(
     else:
         files.open_clips([capture])
     takes, notes = headless.choose_takes(options.input, None if capture else options.action)
-    outcomes = common.with_progress(
-        headless.compress_open_file(takes, settings), options.input.name
-    )
+    with files.silence(errors_too=False):  # Posing a rig can make Blender print warnings.
+        job = headless.compress_open_file(takes, settings)
+        outcomes = common.with_progress(job, options.input.name)
     if target == ".blend":
         headless.replace_originals(outcomes)
         files.save_blend(options.output)

@@ -79,7 +79,8 @@ def run(options: argparse.Namespace) -> None:
         from ..addon import files, headless
 
         files.open_file(path)
-        described = [_clip_figures(*each) for each in headless.read_open_file()]
+        with files.silence():
+            described = [_clip_figures(*each) for each in headless.read_open_file()]
     if not described and not options.json:
         common.print_text(f"{path}: nothing in it is animated")
     for figures in described:

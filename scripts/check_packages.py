@@ -11,14 +11,15 @@ from environments import BPY_PYTHONS, ROOT, find_python
 
 # Runs in a Blender that has nothing but NumPy, so the extension must bring the rest.
 IN_CLEAN_BLENDER = """
-import importlib.util, runpy, sys, bpy
+import importlib.util, json, runpy, sys, bpy
 assert importlib.util.find_spec("scipy") is None
 archive, batch = sys.argv[1:]
-bpy.ops.extensions.package_install_files(filepath=archive, repo="user_default", enable_on_install=True)
+install = bpy.ops.extensions.package_install_files
+install(filepath=archive, repo="user_default", enable_on_install=True)
 bpy.ops.import_anim.bvh(filepath="walk.bvh", update_scene_fps=True)
 for method, figure, most in (("KEYS", "keys_after", 3000), ("WAVELET", "file_bytes", 9000)):
     assert bpy.ops.kinepack.compress_action(method=method, tolerance=0.001) == {"FINISHED"}
-    report = __import__("json").loads(bpy.context.object.animation_data.action.kinepack.report)
+    report = json.loads(bpy.context.object.animation_data.action.kinepack.report)
     assert report[figure] < most and 0 < report["max_error_mm"] <= 1, report
 sys.argv = [batch, "--", "compress", "walk.bvh", "-o", "batch.blend"]
 try:

@@ -1,4 +1,4 @@
-"""A second decoder in plain Python, which follows docs/format.md and reads its tables from there."""
+"""A second decoder in plain Python, which follows docs/format.md and reads its tables."""
 
 import json
 import math
@@ -6,7 +6,7 @@ import re
 import struct
 import zlib
 from bisect import bisect_right
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 PAGE = (Path(__file__).resolve().parent.parent / "docs" / "format.md").read_text(encoding="utf-8")
@@ -100,7 +100,7 @@ def sizes_of(length):
 def classes_of(symbols, channels, means, widths):
     tables = [[256 * f for f in row + [1] * (44 - len(row))] for row in rows_of("frequencies")]
     tables = [filled(row, row.index(max(row))) for row in tables]
-    thresholds, weights = sum(rows_of("thresholds"), []), rows_of("weights")  # noqa: RUF017
+    thresholds, weights = list(map(int, listing("thresholds").split())), rows_of("weights")
     classes = [[symbols.take(tables[30]) for _ in range(means)] for _ in range(channels)]
     above, above_width = {}, 1
     for band, width in enumerate(widths):
@@ -157,9 +157,7 @@ def wavelet_block(data, channels, length):
     exponents, count = data.row(channels), data.count()
     predictions = list(zip(*(data.row(count) for _ in range(4 if count else 0)), strict=True))
 
-    pieces = [
-        (start, end, sizes_of(end - start)) for start, end in zip(edges, edges[1:], strict=False)
-    ]  # noqa: RUF007
+    pieces = [(start, end, sizes_of(end - start)) for start, end in pairwise(edges)]
     layout = [
         (piece, len(sizes) + 1, start, end) for piece, (start, end, sizes) in enumerate(pieces)
     ]

@@ -73,7 +73,7 @@ def errors_mm(source, result, times=None):
 
 
 def off_the_chord_mm(source, result):
-    """How far half frames are from midway between the source's frames, less what its bend allows."""
+    """How far half frames are from midway between the source's frames, less its bend."""
     frames = points(source, source.whole_frames)
     halves = points(result, source.whole_frames[:-1] + 0.5)
     bend = np.linalg.norm(np.diff(frames, 2), axis=0).max() / 4

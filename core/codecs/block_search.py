@@ -4,7 +4,7 @@ As for keys, the limits become a weight for each point and sample: the bits that
 worth there. The constants were tuned on jumps, dance and walking outside the benchmark clips.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -38,12 +38,17 @@ class Effort:
     patience: int = 16  # Failures before the steps there are made finer.
 
 
+_PATIENT = Effort(10, aim=0.86, push=0.2, push_growth=1.3, patience=28)
+# Longer searches gain nothing, but outcomes scatter: `best` tries several and keeps the least.
 EFFORTS = {
-    "fast": Effort(
-        0, first_weight=2.5, pull=3.0, push=6, push_power=1.5, push_growth=3, patience=2
+    "fast": (Effort(0, 2.5, pull=3.0, push=6, push_power=1.5, push_growth=3, patience=2),),
+    "normal": (Effort(12),),
+    "best": (
+        Effort(12),
+        _PATIENT,
+        replace(_PATIENT, rounds=16, least_weight=0.035),
+        Effort(7, 0.07),
     ),
-    "normal": Effort(16),
-    "best": Effort(40, aim=0.86, push=0.2, push_growth=1.3, patience=28),
 }
 
 
@@ -64,7 +69,9 @@ class BlockSearch:
         self._limits = bound.limits(stretch.body, times)
         self._points = np.full(self._limits.shape, effort.first_weight, self._limits.dtype)
         self._curves = np.full(stretch.values.shape, effort.pull)
-        reach = (stretch.levers / bound.node_tolerances).max(axis=1)
+        tightest = bound.node_tolerances.copy()
+        np.minimum.at(tightest, stretch.body.owners, self._limits.min(axis=1))  # With contacts.
+        reach = (stretch.levers / tightest).max(axis=1)
         self._largest = np.minimum(LARGEST_STEP / np.maximum(reach, 1e-30), strays)
         self._block: Block | None = None
 
@@ -96,6 +103,8 @@ class BlockSearch:
             )
             cells = np.unique(np.flatnonzero(stuck) // CELL)
             refinements = self._quantizer.refinements
+            if (refinements[np.flatnonzero(failing) // CELL] == MOST_REFINEMENT).all():
+                break
             refinements[cells] = np.minimum(refinements[cells] + 1, MOST_REFINEMENT)
             self._quantizer.caution = np.maximum(self._quantizer.caution, CAUTION * failures**2)
             self._quantize(limits, afresh=False)

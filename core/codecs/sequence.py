@@ -88,9 +88,15 @@ def exact_channels(clip: Clip, changeable: Mask) -> Mask:
 
 
 def make_sequence(
-    clip: Clip, curves: list[Curve], exact: Mask, idle: Ints, method: int
+    clip: Clip,
+    curves: list[Curve],
+    exact: Mask,
+    idle: Ints,
+    method: int,
+    more: Floats | None = None,
 ) -> Sequence:
-    """`curves` are the clip's own, tidied. `idle` channels are stored as one value."""
+    """`curves` are the clip's own, tidied. `idle` channels are stored as one value. `more` are
+    times to sample besides the clip's own."""
     constant = np.ptp(clip.values, axis=1) == 0
     constant[idle] = True
     fixed: dict[int, float | Curve] = {}
@@ -104,6 +110,8 @@ def make_sequence(
     coded = np.flatnonzero(~(constant | exact))
 
     times = _grid(clip, [curves[c] for c in np.flatnonzero(~constant)])
+    if more is not None and len(more):
+        times = merge_times(clip.times, more)
     played = (fixed.get(channel, curve) for channel, curve in enumerate(curves))
     values = np.array(
         [c.at(times) if isinstance(c, Curve) else np.full(len(times), c) for c in played]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Floats, norms
+from ..arrays import Floats, Mask, norms
 from ..jobs import Job, part
 from ..measure.body import Body
 from ..measure.bound import Bound
@@ -14,9 +14,10 @@ from ..measure.scope import changeable_channels, idle_channels
 from ..measure.sensitivity import measure_levers, stray_limits
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import nearest
+from ..motion.curve import BEZIER, Curve
 from ..report import Result
 from ..settings import Settings
-from .block_search import EFFORTS, BlockSearch
+from .block_search import EFFORTS, BlockSearch, Effort
 from .container import Stored
 from .decoding import WAVELET, decode
 from .finish import finish, meet_ratio
@@ -58,6 +59,11 @@ class _Work:
         pyramid = Pyramid(end - start, tuple(cuts))
         return Stretch(self.body, coded, self.levers, values[coded], points, poses, pyramid)
 
+    def searches(self, start: int, end: int, efforts: tuple[Effort, ...]) -> Job[list[BlockSearch]]:
+        stretch = yield from self.stretch(start, end)
+        values, times = self.sequence.values[:, start:end], self.sequence.times[start:end]
+        return [BlockSearch(self.bound, stretch, values, times, self.strays, e) for e in efforts]
+
     def stored(self, blocks: list[bytes]) -> Stored:
         layout = replace(self.sequence.layout, blocks=self.blocks)
         return Stored(Names.of(self.bound.clip), layout, blocks)
@@ -76,6 +82,8 @@ def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
         sequence = make_sequence(clip, list(clip.as_curves()), every, np.zeros(0, int), WAVELET)
         stored = Stored(Names.of(clip), sequence.layout, [])
         reading = yield from part(measure_clip(bound, decode(stored)), 1, 1)
+        note = "No wavelet coding kept to so tight a tolerance, so the keys are stored as they are"
+        bound = replace(bound, notes=(*bound.notes, note))
     return finish("wavelet", bound, stored, decode(stored), reading, settings.ratio)
 
 
@@ -87,9 +95,11 @@ def _prepare(bound: Bound, settings: Settings) -> Job[_Work]:
     levers = np.zeros((len(curves), len(clip.skeleton)))
     levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
     strays = stray_limits(bound, levers)
-    sequence = make_sequence(
-        clip, curves, exact, idle_channels(bound, curves, levers, strays, moving), WAVELET
+    idle = idle_channels(bound, curves, levers, strays, moving)
+    bent = (
+        None if settings.ratio else (yield from _bent_half_frames(bound, curves, moving & ~exact))
     )
+    sequence = make_sequence(clip, curves, exact, idle, WAVELET, bent)
     body, coded = bound.body.only(bound.body.outline), sequence.layout.coded
     most = (
         MAX_BLOCK_SAMPLES if settings.ratio else BLOCK_SAMPLES
@@ -99,29 +109,39 @@ def _prepare(bound: Bound, settings: Settings) -> Job[_Work]:
     return _Work(bound, body, sequence, levers[coded], strays[coded], blocks)
 
 
+def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:
+    """Where straight lines between samples would use up much of the room that half frames have."""
+    clip, played = bound.clip, list(curves)
+    for channel in np.flatnonzero(coded):
+        if curves[channel].player or (curves[channel].interpolation >= BEZIER).any():
+            played[channel] = Curve.linear(clip.times, curves[channel].at(clip.times))
+    if all(after is before for after, before in zip(played, curves, strict=True)):
+        return np.zeros(0)
+    reading = yield from part(measure_clip(bound, replace(clip, curves=tuple(played))), 0, 0)
+    return reading.times[reading.between & (reading.loads.max(axis=0) > 0.4)]
+
+
 def _within_bound(work: _Work, settings: Settings) -> Job[tuple[Stored, Reading]]:
     """Each block keeps to the bound on its own samples and on the outline. Then the decoded clip
     is read in full, and the blocks are done again with tighter limits wherever that fails."""
     bound, sequence, count = work.bound, work.sequence, len(work.blocks)
     shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
     searches: dict[int, BlockSearch] = {}
+    efforts = EFFORTS[settings.effort]
     blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
     for attempt in range(ATTEMPTS):
         for number, (start, end) in enumerate(work.blocks):
             if not stale[start:end].any():
                 continue
-            search = searches.get(number) or BlockSearch(
-                bound,
-                (yield from work.stretch(start, end)),
-                sequence.values[:, start:end],
-                sequence.times[start:end],
-                work.strays,
-                EFFORTS[settings.effort],
-            )
-            if count <= KEPT_BLOCKS:
-                searches[number] = search
             done = (0.9, 0.9) if attempt else (0.9 * number / count, 0.9 * (number + 1) / count)
-            blocks[number] = (yield from part(search.run(shares[:, start:end]), *done)).to_bytes()
+            tries = (
+                [searches[number]]
+                if number in searches
+                else (yield from work.searches(start, end, efforts))
+            )
+            blocks[number], best = yield from part(_smallest(tries, shares[:, start:end]), *done)
+            if count <= KEPT_BLOCKS:
+                searches[number] = best
         stored = work.stored(blocks)
         reading = yield from part(measure_clip(bound, decode(stored)), 0.9, 0.9 if attempt else 1)
         if reading.holds:
@@ -129,6 +149,14 @@ def _within_bound(work: _Work, settings: Settings) -> Job[tuple[Stored, Reading]
         tighter = _tightening(sequence, reading, attempt)
         shares, stale = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
     return stored, reading
+
+
+def _smallest(searches: list[BlockSearch], shares: Floats) -> Job[tuple[bytes, BlockSearch]]:
+    found, count = [], len(searches)
+    for number, search in enumerate(searches):
+        block = yield from part(search.run(shares), number / count, (number + 1) / count)
+        found.append((block.to_bytes(), search))
+    return min(found, key=lambda each: len(each[0]))
 
 
 def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:

@@ -45,7 +45,7 @@ def join_readings(readings: Sequence[Reading]) -> Reading:
         parts = [getattr(reading, name) for reading in readings]
         return np.concatenate([parts[0], *(part[..., 1:] for part in parts[1:])], axis=-1)
 
-    point_loads: Floats = np.max([reading.point_loads for reading in readings], axis=0)
+    point_loads = np.array([reading.point_loads for reading in readings]).max(axis=0)
     times, between, means = joined("times"), joined("between"), joined("frame_means")
     return Reading(times, between, joined("distances"), joined("loads"), point_loads, means)
 

@@ -1,5 +1,6 @@
 """The promise on what animators bring, as Blender evaluates it."""
 
+import addon_utils
 import bpy
 import numpy as np
 import pytest
@@ -102,7 +103,55 @@ FEATURES = (
 def test_the_promise_holds_with(rig, feature, method):
     feature(rig)
     constraints = [len(bone.constraints) for bone in rig.pose.bones]
-    after = play(range(1, 41), shell=0.029 * scale)
+    assert (
+        0.2
+        < compress(method=method, effort="FAST", contacts=False)
+        <= report()["max_error_mm"] + 0.003
+    )
+    assert (
+        report()["ratio"] > 3
+        if method == "WAVELET"
+        else key_count(rig) < 0.5 * report()["keys_before"]
+    )
+    assert [len(bone.constraints) for bone in rig.pose.bones] == constraints
+    assert not [action for action in bpy.data.actions if "scratch" in action.name]
+
+
+def test_a_rigify_rig(method):
+    with files.silence():
+        addon_utils.enable("rigify", default_set=True)
+        bpy.ops.object.armature_basic_human_metarig_add()
+        metarig = bpy.context.object
+        bpy.ops.pose.rigify_generate()
+    rig = bpy.context.object
+    bpy.data.batch_remove([metarig, *(o for o in bpy.data.objects if o.name.startswith("WGT"))])
+    add_skin(rig, 0.05)
+    rig.pose.bones["torso"].location.z = -0.2
+    for seed, (bone, prop) in enumerate(
+        [
+            ("torso", "location"),
+            ("chest", "rotation"),
+            ("foot_ik.L", "location"),
+            ("upper_arm_fk.R", "rotation"),
+        ]
+    ):
+        sway(rig, bone, prop, 0.04, 24, seed)
+    switch = animate(
+        rig, 'pose.bones["upper_arm_parent.R"]["IK_FK"]', 0, np.arange(24) > 11, interpolation=0
+    )
+    address = switch.data_path
+    assert compress(range(1, 25), method=method, effort="FAST") > 0.1
+    assert [fcurves(rig).find(address).evaluate(frame) for frame in (12, 12.9, 13)] == [0, 0, 1]
+    assert method == "WAVELET" or key_count(rig) < 0.7 * report()["keys_before"]
+
+
+@pytest.mark.parametrize("scale", [200, 0.01])
+def test_a_scaled_armature(rig, scale, method):
+    rig.scale = (scale,) * 3
+    before = play(range(1, 41), shell=0.028 * scale)
+    bpy.ops.kinepack.compress_action(method=method)
+    assert report()["tolerance_mm"] == pytest.approx(1.71 * scale, rel=0.03)
+    after = play(range(1, 41), shell=0.028 * scale)
     assert 0.2 < apart_mm(before, after) / report()["tolerance_mm"] <= 1
     bpy.ops.kinepack.toggle_original()
     compress(method=method)

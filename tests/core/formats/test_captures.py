@@ -60,7 +60,17 @@ ASF = """# synthetic
     arm hand
   end
 """
-AMC = ":FULLY-SPECIFIED\n:DEGREES\n5\nroot 0 0 0 0 0 0\narm 0 0\nhand 0\n6\nroot 1.5 0 0 0 0 0\narm 90 0\nhand 10\n"
+AMC = """:FULLY-SPECIFIED
+:DEGREES
+5
+root 0 0 0 0 0 0
+arm 0 0
+hand 0
+6
+root 1.5 0 0 0 0 0
+arm 90 0
+hand 10
+"""
 FORMS = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
@@ -199,7 +209,8 @@ def test_any_clip_can_be_written(tmp_path, suffix, seed):
 
 def test_a_chain_of_a_thousand_joints(load):
     opening = "".join(f"JOINT j{n} {{ OFFSET 0 1 0 CHANNELS 1 Xrotation\n" for n in range(1000))
-    text = f"HIERARCHY\n{opening.replace('JOINT', 'ROOT', 1)}{'} ' * 1000}\nMOTION\nFrames: 1\nFrame Time: 1\n"
+    text = f"HIERARCHY\n{opening.replace('JOINT', 'ROOT', 1)}{'} ' * 1000}\n"
+    text += "MOTION\nFrames: 1\nFrame Time: 1\n"
     assert heads(load("a.bvh", text + "0 " * 1000))[1, -1, 0] == 1000
 
 
