@@ -101,7 +101,7 @@ def make_sequence(
     constant[idle] = True
     fixed: dict[int, float | Curve] = {}
     for channel in np.flatnonzero(constant | exact).tolist():
-        own = clip.values[channel]
+        own = curves[channel].values if channel in idle else clip.values[channel]
         # Zero and one cost no bytes, so noise around either becomes just that.
         value = next(
             (x for x in (0.0, 1.0) if own.min() <= x <= own.max()), float(np.float32(own[0]))

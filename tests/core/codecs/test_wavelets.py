@@ -177,8 +177,10 @@ def test_a_damaged_or_unfinished_stream_is_refused():
 def test_a_curve_that_swings_between_frames_is_sampled_there_too():
     clip = walk(40)
     curves = list(clip.as_curves())
-    right = curves[0].keys + np.array([0.3, 0]) + np.outer(clip.times == 20, [0, 0.05])
-    curves[0] = replace(curves[0], right=right, interpolation=np.full(40, 2))
+    turn = curves[3].keys + np.outer(clip.times > 20, [0, 2 * np.pi])  # All of it within one frame,
+    right = turn + np.outer(clip.times == 20, [0.9, 0])  # and late in that frame.
+    spin = replace(curves[3], keys=turn, left=turn, right=right, interpolation=np.full(40, 2))
+    curves[3] = replace(spin, player=spin.keyed_at)  # As with a modifier, it is not unwrapped.
     result = compress(clip.with_curves(tuple(curves)), method="wavelet", tolerance="1mm")
     assert result.clip.times[result.clip.times % 1 > 0].tolist() == [20.5]
     assert result.report.ratio > 3
