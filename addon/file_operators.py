@@ -2,7 +2,7 @@
 
 import base64
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import bpy
 from bpy.props import BoolProperty, FloatProperty, StringProperty
@@ -10,17 +10,19 @@ from bpy_extras.io_utils import ExportHelper, ImportHelper
 
 from ..core.codecs.container import read_file, write_file
 from ..core.codecs.decoding import decode
+from ..core.codecs.layout import SHARED
+from ..core.codecs.vq.scheme import named_book
 from ..core.errors import KinepackError
 from ..core.files import write_bytes
 from ..core.formats.amc import read_amc
-from ..core.formats.captures import naming, read_stored
+from ..core.formats.captures import naming, read_codebook, read_stored
 from ..core.jobs import Job
 from ..core.motion.clip import Clip
 from . import records
 from .compression import Outcome, compress_takes
 from .importing import import_clips
 from .operators import Compressing, current_result
-from .panels import draw_aim
+from .panels import draw_aim, draw_method_options
 from .properties import compression_properties, method_of
 from .running import JobOperator
 
@@ -75,11 +77,21 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
     bl_idname = "kinepack.import_kpk"
     bl_label = "Import Kinepack"
     bl_description = "Load the clips of a .kpk file as actions"
-    __annotations__ = _path_properties(".kpk") | _ONTO
+    __annotations__ = {
+        **_path_properties(".kpk"),
+        **_ONTO,
+        "codebook": StringProperty(
+            name="Codebook", description="For a file that needs one. Empty takes the panel's"
+        ),
+    }
 
     def read(self, path: Path) -> list[Clip]:
+        clips, scene = read_stored(path), cast(Any, bpy.context.scene)
+        named = self.properties.codebook or scene.kinepack.codebook
+        needed = any(named_book(clip.layout.parts.get(SHARED, b"")) for clip in clips)
+        book = read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
         with naming(path):
-            return [decode(stored) for stored in read_stored(path)]
+            return [decode(stored, book=book) for stored in clips]
 
 
 class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
@@ -132,8 +144,8 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
         draw_aim(layout, self.properties)
-        for name in ("effort", "scope", "contacts"):
-            layout.prop(self.properties, name)
+        draw_method_options(layout, self.properties)
+        layout.prop(self.properties, "scope")
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         jobs, needs = self.gather(context)

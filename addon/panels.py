@@ -54,9 +54,24 @@ def _jump(layout: Any, text: str, bone: str, frame: float) -> None:
 def draw_aim(layout: Any, settings: Any) -> None:
     """The method, and the one number."""
     layout.prop(settings, "method")
-    row = layout.row(align=True)
-    row.prop(settings, _NUMBER_OF[aim_of(settings)], slider=False)
-    row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+    if aim := aim_of(settings):
+        row = layout.row(align=True)
+        row.prop(settings, _NUMBER_OF[aim], slider=False)
+        if len(method_of(settings).aims) > 1:
+            row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+
+
+def draw_method_options(layout: Any, settings: Any) -> None:
+    """Only what the chosen method and aim make use of."""
+    method, aim = method_of(settings), aim_of(settings)
+    if method.name in ("keys", "wavelet") and aim != "RATIO":
+        layout.prop(settings, "effort")
+    for name in method.options:
+        layout.prop(settings, name)
+    if aim in ("PERCENT", "LENGTH"):
+        layout.prop(settings, "contacts")
+    elif method.makes_bytes:
+        layout.prop(settings, "foot_cleanup")
 
 
 class _Main:
@@ -96,6 +111,9 @@ class _Main:
                 _figure(column, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
             _figure(column, "Largest error", _length(report["max_error_mm"]))
             _figure(column, "Mean error", _length(report["mean_error_mm"]))
+            if slide := report.get("foot_slide_mm_s"):
+                _figure(column, "Foot slide", f"{_length(slide['result'])}/s")
+                _figure(column, "No clean-up", f"{_length(slide['without_cleanup'])}/s")
             column.separator()
             bone, frame = report["worst_bone"], report["worst_frame"]
             _jump(column, f"{bone}, frame {frame:g}", bone, frame)
@@ -114,12 +132,10 @@ class _Options:
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.kinepack
         layout.use_property_split, layout.use_property_decorate = True, False
-        for name in ("effort", "scope"):
-            layout.prop(settings, name)
+        draw_method_options(layout, settings)
+        layout.prop(settings, "scope")
         layout.prop(settings, "shell", text="Shell" if settings.shell else "Shell (Auto)")
-        column = layout.column(align=True)
-        column.prop(settings, "contacts")
-        column.prop(settings, "only_selected", text="Selected Bones")
+        layout.prop(settings, "only_selected", text="Selected Bones")
         column = layout.column(align=True)
         column.enabled = not method_of(settings).makes_bytes
         column.prop(settings, "use_frame_range")

@@ -40,6 +40,22 @@ _SCOPE_ITEMS = [
     ("OBJECT", "All of This Rig", "Every action of the active object", 1),
     ("FILE", "All in the File", "Every action in the file", 2),
 ]
+_CODER_ITEMS = [
+    ("ENHANCED", "Enhanced", "The change from the pose before. About half the size", 0),
+    ("BASE", "Base", "A whole pose", 1),
+]
+_SAMPLING_ITEMS = [
+    ("AUTO", "Auto", "Choose from the motion", 0),
+    ("FIXED", "Fixed", "Evenly spaced", 1),
+    ("ADAPTIVE", "Adaptive", "Wherever the error is largest", 2),
+    ("HYBRID", "Hybrid", "Every two seconds, and wherever the error is largest", 3),
+    ("DYADIC", "Dyadic", "Halve each gap whose error is too large", 4),
+]
+_INTERPOLATION_ITEMS = [
+    ("AUTO", "Auto", "Whichever suits the method and the motion", 0),
+    ("LINEAR", "Linear", "Straight lines", 1),
+    ("SPLINE", "Spline", "Smooth curves", 2),
+]
 _TOLERANCE = "How far any part of the character may move from the original"
 
 
@@ -114,6 +130,23 @@ def compression_properties(options: set[Any], bytes_only: bool = False) -> dict[
             StringProperty, "Keep Frames", "Frames that keep a key, such as 1, 24, 60"
         ),
         "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each marker's frame"),
+        "foot_cleanup": make(
+            BoolProperty,
+            "Foot Clean-up",
+            "Store where feet are planted, and put them back there when decoding",
+            default=True,
+        ),
+        "coder": make(EnumProperty, "Coder", "What a codeword stands for", items=_CODER_ITEMS),
+        "sampling": make(EnumProperty, "Sampling", "Which poses are stored", items=_SAMPLING_ITEMS),
+        "interpolation": make(
+            EnumProperty, "Interpolation", "How poses are joined", items=_INTERPOLATION_ITEMS
+        ),
+        "codebook": make(
+            StringProperty,
+            "Codebook",
+            "A .kpb file trained on a library. Empty trains one on the action itself",
+            subtype="FILE_PATH",
+        ),
     }
 
 
@@ -139,6 +172,8 @@ def method_of(chosen: Any) -> Any:
 def aim_of(chosen: Any) -> str:
     """The chosen aim if the method has it, or else the nearest that it has."""
     aims = method_of(chosen).aims
+    if not aims:
+        return ""
     if chosen.aim in ("PERCENT", "LENGTH") and "tolerance" in aims:
         return str(chosen.aim)
     return "KEEP" if "keep" in aims else "RATIO"
@@ -176,7 +211,17 @@ def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
         if chosen.use_frame_range and for_keys
         else None,
         keep_frames=frames if for_keys else (),
+        foot_cleanup=chosen.foot_cleanup,
+        **{name: _own_option(chosen, name) for name in method_of(chosen).options},
     )
+
+
+def _own_option(chosen: Any, name: str) -> Any:
+    """A choice that was made for another method is left to this one."""
+    if name == "codebook":
+        return bpy.path.abspath(chosen.codebook) or None
+    value = getattr(chosen, name).lower().replace("_", "-")
+    return value if value in method_of(chosen).options[name] else None
 
 
 def _set_bone_tolerance(pose_bone: Any, length: float) -> None:

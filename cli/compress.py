@@ -8,7 +8,7 @@ from ..core.codecs.container import read_file, write_file
 from ..core.errors import FileError, SettingsError
 from ..core.files import write_bytes
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
-from ..core.methods import METHODS, compress_job, method_for
+from ..core.methods import METHODS, choices_of, compress_job, method_for
 from ..core.motion.clip import Clip
 from ..core.report import Report, Result
 from ..core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
@@ -42,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-frames", type=common.frame_list, default=(), metavar="1,24,60", help="keep a key")
     add("--action", metavar="NAME", help="compress only this action (default: all)")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
+    add("--no-foot-cleanup", action="store_true", help="at a ratio, do not put planted feet back")
+    add("--interpolation", choices=choices_of("interpolation"), help="for vq")
+    add = parser.add_argument_group("vq").add_argument
+    add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
+    add("--coder", choices=choices_of("coder"), help="default: enhanced")
+    add("--sampling", choices=choices_of("sampling"), help="default: from the clip's features")
     add = parser.add_argument_group("wavelet-perceptual").add_argument
     add("--window", type=int, metavar="W", help="frames in a slice (default: 256)")
     add("--bits", type=int, metavar="QP", help="bits of a coefficient (default: 9)")
@@ -69,6 +75,7 @@ def _settings(options: argparse.Namespace, target: str) -> Settings:
     }
     if perceptual and options.method != "wavelet-perceptual":
         raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
+    from_kpk = options.input.suffix.lower() == ".kpk"
     settings = Settings(
         method=options.method or ("wavelet" if target == ".kpk" or options.ratio else "keys"),
         tolerance=options.tolerance,
@@ -82,6 +89,12 @@ def _settings(options: argparse.Namespace, target: str) -> Settings:
         frame_range=options.frames,
         keep_frames=options.keep_frames,
         perceptual=Perceptual(**perceptual),
+        foot_cleanup=not options.no_foot_cleanup,
+        coder=options.coder,
+        sampling=options.sampling,
+        interpolation=options.interpolation,
+        # For any other method, it is the book that the input needs.
+        codebook=None if from_kpk and options.method != "vq" else options.codebook,
     )
     if not method_for(settings).makes_bytes and target == ".kpk":
         raise SettingsError(f"the {settings.method} method makes keys; write them to a .blend file")
@@ -102,7 +115,7 @@ def run(options: argparse.Namespace) -> None:
     capture, notes = None, list[str]()
     if source not in common.BLENDER_SUFFIXES:
         capture = read_capture(
-            options.input, options.scale, options.asf, options.fps, options.action
+            options.input, options.scale, options.asf, options.fps, options.action, options.codebook
         )
         if options.action not in (None, capture.name):
             raise FileError(
@@ -167,5 +180,10 @@ def _describe(report: Report, alone: bool) -> None:
         f"({report.worst_bone}, frame {report.worst_frame:g}), mean {report.mean_error_mm:.3g} mm. "
         f"{report.seconds:.1f} s"
     )
+    if slide := report.foot_slide_mm_s:
+        common.print_text(
+            f"  Planted feet slide {slide['result']:.3g} mm/s "
+            f"({slide['without_cleanup']:.3g} without clean-up, {slide['source']:.3g} originally)"
+        )
     for note in report.notes:
         common.print_text(f"  {note}")

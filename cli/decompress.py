@@ -4,7 +4,14 @@ import argparse
 from pathlib import Path
 
 from ..core.codecs.decoding import decode
-from ..core.formats.captures import CAPTURE_SUFFIXES, choose, naming, read_stored, write_capture
+from ..core.formats.captures import (
+    CAPTURE_SUFFIXES,
+    choose,
+    naming,
+    read_codebook,
+    read_stored,
+    write_capture,
+)
 from . import common
 from .info import stored_figures
 
@@ -22,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--action", metavar="NAME", help="only this clip; a .bvh or .amc holds just one")
     add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="only these frames")
+    add("--codebook", type=Path, metavar="BOOK", help="the one that it was compressed with")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
 
 
@@ -31,8 +39,9 @@ def run(options: argparse.Namespace) -> None:
     chosen = read_stored(options.input)
     if options.action is not None or target != ".blend":
         chosen = [choose(chosen, options.action, options.input)]
+    book = read_codebook(options.codebook) if options.codebook else None
     with naming(options.input):
-        clips = [decode(stored, options.frames) for stored in chosen]
+        clips = [decode(stored, options.frames, book) for stored in chosen]
     if target == ".blend":
         common.need_blender(options.output)
         from ..addon import files

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.codecs.container import Stored
-from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_stored
+from ..core.codecs.layout import PLANTS, SHARED
+from ..core.codecs.vq.scheme import named_book
+from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_codebook, read_stored
 from ..core.measure.body import rig_size
 from ..core.measure.figure import Figure
 from ..core.methods import METHODS
@@ -30,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
     names, layout = stored.names, stored.layout
     method = next((m.name for m in METHODS.values() if m.number == layout.method), "unknown")
+    book = named_book(layout.parts.get(SHARED, b""))
     return {
         "name": names.name,
         "method": method,
@@ -42,6 +45,8 @@ def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
         **({"tolerance_mm": float(f"{layout.tolerance_mm:.7g}")} if layout.tolerance_mm else {}),
         "max_error_mm": layout.max_error_mm,
         "mean_error_mm": layout.mean_error_mm,
+        **({"codebook": book.hex()} if book else {}),
+        **({"foot_cleanup": True} if PLANTS in layout.parts else {}),
         "blocks": len(layout.blocks),
         "file_bytes": path.stat().st_size,
         "motion_bytes": stored.motion_bytes,
@@ -66,10 +71,15 @@ def _clip_figures(clip: Clip, figure: Figure) -> dict[str, Any]:
 
 def run(options: argparse.Namespace) -> None:
     path = options.input
-    suffix = common.suffix_of(path, (".kpk", *CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES), "reads")
+    suffix = common.suffix_of(
+        path, (".kpk", ".kpb", *CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES), "reads"
+    )
     common.check_capture_arguments(options, suffix)
     if suffix == ".kpk":
         described = [stored_figures(stored, path) for stored in read_stored(path)]
+    elif suffix == ".kpb":
+        book = read_codebook(path)
+        described = [{"name": path.stem, "codebook": book.hash.hex(), "trees": len(book.trees)}]
     elif suffix in CAPTURE_SUFFIXES:
         described = [
             _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Figure())

@@ -1,6 +1,6 @@
 """Kinepack without Blender. The names here are its whole public Python interface."""
 
-from .api import compress, decompress, read, write
+from .api import compress, decompress, read, train, write
 from .codecs.stream import StreamDecoder, StreamEncoder
 from .errors import KinepackError
 from .motion.clip import Clip
@@ -19,5 +19,6 @@ __all__ = [
     "compress",
     "decompress",
     "read",
+    "train",
     "write",
 ]

@@ -1,12 +1,14 @@
 """The Python interface. docs/python.md lists all of it."""
 
 import math
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from .codecs.container import read_file
 from .codecs.decoding import decode
+from .codecs.vq.method import train_book
 from .errors import SettingsError
 from .files import write_bytes
 from .formats import captures
@@ -53,15 +55,24 @@ def compress(clip: Clip, settings: Settings | None = None, **options: Any) -> Re
 
 
 def decompress(
-    source: bytes | AnyPath, *, name: str | None = None, frames: tuple[float, float] | None = None
+    source: bytes | AnyPath,
+    *,
+    name: str | None = None,
+    frames: tuple[float, float] | None = None,
+    codebook: AnyPath | None = None,
 ) -> Clip:
     """Decode a .kpk, given as bytes or as a path. `name` picks one of several clips.
 
     With `frames`, only the blocks from the first of them to the last are decoded.
     """
+    book = captures.read_codebook(Path(codebook)) if codebook else None
     if isinstance(source, bytes | bytearray | memoryview):
-        return decode(captures.choose(read_file(bytes(source)), name, "the data"), frames)
-    with captures.naming(Path(source)):
-        return decode(
-            captures.choose(captures.read_stored(Path(source)), name, Path(source)), frames
-        )
+        return decode(captures.choose(read_file(bytes(source)), name, "the data"), frames, book)
+    path = Path(source)
+    with captures.naming(path):
+        return decode(captures.choose(captures.read_stored(path), name, path), frames, book)
+
+
+def train(clips: Iterable[Clip], path: AnyPath) -> None:
+    """Train a codebook for `vq` on the clips, and write it."""
+    write_bytes(Path(path), run(train_book(clips)).data)

@@ -32,6 +32,22 @@ def read_bytes(path: Path) -> bytes:
         raise FileError(path, f"cannot be read: {error.strerror}") from error
 
 
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """At any depth and in a fixed order, leaving out hidden ones and linked folders."""
+
+    def refuse(error: OSError) -> None:
+        raise FileError(error.filename, f"cannot be read: {error.strerror}") from error
+
+    found = []
+    for parent, folders, names in os.walk(folder, onerror=refuse):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += [Path(parent, name) for name in names if not name.startswith(".")]
+    found = sorted(path for path in found if path.suffix.lower() in suffixes)
+    if not found:
+        raise FileError(folder, f"it holds no {' or '.join(suffixes)} file")
+    return found
+
+
 def check_writable(path: Path) -> None:
     """Refuse, before any work is done, an output that could not be written."""
     if path.is_dir():

@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from .codecs.decoding import PERCEPTUAL, WAVELET
+from .codecs.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
 from .codecs.perceptual import compress_perceptual
+from .codecs.vq.method import compress_vq
+from .codecs.vq.preview import compress_preview
 from .codecs.wavelet import compress_wavelet
 from .errors import KinepackError, SettingsError
 from .jobs import Job
@@ -14,7 +16,7 @@ from .measure.bound import Bound, make_bound
 from .measure.figure import Figure
 from .motion.clip import Clip
 from .report import Result
-from .settings import Settings
+from .settings import CODERS, SAMPLINGS, Settings
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,10 @@ class Method:
     label: str
     description: str
     makes_bytes: bool
-    aims: tuple[str, ...]
+    aims: tuple[str, ...]  # Empty for a method that has no setting.
     run: Callable[[Bound, Settings], Job[Result]]
+    # The settings of its own, each with its choices, or with none if any value will do.
+    options: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def identifier(self) -> str:
@@ -43,15 +47,36 @@ METHODS = {
         Method("wavelet-perceptual", PERCEPTUAL, "Wavelet, Perceptual",
                "Very quick, for live motion, with no bound on the error. The action is baked",
                True, ("ratio",), compress_perceptual),
+        Method("vq", VQ, "VQ", "Sampled poses, coded with a codebook. The action is baked",
+               True, ("tolerance", "ratio"), compress_vq,
+               {"coder": CODERS, "sampling": SAMPLINGS, "interpolation": ("linear", "spline"),
+                "codebook": ()}),
+        Method("vq-preview", PREVIEW, "VQ, Preview",
+               "A very small likeness, with no bound on the error. The action is baked",
+               True, (), compress_preview),
     )
 }  # fmt: skip
+
+
+def choices_of(option: str) -> list[str]:
+    """Among all the methods."""
+    return list(dict.fromkeys(c for each in METHODS.values() for c in each.options.get(option, ())))
 
 
 def method_for(settings: Settings) -> Method:
     method = METHODS.get(settings.method)
     if method is None:
         raise SettingsError(f"method must be one of {', '.join(METHODS)}, not {settings.method!r}")
-    if settings.aim not in method.aims:
+    for name in dict.fromkeys(name for each in METHODS.values() for name in each.options):
+        value, choices = getattr(settings, name), method.options.get(name)
+        if value is not None and choices is None:
+            raise SettingsError(f"the {method.name} method takes no {name.replace('_', ' ')}")
+        if value is not None and choices and value not in choices:
+            raise SettingsError(f"for {method.name}, {name} must be one of {', '.join(choices)}")
+    aimed = settings.aim != "tolerance" or settings.tolerance is not None
+    if aimed and not method.aims:
+        raise SettingsError(f"the {method.name} method takes no {settings.aim}")
+    if method.aims and settings.aim not in method.aims:
         aims = " or ".join(method.aims)
         raise SettingsError(f"the {method.name} method aims at a {aims}, not at a {settings.aim}")
     if method.makes_bytes and (settings.frame_range or len(settings.keep_frames)):

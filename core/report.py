@@ -29,6 +29,8 @@ class Report:
     file_bytes: int | None = None
     motion_bytes: int | None = None
     ratio: float | None = None
+    # The mean speed of planted joints along the floor: "source", "without_cleanup" and "result".
+    foot_slide_mm_s: dict[str, float] | None = None
     notes: tuple[str, ...] = ()
     first_frame: int = 0
     # (nodes, whole frames): each bone's largest error, and that as a share of its limit

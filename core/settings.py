@@ -3,12 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 
 from .errors import SettingsError
 from .lengths import Length
 
 EFFORTS = ("fast", "normal", "best")
 ALLOCATIONS = ("perceptual", "bone-length", "equal")
+CODERS = ("enhanced", "base")
+SAMPLINGS = ("fixed", "adaptive", "hybrid", "dyadic")
 DEFAULT_TOLERANCE = "0.1%"
 # The same shell on a human, in both kinds of length.
 ABSOLUTE_SHELL, RELATIVE_SHELL = "3cm", "1.7%"
@@ -55,6 +58,12 @@ class Settings:
     frame_range: tuple[float, float] | None = None
     keep_frames: Sequence[float] = ()
     perceptual: Perceptual = field(default_factory=Perceptual)
+    foot_cleanup: bool = True
+    # Each of these is for some methods only. None leaves the choice to the method.
+    coder: str | None = None
+    sampling: str | None = None
+    interpolation: str | None = None
+    codebook: str | PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if sum(aim is not None for aim in (self.tolerance, self.keep, self.ratio)) > 1:

@@ -1,4 +1,4 @@
-"""Feeds the .kpk reader seeded mutations whose checksums are mended, under a memory and time cap.
+"""Feeds the readers seeded mutations, with checksums mended, under a memory and time cap.
 
     python scripts/fuzz.py [COUNT [SEED]]
 
@@ -16,9 +16,10 @@ import numpy as np
 
 from kinepack.core import KinepackError
 from kinepack.core.codecs.binary import Reader, deflate, inflate
-from kinepack.core.codecs.container import MAGIC, join_chunks, read_file
+from kinepack.core.codecs.container import MAGIC, Stored, join_chunks, read_file
 from kinepack.core.codecs.decoding import decode
 from kinepack.core.codecs.header import DICTIONARY
+from kinepack.core.codecs.vq.book import read_book
 
 MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
 FIXTURES = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
@@ -66,20 +67,33 @@ def mutated_payload(payload: bytes, rng: random.Random) -> bytes:
     return mutated(payload, rng)
 
 
+def _changed(clips: list[Stored], payload: int) -> list[Stored]:
+    """The clip that a payload belongs to; all of them for the header."""
+    ends = np.cumsum([1 + len(clip.blocks) for clip in clips])
+    return clips[np.searchsorted(ends, payload) :][:1] if payload else clips
+
+
 def main(count: int = 20_000, seed: int = 0) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
     warnings.simplefilter("error")
-    files = [payloads_of(path.read_bytes()) for path in sorted(FIXTURES.glob("*.kpk"))]
+    files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
+    book = read_book((FIXTURES / "v1.kpb").read_bytes())
     refused = 0
     for case in range(count):
         rng = random.Random(f"{seed} {case}")
-        payloads = list(rng.choice(files))
+        original = rng.choice(files)
+        payloads = payloads_of(original)
         chosen = rng.randrange(len(payloads))
         payloads[chosen] = mutated_payload(payloads[chosen], rng)
         signal.alarm(SECONDS_PER_CASE)
         try:
-            for stored in read_file(join_chunks(MAGIC, payloads)):
-                assert np.isfinite(decode(stored).values).all()
+            data = join_chunks(original[: len(MAGIC)], payloads)
+            if data.startswith(MAGIC):
+                clips = read_file(data)
+                for stored in _changed(clips, chosen):
+                    assert np.isfinite(decode(stored, book=book).values).all()
+            else:
+                assert read_book(data).hash
         except KinepackError:
             refused += 1
         except BaseException:

@@ -9,7 +9,8 @@ from bisect import bisect_right
 from itertools import accumulate, pairwise
 from pathlib import Path
 
-PAGE = (Path(__file__).resolve().parent.parent / "docs" / "format.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+PAGE = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("format*.md"))
 STARTS = [0, 1, 2, 3, 4, 6, 8, 12] + [2**n for n in range(4, 41)]
 
 
@@ -53,6 +54,19 @@ class Bytes:
         base, width = self.signed(), self.count()
         packed = Bits(self.take((length * width + 7) // 8))
         return [base + packed.take(width) for _ in range(length)]
+
+    def lists(self, lengths, signed=()):
+        tables = []
+        for _ in lengths:
+            squares = [nibble**2 for byte in self.blob() for nibble in (byte % 16, byte // 16)]
+            padded = squares + [0] * (44 - len(squares))
+            shares = [1 + s * (2**24 - 44) // max(sum(squares), 1) for s in padded]
+            tables.append(filled(shares, squares.index(max(squares))))
+        symbols, raw = Symbols(self.blob()), Bits(self.blob())
+        return [
+            [raw.number(symbols.take(table), number in signed) for _ in range(length)]
+            for number, (table, length) in enumerate(zip(tables, lengths, strict=True))
+        ]
 
     def reals(self, code, count):
         return list(struct.unpack(f"<{count}{code}", self.take(struct.calcsize(code) * count)))
@@ -196,21 +210,9 @@ def wavelet_block(data, channels, length):
 
 
 def perceptual_slice(data, channels, length):
-    least, total, tables = data.signed(), data.count(), []
-    for _ in range(6):
-        squares = [nibble**2 for byte in data.blob() for nibble in (byte % 16, byte // 16)]
-        shares = [
-            1 + s * (2**24 - 44) // max(sum(squares), 1)
-            for s in squares + [0] * (44 - len(squares))
-        ]
-        tables.append(filled(shares, squares.index(max(squares))))
-    symbols, raw = Symbols(data.blob()), Bits(data.blob())
-    exponents, counts, means, rises, runs, values = (
-        [
-            raw.number(symbols.take(table), number in (2, 3, 5))
-            for _ in range(channels if number < 4 else total)
-        ]
-        for number, table in enumerate(tables)
+    least, total = data.signed(), data.count()
+    exponents, counts, means, rises, runs, values = data.lists(
+        [channels] * 4 + [total] * 2, signed=(2, 3, 5)
     )
     low = [tap / 2**20 for tap in (506423, 877159, 235032, -135696)]
     high = [low[3], -low[2], low[1], -low[0]]
@@ -234,8 +236,11 @@ def perceptual_slice(data, channels, length):
         ]
 
 
-def decode_file(whole):
-    """For each clip, the samples of every channel that is not stored as keys."""
+def decode_file(whole, others=None):
+    """For each clip, the samples of every channel that is not stored as keys.
+
+    `others` gives the block decoder of any other method, from its number and its parts.
+    """
     file = Bytes(whole[5:])
 
     def chunk():
@@ -264,10 +269,14 @@ def decode_file(whole):
             data.reals("f", len(coded) * bool(overlap)),
         )
         sequences = [[] for _ in coded]
-        for shared, length in [(data.count(), data.count()) for _ in range(data.count())]:
-            block = (wavelet_block if method == 1 else perceptual_slice)(
-                chunk(), len(coded), length
-            )
+        blocks, parts = [(data.count(), data.count()) for _ in range(data.count())], {}
+        while data.data:
+            parts.update([(data.count(), Bytes(data.blob()))])
+        decoder = {1: wavelet_block, 2: perceptual_slice}.get(method) or others(
+            method, parts, len(coded)
+        )
+        for shared, length in blocks:
+            block = decoder(chunk(), len(coded), length)
             for old, new in zip(sequences, block, strict=True):
                 for i in range(shared):
                     old[i - shared] += (new[i] - old[i - shared]) * ((i + 1) / (shared + 1))

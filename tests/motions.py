@@ -16,7 +16,7 @@ from kinepack.core.motion.skeleton import Skeleton
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
-BOUNDED = ("keys", "wavelet")
+BOUNDED = ("keys", "wavelet", "vq")
 
 
 def wander(rng, shape, width=5.0):

@@ -110,7 +110,7 @@ def compress(times=range(1, 41), **options):
     before = play(times)
     assert bpy.ops.kinepack.compress_action(**{"tolerance": 0.001} | options) == {"FINISHED"}
     error = apart_mm(before, play(times))
-    assert error <= 1.003
+    assert error <= 1.003, error
     return error
 
 

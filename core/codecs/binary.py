@@ -44,6 +44,14 @@ class Writer:
         self.count(len(data))
         self.data += data
 
+    def row(self, values: Ints) -> None:
+        """The least, and each value's excess over it in as few bits as the largest needs."""
+        least = int(values.min())
+        width = int(values.max() - least).bit_length()
+        self.signed(least)
+        self.count(width)
+        self.data += pack_bits(values - least, np.full(len(values), width))
+
 
 class Reader:
     def __init__(self, data: bytes | memoryview) -> None:
@@ -82,6 +90,12 @@ class Reader:
 
     def blob(self) -> memoryview:
         return self.take(self.count("a length", 2**40))
+
+    def row(self, what: str, length: int, least: int, most: int) -> Ints:
+        base, width = self.signed(what, 2**20), self.count(f"the width of {what}", 20)
+        values = base + unpack_bits(self.take((length * width + 7) // 8), np.full(length, width))
+        require(least <= values.min() and values.max() <= most, f"{what} is out of range")
+        return values
 
     def finish(self) -> None:
         require(not self.left, "a part of it has bytes left over")

@@ -64,7 +64,7 @@ def check_start(data: bytes, magic: bytes, kind: str) -> None:
     require(data[len(magic)], "its format version is 0")
 
 
-class _Chunks:
+class Chunks:
     def __init__(self, data: bytes) -> None:
         self._data, self.reader = memoryview(data), Reader(data)
         self._checksum = zlib.crc32(self.reader.take(len(MAGIC) + 1))
@@ -93,7 +93,7 @@ def write_file(clips: list[Stored]) -> bytes:
 def read_file(data: bytes) -> list[Stored]:
     """Checks all of the file, and decodes no block."""
     check_start(data, MAGIC, ".kpk file")
-    chunks, clips, samples = _Chunks(data), [], 0
+    chunks, clips, samples = Chunks(data), [], 0
     for names in read_header(chunks.take()):
         layout = read_layout(chunks.take(), len(names.channels))
         samples += len(layout.times)

@@ -12,20 +12,40 @@ from ..motion.curve import Curve
 from . import perceptual_slice, wavelet_block
 from .binary import DamagedError, require
 from .container import Stored
+from .layout import PLANTS, SHARED, Layout
+from .plants import put_back, read_plants
+from .vq import preview_block
+from .vq.book import Book
+from .vq.scheme import read_scheme
 
-WAVELET, PERCEPTUAL = 1, 2  # The methods' numbers.
-# Each takes a block's bytes, its number of channels and its length.
-_DECODERS: dict[int, Callable[[bytes, int, int], Floats]] = {
+WAVELET, PERCEPTUAL, VQ, PREVIEW = 1, 2, 3, 4  # The methods' numbers.
+# Takes a block's bytes, its number of channels and its length.
+Decoder = Callable[[bytes, int, int], Floats]
+_DECODERS: dict[int, Decoder] = {
     WAVELET: wavelet_block.decode_block,
     PERCEPTUAL: perceptual_slice.decode_slice,
+    PREVIEW: preview_block.decode_block,
 }
 
 
-def decode(stored: Stored, frames: tuple[float, float] | None = None) -> Clip:
-    """With `frames`, only the blocks from the first of them to the last are decoded."""
-    names, layout = stored.names, stored.layout
+def _decoder(layout: Layout, book: Book | None) -> Decoder:
+    if layout.method == VQ:
+        return read_scheme(layout.parts.get(SHARED, b""), len(layout.coded), book).decode_block
     if layout.method not in _DECODERS:
         raise DamagedError(f"it uses method {layout.method}, which this Kinepack lacks; update it")
+    return _DECODERS[layout.method]
+
+
+def decode(
+    stored: Stored, frames: tuple[float, float] | None = None, book: Book | None = None
+) -> Clip:
+    """With `frames`, only the blocks from the first of them to the last are decoded."""
+    with np.errstate(all="ignore"):  # What a damaged file gives is refused as out of range.
+        return _decode(stored, frames, book)
+
+
+def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | None) -> Clip:
+    names, layout = stored.names, stored.layout
     first, last = 0, len(layout.times) - 1
     if frames is not None:
         if not (
@@ -39,15 +59,23 @@ def decode(stored: Stored, frames: tuple[float, float] | None = None) -> Clip:
             )
         first = max(int(np.searchsorted(layout.times, frames[0], "right")) - 1, 0)
         last = min(int(np.searchsorted(layout.times, frames[1])), last)
-    times = layout.times[first : last + 1]
+    plants, start, end = None, first, last
+    if PLANTS in layout.parts:
+        plants = read_plants(layout.parts[PLANTS], layout, len(names.skeleton))
+        start, end = plants.reach(layout, first, last)
+    times = layout.times[start : end + 1]
     values = np.empty((len(names.channels), len(times)))
     if len(layout.coded):
-        values[layout.coded] = _coded_samples(stored, first, last)
+        values[layout.coded] = _coded_samples(stored, _decoder(layout, book), start, end)
     for channel, value in layout.fixed.items():
         values[channel] = value.at(times) if isinstance(value, Curve) else value
+    clip = Clip(names.name, names.skeleton, names.channels, times, values, layout.fps)
+    if plants:
+        put_back(plants, layout, clip, start)
     require(np.abs(values).max() < MAX_VALUE, "it decodes to values that are out of range")
 
-    clip = Clip(names.name, names.skeleton, names.channels, times, values, layout.fps)
+    asked = slice(first - start, last - start + 1)
+    clip = replace(clip, times=times[asked], values=values[:, asked])
     clip = replace(clip, metres_per_unit=layout.metres_per_unit, extras=names.extras)
     keyed = {c: curve for c, curve in layout.fixed.items() if isinstance(curve, Curve)}
     if not keyed:
@@ -57,14 +85,14 @@ def decode(stored: Stored, frames: tuple[float, float] | None = None) -> Clip:
     )
 
 
-def _coded_samples(stored: Stored, first: int, last: int) -> Floats:
+def _coded_samples(stored: Stored, decoder: Decoder, first: int, last: int) -> Floats:
     layout, loop = stored.layout, stored.layout.loop
     places, cycle = layout.places[first : last + 1], int(layout.places[-1])
     start, end = int(places[0]), int(places[-1]) + 1
-    sequence = _sequence(stored, start, end)
+    sequence = _sequence(stored, decoder, start, end)
     if loop and (start < loop.overlap or end > cycle):
         signs, travels = loop.signs[:, None], loop.travels[:, None]
-        beyond = (_sequence(stored, cycle, cycle + loop.overlap) - travels) * signs
+        beyond = (_sequence(stored, decoder, cycle, cycle + loop.overlap) - travels) * signs
         head = np.arange(start, min(end, loop.overlap))
         sequence[:, head - start] = _fade(
             beyond[:, head], sequence[:, head - start], head / loop.overlap
@@ -74,13 +102,13 @@ def _coded_samples(stored: Stored, first: int, last: int) -> Floats:
     return sequence[:, places - start] if len(layout.holds) else sequence
 
 
-def _sequence(stored: Stored, start: int, end: int) -> Floats:
+def _sequence(stored: Stored, decoder: Decoder, start: int, end: int) -> Floats:
     """Where two blocks overlap, the first fades into the second so that no seam shows."""
     layout = stored.layout
     sequence, reached = np.empty((len(layout.coded), end - start)), 0
     for (first, stop), data in zip(layout.blocks, stored.blocks, strict=True):
         if first < end and stop > start:
-            block = _DECODERS[layout.method](data, len(layout.coded), stop - first)
+            block = decoder(data, len(layout.coded), stop - first)
             shared = np.arange(max(first, start), min(reached, end))
             share = (shared - first + 1) / (reached - first + 1)
             faded = _fade(sequence[:, shared - start], block[:, shared - first], share)

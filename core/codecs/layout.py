@@ -1,6 +1,6 @@
 """What a stored clip says before its blocks: timing, the channels that need no block, and joins."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,15 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..motion.clip import MAX_FRAMES, MAX_SAMPLES, MAX_VALUE
 from ..motion.curve import BEZIER, Curve
-from .binary import Reader, Writer, deflate, inflate, require
+from .binary import DamagedError, Reader, Writer, deflate, inflate, require
 
 CODED, ZERO, ONE, CONSTANT, KEYS = range(5)  # How a channel is stored.
 MAX_BLOCK_SAMPLES = 4096
 MAX_BLOCK_VALUES = 2**23
 MAX_DETAIL_BYTES = 2**29
 MAX_TIME = 2.0**24
+MAX_PART_BYTES = 2**24
+SHARED, PLANTS, KEY_CURVES = 1, 2, 3  # The optional parts of a layout.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Layout:
     max_error_mm: float = 0.0
     mean_error_mm: float = 0.0
     tolerance_mm: float = 0.0  # Zero where the aim was a size.
+    # SHARED: what all of a method's blocks need. PLANTS: contacts. KEY_CURVES: reduced keys.
+    parts: dict[int, bytes] = field(default_factory=dict)
 
     @cached_property
     def places(self) -> Ints:
@@ -49,6 +53,10 @@ class Layout:
         for start, count in self.holds.tolist():
             advances[start + 1 : start + 1 + count] = 0
         return np.cumsum(advances) - 1
+
+    @property
+    def samples_per_second(self) -> float:
+        return self.fps * max(len(self.times) - 1, 1) / (float(np.ptp(self.times)) or 1)
 
     @property
     def sequence_length(self) -> int:
@@ -92,6 +100,9 @@ def write_layout(layout: Layout) -> bytes:
     for start, end in layout.blocks:
         details.count(reached - start, end - start)
         reached = end
+    for kind, data in sorted(layout.parts.items()):
+        details.count(kind)
+        details.blob(data)
     return bytes(writer.data) + deflate(details.data)
 
 
@@ -100,7 +111,7 @@ def read_layout(data: bytes | memoryview, channel_count: int) -> Layout:
     method = reader.count("the method", 2**20)
     count = reader.count("the number of samples", min(MAX_FRAMES, MAX_SAMPLES // channel_count), 1)
     errors = [reader.real("f", "an error", 0, np.inf) for _ in range(3)]
-    most = min(MAX_DETAIL_BYTES, 1000 + 40 * count * (channel_count + 1))
+    most = min(MAX_DETAIL_BYTES, MAX_PART_BYTES + 40 * count * (channel_count + 1))
     reader = Reader(inflate(reader.take(reader.left), most))
 
     fps = reader.real("d", "the frame rate", 1e-6, 1e6)
@@ -143,9 +154,22 @@ def read_layout(data: bytes | memoryview, channel_count: int) -> Layout:
         earlier, reached = reached, first + size
         blocks.append((first, reached))
     require(reached == length, "its blocks do not add up to its length")
-    reader.finish()
     held = np.array(holds, int).reshape(-1, 2)
-    return Layout(method, fps, unit, times, fixed, coded, held, loop, tuple(blocks), *errors)
+    layout = Layout(method, fps, unit, times, fixed, coded, held, loop, tuple(blocks))
+    named = dict(zip(("max_error_mm", "mean_error_mm", "tolerance_mm"), errors, strict=True))
+    return replace(layout, parts=_read_parts(reader), **named)  # type: ignore[arg-type]
+
+
+def _read_parts(reader: Reader) -> dict[int, bytes]:
+    parts: dict[int, bytes] = {}
+    while reader.left:
+        kind = reader.count("a part's kind", 2**20, max(parts, default=0) + 1)
+        if kind > KEY_CURVES:
+            raise DamagedError(
+                f"it has a part of kind {kind}, which this Kinepack lacks; update it"
+            )
+        parts[kind] = bytes(reader.blob())
+    return parts
 
 
 def _require_times(times: Floats) -> None:

@@ -6,20 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..jobs import Job, part
+from ..jobs import Job
 from ..measure.bound import Bound
-from ..measure.gauge import measure_clip
 from ..measure.scope import changeable_channels
 from ..motion.clip import Clip
 from ..motion.flips import without_flips
 from ..report import Result
 from ..settings import Perceptual, Settings
 from .container import Stored
-from .decoding import PERCEPTUAL, decode
-from .finish import finish, meet_ratio
+from .decoding import PERCEPTUAL
 from .header import Names
 from .perceptual_slice import Analysis
 from .sequence import exact_channels, make_sequence
+from .sized import Encoder, at_size
 
 SLICE_OVERLAP = 4
 COEFFICIENT_BYTES = 1.3  # For the first guess at a share.
@@ -59,7 +58,7 @@ def allocate(
     return np.clip(np.rint(counts), min(options.minimum, size), size).astype(int)
 
 
-def encode(clip: Clip, settings: Settings) -> Job[Stored]:
+def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
     options, changeable = settings.perceptual, changeable_channels(clip, settings)
     assert settings.ratio is not None
     curves = without_flips(clip, changeable, np.ones(len(clip.times) - 1, bool))
@@ -71,7 +70,7 @@ def encode(clip: Clip, settings: Settings) -> Job[Stored]:
     for start, end in slices:
         analyses.append(Analysis.of(sequence.values[layout.coded, start:end]))
         yield None
-    first_share, shares = 4 / (COEFFICIENT_BYTES * settings.ratio), {}
+    first_share = 4 / (COEFFICIENT_BYTES * settings.ratio)
 
     def at(scale: float) -> Job[Stored]:
         blocks = []
@@ -79,23 +78,12 @@ def encode(clip: Clip, settings: Settings) -> Job[Stored]:
             counts = allocate(analysis, weights, first_share * scale, options)
             blocks.append(analysis.encode(counts, options.bits))
             yield None
-        stored = Stored(Names.of(clip), layout, blocks)
-        shares[stored] = scale
-        return stored
+        return Stored(Names.of(clip), layout, blocks)
 
-    stored = yield from meet_ratio(at, settings.ratio, power=0.7)
-    return stored if options.attention == 1 else (yield from at(shares[stored] * options.attention))
+    return at
 
 
 def compress_perceptual(bound: Bound, settings: Settings) -> Job[Result]:
-    start = time.perf_counter()
-    stored = yield from part(encode(bound.clip, settings), 0, 0.5)
-    seconds = (
-        time.perf_counter() - start
-    )  # The method never looks at the error; only the report does.
-    decoded = decode(stored)
-    reading = yield from part(measure_clip(bound, decoded), 0.5, 1)
-    reached = stored.raw_bytes / stored.motion_bytes
-    asked = settings.ratio if settings.perceptual.attention == 1 else reached
-    result = finish("wavelet-perceptual", bound, stored, decoded, reading, asked)
-    return replace(result, report=replace(result.report, seconds=seconds))
+    start = time.perf_counter()  # The method never looks at the error; only the report does.
+    encode, attention = (yield from _encoder(bound.clip, settings)), settings.perceptual.attention
+    return (yield from at_size(bound, settings, encode, power=0.7, then=attention, since=start))

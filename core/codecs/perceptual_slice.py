@@ -7,13 +7,13 @@ They are quantized to QP bits, their zeros are run-length coded, and the rest is
 
 from dataclasses import dataclass
 
-import constriction
 import numpy as np
 import pywt
 
 from ..arrays import Floats, Ints
-from . import entropy
 from .binary import Reader, Writer, require
+from .lists import read_lists, write_lists
+from .steps import MOST_EXPONENT, step_sizes
 
 # D4's taps in units of 2 ** -20. Decoding rounds each level to whole numbers, so no sum is ever
 # rounded by the machine and every platform decodes the same bits.
@@ -22,8 +22,6 @@ _HIGH = _TAPS[::-1] * [1, -1, 1, -1]
 _WAVELET = pywt.Wavelet("D4", filter_bank=[_TAPS[::-1], _HIGH[::-1], _TAPS, _HIGH])
 GRID = 2**10  # Whole numbers per quantization step while decoding.
 MOST_BITS = 16
-MOST_EXPONENT = 300
-_QUARTERS = np.array([16.0, 19.0, 23.0, 27.0]) / 16
 
 
 def _sizes(length: int) -> list[int]:
@@ -72,7 +70,7 @@ class Analysis:
         exponents = np.ceil(4 * np.log2(np.maximum(largest, 1e-9) / (2 ** (bits - 1) - 1))).astype(
             int
         )
-        steps = _steps(exponents)
+        steps = step_sizes(exponents)
         rows, columns = np.nonzero(self.ranks[:, 1:] < counts[:, None])
         values = np.rint(self.coefficients[rows, columns + 1] / steps[rows]).astype(np.int64)
         rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
@@ -83,9 +81,10 @@ class Analysis:
         least, writer = int(exponents.min()), Writer()
         writer.signed(least)
         writer.count(len(values))
-        _write_lists(
+        write_lists(
             writer,
             [exponents - least, np.bincount(rows, minlength=len(steps)), *lines, runs, values],
+            _SIGNED,
         )
         return bytes(writer.data)
 
@@ -94,49 +93,8 @@ def _ramp(length: int) -> Floats:
     return np.arange(length) / max(length - 1, 1)
 
 
-def _steps(exponents: Ints) -> Floats:
-    return np.ldexp(_QUARTERS[exponents % 4], (exponents // 4).astype(np.int32))
-
-
 # A slice's lists: steps, counts, means and rises by channel; then runs of zeros and values.
 _SIGNED = (False, False, True, True, False, True)
-
-
-def _model(counts: Ints) -> object:
-    """From rough counts of the first classes, in integer arithmetic."""
-    counts = np.pad(counts.astype(np.int64) ** 2, (0, entropy.CLASS_COUNT - len(counts)))
-    frequencies = 1 + counts * (2**entropy.PRECISION - entropy.CLASS_COUNT) // max(counts.sum(), 1)
-    frequencies[counts.argmax()] += 2**entropy.PRECISION - frequencies.sum()
-    return entropy.exact_model(frequencies)
-
-
-def _write_lists(writer: Writer, lists: list[Ints]) -> None:
-    """Each list has a table of its own, stored as the square roots of its counts in four bits."""
-    coder, classes, models = constriction.stream.stack.AnsCoder(), [], []
-    for numbers in lists:
-        classes.append(entropy.classes_of(numbers))
-        counts = np.bincount(classes[-1], minlength=2)
-        roots = np.ceil(15 * np.sqrt(counts / max(int(counts.max()), 1))).astype(np.uint8)
-        roots = np.pad(roots, (0, len(roots) % 2))
-        writer.blob((roots[0::2] | roots[1::2] << 4).tobytes())
-        models.append(_model(roots))
-    for symbols, model in zip(classes[::-1], models[::-1], strict=True):
-        coder.encode_reverse(symbols, model)
-    entropy.write_words(writer, coder)
-    signed = np.repeat(_SIGNED, list(map(len, lists)))
-    entropy.write_raw_bits(writer, np.concatenate(lists), np.concatenate(classes), signed)
-
-
-def _read_lists(reader: Reader, channels: int, total: int) -> list[Ints]:
-    models = []
-    for _ in _SIGNED:
-        packed = reader.array("u1", reader.count("a table's length", entropy.CLASS_COUNT // 2, 1))
-        models.append(_model(np.stack([packed & 15, packed >> 4], axis=1).ravel()))
-    coder, lengths = entropy.read_words(reader), [channels] * 4 + [total] * 2
-    classes = [coder.decode(model, length) for model, length in zip(models, lengths, strict=True)]
-    require(coder.is_empty(), "a slice has symbols left over")
-    numbers = entropy.read_raw_bits(reader, np.concatenate(classes), np.repeat(_SIGNED, lengths))
-    return np.split(numbers, np.cumsum(lengths)[:-1])
 
 
 def decode_slice(data: bytes | memoryview, channels: int, length: int) -> Floats:
@@ -144,7 +102,8 @@ def decode_slice(data: bytes | memoryview, channels: int, length: int) -> Floats
     width = 1 + sum(sizes[1:])
     least = reader.signed("a step", MOST_EXPONENT)
     total = reader.count("the number of coefficients", channels * (width - 1))
-    exponents, counts, means, rises, runs, values = _read_lists(reader, channels, total)
+    lengths = [channels] * 4 + [total] * 2
+    exponents, counts, means, rises, runs, values = read_lists(reader, lengths, _SIGNED)
     reader.finish()
     require(exponents.max() <= MOST_EXPONENT - least, "a step is too large")
     require(counts.max() < width and counts.sum() == total, "a slice's counts do not add up")
@@ -159,4 +118,4 @@ def decode_slice(data: bytes | memoryview, channels: int, length: int) -> Floats
         details = coefficients[:, start : start + half]
         coarse = np.rint(pywt.idwt(coarse, details, _WAVELET, "periodization")[:, :size])
         start += half
-    return (coarse / GRID + rises[:, None] * _ramp(length)) * _steps(exponents + least)[:, None]
+    return (coarse / GRID + rises[:, None] * _ramp(length)) * step_sizes(exponents + least)[:, None]

@@ -15,8 +15,9 @@ from ..measure.sensitivity import rigid_channels
 from ..motion.kinematics import Poses
 from . import entropy
 from .prediction import find_predictions
+from .steps import MOST_EXPONENT
 from .transform import Pyramid
-from .wavelet_block import MOST_EXPONENT, Block, Prediction, cell_count, steps_of
+from .wavelet_block import Block, Prediction, cell_count, steps_of
 
 # The bits that an error of one step is worth. Theory says 8.7 where no coefficient is zero.
 STEP_WORTH = 6.5
@@ -56,11 +57,12 @@ class Quantizer:
         self._groups = _root_outward(stretch.body, stretch.channels)
         self._predictions: dict[int, list[Prediction]] = {}
         self.refinements = np.zeros(cell_count(pyramid.length), int)
-        self.bit_price = 1.0
+        self.bit_price, self.price_power = 1.0, PRICE_POWER
         self.caution = np.zeros(pyramid.length)  # More doubt, for samples that keep failing.
         turning = pyramid.averaged(_turning(stretch)) * 4.0 ** (pyramid.levels - 1)
         self._doubt = np.minimum(DOUBT * 2.0 ** (pyramid.levels - 1) + TURNING_DOUBT * turning, 1)
         self._numbers: Ints | None = None
+        self._bias: Floats | float = 0.0
         self._redundancy: Floats | None = None
 
     def weigh(self, points: Floats, curves: Floats) -> None:
@@ -88,7 +90,7 @@ class Quantizer:
         )  # As 32 bits.
         exponents = np.clip(np.round(4 * np.log2(steps)), -MOST_EXPONENT, MOST_EXPONENT)
         self._exponents = exponents.astype(int)
-        self._rounded, self._numbers = self._exact.copy(), None
+        self._rounded, self._numbers, self._bias = self._exact.copy(), None, 0.0
 
     def choose_predictions(self) -> None:
         """After a first rounding: let channels start from those that are rounded before them."""
@@ -105,6 +107,12 @@ class Quantizer:
         self._predictions = find_predictions(
             self._exact[:, details:], self._rounded[:, details:], scales[:, details:], order
         )
+
+    def correct(self, slopes: Floats, trust: float) -> None:
+        """Move the model's gradient toward the true one, `slopes` (channels, samples)."""
+        true = self._stretch.pyramid.analyse(slopes) * self._energies
+        missed = true - self._quadratic.times(self._rounded - self._exact)
+        self._bias = (1 - trust) * self._bias + trust * missed
 
     def quantize(self, sweeps: int) -> Block:
         pyramid = self._stretch.pyramid
@@ -124,9 +132,9 @@ class Quantizer:
             left = self._exact - [self._predicted(row) for row in range(len(steps))]
             numbers = np.trunc(left / steps + 0.3 * np.sign(left)).astype(np.int64)
             gradient: Floats = np.zeros(steps.shape)
-            prices = self.redundancy[:, None] ** PRICE_POWER
+            prices = self.redundancy[:, None] ** self.price_power
         else:
-            gradient = quadratic.times(self._rounded - self._exact)
+            gradient = quadratic.times(self._rounded - self._exact) + self._bias
             prices = np.ones(1)
         costs = entropy.bit_costs()
         chosen = entropy.chosen_tables(entropy.classes_of(numbers), pyramid.bands)

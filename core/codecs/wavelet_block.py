@@ -7,15 +7,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from . import entropy
-from .binary import Reader, Writer, pack_bits, require, unpack_bits
+from .binary import Reader, Writer
+from .steps import MOST_EXPONENT, QUARTERS
 from .transform import Pyramid
 
-# A step is 2 ** (exponent / 4), with these whole numbers over 16 for the quarters.
-_QUARTERS = np.array([16.0, 19.0, 23.0, 27.0])
 GRID_BITS = 16  # Values are whole multiples of about this many halvings of a channel's step.
 CELL = 16  # Samples that share one refinement.
 MOST_REFINEMENT = 24  # Each is half an octave.
-MOST_EXPONENT = 300
 MOST_CUTS = 255
 MOST_PREDICTIONS = 4  # For each channel, on average.
 MOST_WEIGHT_EXPONENT = 120
@@ -32,7 +30,7 @@ class Prediction:
 
     @property
     def weight(self) -> float:
-        size = math.ldexp(_QUARTERS[self.exponent % 4], self.exponent // 4 - 4)
+        size = math.ldexp(QUARTERS[self.exponent % 4], self.exponent // 4 - 4)
         return -size if self.negative else size
 
 
@@ -58,10 +56,10 @@ class Block:
         writer.count(len(refined))
         for gap, cell in zip(np.diff(refined, prepend=-1), refined, strict=True):
             writer.count(gap, self.refinements[cell])
-        _write_row(writer, self.exponents)
+        writer.row(self.exponents)
         writer.count(len(self.predictions))
         for row in np.array([astuple(p) for p in self.predictions], int).T:
-            _write_row(writer, row)
+            writer.row(row)
         entropy.write_numbers(writer, self.numbers, self.pyramid.bands)
         return bytes(writer.data)
 
@@ -74,15 +72,14 @@ def steps_of(pyramid: Pyramid, exponents: Ints, refinements: Ints) -> tuple[Floa
     """Each coefficient's step in units of its channel's grid, and the grids (channels, 1)."""
     finer = pyramid.levels - 1 + pyramid.largest(np.repeat(refinements, CELL)[: pyramid.length])
     quarters = np.arange(4)[:, None] - 2 * finer
-    steps = np.ldexp(_QUARTERS[quarters % 4], (quarters // 4 + GRID_BITS - 4).astype(np.int32))
+    steps = np.ldexp(QUARTERS[quarters % 4], (quarters // 4 + GRID_BITS - 4).astype(np.int32))
     return steps[exponents % 4], np.ldexp(1.0, (exponents // 4 - GRID_BITS).astype(np.int32))[
         :, None
     ]
 
 
 def decode_block(data: bytes, channels: int, length: int) -> Floats:
-    with np.errstate(over="ignore", invalid="ignore"):  # The caller refuses what is out of range.
-        return read_block(data, channels, length).samples()
+    return read_block(data, channels, length).samples()
 
 
 def read_block(data: bytes, channels: int, length: int) -> Block:
@@ -93,27 +90,12 @@ def read_block(data: bytes, channels: int, length: int) -> Block:
     for _ in range(reader.count("the number of refinements", len(refinements))):
         cell += reader.count("a refined cell", len(refinements) - 1 - cell, 1)
         refinements[cell] = reader.count("a refinement", MOST_REFINEMENT, 1)
-    exponents = _read_row(reader, "a step", channels, -MOST_EXPONENT, MOST_EXPONENT)
+    exponents = reader.row("a step", channels, -MOST_EXPONENT, MOST_EXPONENT)
     count = reader.count("the number of predictions", MOST_PREDICTIONS * channels)
     ranges = [(0, channels - 1)] * 2 + [(-MOST_WEIGHT_EXPONENT, MOST_WEIGHT_EXPONENT), (0, 1)]
-    rows = [_read_row(reader, "a prediction", count, *each).tolist() for each in ranges if count]
+    rows = [reader.row("a prediction", count, *each).tolist() for each in ranges if count]
     predictions = [Prediction(*fields) for fields in zip(*rows, strict=True)]
     pyramid = Pyramid(length, tuple(cuts[1:]))
     numbers = entropy.read_numbers(reader, channels, pyramid.bands)
     reader.finish()
     return Block(pyramid, exponents, refinements, numbers, tuple(predictions))
-
-
-def _write_row(writer: Writer, values: Ints) -> None:
-    least = int(values.min())
-    width = int(values.max() - least).bit_length()
-    writer.signed(least)
-    writer.count(width)
-    writer.data += pack_bits(values - least, np.full(len(values), width))
-
-
-def _read_row(reader: Reader, what: str, length: int, least: int, most: int) -> Ints:
-    base, width = reader.signed(what, 2**20), reader.count(f"the width of {what}", 20)
-    values = base + unpack_bits(reader.take((length * width + 7) // 8), np.full(length, width))
-    require(least <= values.min() and values.max() <= most, f"{what} is out of range")
-    return values

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..codecs.binary import DamagedError
 from ..codecs.container import Stored, read_file
 from ..codecs.decoding import decode
+from ..codecs.vq.book import Book, read_book
 from ..errors import FileError
 from ..files import read_bytes
 from ..motion.clip import Clip
@@ -31,6 +32,11 @@ def read_stored(path: Path) -> list[Stored]:
         return read_file(read_bytes(path))
 
 
+def read_codebook(path: Path) -> Book:
+    with naming(path):
+        return read_book(read_bytes(path))
+
+
 def choose(clips: list[Stored], name: str | None, source: Path | str) -> Stored:
     """The clip of that name, or the only one."""
     chosen = [clip for clip in clips if name in (None, clip.names.name)]
@@ -47,14 +53,16 @@ def read_capture(
     asf: Path | None = None,
     fps: float | None = None,
     name: str | None = None,
+    codebook: Path | None = None,
 ) -> Clip:
-    """`asf` and `fps` are for an AMC, which states neither. `name` picks a clip of a .kpk."""
+    """`asf` and `fps` are for an AMC, which states neither. The others are for a .kpk."""
     suffix = path.suffix.lower()
     if suffix == ".amc":
         return read_amc(path, asf, scale, fps)
     if suffix == ".kpk":
+        book = read_codebook(codebook) if codebook else None
         with naming(path):
-            return decode(choose(read_stored(path), name, path))
+            return decode(choose(read_stored(path), name, path), book=book)
     if suffix != ".bvh":
         raise FileError(path, "expected a .bvh, .amc or .kpk file")
     return read_bvh(path, scale or 1.0)

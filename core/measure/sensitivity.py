@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, cross, norms
 from ..jobs import Job
 from ..motion import rotations
+from ..motion.clip import Clip
 from ..motion.kinematics import Poses
 from .body import Body
 from .bound import POINT_SAMPLES_AT_ONCE, Bound
@@ -56,9 +57,9 @@ def rigid_channels(body: Body, channels: Ints) -> Mask:
     return np.isin(body.clip.props[channels], ("location", "rotation")) & body.kinematic
 
 
-def channel_twists(body: Body, channels: Ints, poses: Poses, centre: Floats) -> Floats:
+def channel_twists(clip: Clip, channels: Ints, poses: Poses, centre: Floats) -> Floats:
     """(6, channels, samples): angular velocity, and the velocity at `centre`, per unit."""
-    clip, skeleton, world = body.clip, body.clip.skeleton, poses.world
+    skeleton, world = clip.skeleton, poses.world
     dtype, samples = world.dtype, world.shape[-1]
     nodes, rows = np.unique(clip.nodes[channels], return_inverse=True)
     parents = world[:, skeleton.parents[nodes], :3]
@@ -97,7 +98,7 @@ class Jacobian:
         self._body, self._nodes = body, body.clip.nodes[channels]
         centre = points.mean(axis=1, keepdims=True)  # Keeps the moments small enough for 32 bits.
         self._arms = arms = points - centre
-        self.twists = channel_twists(body, channels, poses, centre)
+        self.twists = channel_twists(body.clip, channels, poses, centre)
         self._below = body.clip.skeleton.moved_by[:, self._nodes].astype(arms.dtype)
 
         x, y, z = arms

@@ -112,6 +112,27 @@ class Clip:
             return self
         return replace(self, times=times, values=self.at(times), curves=self.as_curves())
 
+    def part_moving(self, nodes: Ints) -> tuple["Clip", Ints, Ints]:
+        """A clip of only these nodes and their ancestors, with no samples, for quick kinematics.
+
+        Also returns which of the channels it has, and each node's new number.
+        """
+        skeleton = self.skeleton
+        needed = skeleton.moved_by[nodes].any(axis=0)
+        kept, numbers = np.flatnonzero(needed), np.append(np.cumsum(needed) - 1, -1)
+        arrays = ("rest", "tails", "pose", "connected", "is_object")
+        skeleton = replace(
+            skeleton,
+            names=tuple(skeleton.names[node] for node in kept),
+            parents=numbers[skeleton.parents[kept]],
+            rotation_modes=tuple(skeleton.rotation_modes[node] for node in kept),
+            **{name: getattr(skeleton, name)[kept] for name in arrays},
+        )
+        rows = np.flatnonzero(needed[self.nodes])
+        channels = tuple(replace(self.channels[c], node=int(numbers[self.nodes[c]])) for c in rows)
+        part = Clip(self.name, skeleton, channels, self.times[:0], self.values[rows, :0], self.fps)
+        return part, rows, numbers
+
     def describe(self, channel: int) -> str:
         """Such as: bone "Hips", location[2]."""
         c = self.channels[channel]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from . import rotations
 from .clip import Clip
 from .skeleton import POSE_SIZE
@@ -52,3 +52,8 @@ def forward(clip: Clip, values: Floats) -> Poses:
             np.einsum("ijs,jks->iks", world[:, parent, :3], in_parent[node], out=world[:, node])
             world[:, node, 3] += world[:, parent, 3]
     return Poses(local, world)
+
+
+def carried_points(world: Floats, nodes: Ints, local: Floats) -> Floats:
+    """(3, points, samples): points (points, 3), each given in the space of one of `nodes`."""
+    return np.einsum("injs,nj->ins", world[:, nodes, :3], local) + world[:, nodes, 3]

@@ -78,6 +78,16 @@ class Skeleton:
             world[nodes] = world[self.parents[nodes]] @ world[nodes]
         return world
 
+    @cached_property
+    def reaches(self) -> Floats:
+        """(nodes,): the longest way along the bones from each joint to one that hangs from it."""
+        heads = self.in_armature()[:, :3, 3]
+        reaches = np.zeros(len(self))
+        for nodes in self.levels[:0:-1]:
+            lengths = np.linalg.norm(heads[nodes] - heads[self.parents[nodes]], axis=1)
+            np.maximum.at(reaches, self.parents[nodes], reaches[nodes] + lengths)
+        return reaches
+
     def in_armature(self) -> Floats:
         """(nodes, 4, 4): the same, leaving out where the object stands."""
         rest = np.where(self.is_object[:, None, None], np.eye(4), self.rest)

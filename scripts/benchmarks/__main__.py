@@ -3,13 +3,14 @@
 import argparse
 import sys
 
-from . import keys, packing, promise, rigs, scaling
+from . import keys, packing, promise, rigs, scaling, vq
 from .common import DATA, missed
 
 PARTS = {
     "keys": keys.run,
     "rigs": rigs.run,
     "bytes": packing.run,
+    "vq": vq.run,
     "promise": promise.run,
     "scaling": scaling.run,
 }

@@ -117,6 +117,9 @@ def on_paper_clips() -> None:
         compress(clip, method="wavelet", tolerance="10mm", contacts=False).report for clip in clips
     ]
     at_150 = [compress(clip, method="wavelet", ratio=150).report for clip in clips]
+    plain = [
+        compress(clip, method="wavelet", ratio=150, foot_cleanup=False).report for clip in clips
+    ]
     rows: list[list[object]] = [
         [
             a.name,
@@ -125,13 +128,14 @@ def on_paper_clips() -> None:
             f"{b.ratio:.1f}",
             f"{b.mean_error_mm:.2f}",
             f"{b.max_error_mm:.0f}",
+            f"{c.mean_error_mm:.2f} at {c.ratio:.1f}",
         ]
-        for a, b in zip(within, at_150, strict=True)
+        for a, b, c in zip(within, at_150, plain, strict=True)
     ]
     together = sum(4 * clip.values.size for clip in clips) / sum(
         r.motion_bytes or 0 for r in within
     )
-    rows.append(["Together", sum(r.frames for r in within), f"{together:.1f}", "", "", ""])
+    rows.append(["Together", sum(r.frames for r in within), f"{together:.1f}", "", "", "", ""])
     header = [
         "Clip",
         "Frames",
@@ -139,6 +143,7 @@ def on_paper_clips() -> None:
         "`--ratio 150` reached",
         "Mean error, mm",
         "Largest, mm",
+        "Mean without foot clean-up",
     ]
     table("The paper clips", header, rows)
     expect(together >= 65, "the ratio within 10 mm")

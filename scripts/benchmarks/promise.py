@@ -1,4 +1,4 @@
-"""Every action of every rig and capture, with both bounded methods, before the outside judge."""
+"""Every action of every rig and capture, with each bounded method, before the outside judge."""
 
 import tempfile
 from pathlib import Path
@@ -32,7 +32,7 @@ def run() -> None:
                 continue
             files.save_blend(imported)
             row: list[object] = [path.name, len(actions)]
-            for method in ("keys", "wavelet"):
+            for method in ("keys", "wavelet", "vq"):
                 files.open_file(imported)
                 compress_open_file(path, Settings(method=method, tolerance="1mm"), result)
                 figures = [judged(imported, result, 1, action=action) for action in actions]
@@ -40,4 +40,4 @@ def run() -> None:
                 row.append(f"{whole:.3f} ({max(f['between_mm'] for f in figures):.2f})")
             rows.append(row)
     title = "Largest error in mm at 1 mm, skin included (on half frames, where 2 is allowed)"
-    table(title, ["File", "Actions", "`keys`", "`wavelet`"], rows)
+    table(title, ["File", "Actions", "`keys`", "`wavelet`", "`vq`"], rows)

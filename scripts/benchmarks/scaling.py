@@ -27,6 +27,7 @@ RUNS = {
     "`keys` within 1 mm, to .blend": (".blend", "--tolerance", "1mm"),
     "`wavelet` within 1 mm": (".kpk", "--tolerance", "1mm"),
     "`wavelet-perceptual` at 30:1": (".kpk", "--method", "wavelet-perceptual", "--ratio", "30"),
+    "`vq` within 1 mm": (".kpk", "--method", "vq", "--tolerance", "1mm"),
 }
 
 

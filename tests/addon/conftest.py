@@ -29,6 +29,6 @@ def rig():
     return rig_from(walk(40, fps=60))
 
 
-@pytest.fixture(params=["KEYS", "WAVELET"])
+@pytest.fixture(params=["KEYS", "WAVELET", "VQ"])
 def method(request):
     return request.param

@@ -285,3 +285,18 @@ def test_a_name_too_long_for_blender_still_gets_its_curves():
     clip = walk(5)
     names = ("H" * 300, *clip.skeleton.names[1:])
     assert len(fcurves(rig_from(replace(clip, skeleton=replace(clip.skeleton, names=names))))) == 66
+
+
+def test_vq_with_a_codebook_and_a_preview(rig, tmp_path):
+    book, path = str(FIXTURES / "v1.kpb"), str(tmp_path / "a.kpk")
+    before = play(range(1, 41))
+    ops.compress_action(method="VQ_PREVIEW")
+    assert 1 < apart_mm(before, play(range(1, 41))) < 200
+    ops.toggle_original()
+    assert compress(method="VQ", codebook=book, coder="BASE") <= 1.003
+    baked = play(range(1, 41))
+    ops.save_kpk(filepath=path)
+    with pytest.raises(RuntimeError, match="needs the codebook"):
+        ops.import_kpk(filepath=path)
+    ops.import_kpk(filepath=path, codebook=book)
+    assert apart_mm(baked, play(range(1, 41))) < 0.01

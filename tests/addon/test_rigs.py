@@ -21,8 +21,7 @@ from scenes import (
 
 from kinepack.addon import compat, files, records
 
-RNG = np.random.default_rng(0)
-SMOOTH = wander(RNG, 40)
+SMOOTH = wander(np.random.default_rng(0), 40)
 
 
 def report():
@@ -68,7 +67,8 @@ def moving_object(rig):
 
 def moving_parent(rig):
     rig.parent = add_mesh("Cart", [(0, 0, 0)])
-    animate(rig.parent, "scale", 0, 2 + SMOOTH)
+    # The shell is sized on the last frame, and `play` sizes it on each: it is the largest there.
+    animate(rig.parent, "scale", 0, 2 + np.abs(SMOOTH - SMOOTH[-1]))
 
 
 def shared_with_a_giant(rig):
@@ -110,7 +110,7 @@ def test_the_promise_holds_with(rig, feature, method):
     )
     assert (
         report()["ratio"] > 3
-        if method == "WAVELET"
+        if method != "KEYS"
         else key_count(rig) < 0.5 * report()["keys_before"]
     )
     assert [len(bone.constraints) for bone in rig.pose.bones] == constraints
@@ -142,7 +142,7 @@ def test_a_rigify_rig(method):
     address = switch.data_path
     assert compress(range(1, 25), method=method, effort="FAST") > 0.1
     assert [fcurves(rig).find(address).evaluate(frame) for frame in (12, 12.9, 13)] == [0, 0, 1]
-    assert method == "WAVELET" or key_count(rig) < 0.7 * report()["keys_before"]
+    assert method != "KEYS" or key_count(rig) < 0.7 * report()["keys_before"]
 
 
 @pytest.mark.parametrize("scale", [200, 0.01])
@@ -191,16 +191,16 @@ def test_what_is_left_alone_carries_over_and_is_listed(rig, method):
 
 
 def test_a_hand_keyed_curve_never_gains_keys(rig):
-    counts = []
+    counts, rng = [], np.random.default_rng(2)
     for fcurve in list(fcurves(rig))[3::2]:
-        times = np.unique([1, *RNG.integers(1, 40, 4), 40])
+        times = np.unique([1, *rng.integers(1, 40, 4), 40])
         animate(
             rig,
             fcurve.data_path,
             fcurve.array_index,
-            RNG.normal(size=len(times)) * 0.3,
+            rng.normal(size=len(times)) * 0.3,
             times,
-            RNG.integers(1, 3),
+            rng.integers(1, 3),
         )
         counts.append(len(times))
     compress()
@@ -319,7 +319,7 @@ def test_other_slots_are_untouched(rig):
 
 
 def test_shape_keys_count_by_how_far_they_move_vertices(method):
-    face = add_mesh("Face", RNG.normal(size=(30, 3)))
+    face = add_mesh("Face", np.random.default_rng(1).normal(size=(30, 3)) * 0.3)
     face.shape_key_add()
     bpy.context.view_layer.objects.active = face
     keys = face.data.shape_keys
@@ -327,7 +327,7 @@ def test_shape_keys_count_by_how_far_they_move_vertices(method):
         face.shape_key_add(name=name).data[3].co.x += reach
         animate(keys, f'key_blocks["{name}"].value', 0, 0.5 + 0.3 * SMOOTH)
     assert compress(method=method) > 0.05
-    assert method == "WAVELET" or 40 > len(fcurves(keys)[0].keyframe_points) > len(
+    assert method != "KEYS" or 40 > len(fcurves(keys)[0].keyframe_points) > len(
         fcurves(keys)[1].keyframe_points
     )
 

@@ -150,3 +150,25 @@ def test_a_file_that_blender_cannot_read(suffix):
 
 def test_the_manifest_has_the_same_version():
     assert f'\nversion = "{VERSION}"' in (ROOT / "blender_manifest.toml").read_text()
+
+
+def test_train_and_use_a_codebook(capsys):
+    assert main(["train", ".", "-o", "lib.kpb", "--json"]) == 0
+    book = json.loads(capsys.readouterr().out)["codebook"]
+    assert (
+        main(["compress", "walk.bvh", "-o", "a.kpk", "--method", "vq", "--codebook", "lib.kpb"])
+        == 0
+    )
+    capsys.readouterr()
+    assert main(["info", "a.kpk", "--json"]) == main(["info", "lib.kpb", "--json"]) == 0
+    assert [json.loads(line)["codebook"] for line in capsys.readouterr().out.splitlines()] == [
+        book
+    ] * 2
+    assert main(["decompress", "a.kpk", "-o", "a.bvh"]) == 1 and not Path("a.bvh").exists()
+    assert (
+        capsys.readouterr().err
+        == f"kinepack: a.kpk: it needs the codebook {book}, and none was given\n"
+    )
+    assert main(["decompress", "a.kpk", "-o", "a.bvh", "--codebook", "lib.kpb"]) == 0
+    assert errors_mm(read("walk.bvh"), read("a.bvh")).max() < 1.8
+    assert main(["train", "nowhere", "-o", "b.kpb"]) == main(["train", ".", "-o", "walk.bvh"]) == 1

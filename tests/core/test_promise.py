@@ -186,7 +186,7 @@ def test_one_curve_mixes_steps_and_smooth_parts(method):
     result = within_1mm(with_channel(clip, Channel(12, "location", 0), curve), method).clip
     stepped = np.arange(40, 61, 0.25)
     assert np.array_equal(result.at(stepped)[-1], curve.at(stepped))
-    assert method == "wavelet" or len(result.curves[-1]) < 35
+    assert method != "keys" or len(result.curves[-1]) < 35
 
 
 def test_a_switch_stays_exact(method):
@@ -254,4 +254,4 @@ def test_a_curve_of_bezier_keys_plays_the_same(method):
     keys = np.array([[1.0, 0], [20, 0.75], [40, 0.25]])
     curve = Curve(keys, keys - [9, 0], keys + [2, 0], np.full(3, BEZIER))  # noqa: RUF005
     result = within_1mm(with_channel(walk(40), Channel(12, "location", 0), curve), method)
-    assert method == "wavelet" or result.clip.curves[-1].same_keys(curve)
+    assert method != "keys" or result.clip.curves[-1].same_keys(curve)

@@ -14,7 +14,7 @@ from kinepack.core import (
     compress,
     decompress,
 )
-from kinepack.core.codecs import decoding, entropy, wavelet
+from kinepack.core.codecs import decoding, entropy, work
 from kinepack.core.codecs.binary import Reader, Writer
 from kinepack.core.codecs.container import read_file
 from kinepack.core.codecs.perceptual import allocate
@@ -86,7 +86,7 @@ def test_quaternions_with_location_and_scale_compress_as_well_as_euler_angles():
 
 
 def test_a_range_decodes_from_its_own_blocks_and_no_seam_shows(monkeypatch):
-    monkeypatch.setattr(wavelet, "BLOCK_SAMPLES", 128)
+    monkeypatch.setattr(work, "BLOCK_SAMPLES", 128)
     clip = walk(600)
     data = compress(clip, method="wavelet", tolerance="5mm").data
     whole, blocks = decompress(data), read_file(data)[0].layout.blocks

@@ -1,0 +1,108 @@
+"""Keeps a method that codes in blocks to the promise, on the clip as it decodes."""
+
+from collections.abc import Callable
+from collections.abc import Sequence as Several
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import Floats
+from ..jobs import Job, part
+from ..measure.gauge import Reading, measure_clip
+from ..motion.clip import nearest
+from ..report import Result
+from .container import Stored
+from .decoding import decode
+from .finish import finish
+from .header import Names
+from .sequence import Sequence, make_sequence
+from .vq.book import Book
+from .work import KEPT_BLOCKS, Work
+
+HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
+ATTEMPTS = 8
+
+
+class Coded(Protocol):
+    def to_bytes(self) -> bytes: ...
+
+
+class Search(Protocol):
+    def run(self, shares: Floats) -> Job[Coded]:
+        """Keep one block to `shares` (nodes, samples) of its limits. A second run carries on."""
+
+
+# For a block's start and end: the searches to try on it, of which the smallest result is kept.
+Searches = Callable[[int, int], Job[Several[Search]]]
+
+
+def within_bound(
+    name: str, work: Work, searches: Searches, shared: bytes = b"", book: Book | None = None
+) -> Job[Result]:
+    bound = work.bound
+    stored, reading = yield from _code_blocks(work, searches, shared, book)
+    if not reading.holds:
+        # The last resort, as for a tolerance under 32-bit rounding: the source's own keys.
+        clip, every = bound.clip, np.ones(len(bound.clip.channels), bool)
+        method = stored.layout.method
+        sequence = make_sequence(clip, list(clip.as_curves()), every, np.zeros(0, int), method)
+        stored = Stored(Names.of(clip), sequence.layout, [])
+        reading = yield from part(measure_clip(bound, decode(stored)), 1, 1)
+        note = f"No {name} coding kept to so tight a tolerance, so the keys are stored as they are"
+        bound = replace(bound, notes=(*bound.notes, note))
+    return finish(name, bound, stored, decode(stored, book=book), reading, bounded=True)
+
+
+def _code_blocks(
+    work: Work, searches: Searches, shared: bytes, book: Book | None
+) -> Job[tuple[Stored, Reading]]:
+    """Each block keeps to the bound on its own samples and on the outline. Then the decoded clip
+    is read in full, and the blocks are done again with tighter limits wherever that fails."""
+    bound, sequence, count = work.bound, work.sequence, len(work.blocks)
+    shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
+    kept: dict[int, Search] = {}
+    blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
+    for attempt in range(ATTEMPTS):
+        for number, (start, end) in enumerate(work.blocks):
+            if not stale[start:end].any():
+                continue
+            done = (0.9, 0.9) if attempt else (0.9 * number / count, 0.9 * (number + 1) / count)
+            tries = [kept[number]] if number in kept else (yield from searches(start, end))
+            blocks[number], best = yield from part(_smallest(tries, shares[:, start:end]), *done)
+            if count <= KEPT_BLOCKS:
+                kept[number] = best
+        stored = work.stored(blocks, shared)
+        job = measure_clip(bound, decode(stored, book=book))
+        reading = yield from part(job, 0.9, 0.9 if attempt else 1)
+        if reading.holds:
+            break
+        tighter = _tightening(sequence, reading, attempt)
+        shares, stale = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
+    return stored, reading
+
+
+def _smallest(searches: Several[Search], shares: Floats) -> Job[tuple[bytes, Search]]:
+    found, count = [], len(searches)
+    for number, search in enumerate(searches):
+        block = yield from part(search.run(shares), number / count, (number + 1) / count)
+        found.append((block.to_bytes(), search))
+    return min(found, key=lambda each: len(each[0]))
+
+
+def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:
+    """(nodes, sequence): factors on the limits of the samples on both sides of each failure."""
+    layout, tighter = sequence.layout, np.ones((len(reading.loads), len(sequence.times)))
+    nodes, samples = np.nonzero(reading.loads > 1)
+    factors = 0.95 * 0.8**attempt / np.minimum(reading.loads[nodes, samples], 3)
+    if attempt:  # A vertex can fail through a bone other than the one that owns it.
+        nodes = np.arange(len(tighter))[:, None]
+    cycle = int(layout.places[-1])
+    for shift in (-1, 0, 1):
+        closest = nearest(layout.times, reading.times[samples]) + shift
+        places = layout.places[np.clip(closest, 0, len(layout.times) - 1)]
+        np.minimum.at(tighter, (nodes, places), factors)
+    if layout.loop:  # The start and what is coded past the end play together.
+        both = np.minimum(tighter[:, : layout.loop.overlap], tighter[:, cycle:])
+        tighter[:, : layout.loop.overlap] = tighter[:, cycle:] = both
+    return tighter

@@ -1,0 +1,1 @@
+"""After Kuo, "Mocap Data Compression: Algorithms and Performance Evaluation"."""
