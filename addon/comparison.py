@@ -8,9 +8,10 @@ import numpy as np
 from ..core.arrays import Floats, Ints
 from ..core.errors import KinepackError
 from ..core.jobs import Job, part
-from ..core.measure.body import SHELL, TAIL
-from ..core.measure.bound import Bound, make_bound
+from ..core.measure.body import TAIL
+from ..core.measure.bound import make_bound
 from ..core.measure.gauge import measure_clip
+from ..core.measure.sticks import stick_figure
 from ..core.motion.clip import nearest
 from . import records
 from .clips import read_source
@@ -48,7 +49,7 @@ def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
             source.clip, settings, read_figure(source, scene, settings, {})
         )
         reading = yield from part(measure_clip(bound, other.clip), 0, 0.7)
-        pairs, nodes, sticks = _stick_figure(bound)
+        pairs, nodes, sticks = stick_figure(bound.body)
         frames, poses = source.clip.whole_frames, []
         joints = bound.body.only(bound.body.kinds <= TAIL)
         for clip in (source.clip, other.clip):
@@ -69,19 +70,3 @@ def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
     return Comparison(
         take.object.name, names, int(frames[0]), poses[0], poses[1], sticks, nodes, loads, errors
     )
-
-
-def _stick_figure(bound: Bound) -> tuple[Ints, Ints, Ints]:
-    """Each joint as the middle of two measured points, its node, and the lines between joints."""
-    body, parents = bound.body, bound.clip.skeleton.parents
-    shells, tails = (np.flatnonzero(body.kinds == kind) for kind in (SHELL, TAIL))
-    pairs = np.vstack([shells.reshape(-1, 6)[:, [0, 3]], np.stack([tails, tails], axis=1)])
-    nodes = body.owners[pairs[:, 0]]
-    heads = {node: joint for joint, node in enumerate(nodes[: len(shells) // 6].tolist())}
-    sticks = [(heads[nodes[joint]], joint) for joint in range(len(shells) // 6, len(nodes))]
-    for node, joint in heads.items():
-        above = parents[node]
-        while above >= 0 and above not in heads:
-            above = parents[above]
-        sticks += [(heads[above], joint)] if above >= 0 else []
-    return pairs, nodes, np.array(sticks[::-1], int).reshape(-1, 2)

@@ -8,7 +8,6 @@ import bpy
 from bpy.props import BoolProperty, FloatProperty, StringProperty
 from bpy_extras.io_utils import ExportHelper, ImportHelper
 
-from ..core.codecs.container import read_file, write_file
 from ..core.codecs.decoding import decode
 from ..core.codecs.layout import SHARED
 from ..core.codecs.vq.scheme import named_book
@@ -17,6 +16,7 @@ from ..core.files import write_bytes
 from ..core.formats.amc import read_amc
 from ..core.formats.captures import naming, read_codebook, read_stored
 from ..core.jobs import Job
+from ..core.methods import file_of
 from ..core.motion.clip import Clip
 from . import records
 from .compression import Outcome, compress_takes
@@ -130,7 +130,7 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
     bl_label = "Export Kinepack"
     bl_description = "Compress actions into a .kpk file, leaving the scene as it is"
     __annotations__ = _path_properties(".kpk") | compression_properties(
-        {"SKIP_SAVE"}, bytes_only=True
+        {"SKIP_SAVE"}, method="WAVELET"
     )
 
     def invoke(self, context: Any, event: Any) -> Any:
@@ -152,7 +152,7 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
         return compress_takes(jobs, context.scene), needs
 
     def finish(self, context: Any, outcomes: list[Outcome]) -> None:
-        self.save(write_file([read_file(o.result.data or b"")[0] for o in outcomes]))
+        self.save(file_of([outcome.result for outcome in outcomes]))
 
 
 class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]

@@ -79,15 +79,31 @@ def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcom
     return compress_takes(jobs, scene)
 
 
+def main_take(takes: list[Take], preferred: str | None) -> Take:
+    """The one of that name, else the first that is playing, else the first."""
+
+    def rank(take: Take) -> tuple[bool, bool, bool]:
+        data = take.owner.animation_data
+        return (
+            take.action.name != preferred,
+            not take.is_rig,
+            not (data and data.action == take.action),
+        )
+
+    return min(takes, key=rank)
+
+
+def read_take(take: Take, skins: SkinCache) -> tuple[Clip, Figure]:
+    source = run(read_source(take, bpy.context.scene))
+    try:
+        return source.clip, read_figure(source, bpy.context.scene, Settings(), skins)
+    finally:
+        clear_stages()
+
+
 def read_open_file() -> Iterator[tuple[Clip, Figure]]:
     skins: SkinCache = {}
-    for take in all_takes():
-        source = run(read_source(take, bpy.context.scene))
-        try:
-            figure = read_figure(source, bpy.context.scene, Settings(), skins)
-        finally:
-            clear_stages()
-        yield source.clip, figure
+    return (read_take(take, skins) for take in all_takes())
 
 
 def replace_originals(outcomes: list[Outcome]) -> None:

@@ -11,7 +11,7 @@ from ..core.motion.bone_axes import bone_axes, visible_tails
 from ..core.motion.clip import Clip
 from ..core.motion.curve import BEZIER
 from ..core.motion.plain import Z_UP_TO_Y_UP
-from ..core.motion.retarget import retarget
+from ..core.motion.retarget import BONE_AXES, retarget
 from ..core.motion.rotations import component_count
 from . import compat
 from .clips import channel_address, metres_per_unit, read_skeleton, rotation_path
@@ -69,6 +69,10 @@ def _size_ratio(clip: Clip, rig: Any) -> float | None:
 def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
     skeleton = read_skeleton(rig)
     played, notes = retarget(clip, skeleton, scale)
+    if clip.curves and played.key_count > 2 * clip.key_count:
+        notes.append(
+            "The keys were baked, since this rig's bones have other axes or rotation modes"
+        )
     action, slot = compat.new_action(clip.name, rig)
     for channel, curve in zip(played.channels, played.as_curves(), strict=True):
         group = (
@@ -151,6 +155,7 @@ def _add_bones(rig: Any, clip: Clip, scale: float) -> list[str]:
 def _set_pose(holder: Any, clip: Clip, node: int, scale: float) -> None:
     mode, pose = clip.skeleton.rotation_modes[node], clip.skeleton.pose[node]
     # Blender's importer names a capture's order as the file lists it, which is backward.
-    holder.rotation_mode = mode[::-1] if clip.skeleton.up == "Y" and len(mode) == 3 else mode
+    backward = clip.skeleton.up == "Y" and len(mode) == 3 and BONE_AXES not in clip.extras
+    holder.rotation_mode = mode[::-1] if backward else mode
     holder.location, holder.scale = pose[:3] * scale, pose[7:]
     setattr(holder, rotation_path(mode), pose[3 : 3 + component_count(mode)])

@@ -38,8 +38,8 @@ def current_result(context: Any) -> tuple[Take, Any] | None:
     return (take, result) if take and result else None
 
 
-class Compressing:
-    """For operators that have the compression properties."""
+class OnTake:
+    """For operators that work on the active take."""
 
     properties: Any
     poll_message_set: Any
@@ -49,6 +49,10 @@ class Compressing:
         reason = "A compression is running" if Run.current else what_is_missing(context)
         cls.poll_message_set(reason)
         return not reason
+
+
+class Compressing(OnTake):
+    """For operators that have the compression properties."""
 
     def fill_in_from_panel(self, context: Any, but: tuple[str, ...] = ()) -> None:
         self._infer_aim()

@@ -138,8 +138,9 @@ class _Options:
         layout.prop(settings, "only_selected", text="Selected Bones")
         column = layout.column(align=True)
         column.enabled = not method_of(settings).makes_bytes
-        column.prop(settings, "use_frame_range")
-        if settings.use_frame_range:
+        if settings.method == "KEYS":
+            column.prop(settings, "use_frame_range")
+        if settings.method == "KEYS" and settings.use_frame_range:
             column.prop(settings, "frame_start")
             column.prop(settings, "frame_end")
         column.prop(settings, "keep_markers")
@@ -147,6 +148,19 @@ class _Options:
         if bone := getattr(context, "active_pose_bone", None):
             layout.label(text=bone.name, icon="BONE_DATA", translate=False)
             layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")
+
+
+class _Poses:
+    bl_label = "Key Poses"
+    layout: Any
+
+    def draw(self, context: Any) -> None:
+        settings = context.scene.kinepack
+        self.layout.prop(settings, "pose_count")
+        row = self.layout.row(align=True)
+        for result, text in (("MARKERS", "Add Markers"), ("ACTION", "Block Action")):
+            button = row.operator("kinepack.key_poses", text=text)
+            button.count, button.result = settings.pose_count, result
 
 
 class _Details:
@@ -177,6 +191,6 @@ def make_panels() -> list[type]:
         main = f"KINEPACK_PT_{editor}"
         panels.append(type(main, (_Main, bpy.types.Panel), place))
         closed = place | {"bl_parent_id": main, "bl_options": {"DEFAULT_CLOSED"}}
-        for suffix, content in (("options", _Options), ("details", _Details)):
+        for suffix, content in (("options", _Options), ("details", _Details), ("poses", _Poses)):
             panels.append(type(f"{main}_{suffix}", (content, bpy.types.Panel), closed))
     return panels

@@ -41,7 +41,7 @@ _SCOPE_ITEMS = [
     ("FILE", "All in the File", "Every action in the file", 2),
 ]
 _CODER_ITEMS = [
-    ("ENHANCED", "Enhanced", "The change from the pose before. About half the size", 0),
+    ("ENHANCED", "Enhanced", "The change from the pose before. Makes the smaller file", 0),
     ("BASE", "Base", "A whole pose", 1),
 ]
 _SAMPLING_ITEMS = [
@@ -54,22 +54,27 @@ _SAMPLING_ITEMS = [
 _INTERPOLATION_ITEMS = [
     ("AUTO", "Auto", "Whichever suits the method and the motion", 0),
     ("LINEAR", "Linear", "Straight lines", 1),
-    ("SPLINE", "Spline", "Smooth curves", 2),
+    ("SPLINE", "Spline", "Smooth curves, for VQ", 2),
+    ("CATMULL_ROM", "Catmull-Rom", "Smooth curves through the keys", 3),
+    ("APPROXIMATE", "Approximate", "Nearly Catmull-Rom, and quicker to play", 4),
 ]
 _TOLERANCE = "How far any part of the character may move from the original"
 
 
-def compression_properties(options: set[Any], bytes_only: bool = False) -> dict[str, Any]:
+def compression_properties(options: set[Any], method: str = "KEYS") -> dict[str, Any]:
     """The same properties serve the scene's settings and the operator's arguments."""
 
     def make(kind: Any, name: str, description: str, **more: Any) -> Any:
         return kind(name=name, description=description, options=options, **more)
 
-    offered = [m for m in METHODS.values() if m.makes_bytes or not bytes_only]
-    methods = [(m.identifier, m.label, m.description, m.number) for m in offered]
+    methods: list[tuple[Any, ...]] = []
+    for heading, makes_bytes in (("Keyframes", False), ("Bytes", True)):
+        methods.append(("", heading, ""))
+        own = (m for m in METHODS.values() if m.makes_bytes == makes_bytes)
+        methods += [(m.identifier, m.label, m.description, m.number) for m in own]
     length = {"subtype": "DISTANCE", "precision": 4, "step": 0.01, "soft_max": 0.1}
     return {
-        "method": make(EnumProperty, "Method", "How to compress", items=methods),
+        "method": make(EnumProperty, "Method", "How to compress", items=methods, default=method),
         "aim": make(EnumProperty, "Aim", "What the one number means", items=_AIM_ITEMS),
         "tolerance": make(
             FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length
@@ -151,7 +156,11 @@ def compression_properties(options: set[Any], bytes_only: bool = False) -> dict[
 
 
 class KinepackSettings(bpy.types.PropertyGroup):
-    __annotations__ = compression_properties(set())
+    __annotations__ = compression_properties(set()) | {
+        "pose_count": IntProperty(
+            name="Poses", description="How many key poses to find", default=12, min=2, options=set()
+        ),
+    }
 
 
 class KinepackRecord(bpy.types.PropertyGroup):
@@ -208,7 +217,7 @@ def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
         contacts=chosen.contacts,
         only_bones=only_bones,
         frame_range=(chosen.frame_start, chosen.frame_end)
-        if chosen.use_frame_range and for_keys
+        if chosen.use_frame_range and chosen.method == "KEYS"
         else None,
         keep_frames=frames if for_keys else (),
         foot_cleanup=chosen.foot_cleanup,

@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from . import file_operators, operators, overlay, panels, properties, running
+from . import file_operators, key_poses, operators, overlay, panels, properties, running
 
 _undo = ExitStack()
 
@@ -19,7 +19,7 @@ def _run_command(arguments: list[str]) -> int:
 
 def register() -> None:
     classes: list[Any] = [properties.KinepackSettings, properties.KinepackRecord]
-    for module in (operators, file_operators):
+    for module in (operators, file_operators, key_poses):
         classes += [cls for name, cls in vars(module).items() if name.startswith("KINEPACK_")]
     for cls in (*classes, *panels.make_panels()):
         bpy.utils.register_class(cls)

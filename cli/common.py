@@ -14,6 +14,8 @@ from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
 from ..core.formats.captures import CAPTURE_SUFFIXES
 from ..core.jobs import Job, run
+from ..core.pages.html import need_plots
+from ..core.words import as_text, printable
 
 T = TypeVar("T")
 BLENDER_SUFFIXES = (".blend", ".fbx", ".glb", ".gltf")
@@ -84,6 +86,13 @@ def check_output(source: Path, output: Path) -> None:
     check_writable(output)
 
 
+def check_page(output: Path | None) -> None:
+    if output:
+        suffix_of(output, (".html", ".htm"), "writes")
+        check_writable(output)
+        need_plots()
+
+
 def need_blender(path: Path) -> None:
     if "bpy" not in sys.modules and importlib.util.find_spec("bpy") is None:
         how = 'install it with pip install "kinepack[blender]" on Python 3.11 or 3.13'
@@ -96,6 +105,15 @@ def print_json(figures: dict[str, Any]) -> None:
 
 def print_text(text: str) -> None:
     """Names come from users' files, so control characters in them must not reach the terminal."""
-    shown = "".join(letter if letter.isprintable() else "?" for letter in text)
     encoding = sys.stdout.encoding or "utf-8"
-    print(shown.encode(encoding, "replace").decode(encoding))
+    print(printable(text).encode(encoding, "replace").decode(encoding))
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    """The first column is set left, and the others right."""
+
+    cells = [list(map(as_text, row)) for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for first, *rest in cells:
+        aligned = (text.rjust(width) for text, width in zip(rest, widths[1:], strict=True))
+        print_text("  ".join([first.ljust(widths[0]), *aligned]).rstrip())

@@ -4,12 +4,12 @@ import argparse
 from dataclasses import fields, replace
 from pathlib import Path
 
-from ..core.codecs.container import read_file, write_file
 from ..core.errors import FileError, SettingsError
 from ..core.files import write_bytes
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
-from ..core.methods import METHODS, choices_of, compress_job, method_for
+from ..core.methods import METHODS, as_file, choices_of, compress_job, file_of, method_for
 from ..core.motion.clip import Clip
+from ..core.motion.retarget import along_bones
 from ..core.report import Report, Result
 from ..core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
 from . import common
@@ -43,7 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--action", metavar="NAME", help="compress only this action (default: all)")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
     add("--no-foot-cleanup", action="store_true", help="at a ratio, do not put planted feet back")
-    add("--interpolation", choices=choices_of("interpolation"), help="for vq")
+    add(
+        "--interpolation",
+        choices=choices_of("interpolation"),
+        help="for vq and the classic methods",
+    )
     add = parser.add_argument_group("vq").add_argument
     add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
     add("--coder", choices=choices_of("coder"), help="default: enhanced")
@@ -77,7 +81,8 @@ def _settings(options: argparse.Namespace, target: str) -> Settings:
         raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
     from_kpk = options.input.suffix.lower() == ".kpk"
     settings = Settings(
-        method=options.method or ("wavelet" if target == ".kpk" or options.ratio else "keys"),
+        method=options.method
+        or ("wavelet" if options.ratio or (target == ".kpk" and not options.keep) else "keys"),
         tolerance=options.tolerance,
         keep=options.keep,
         ratio=options.ratio,
@@ -96,8 +101,7 @@ def _settings(options: argparse.Namespace, target: str) -> Settings:
         # For any other method, it is the book that the input needs.
         codebook=None if from_kpk and options.method != "vq" else options.codebook,
     )
-    if not method_for(settings).makes_bytes and target == ".kpk":
-        raise SettingsError(f"the {settings.method} method makes keys; write them to a .blend file")
+    method_for(settings)
     return settings
 
 
@@ -122,13 +126,16 @@ def run(options: argparse.Namespace) -> None:
                 options.input, f'it has no action "{options.action}" (it has: {capture.name})'
             )
     if capture and target != ".blend":
+        if target == ".kpk" and not method_for(settings).makes_bytes:
+            capture = along_bones(capture)
         results = [common.with_progress(compress_job(capture, settings), capture.name)]
     else:
         results, notes = _in_blender(options, settings, capture, target)
 
+    results = [as_file(result) if target == ".kpk" else result for result in results]
     reports = [result.report for result in results]
     if target == ".kpk":
-        data = write_file([read_file(result.data or b"")[0] for result in results])
+        data = file_of(results)
         write_bytes(options.output, data)
         reports = [replace(report, file_bytes=len(data)) for report in reports]
     elif target != ".blend":
@@ -168,12 +175,14 @@ def _in_blender(
 
 
 def _describe(report: Report, alone: bool) -> None:
-    if report.file_bytes is None:
-        size = f"{report.keys_before:,} keys to {report.keys_after:,}"
-    else:
-        size = (
+    sizes = []
+    if report.keys_before is not None:
+        sizes.append(f"{report.keys_before:,} keys to {report.keys_after:,}")
+    if report.file_bytes is not None:
+        sizes.append(
             f"{report.file_bytes if alone else report.motion_bytes:,} bytes, {report.ratio:.1f}:1"
         )
+    size = ", ".join(sizes)
     common.print_text(
         f"{report.name}: {report.frames:,} frames, {size}. "
         f"Largest error {report.max_error_mm:.3g} mm "

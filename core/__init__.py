@@ -1,6 +1,6 @@
 """Kinepack without Blender. The names here are its whole public Python interface."""
 
-from .api import compress, decompress, read, train, write
+from .api import compress, decompress, key_poses, read, train, write
 from .codecs.stream import StreamDecoder, StreamEncoder
 from .errors import KinepackError
 from .motion.clip import Clip
@@ -18,6 +18,7 @@ __all__ = [
     "StreamEncoder",
     "compress",
     "decompress",
+    "key_poses",
     "read",
     "train",
     "write",

@@ -13,7 +13,8 @@ from .errors import SettingsError
 from .files import write_bytes
 from .formats import captures
 from .jobs import run
-from .methods import compress_job
+from .keys.classic.poses import find_key_poses
+from .methods import compress_job, file_of
 from .motion.clip import Clip
 from .report import Result
 from .settings import Settings
@@ -36,15 +37,13 @@ def read(
 
 
 def write(path: AnyPath, what: Clip | Result) -> None:
-    """Write a clip as .bvh or .amc, or the result of a method that makes bytes as .kpk."""
+    """Write a clip as .bvh or .amc, or a result as .kpk."""
     if Path(path).suffix.lower() != ".kpk":
         captures.write_capture(Path(path), what.clip if isinstance(what, Result) else what)
-    elif isinstance(what, Result) and what.data is not None:
-        write_bytes(Path(path), what.data)
+    elif isinstance(what, Result):
+        write_bytes(Path(path), file_of([what]))
     else:
-        raise SettingsError(
-            "a .kpk file needs the result of a method that makes bytes, such as wavelet"
-        )
+        raise SettingsError("a .kpk file needs the result of a method, not a clip")
 
 
 def compress(clip: Clip, settings: Settings | None = None, **options: Any) -> Result:
@@ -76,3 +75,8 @@ def decompress(
 def train(clips: Iterable[Clip], path: AnyPath) -> None:
     """Train a codebook for `vq` on the clips, and write it."""
     write_bytes(Path(path), run(train_book(clips)).data)
+
+
+def key_poses(clip: Clip, count: int) -> list[int]:
+    """The frames that carry most of the motion, in order."""
+    return run(find_key_poses(clip, count))

@@ -3,18 +3,24 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+from .codecs.container import read_file, write_file
 from .codecs.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
+from .codecs.finish import pack_keys
 from .codecs.perceptual import compress_perceptual
 from .codecs.vq.method import compress_vq
 from .codecs.vq.preview import compress_preview
 from .codecs.wavelet import compress_wavelet
 from .errors import KinepackError, SettingsError
 from .jobs import Job
+from .keys.classic import heuristics, removal
+from .keys.classic.method import Chooser, remove_points
 from .keys.method import reduce_keys
 from .measure.bound import Bound, make_bound
 from .measure.figure import Figure
 from .motion.clip import Clip
+from .motion.handles import INTERPOLATIONS
 from .report import Result
 from .settings import CODERS, SAMPLINGS, Settings
 
@@ -37,6 +43,20 @@ class Method:
         return self.name.upper().replace("-", "_")
 
 
+def _classic(
+    name: str,
+    number: int,
+    label: str,
+    what: str,
+    choose: Chooser,
+    aims: tuple[str, ...] = ("keep",),
+) -> Method:
+    run, options = partial(remove_points, choose), {"interpolation": INTERPOLATIONS}
+    return Method(
+        name, number, label, f"{what}, with no bound on the error", False, aims, run, options
+    )
+
+
 METHODS = {
     method.name: method
     for method in (
@@ -54,6 +74,15 @@ METHODS = {
         Method("vq-preview", PREVIEW, "VQ, Preview",
                "A very small likeness, with no bound on the error. The action is baked",
                True, (), compress_preview),
+        _classic("periodic", 5, "Periodic", "Evenly spaced keys", heuristics.periodic),
+        _classic("curvature", 6, "Curvature", "Keys where a curve's bend changes",
+                 removal.curvature),
+        _classic("extrema", 7, "Extrema", "Keys on peaks and valleys", heuristics.extrema, ()),
+        _classic("lowe", 8, "Lowe", "Keys farthest from straight lines", heuristics.lowe),
+        _classic("angular", 9, "Angular Error", "Remove the keys that change the angles least",
+                 removal.angular),
+        _classic("endpoint", 10, "Endpoint Error", "Remove the keys that move the tips least",
+                 removal.endpoint),
     )
 }  # fmt: skip
 
@@ -76,14 +105,25 @@ def method_for(settings: Settings) -> Method:
     aimed = settings.aim != "tolerance" or settings.tolerance is not None
     if aimed and not method.aims:
         raise SettingsError(f"the {method.name} method takes no {settings.aim}")
-    if method.aims and settings.aim not in method.aims:
+    if (aimed or "ratio" in method.aims) and settings.aim not in method.aims:
         aims = " or ".join(method.aims)
         raise SettingsError(f"the {method.name} method aims at a {aims}, not at a {settings.aim}")
     if method.makes_bytes and (settings.frame_range or len(settings.keep_frames)):
         raise SettingsError(
             f"the {method.name} method stores every frame; it takes no frame range or kept frames"
         )
+    if settings.frame_range and method.name != "keys":
+        raise SettingsError(f"the {method.name} method takes no frame range")
     return method
+
+
+def as_file(result: Result) -> Result:
+    """With a .kpk file in `data`, whatever the method made."""
+    return result if result.data else pack_keys(result, METHODS[result.report.method].number)
+
+
+def file_of(results: list[Result]) -> bytes:
+    return write_file([read_file(as_file(result).data or b"")[0] for result in results])
 
 
 def compress_job(clip: Clip, settings: Settings, figure: Figure | None = None) -> Job[Result]:

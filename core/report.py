@@ -29,6 +29,8 @@ class Report:
     file_bytes: int | None = None
     motion_bytes: int | None = None
     ratio: float | None = None
+    angular_error_deg: float | None = None
+    endpoint_error_m: float | None = None
     # The mean speed of planted joints along the floor: "source", "without_cleanup" and "result".
     foot_slide_mm_s: dict[str, float] | None = None
     notes: tuple[str, ...] = ()

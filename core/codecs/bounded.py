@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..jobs import Job, part
 from ..measure.gauge import Reading, measure_clip
 from ..motion.clip import nearest
@@ -22,6 +22,7 @@ from .work import KEPT_BLOCKS, Work
 
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
 ATTEMPTS = 8
+HALF_TURN, HALF_TURN_SHARE = 1.5, 0.2  # Radians in one step of a channel, and the limits there.
 
 
 class Coded(Protocol):
@@ -61,6 +62,7 @@ def _code_blocks(
     is read in full, and the blocks are done again with tighter limits wherever that fails."""
     bound, sequence, count = work.bound, work.sequence, len(work.blocks)
     shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
+    shares[_half_turns(sequence)] = HALF_TURN_SHARE
     kept: dict[int, Search] = {}
     blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
     for attempt in range(ATTEMPTS):
@@ -80,6 +82,20 @@ def _code_blocks(
         tighter = _tightening(sequence, reading, attempt)
         shares, stale = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
     return stored, reading
+
+
+def _half_turns(sequence: Sequence) -> Mask:
+    """(nodes, sequence): around where a capture's joint flips over between two frames.
+
+    An importer must pick a way round there. The nearer the result is, the likelier the same way.
+    """
+    clip = sequence.clip
+    found = np.zeros((len(clip.skeleton) + 1, len(sequence.times)), bool)
+    turns = np.flatnonzero((clip.props == "rotation") & (clip.skeleton.up == "Y"))
+    rows, steps = np.nonzero(np.abs(np.diff(sequence.values[turns])) > HALF_TURN)
+    for nodes in (clip.nodes[turns[rows]], clip.skeleton.parents[clip.nodes[turns[rows]]]):
+        found[nodes, steps] = found[nodes, steps + 1] = True
+    return found[:-1]
 
 
 def _smallest(searches: Several[Search], shares: Floats) -> Job[tuple[bytes, Search]]:

@@ -12,7 +12,8 @@ from ..motion.curve import Curve
 from . import perceptual_slice, wavelet_block
 from .binary import DamagedError, require
 from .container import Stored
-from .layout import PLANTS, SHARED, Layout
+from .key_curves import read_curves
+from .layout import KEY_CURVES, PLANTS, SHARED, Layout
 from .plants import put_back, read_plants
 from .vq import preview_block
 from .vq.book import Book
@@ -67,7 +68,10 @@ def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | Non
     values = np.empty((len(names.channels), len(times)))
     if len(layout.coded):
         values[layout.coded] = _coded_samples(stored, _decoder(layout, book), start, end)
-    for channel, value in layout.fixed.items():
+    fixed = layout.fixed
+    if KEY_CURVES in layout.parts:
+        fixed = dict(enumerate(read_curves(layout.parts[KEY_CURVES], layout.times, len(values))))
+    for channel, value in fixed.items():
         values[channel] = value.at(times) if isinstance(value, Curve) else value
     clip = Clip(names.name, names.skeleton, names.channels, times, values, layout.fps)
     if plants:
@@ -77,7 +81,7 @@ def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | Non
     asked = slice(first - start, last - start + 1)
     clip = replace(clip, times=times[asked], values=values[:, asked])
     clip = replace(clip, metres_per_unit=layout.metres_per_unit, extras=names.extras)
-    keyed = {c: curve for c, curve in layout.fixed.items() if isinstance(curve, Curve)}
+    keyed = {c: curve for c, curve in fixed.items() if isinstance(curve, Curve)}
     if not keyed:
         return clip
     return replace(

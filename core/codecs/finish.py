@@ -2,17 +2,37 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..measure.bound import Bound
 from ..measure.gauge import Reading
 from ..motion.clip import Clip
-from ..report import Result, make_report
+from ..motion.curve import Curve
+from ..report import Report, Result, make_report
 from .container import Stored, write_file
+from .header import Names
+from .key_curves import write_curves
+from .layout import KEY_CURVES, Layout
+from .sequence import storable
 
 
 def finish(
     name: str, bound: Bound, stored: Stored, decoded: Clip, reading: Reading, bounded: bool
 ) -> Result:
-    report = make_report(name, bound, reading, bounded)
+    return _filed(stored, decoded, make_report(name, bound, reading, bounded))
+
+
+def pack_keys(result: Result, method: int) -> Result:
+    """The result of a method that makes keys, with a file of those very keys."""
+    clip = result.clip
+    curves = [storable(clip, curve) for curve in clip.as_curves()]
+    fixed: dict[int, float | Curve] = dict.fromkeys(range(len(curves)), 0.0)
+    layout = Layout(method, clip.fps, clip.metres_per_unit, clip.times, fixed, np.zeros(0, int))
+    layout = replace(layout, parts={KEY_CURVES: write_curves(curves, clip.times)})
+    return _filed(Stored(Names.of(clip), layout, []), clip, result.report)
+
+
+def _filed(stored: Stored, decoded: Clip, report: Report) -> Result:
     layout = replace(
         stored.layout,
         max_error_mm=report.max_error_mm,

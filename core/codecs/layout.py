@@ -111,7 +111,7 @@ def read_layout(data: bytes | memoryview, channel_count: int) -> Layout:
     method = reader.count("the method", 2**20)
     count = reader.count("the number of samples", min(MAX_FRAMES, MAX_SAMPLES // channel_count), 1)
     errors = [reader.real("f", "an error", 0, np.inf) for _ in range(3)]
-    most = min(MAX_DETAIL_BYTES, MAX_PART_BYTES + 40 * count * (channel_count + 1))
+    most = min(MAX_DETAIL_BYTES, MAX_PART_BYTES + 64 * count * (channel_count + 1))
     reader = Reader(inflate(reader.take(reader.left), most))
 
     fps = reader.real("d", "the frame rate", 1e-6, 1e6)

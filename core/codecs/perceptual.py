@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..jobs import Job
 from ..measure.bound import Bound
-from ..measure.scope import changeable_channels
+from ..measure.scope import changeable_channels, exact_channels
 from ..motion.clip import Clip
 from ..motion.flips import without_flips
 from ..report import Result
@@ -17,7 +17,7 @@ from .container import Stored
 from .decoding import PERCEPTUAL
 from .header import Names
 from .perceptual_slice import Analysis
-from .sequence import exact_channels, make_sequence
+from .sequence import make_sequence
 from .sized import Encoder, at_size
 
 SLICE_OVERLAP = 4

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, runs
-from ..measure.scope import STOP_SECONDS, discrete_channels
+from ..measure.scope import STOP_SECONDS
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import BEZIER, CONSTANT, LINEAR, Curve
 from ..motion.loops import seam_signs
@@ -77,16 +77,6 @@ def rough_reach(clip: Clip) -> Floats:
     return np.where(clip.props == "location", 1, reach[clip.nodes] * (clip.slots >= 0)) / size
 
 
-def exact_channels(clip: Clip, changeable: Mask) -> Mask:
-    """Those that no approximation will do for: switches, steps, and scales that near zero."""
-    exact = ~changeable | discrete_channels(clip)
-    scales = np.flatnonzero(clip.props == "scale")
-    exact[scales] |= (clip.values[scales] * np.sign(clip.values[scales, :1])).min(axis=1) < 0.1
-    for channel, curve in enumerate(clip.curves or ()):
-        exact[channel] |= ((curve.interpolation[:-1] == CONSTANT) & ~curve.flat).any()
-    return exact
-
-
 def make_sequence(
     clip: Clip,
     curves: list[Curve],
@@ -106,7 +96,7 @@ def make_sequence(
         value = next(
             (x for x in (0.0, 1.0) if own.min() <= x <= own.max()), float(np.float32(own[0]))
         )
-        fixed[channel] = value if constant[channel] else _storable(clip, clip.as_curves()[channel])
+        fixed[channel] = value if constant[channel] else storable(clip, clip.as_curves()[channel])
     coded = np.flatnonzero(~(constant | exact))
 
     times = _grid(clip, [curves[c] for c in np.flatnonzero(~constant)])
@@ -140,7 +130,7 @@ def make_sequence(
     return Sequence(clip, layout, np.ascontiguousarray(values), times[samples])
 
 
-def _storable(clip: Clip, curve: Curve) -> Curve:
+def storable(clip: Clip, curve: Curve) -> Curve:
     """In 32 bits; as its samples if the keys alone do not say it all."""
     if curve.player or (curve.interpolation > BEZIER).any():
         values = curve.at(clip.times)

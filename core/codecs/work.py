@@ -9,7 +9,7 @@ from ..jobs import Job, part
 from ..measure.body import Body
 from ..measure.bound import Bound
 from ..measure.gauge import measure_clip
-from ..measure.scope import changeable_channels, idle_channels
+from ..measure.scope import changeable_channels, exact_channels, idle_channels
 from ..measure.sensitivity import measure_levers, stray_limits
 from ..measure.unflip import unflipped_curves
 from ..motion.curve import BEZIER, Curve
@@ -18,7 +18,7 @@ from ..settings import Settings
 from .container import Stored
 from .header import Names
 from .layout import MAX_BLOCK_SAMPLES, SHARED
-from .sequence import Sequence, exact_channels, make_sequence
+from .sequence import Sequence, make_sequence
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.

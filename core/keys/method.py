@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,11 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     if bounded and reading.loads[:, ~reading.between].max() > 1:
         # Even the source's keys fell short, so tidying them cost more than it was thought to.
         curves, reading = yield from _reduce(bound, settings, tidy=False)
+    for channel, source in enumerate(clip.curves or ()):
+        if source.player:
+            curves[channel] = replace(
+                curves[channel], player=partial(_modified, curves[channel], source)
+            )
     reduced = clip.with_curves(tuple(curves))
     report = make_report("keys", bound, reading, bounded)
     notes = report.notes
@@ -36,6 +42,11 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
         notes += ("More keys stay than were asked for: ends, steps and holds need them",)
     report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count, notes=notes)
     return Result(reduced, report)
+
+
+def _modified(curve: Curve, source: Curve, times: Floats) -> Floats:
+    """The keys, and what the source's modifiers and easing add to its own."""
+    return curve.keyed_at(times) + source.at(times) - source.keyed_at(times)
 
 
 def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curve], Reading]]:

@@ -35,7 +35,9 @@ class Footing:
         return "XYZ".index(self.clip.skeleton.up)
 
     def paths_in(self, other: Clip) -> Floats:
-        return site_paths(other, self.nodes, self.tips, self.times)
+        return site_paths(
+            other, self.nodes, other.skeleton.tails[self.nodes] * self.tips[:, None], self.times
+        )
 
     def steps(self, paths: Floats) -> Floats:
         """(sites, looks - 1): how far each site moves along the floor while it is planted."""
@@ -49,9 +51,10 @@ class Footing:
         return float(distance / frames * self.clip.fps * self.clip.metres_per_unit * 1000)
 
 
-def site_paths(clip: Clip, nodes: Ints, tips: Mask, times: Floats) -> Floats:
+def site_paths(clip: Clip, nodes: Ints, local: Floats, times: Floats) -> Floats:
+    """(3, sites, times): points (sites, 3), each in the space of one of `nodes`."""
     part, rows, numbers = clip.part_moving(nodes)
-    local, paths = clip.skeleton.tails[nodes] * tips[:, None], []
+    paths = []
     for start in range(0, len(times), LOOKS_AT_ONCE):
         world = forward(part, clip.at(times[start : start + LOOKS_AT_ONCE])[rows]).world
         paths.append(carried_points(world, numbers[nodes], local))
@@ -85,7 +88,10 @@ def find_footing(clip: Clip, size: float, figure: Figure) -> Footing | None:
     tips = np.arange(len(nodes)) >= joints.sum()
     if not len(nodes):
         return None
-    paths, up = site_paths(clip, nodes, tips, times), "XYZ".index(skeleton.up)
+    paths, up = (
+        site_paths(clip, nodes, skeleton.tails[nodes] * tips[:, None], times),
+        "XYZ".index(skeleton.up),
+    )
     down = planted(paths, np.zeros(len(nodes), bool), clip.fps / stride, size, up)
     used = down.any(axis=1)
     if not used.any():

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, runs
 from ..motion.clip import Clip
-from ..motion.curve import ON_KEY, Curve
+from ..motion.curve import CONSTANT, ON_KEY, Curve
 from ..settings import Settings
 from .bound import CONTACT_SHARE, Bound, named_nodes
 
@@ -26,6 +26,16 @@ def changeable_channels(clip: Clip, settings: Settings) -> Mask:
 def discrete_channels(clip: Clip) -> Mask:
     """Properties keyed on whole numbers alone and never between them, such as an IK/FK switch."""
     return (clip.slots < 0) & (clip.values == np.round(clip.values)).all(axis=1)
+
+
+def exact_channels(clip: Clip, changeable: Mask) -> Mask:
+    """Those that no approximation will do for: switches, steps, and scales that near zero."""
+    exact = ~changeable | discrete_channels(clip)
+    scales = np.flatnonzero(clip.props == "scale")
+    exact[scales] |= (clip.values[scales] * np.sign(clip.values[scales, :1])).min(axis=1) < 0.1
+    for channel, curve in enumerate(clip.curves or ()):
+        exact[channel] |= ((curve.interpolation[:-1] == CONSTANT) & ~curve.flat).any()
+    return exact
 
 
 def idle_channels(

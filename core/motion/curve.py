@@ -55,6 +55,12 @@ class Curve:
         names = ("keys", "left", "right", "interpolation")
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
+    def scaled(self, factor: float) -> "Curve":
+        if factor == 1:
+            return self
+        keys, left, right = (points * [1, factor] for points in (self.keys, self.left, self.right))
+        return replace(self, keys=keys, left=left, right=right, player=None)
+
     def select(self, indices: Ints | slice) -> "Curve":
         """A curve of only these keys."""
         return replace(
@@ -122,11 +128,11 @@ class Curve:
         )
         cubics[1:, 0] /= span[0]
         (x0, y0), (x1, y1), (x2, y2), (x3, y3) = cubics.take(before - first, axis=2)
-        u = _solve(x1, x2, x3, np.maximum(times - x0, 0) / span[0].take(before - first))
+        u = solve_rising(x1, x2, x3, np.maximum(times - x0, 0) / span[0].take(before - first))
         return y0 + u * (y1 + u * (y2 + u * y3))
 
 
-def _solve(c1: Floats, c2: Floats, c3: Floats, goal: Floats) -> Floats:
+def solve_rising(c1: Floats, c2: Floats, c3: Floats, goal: Floats) -> Floats:
     """The u in [0, 1] at which a rising cubic through (0, 0) and (1, 1) reaches `goal`."""
     if max(np.abs(c2).max(), np.abs(c3).max()) < 1e-3:  # Handles at a third, but for rounding.
         return goal - (goal * (c1 + goal * (c2 + goal * c3)) - goal) / (

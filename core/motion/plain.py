@@ -37,11 +37,7 @@ def as_plain(clip: Clip) -> Clip:
     numbers[bones] = np.arange(len(bones))
     parents = numbers[skeleton.parents[bones]]
 
-    # At rest the object stands at the origin, turned and scaled as it is.
-    pose = np.where(skeleton.is_object[:, None], skeleton.pose, rest_pose(skeleton.rotation_modes))
-    pose[:, :3] = 0
-    still = replace(clip, skeleton=replace(skeleton, pose=pose), channels=())
-    at_rest = _y_up(forward(still, np.zeros((0, 1))).world[:, bones], skeleton)[..., 0]
+    at_rest = _y_up(standing(clip)[:, bones], skeleton)
     frames = clip.whole_frames
     world = _y_up(forward(clip, clip.at(frames)).world[:, bones], skeleton)
     turned = np.einsum("injs,knj->inks", _unscaled(world[:, :, :3]), _unscaled(at_rest[:, :, :3]))
@@ -50,6 +46,11 @@ def as_plain(clip: Clip) -> Clip:
     rest[:, :3, 3] = (at_rest[:, :, 3] - at_rest[:, parents, 3] * (parents >= 0)).T
     tails = np.einsum("inj,nj->ni", at_rest[:, :, :3], skeleton.tails[bones])
     size = np.abs(at_rest[:, :, 3]).max() or 1
+    own = skeleton.up == "Y" and "asf" not in clip.extras  # A BVH keeps its order.
+    modes = tuple(
+        m if own and len(m) == 3 else MODE
+        for m in np.array(skeleton.rotation_modes)[bones].tolist()
+    )
     channels, values = [], list[Floats]()
     for node, parent in enumerate(parents):
         turn, head = turned[:, node], world[:, node, 3]
@@ -60,13 +61,23 @@ def as_plain(clip: Clip) -> Clip:
         if parent < 0 or np.abs(shift).max() > 1e-6 * size:
             channels += [Channel(node, "location", index) for index in range(3)]
             values.append(shift)
-        channels += [Channel(node, "rotation", index) for index in (2, 1, 0)]
-        values.append(rotations.from_matrices(MODE, turn)[2::-1])
+        listed = list(rotations.euler_axes(modes[node])[2::-1])
+        channels += [Channel(node, "rotation", index) for index in listed]
+        values.append(rotations.from_matrices(modes[node], turn)[listed])
     names = tuple(skeleton.names[bone] for bone in bones)
-    plain = Skeleton.at_rest(names, parents, rest, tails, (MODE,) * len(bones), up="Y")
+    plain = Skeleton.at_rest(names, parents, rest, tails, modes, up="Y")
     return Clip(
         clip.name, plain, tuple(channels), frames, np.vstack(values), clip.fps, clip.metres_per_unit
     )
+
+
+def standing(clip: Clip) -> Floats:
+    """(3, nodes, 4): the rest pose, with the object at the origin, turned and scaled as it is."""
+    skeleton = clip.skeleton
+    pose = np.where(skeleton.is_object[:, None], skeleton.pose, rest_pose(skeleton.rotation_modes))
+    pose[:, :3] = 0
+    still = replace(clip, skeleton=replace(skeleton, pose=pose), channels=())
+    return forward(still, np.zeros((0, 1))).world[..., 0]
 
 
 def depth_first(parents: Ints) -> Ints:

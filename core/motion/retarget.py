@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import KinepackError
 from . import rotations
+from .bone_axes import bone_axes, visible_tails
 from .clip import Channel, Clip
 from .curve import Curve
 from .kinematics import local_poses
@@ -14,6 +15,7 @@ from .plain import Z_UP_TO_Y_UP
 from .skeleton import Skeleton
 
 SAME_AXES = 1e-4
+BONE_AXES = "bone_axes"  # In the extras of a clip from `along_bones`.
 
 
 def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, list[str]]:
@@ -41,13 +43,15 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
         rows = np.flatnonzero(clip.nodes == node)
         for prop in dict.fromkeys(clip.props[rows].tolist()):
             unchanged = {
-                "location": aligned and scale == 1,
+                "location": aligned,
                 "rotation": aligned and modes[0] == modes[1],
             }
             if unchanged.get(prop, aligned or prop != "scale"):
                 own = rows[clip.props[rows] == prop]
                 channels += [replace(clip.channels[row], node=other) for row in own]
-                curves += [own_curves[row] for row in own]
+                curves += [
+                    own_curves[row].scaled(scale if prop == "location" else 1) for row in own
+                ]
             else:
                 values = _converted(prop, local[:, node], turn, modes, scale)
                 channels += [Channel(other, prop, index) for index in range(len(values))]
@@ -62,6 +66,23 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
     return replace(clip, skeleton=target, channels=tuple(channels), kept={}).with_curves(
         tuple(curves)
     ), notes
+
+
+def along_bones(clip: Clip) -> Clip:
+    """A capture with its joints turned as Blender turns their bones.
+
+    Keys made for these channels stay the same keys in Blender. A capture's own would be baked.
+    """
+    skeleton, nodes = clip.skeleton, np.arange(len(clip.skeleton))
+    if skeleton.up != "Y" or BONE_AXES in clip.extras:
+        return clip
+    tails = visible_tails(skeleton, clip.metres_per_unit)
+    turns = np.tile(np.eye(4), (len(nodes) + 1, 1, 1))
+    turns[:-1, :3, :3] = bone_axes(skeleton, nodes, tails)
+    rest = turns[skeleton.parents].transpose(0, 2, 1) @ skeleton.rest @ turns[:-1]
+    tails = np.outer(np.linalg.norm(tails, axis=1), [0, 1, 0])
+    turned = retarget(clip, replace(skeleton, rest=rest, tails=tails))[0]
+    return replace(turned, extras={BONE_AXES: True})
 
 
 def _pairs(source: Skeleton, target: Skeleton) -> dict[int, int]:

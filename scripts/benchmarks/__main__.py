@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from . import keys, packing, promise, rigs, scaling, vq
+from . import classic, keys, packing, promise, rigs, scaling, vq
 from .common import DATA, missed
 
 PARTS = {
@@ -11,6 +11,7 @@ PARTS = {
     "rigs": rigs.run,
     "bytes": packing.run,
     "vq": vq.run,
+    "classic": classic.run,
     "promise": promise.run,
     "scaling": scaling.run,
 }

@@ -1,0 +1,39 @@
+"""Opens one clip of any file, for the commands that only look at it."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
+from ..core.measure.figure import Figure
+from ..core.motion.clip import Clip
+from . import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_capture_arguments(parser)
+    parser.add_argument("--action", metavar="NAME", help="default: the one that is playing")
+    parser.add_argument("--codebook", type=Path, metavar="BOOK", help="for a .kpk that needs one")
+
+
+@contextmanager
+def opened(
+    path: Path, options: argparse.Namespace, action: str | None = None
+) -> Iterator[tuple[Clip, Figure]]:
+    """The figure works until the block ends. `action` is preferred if the user named none."""
+    suffix = common.suffix_of(path, (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), "reads")
+    if suffix not in common.BLENDER_SUFFIXES:
+        reading = (options.scale, options.asf, options.fps, options.action, options.codebook)
+        yield read_capture(path, *reading), Figure()
+        return
+    common.need_blender(path)
+    from ..addon import files, headless, stage
+
+    files.open_file(path)
+    takes = headless.choose_takes(path, options.action)[0]
+    with files.silence(errors_too=False):
+        try:
+            yield headless.read_take(headless.main_take(takes, action), {})
+        finally:
+            stage.clear_stages()

@@ -1,0 +1,1 @@
+"""Sets methods, or two files, side by side."""

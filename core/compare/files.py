@@ -1,0 +1,111 @@
+"""Measures one file against another, whatever made them.
+
+Bones are matched by name, and time runs in seconds from each one's first key. The second file's
+bones carry the first one's points, so axes, rotation modes, units and frame rates may differ.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, norms
+from ..errors import KinepackError
+from ..jobs import Job
+from ..measure.body import EVALUATION_BATCH, TAIL, VERTEX, make_body, rig_size
+from ..measure.bound import POINT_SAMPLES_AT_ONCE
+from ..measure.figure import Figure
+from ..measure.sticks import stick_figure
+from ..motion.clip import Clip
+from ..motion.kinematics import forward
+from ..motion.plain import Z_UP_TO_Y_UP, standing
+from ..settings import Settings
+from .study import Entry, Study, as_poses, shown_frames
+
+SAME_REST = 0.01  # Of the rig's size.
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    """Holds nothing of Blender's, so another file may be opened."""
+
+    clip: Clip
+    figure: Figure
+    seconds: Floats  # (samples,)
+    world: Floats  # (3, nodes, 4, samples)
+
+
+def play(clip: Clip, figure: Figure, seconds: Floats | None = None) -> Job[Played]:
+    """On its whole frames, or at those of `seconds` that it reaches."""
+    clip.check_finite()
+    ends = np.array(
+        [c.times[[0, -1]] for c in clip.curves] if clip.curves else [clip.times[[0, -1]]]
+    )
+    start, end = ends[:, 0].min(), ends[:, 1].max()
+    if seconds is None:
+        seconds = (clip.whole_frames - start) / clip.fps
+    seconds = seconds[: max(np.searchsorted(seconds, (end - start + 0.501) / clip.fps), 1)]
+    times, parts = start + seconds * clip.fps, []
+    step = EVALUATION_BATCH if figure.evaluate else 2000
+    for batch in np.split(times, range(step, len(times), step)):
+        values = clip.at(batch)
+        parts.append(
+            figure.evaluate(values, batch)[0] if figure.evaluate else forward(clip, values).world
+        )
+        yield len(parts) * step / (len(times) + step)
+    return Played(clip, replace(figure, evaluate=None), seconds, np.concatenate(parts, axis=-1))
+
+
+def measure_against(first: Played, second: Played, settings: Settings, label: str) -> Study:
+    clip, other, notes = first.clip, second.clip, list[str]()
+    names, bones = clip.skeleton.names, ~clip.skeleton.is_object
+    theirs = {n: i for i, n in enumerate(other.skeleton.names) if not other.skeleton.is_object[i]}
+    matches = np.array(
+        [theirs.get(name, -1) if bone else -1 for name, bone in zip(names, bones, strict=True)]
+    )
+    if not bones.any():
+        matches[0] = 0
+    ours = np.flatnonzero(matches >= 0)
+    if not len(ours):
+        raise KinepackError(f'the files share no bone: "{names[bones.argmax()]}" is not in {label}')
+    if missing := [names[node] for node in np.flatnonzero(bones & (matches < 0))]:
+        notes.append(f"Left out, since {label} lacks them: {', '.join(missing[:12])}")
+    count = len(second.seconds)
+    if abs((np.ptp(other.times) / other.fps - first.seconds[-1]) * min(clip.fps, other.fps)) > 1.01:
+        notes.append(f"The two differ in length; {count:,} frames were compared")
+
+    turns = {"YZ": Z_UP_TO_Y_UP, "ZY": Z_UP_TO_Y_UP.T}.get(
+        clip.skeleton.up + other.skeleton.up, np.eye(3)
+    )
+    convert = turns * (other.metres_per_unit / clip.metres_per_unit)
+    rest = standing(clip)[:, ours].transpose(1, 0, 2)
+    other_rest = convert @ standing(other)[:, matches[ours]].transpose(1, 0, 2)
+    size = rig_size(clip, first.figure)
+    if np.ptp(rest[:, :, 3] - other_rest[:, :, 3], axis=0).max() > SAME_REST * size:
+        notes.append("The rest poses differ, in shape or in scale, and that counts as error")
+    fits = np.tile(np.eye(4), (len(ours), 1, 1))
+    fits[:, :3, :3] = np.linalg.pinv(other_rest[:, :, :3]) @ rest[:, :, :3]
+    source = first.world[..., :count]
+    result = source.copy()
+    result[:, ours] = np.einsum(
+        "ij,jnks,nkl->inls", convert, second.world[:, matches[ours]], fits, optimize=True
+    )
+
+    body = make_body(clip, first.figure, settings.shell_length.in_units(size, clip.metres_per_unit))
+    body, to_mm = body.only(matches[body.owners] >= 0), 1000 * clip.metres_per_unit
+    step, largest, means = max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1), [], []
+    for start in range(0, count, step):
+        own = slice(start, start + step)
+        apart = norms(body.carried(result[..., own] - source[..., own])) * to_mm
+        largest.append(body.largest_per_node(apart))
+        means.append(apart[body.kinds != VERTEX].mean(axis=0))
+    errors = np.hstack(largest)
+    node, frame = np.unravel_index(errors.argmax(), errors.shape)
+    figures = {"name": clip.name, "frames": count, "max_error_mm": float(errors.max())}
+    figures |= {"mean_error_mm": float(np.concatenate(means).mean()), "worst_bone": names[node]}
+    figures |= {"worst_frame": float(clip.whole_frames[frame]), "keys_before": clip.key_count}
+    figures |= {"keys_after": other.key_count, "notes": notes}
+
+    body, shown = body.only(body.kinds <= TAIL), shown_frames(count, clip.fps)
+    pairs, _, sticks = stick_figure(body)
+    before, after = (as_poses(body.carried(w[..., shown]), pairs, clip) for w in (source, result))
+    return Study(clip.name, clip, before, sticks, [Entry.of(label, figures, errors, clip, after)])

@@ -1,0 +1,33 @@
+"""Runs one of the six, and measures what it made."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ...arrays import Mask
+from ...jobs import Job, part
+from ...measure.bound import Bound
+from ...measure.classic import classic_errors
+from ...measure.gauge import measure_clip
+from ...report import Result, make_report
+from ...settings import Settings
+from .tracks import Tracks
+
+DEFAULT_KEEP = 0.15  # Where the paper finds that error starts to show.
+Chooser = Callable[[Tracks, int], Job[Mask]]
+
+
+def remove_points(choose: Chooser, bound: Bound, settings: Settings) -> Job[Result]:
+    clip, tracks = bound.clip, Tracks.of(bound, settings)
+    asked = int((settings.keep or DEFAULT_KEEP) * clip.key_count)
+    others = sum(map(len, tracks.curves)) - sum(len(tracks.curves[c]) for c in tracks.channels)
+    kept = tracks.keyed
+    if len(tracks.channels):
+        kept = yield from part(choose(tracks, asked - others), 0, 0.9)
+    reduced = clip.with_curves(tracks.reduced(kept))
+    reading = yield from part(measure_clip(bound, reduced), 0.9, 1)
+    report = make_report(settings.method, bound, reading, bounded=False)
+    if settings.keep and reduced.key_count > 1.02 * asked + 1:
+        note = "More keys stay than were asked for: ends, steps and switches need them"
+        report = replace(report, notes=(*report.notes, note))
+    report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count)
+    return Result(reduced, replace(report, **classic_errors(clip, reduced)))  # type: ignore[arg-type]
