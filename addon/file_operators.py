@@ -1,6 +1,7 @@
 """File > Import and Export, and drag and drop."""
 
 import base64
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,14 +13,17 @@ from ..core.codecs.decoding import decode
 from ..core.codecs.layout import SHARED
 from ..core.codecs.vq.scheme import named_book
 from ..core.errors import KinepackError
-from ..core.files import write_bytes
+from ..core.files import check_writable, write_bytes
 from ..core.formats.amc import read_amc
 from ..core.formats.captures import naming, read_codebook, read_stored
+from ..core.gltf.method import INTERPOLATIONS
 from ..core.jobs import Job
 from ..core.methods import file_of
 from ..core.motion.clip import Clip
+from ..core.report import Report
 from . import records
 from .compression import Outcome, compress_takes
+from .game import export_character
 from .importing import import_clips
 from .operators import Compressing, current_result
 from .panels import draw_aim, draw_method_options
@@ -155,6 +159,54 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
         self.save(file_of([outcome.result for outcome in outcomes]))
 
 
+class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operator):
+    bl_idname = "kinepack.export_glb"
+    bl_label = "Export for Games"
+    bl_description = "Write a .glb whose animation has few keys, fitted for how engines play them"
+    filename_ext = ".glb"
+    __annotations__ = {
+        **_path_properties(".glb"),
+        **compression_properties({"SKIP_SAVE"}),
+        "whole_scene": BoolProperty(
+            name="Whole Scene", description="Export everything, and not only the active character"
+        ),
+    }
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.fill_in_from_panel(
+            context, but=("method", "use_frame_range", "keep_frames", "keep_markers")
+        )
+        return ExportHelper.invoke(self, context, event)
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        draw_aim(layout, self.properties, with_method=False)
+        row = layout.row(align=True)
+        for choice in ("AUTO", "LINEAR", "SPLINE"):
+            row.prop_enum(self.properties, "interpolation", choice)
+        for name in ("effort", "contacts", "whole_scene"):
+            layout.prop(self.properties, name)
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        (take, settings), *_ = self.gather(context)[0]
+        line, path = (
+            self.properties.interpolation.lower(),
+            Path(bpy.path.abspath(self.properties.filepath)),
+        )
+        settings = replace(settings, interpolation=line if line in INTERPOLATIONS else None)
+        check_writable(path)
+        return export_character(
+            path, settings, None if self.properties.whole_scene else take.object
+        ), []
+
+    def finish(self, context: Any, result: tuple[bytes, list[Report]]) -> None:
+        self.save(result[0])
+        before, after = (
+            sum(vars(r)[key] for r in result[1]) for key in ("bytes_before", "motion_bytes")
+        )
+        self.report({"INFO"}, f"Animation took {before:,} bytes, and now takes {after:,}")
+
+
 class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
     bl_idname = "kinepack.save_kpk"
     bl_label = "Save .kpk"
@@ -200,3 +252,4 @@ def draw_import_menu(menu: Any, context: Any) -> None:
 
 def draw_export_menu(menu: Any, context: Any) -> None:
     menu.layout.operator("kinepack.export_kpk", text="Kinepack (.kpk)")
+    menu.layout.operator("kinepack.export_glb", text="Kinepack for Games (.glb)")

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ _IMPORTERS = {
     ".glb": ("io_scene_gltf2", "import_scene", "gltf"),
     ".gltf": ("io_scene_gltf2", "import_scene", "gltf"),
 }
+LONGEST_NAME = 63  # Bytes.
 
 
 @contextmanager
@@ -90,11 +92,20 @@ def open_capture(clip: Clip) -> None:
         _blaming(Path(clip.name), "Blender cannot import it"),
     ):
         path = Path(folder, f"{clip.name}.bvh")
-        write_bvh(path, clip)
+        write_bvh(path, replace(clip, skeleton=replace(clip.skeleton, names=_bone_names(clip))))
         _import(path, global_scale=clip.metres_per_unit, update_scene_fps=True)
     gc.collect()  # The importer's lists, as large as the action, are held only by cycles.
     scene: Any = bpy.context.scene
     scene.frame_end = scene.frame_start + len(clip.times) - 1
+
+
+def _bone_names(clip: Clip) -> tuple[str, ...]:
+    """The importer loses track of a name that Blender has to shorten."""
+    names = list(clip.skeleton.names)
+    for node, name in enumerate(names):
+        if len(name.encode()) > LONGEST_NAME:
+            names[node] = f"{name.encode()[: LONGEST_NAME - 6].decode(errors='ignore')}.{node}"
+    return tuple(names)
 
 
 def open_clips(clips: list[Clip]) -> None:
@@ -103,10 +114,14 @@ def open_clips(clips: list[Clip]) -> None:
         import_clips(clips, bpy.context)
 
 
-def _import(path: Path, **options: Any) -> None:
-    module, group, name = _IMPORTERS[path.suffix.lower()]
+def _enable(module: str) -> None:
     if not addon_utils.check(module)[1]:
         addon_utils.enable(module)
+
+
+def _import(path: Path, **options: Any) -> None:
+    module, group, name = _IMPORTERS[path.suffix.lower()]
+    _enable(module)
     importer = getattr(getattr(bpy.ops, group), name)
     if importer(filepath=str(path.absolute()), **options) != {"FINISHED"}:
         raise RuntimeError("the importer gave up")
@@ -115,3 +130,37 @@ def _import(path: Path, **options: Any) -> None:
 def save_blend(path: Path) -> None:
     with replacing(path) as temporary, _blaming(path, "cannot be written"):
         bpy.ops.wm.save_as_mainfile(filepath=str(temporary.absolute()), copy=True, compress=True)
+
+
+def save(path: Path) -> None:
+    """As a .blend, or with every frame baked as an .fbx or a .glb."""
+    if path.suffix.lower() == ".blend":
+        return save_blend(path)
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".glb":
+            return export_gltf(temporary, path)
+        _enable("io_scene_fbx")
+        with _blaming(path, "Blender cannot export it"):
+            bpy.ops.export_scene.fbx(
+                filepath=str(temporary.absolute()),
+                add_leaf_bones=False,
+                bake_anim_simplify_factor=0,
+                bake_anim_use_nla_strips=False,
+                bake_anim_use_all_actions=len(bpy.data.actions) > 1,
+            )
+
+
+def export_gltf(temporary: Path, shown: Path, **options: Any) -> None:
+    """Sampled on every frame. A rig with constraints comes out as its deforming bones alone."""
+    _enable("io_scene_gltf2")
+    rigs = [obj for obj in bpy.context.scene.objects if obj.type == "ARMATURE"]  # type: ignore[union-attr]
+    controlled = any(len(bone.constraints) for rig in rigs for bone in rig.pose.bones)  # type: ignore[union-attr]
+    deforming = all(any(bone.use_deform for bone in rig.data.bones) for rig in rigs)  # type: ignore[union-attr]
+    with _blaming(shown, "Blender cannot export it"):
+        bpy.ops.export_scene.gltf(
+            filepath=str(temporary.absolute()),
+            export_format="GLB",
+            export_force_sampling=True,
+            export_def_bones=controlled and deforming,
+            **options,
+        )

@@ -1,6 +1,7 @@
 """Compresses the actions of the open file in place of their originals."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -97,6 +98,15 @@ def read_take(take: Take, skins: SkinCache) -> tuple[Clip, Figure]:
     source = run(read_source(take, bpy.context.scene))
     try:
         return source.clip, read_figure(source, bpy.context.scene, Settings(), skins)
+    finally:
+        clear_stages()
+
+
+@contextmanager
+def posing(take: Take) -> Iterator[tuple[Clip, Figure]]:
+    """The figure may pose the rig until the block ends."""
+    try:
+        yield read_take(take, {})
     finally:
         clear_stages()
 

@@ -51,9 +51,10 @@ def _jump(layout: Any, text: str, bone: str, frame: float) -> None:
     button.bone, button.frame = bone, frame
 
 
-def draw_aim(layout: Any, settings: Any) -> None:
+def draw_aim(layout: Any, settings: Any, with_method: bool = True) -> None:
     """The method, and the one number."""
-    layout.prop(settings, "method")
+    if with_method:
+        layout.prop(settings, "method")
     if aim := aim_of(settings):
         row = layout.row(align=True)
         row.prop(settings, _NUMBER_OF[aim], slider=False)
@@ -97,6 +98,7 @@ class _Main:
             row.operator("kinepack.compress_action")
             if found := current_result(context):
                 self._draw_result(found[0].action, found[1])
+            layout.operator("kinepack.export_glb", icon="EXPORT")
 
     def _draw_result(self, playing: Any, result: Any) -> None:
         layout, report = self.layout, records.report_of(result)

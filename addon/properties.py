@@ -54,7 +54,7 @@ _SAMPLING_ITEMS = [
 _INTERPOLATION_ITEMS = [
     ("AUTO", "Auto", "Whichever suits the method and the motion", 0),
     ("LINEAR", "Linear", "Straight lines", 1),
-    ("SPLINE", "Spline", "Smooth curves, for VQ", 2),
+    ("SPLINE", "Spline", "Smooth curves", 2),
     ("CATMULL_ROM", "Catmull-Rom", "Smooth curves through the keys", 3),
     ("APPROXIMATE", "Approximate", "Nearly Catmull-Rom, and quicker to play", 4),
 ]

@@ -3,16 +3,18 @@
 import argparse
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
-from ..core.errors import FileError, SettingsError
-from ..core.files import write_bytes
-from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
-from ..core.methods import METHODS, as_file, choices_of, compress_job, file_of, method_for
-from ..core.motion.clip import Clip
-from ..core.motion.retarget import along_bones
-from ..core.report import Report, Result
+from ..core.errors import SettingsError
+from ..core.formats.captures import CAPTURE_SUFFIXES
+from ..core.gltf.method import check_settings
+from ..core.methods import METHODS, choices_of, method_for
+from ..core.report import Report
 from ..core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
-from . import common
+from . import common, library, routes
+
+INPUTS = (*CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES)
+OUTPUTS = (".kpk", ".blend", ".glb", ".bvh", ".fbx")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "input",
         type=Path,
         metavar="IN",
-        help="a .bvh, .amc, .kpk, .fbx, .glb, .gltf or .blend file",
+        help="a .bvh, .amc, .kpk, .fbx, .glb, .gltf or .blend file, or a folder",
     )
     add(
-        "-o", "--output", type=Path, metavar="OUT", required=True, help=".blend, .kpk, .bvh or .amc"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        required=True,
+        help=".blend, .kpk, .glb, .fbx, .bvh or .amc, or a folder",
     )
     add("--method", choices=list(METHODS), help="default: wavelet for a .kpk or a ratio, else keys")
     aim = parser.add_mutually_exclusive_group().add_argument
@@ -46,8 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--interpolation",
         choices=choices_of("interpolation"),
-        help="for vq and the classic methods",
+        help="for vq, the classic methods and .glb files",
     )
+    library.add_arguments(parser, OUTPUTS)
     add = parser.add_argument_group("vq").add_argument
     add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
     add("--coder", choices=choices_of("coder"), help="default: enhanced")
@@ -73,7 +81,7 @@ def _bone(text: str) -> tuple[str, str]:
     return pattern, length
 
 
-def _settings(options: argparse.Namespace, target: str) -> Settings:
+def settings_of(options: argparse.Namespace, target: str) -> Settings:
     perceptual = {
         f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name)) is not None
     }
@@ -101,47 +109,18 @@ def _settings(options: argparse.Namespace, target: str) -> Settings:
         # For any other method, it is the book that the input needs.
         codebook=None if from_kpk and options.method != "vq" else options.codebook,
     )
-    method_for(settings)
+    if target == ".glb":
+        check_settings(settings)
+    method_for(replace(settings, interpolation=None) if target == ".glb" else settings)
     return settings
 
 
 def run(options: argparse.Namespace) -> None:
-    target = common.suffix_of(options.output, (".blend", ".kpk", *CAPTURE_SUFFIXES), "writes")
-    settings = _settings(options, target)
-    source = common.suffix_of(
-        options.input, (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), "reads"
-    )
-    common.check_capture_arguments(options, source)
-    if source in common.BLENDER_SUFFIXES and target in CAPTURE_SUFFIXES:
-        raise SettingsError(f"a {source} file can be written as .blend or .kpk, not as {target}")
-    common.check_output(options.input, options.output)
-
-    capture, notes = None, list[str]()
-    if source not in common.BLENDER_SUFFIXES:
-        capture = read_capture(
-            options.input, options.scale, options.asf, options.fps, options.action, options.codebook
-        )
-        if options.action not in (None, capture.name):
-            raise FileError(
-                options.input, f'it has no action "{options.action}" (it has: {capture.name})'
-            )
-    if capture and target != ".blend":
-        if target == ".kpk" and not method_for(settings).makes_bytes:
-            capture = along_bones(capture)
-        results = [common.with_progress(compress_job(capture, settings), capture.name)]
-    else:
-        results, notes = _in_blender(options, settings, capture, target)
-
-    results = [as_file(result) if target == ".kpk" else result for result in results]
-    reports = [result.report for result in results]
-    if target == ".kpk":
-        data = file_of(results)
-        write_bytes(options.output, data)
-        reports = [replace(report, file_bytes=len(data)) for report in reports]
-    elif target != ".blend":
-        notes += write_capture(options.output, results[0].clip)
-        notes.append(f"A {target} file holds every frame, so it is no smaller for this")
-    reports[0] = replace(reports[0], notes=(*reports[0].notes, *notes))
+    if options.input.is_dir():
+        settings_of(options, f".{options.to or 'kpk'}")
+        return library.run(options, INPUTS, OUTPUTS)
+    library.refuse_arguments(options)
+    reports = convert(options)
     for report in reports:
         if options.json:
             common.print_json(report.as_dict())
@@ -149,36 +128,27 @@ def run(options: argparse.Namespace) -> None:
             _describe(report, alone=len(reports) == 1)
 
 
-def _in_blender(
-    options: argparse.Namespace, settings: Settings, capture: Clip | None, target: str
-) -> tuple[list[Result], list[str]]:
-    common.need_blender(options.output if capture else options.input)
-    from ..addon import files, headless
+def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
+    return [report.as_dict() for report in convert(options)]
 
-    if capture is None:
-        files.open_file(options.input)
-    elif options.input.suffix.lower() == ".bvh":
-        files.open_capture(capture)
-    else:
-        files.open_clips([capture])
-    takes, notes = headless.choose_takes(options.input, None if capture else options.action)
-    with files.silence(errors_too=False):  # Posing a rig can make Blender print warnings.
-        job = headless.compress_open_file(takes, settings)
-        outcomes = common.with_progress(job, options.input.name)
-    if target == ".blend":
-        headless.replace_originals(outcomes)
-        files.save_blend(options.output)
-    return [outcome.result for outcome in outcomes], [
-        *notes,
-        *(capture.warnings if capture else ()),
-    ]
+
+def convert(options: argparse.Namespace) -> list[Report]:
+    target = common.suffix_of(options.output, (*OUTPUTS, ".amc"), "writes")
+    settings = settings_of(options, target)
+    source = common.suffix_of(options.input, (*INPUTS, ".kpk"), "reads")
+    common.check_capture_arguments(options, source)
+    common.check_output(options.input, options.output)
+    reports, notes = routes.compress_file(options, settings, source, target)
+    return [replace(reports[0], notes=(*reports[0].notes, *notes)), *reports[1:]]
 
 
 def _describe(report: Report, alone: bool) -> None:
     sizes = []
     if report.keys_before is not None:
         sizes.append(f"{report.keys_before:,} keys to {report.keys_after:,}")
-    if report.file_bytes is not None:
+    if report.bytes_before is not None:
+        sizes.append(f"{report.bytes_before:,} bytes to {report.motion_bytes:,}")
+    elif report.file_bytes is not None:
         sizes.append(
             f"{report.file_bytes if alone else report.motion_bytes:,} bytes, {report.ratio:.1f}:1"
         )

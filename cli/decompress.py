@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from ..core.codecs.decoding import decode
 from ..core.formats.captures import (
@@ -12,8 +13,10 @@ from ..core.formats.captures import (
     read_stored,
     write_capture,
 )
-from . import common
+from . import common, library
 from .info import stored_figures
+
+OUTPUTS = (*CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,41 +28,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="OUT",
         required=True,
-        help="a .bvh, .amc or .blend file",
+        help=".bvh, .amc, .blend, .glb or .fbx, or a folder",
     )
     add("--action", metavar="NAME", help="only this clip; a .bvh or .amc holds just one")
     add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="only these frames")
     add("--codebook", type=Path, metavar="BOOK", help="the one that it was compressed with")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
+    library.add_arguments(parser, OUTPUTS)
 
 
 def run(options: argparse.Namespace) -> None:
-    target = common.suffix_of(options.output, (*CAPTURE_SUFFIXES, ".blend"), "writes")
+    if options.input.is_dir():
+        return library.run(options, (".kpk",), OUTPUTS)
+    library.refuse_arguments(options)
+    for each in figures(options):
+        if options.json:
+            common.print_json(each)
+        else:
+            error = f"at most {each['max_error_mm']:.3g} mm from the original"
+            common.print_text(
+                ". ".join([f"{each['name']}: {each['frames']:,} frames, {error}", *each["notes"]])
+            )
+
+
+def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
+    """Write the output, and describe each clip in it."""
+    target = common.suffix_of(options.output, OUTPUTS, "writes")
     common.check_output(options.input, options.output)
     chosen = read_stored(options.input)
-    if options.action is not None or target != ".blend":
+    if options.action is not None or target in CAPTURE_SUFFIXES:
         chosen = [choose(chosen, options.action, options.input)]
     book = read_codebook(options.codebook) if options.codebook else None
     with naming(options.input):
         clips = [decode(stored, options.frames, book) for stored in chosen]
-    if target == ".blend":
+    if target in CAPTURE_SUFFIXES:
+        notes = write_capture(options.output, clips[0])
+    else:
         common.need_blender(options.output)
         from ..addon import files
 
         files.open_clips(clips)
-        files.save_blend(options.output)
+        files.save(options.output)
         notes = []
-    else:
-        notes = write_capture(options.output, clips[0])
-    for stored, clip in zip(chosen, clips, strict=True):
-        figures = stored_figures(stored, options.input) | {
-            "frames": len(clip.whole_frames),
-            "notes": notes,
-        }
-        if options.json:
-            common.print_json(figures)
-        else:
-            error = f"at most {figures['max_error_mm']:.3g} mm from the original"
-            common.print_text(
-                ". ".join([f"{clip.name}: {figures['frames']:,} frames, {error}", *notes])
-            )
+    return [
+        stored_figures(stored, options.input) | {"frames": len(clip.whole_frames), "notes": notes}
+        for stored, clip in zip(chosen, clips, strict=True)
+    ]

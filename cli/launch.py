@@ -3,11 +3,14 @@
 import os
 import sys
 
+# The matrices are small, so more BLAS threads only burn a core. This must precede NumPy.
+ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
 
 def launch() -> None:
-    # The matrices are small, so more BLAS threads only burn a core. This must precede NumPy.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    os.environ.update(ONE_THREAD | os.environ)
     from .main import main
 
     sys.exit(main())

@@ -28,14 +28,19 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(module=module)
     return parser
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    words = _with_signs_joined(arguments)
+    return make_parser().parse_args(words, argparse.Namespace(words=words))
 
 
 def main(arguments: list[str] | None = None) -> int:
     try:
-        options = make_parser().parse_args(_with_signs_joined(arguments))
-        options.run(options)
+        options = parse(arguments)
+        options.module.run(options)
         sys.stdout.flush()
     except SystemExit as stop:  # From --help or --version.
         return int(stop.code or DONE)

@@ -28,12 +28,12 @@ def opened(
         yield read_capture(path, *reading), Figure()
         return
     common.need_blender(path)
-    from ..addon import files, headless, stage
+    from ..addon import files, headless
 
     files.open_file(path)
     takes = headless.choose_takes(path, options.action)[0]
-    with files.silence(errors_too=False):
-        try:
-            yield headless.read_take(headless.main_take(takes, action), {})
-        finally:
-            stage.clear_stages()
+    with (
+        files.silence(errors_too=False),
+        headless.posing(headless.main_take(takes, action)) as read,
+    ):
+        yield read

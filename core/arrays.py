@@ -28,3 +28,23 @@ def cross(a: Floats, b: Floats) -> Floats:
         np.multiply(a[j], b[k], out=product[i])
         product[i] -= a[k] * b[j]
     return product
+
+
+def corners(times: Floats, path: Floats, error: float, order: int = 2) -> Ints:
+    """The samples between which straight lines stay within `error` of a path (n, samples).
+
+    This is Douglas and Peucker's method, with distance as the norm of that `order`.
+    """
+    found, pending = [0], [len(times) - 1] * (len(times) > 1)
+    while pending:
+        start, end = found[-1], pending[-1]
+        own, elapsed = (
+            path[:, start : end + 1] - path[:, start, None],
+            times[start : end + 1] - times[start],
+        )
+        off = np.linalg.norm(own - own[:, -1:] * (elapsed / elapsed[-1]), order, axis=0)
+        if off[1:-1].max(initial=0) > error:
+            pending.append(start + 1 + int(off[1:-1].argmax()))
+        else:
+            found.append(pending.pop())
+    return np.array(found)

@@ -8,6 +8,7 @@ from pathlib import Path
 from .errors import FileError
 
 MAX_FILE_BYTES = 2**31
+TEMPORARY = f".kinepack-{'[0-9a-f]' * 12}*"  # The names that files have until they are whole.
 
 
 def check_readable(path: Path) -> None:

@@ -27,6 +27,7 @@ class Report:
     keys_before: int | None = None
     keys_after: int | None = None
     file_bytes: int | None = None
+    bytes_before: int | None = None  # Of a glTF animation.
     motion_bytes: int | None = None
     ratio: float | None = None
     angular_error_deg: float | None = None

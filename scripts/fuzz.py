@@ -9,17 +9,19 @@ import random
 import resource
 import signal
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
+from synthetic import walk
 
-from kinepack.core import KinepackError
+from kinepack.core import KinepackError, read, write
 from kinepack.core.codecs.binary import Reader, deflate, inflate
 from kinepack.core.codecs.container import MAGIC, Stored, join_chunks, read_file
 from kinepack.core.codecs.decoding import decode
 from kinepack.core.codecs.header import DICTIONARY
-from kinepack.core.codecs.vq.book import read_book
+from kinepack.core.codecs.vq.book import Book, read_book
 
 MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
 FIXTURES = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
@@ -73,32 +75,61 @@ def _changed(clips: list[Stored], payload: int) -> list[Stored]:
     return clips[np.searchsorted(ends, payload) :][:1] if payload else clips
 
 
+def _text_cases(folder: Path) -> list[tuple[Path, bytes, Path]]:
+    """A file to damage, its sound content, and the file to read."""
+    for name in ("a.bvh", "b.amc"):
+        write(folder / name, walk(3))
+    names = (("a.bvh", "a.bvh"), ("b.amc", "b.amc"), ("b.asf", "b.amc"))
+    return [(folder / name, (folder / name).read_bytes(), folder / read) for name, read in names]
+
+
+def _read_damaged_text(case: tuple[Path, bytes, Path], rng: random.Random) -> None:
+    path, sound, opened = case
+    lines = sound.splitlines(keepends=True)
+    place = rng.randrange(len(lines))
+    changed = ([], [lines[place]] * 2, [rng.choice(lines)], [mutated(lines[place], rng)])
+    lines[place : place + 1] = changed[min(rng.randrange(8), 3)]
+    try:
+        path.write_bytes(b"".join(lines))
+        clip = read(opened)
+        assert np.isfinite(clip.values).all() and np.isfinite(clip.skeleton.rest).all()
+    finally:
+        path.write_bytes(sound)
+
+
+def _read_damaged_binary(original: bytes, book: Book, rng: random.Random) -> None:
+    payloads = payloads_of(original)
+    chosen = rng.randrange(len(payloads))
+    payloads[chosen] = mutated_payload(payloads[chosen], rng)
+    data = join_chunks(original[: len(MAGIC)], payloads)
+    if not data.startswith(MAGIC):
+        assert read_book(data).hash
+        return
+    for stored in _changed(read_file(data), chosen):
+        assert np.isfinite(decode(stored, book=book).values).all()
+
+
 def main(count: int = 20_000, seed: int = 0) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
     warnings.simplefilter("error")
     files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
     book = read_book((FIXTURES / "v1.kpb").read_bytes())
-    refused = 0
+    folder, refused = tempfile.TemporaryDirectory(), 0
+    texts = _text_cases(Path(folder.name))
     for case in range(count):
         rng = random.Random(f"{seed} {case}")
-        original = rng.choice(files)
-        payloads = payloads_of(original)
-        chosen = rng.randrange(len(payloads))
-        payloads[chosen] = mutated_payload(payloads[chosen], rng)
         signal.alarm(SECONDS_PER_CASE)
         try:
-            data = join_chunks(original[: len(MAGIC)], payloads)
-            if data.startswith(MAGIC):
-                clips = read_file(data)
-                for stored in _changed(clips, chosen):
-                    assert np.isfinite(decode(stored, book=book).values).all()
+            if case % 3:
+                _read_damaged_binary(rng.choice(files), book, rng)
             else:
-                assert read_book(data).hash
+                _read_damaged_text(rng.choice(texts), rng)
         except KinepackError:
             refused += 1
         except BaseException:
             print(f"case {case} of seed {seed}", file=sys.stderr)
             raise
+    folder.cleanup()
     print(f"{refused} refused, {count - refused} decoded")
 
 

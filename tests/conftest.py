@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import engine_check
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -12,3 +13,17 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("no captures and rigs here; set KINEPACK_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def engine():
+    """Checks a .glb against its source with the Khronos validator and three.js."""
+    if not (engine_check.FOLDER / "node_modules").is_dir():
+        pytest.skip("three.js is not installed; scripts/test does that where there is npm")
+
+    def check(source, result):
+        figures = engine_check.check(source, result)
+        assert figures["errors"] == []
+        return figures
+
+    return check

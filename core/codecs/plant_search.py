@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, norms, runs
+from ..arrays import corners, norms, runs
 from ..measure.footing import Footing
 from ..motion.clip import Clip, nearest
 from .layout import Layout
@@ -46,7 +46,9 @@ def choose_plants(footing: Footing, layout: Layout, decoded: Clip, check: bool) 
         own = slice(start, end - 1)
         if not usable[site] or added[site, own].sum() <= 0:
             continue
-        looks = start + _corners(footing.paths[:, site, start:end], PATH_ERROR * wander)
+        looks = start + corners(
+            footing.times[start:end], footing.paths[:, site, start:end], PATH_ERROR * wander
+        )
         knots, first = np.unique(samples[looks] // stride, return_index=True)
         way = footing.paths[:, site, looks[first]].T
         moves = np.diff(np.rint((way - way[0]) / step).astype(int), axis=0)
@@ -96,17 +98,3 @@ def _usable_sites(footing: Footing, layout: Layout, clip: Clip) -> list[bool]:
         usable.append(room and len(own) > 0 and len(all_) <= MOST_LIMB_CHANNELS)
         others += [node] * usable[-1]
     return usable
-
-
-def _corners(path: Floats, error: float) -> Ints:
-    """The looks between which straight lines stay within `error` of a path (3, looks)."""
-    corners, pending = [0], [path.shape[1] - 1]
-    while pending:
-        start, end = corners[-1], pending[-1]
-        own = path[:, start : end + 1] - path[:, start, None]
-        off = norms(own - own[:, -1:] * (np.arange(end - start + 1) / max(end - start, 1)))
-        if off.max() > error:
-            pending.append(start + int(off.argmax()))
-        else:
-            corners.append(pending.pop())
-    return np.array(corners)

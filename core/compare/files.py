@@ -62,8 +62,10 @@ def measure_against(first: Played, second: Played, settings: Settings, label: st
     matches = np.array(
         [theirs.get(name, -1) if bone else -1 for name, bone in zip(names, bones, strict=True)]
     )
-    if not bones.any():
-        matches[0] = 0
+    root, other_root = bones.argmax(), (~other.skeleton.is_object).argmax()
+    # Formats have their own names for the root.
+    if not bones.any() or (matches[root] < 0 <= matches.max() and other_root not in matches):
+        matches[root] = other_root
     ours = np.flatnonzero(matches >= 0)
     if not len(ours):
         raise KinepackError(f'the files share no bone: "{names[bones.argmax()]}" is not in {label}')
@@ -80,15 +82,21 @@ def measure_against(first: Played, second: Played, settings: Settings, label: st
     rest = standing(clip)[:, ours].transpose(1, 0, 2)
     other_rest = convert @ standing(other)[:, matches[ours]].transpose(1, 0, 2)
     size = rig_size(clip, first.figure)
-    if np.ptp(rest[:, :, 3] - other_rest[:, :, 3], axis=0).max() > SAME_REST * size:
-        notes.append("The rest poses differ, in shape or in scale, and that counts as error")
-    fits = np.tile(np.eye(4), (len(ours), 1, 1))
-    fits[:, :3, :3] = np.linalg.pinv(other_rest[:, :, :3]) @ rest[:, :, :3]
-    source = first.world[..., :count]
-    result = source.copy()
-    result[:, ours] = np.einsum(
-        "ij,jnks,nkl->inls", convert, second.world[:, matches[ours]], fits, optimize=True
+    source, moved = (
+        first.world[..., :count],
+        np.tensordot(convert, second.world[:, matches[ours]], 1),
     )
+    fits = np.linalg.pinv(other_rest[:, :, :3]) @ rest[:, :, :3]
+    if np.ptp(rest[:, :, 3] - other_rest[:, :, 3], axis=0).max() > SAME_REST * size:
+        notes.append("The rest poses differ, so a bone's constant turn is not counted")
+        given, wanted = (
+            w[:, :, :3].transpose(1, 3, 0, 2).reshape(len(ours), -1, 3)
+            for w in (moved, source[:, ours])
+        )
+        fits = np.linalg.pinv(given) @ wanted
+    moved[:, :, :3] = np.einsum("inks,nkl->inls", moved[:, :, :3], fits)
+    result = source.copy()
+    result[:, ours] = moved
 
     body = make_body(clip, first.figure, settings.shell_length.in_units(size, clip.metres_per_unit))
     body, to_mm = body.only(matches[body.owners] >= 0), 1000 * clip.metres_per_unit

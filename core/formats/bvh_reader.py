@@ -155,7 +155,11 @@ def _read_motion(
             raise FileError(path, f'expected "{label}" and a number', number)
         return text.number(match[1], path, number), number
 
-    stated, _ = header(_FRAMES, "Frames:")
+    stated, stated_line = header(_FRAMES, "Frames:")
+    try:  # At once, if the file has the lines for it.
+        check_size(min(stated, len(lines) - start), width)
+    except KinepackError as error:
+        raise FileError(path, str(error), stated_line) from error
     frame_time, number = header(_FRAME_TIME, "Frame Time:")
     if not 1e-6 <= frame_time <= 1e6:
         raise FileError(path, f"the frame time must be above zero, not {frame_time:g}", number)

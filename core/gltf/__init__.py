@@ -1,0 +1,1 @@
+"""Reduces the animation of a glTF file, for how engines play it."""

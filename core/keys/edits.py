@@ -48,9 +48,13 @@ class Appraisal:
         share, tilt = u * u * (3 - 2 * u), 6 * u * v / gap
         left = np.array([[1 - share, gap * u * v * v], [-tilt, v * (1 - 3 * u)]])
         right = np.array([[share, -gap * u * u * v], [tilt, u * (1 - 3 * v)]])
+        if self.knots.tracks.straight:
+            left, right = np.zeros((2, *left.shape))
+            left[0, 0], right[0, 0] = v, u
         keys = self._keys
         miss = keys.take(which, 1) - apply(left, keys.take(before, 1))
         miss -= apply(right, keys.take(after, 1))
+        miss[1] *= not self.knots.tracks.straight
 
         into, onward = self._gram[:2, 2:].take(before, 2), self._gram[:2, 2:].take(which, 2)
         before_give = inverse(self._from_left.take(before, 2))
@@ -62,7 +66,7 @@ class Appraisal:
         lever += np.eye(2)[:, :, None]
         covariance = product(product(lever, own_give), transposed(lever))
         covariance += product(left_give, transposed(left)) + product(right_give, transposed(right))
-        return dot(miss, apply(inverse(covariance), miss))
+        return self.knots.shared(dot(miss, apply(inverse(covariance), miss)), which)
 
     def best_places(self, first: Ints, last: Ints, trials: list[Ints]) -> tuple[Ints, Floats]:
         """For one key between keys `first` and `last`: the best trial place, and its gain."""
@@ -96,8 +100,9 @@ class Appraisal:
                 stiffness += block[near, near]
                 stiffness -= product(product(block[near, far], give), block[far, near])
             errors.append(error - dot(force, apply(inverse(stiffness), force)))
-        best, each = np.argmin(errors, axis=0), np.arange(len(first))
-        return np.array(trials)[best, each], self._error(first, last) - np.array(errors)[best, each]
+        gains = np.array([self.knots.shared(self._error(first, last) - e, first) for e in errors])
+        best, each = gains.argmax(axis=0), np.arange(len(first))
+        return np.array(trials)[best, each], gains[best, each]
 
 
 class Editor:
@@ -127,6 +132,11 @@ class Editor:
             self.system = LeastSquares(Knots(self.system.knots.tracks, at), self._weights)
             self._appraised = None
 
+    def _chance(self, keys: Ints) -> Floats:
+        """A random number for each of these keys, the same within a group."""
+        twins = self.system.knots.twins[keys]
+        return self._rng.random(len(keys))[np.searchsorted(keys, twins)]
+
     def _loose(self) -> Ints:
         return np.flatnonzero(self.system.knots.flags & KEYED == 0)
 
@@ -136,7 +146,7 @@ class Editor:
         cost = np.full(len(self.at), np.inf)
         cost[loose] = self._appraisal.removal_costs(loose)
         # Among keys that are all nearly worthless, chance takes out more than a slow gradient.
-        rank = np.maximum(cost, self._rng.random(len(cost)) * price * 1e-3 * (most is None))
+        rank = np.maximum(cost, self._chance(np.arange(len(cost))) * price * 1e-3 * (most is None))
         gone = _local_minima(rank, cost < price)
         beside = gone | np.roll(gone, 1) | np.roll(gone, -1)
         chosen = np.flatnonzero(gone | _local_minima(rank, (cost < price / 4) & ~beside))
@@ -148,12 +158,12 @@ class Editor:
     def move(self, phase: int, reach: float, tries: int = 1) -> None:
         """Try every other key earlier and later, by up to `reach` of the way to its neighbour."""
         at, which = self.at, self._loose()
-        which = which[which % 2 == phase % 2]
+        which = which[self.system.knots.twins[which] % 2 == phase % 2]
         if not len(which):
             return
         here, trials = at[which], []
         for attempt in range(tries):
-            share = (attempt + self._rng.random(len(which))) * reach / tries
+            share = (attempt + self._chance(which)) * reach / tries
             for side in (-1, 1):
                 room = np.abs(at[which + side] - here)
                 there = here + side * np.minimum(np.ceil(share * room).astype(int), room - 1)
@@ -166,7 +176,7 @@ class Editor:
     def candidates(self, misses: Floats, tries: int = 1) -> tuple[Ints, Floats]:
         """The best new keys, in no two neighbouring segments, and the error that each saves."""
         at, counts = self.at, self.system.knots.counts
-        score = misses.ravel() ** 2 * self._weights.all.ravel()
+        score = self.system.knots.tracks.shared(misses**2 * self._weights.all).ravel()
         score[self._flags & (BARRED | LOCKED) != 0] = score[at] = -1
         peaks = np.maximum.reduceat(score, at)
         hits = np.flatnonzero((score == np.repeat(peaks, counts)) & (score > 0))
@@ -177,7 +187,7 @@ class Editor:
         # The worst miss is often beside a key, where a new one adds little: lean to the middle.
         lean = at[segments] + counts[segments] / 2 - worst
         for attempt in range(tries):
-            share = (attempt + self._rng.random(len(worst))) / tries
+            share = (attempt + self._chance(segments)) / tries
             places = np.round(worst + lean * share).astype(int)
             trials.append(np.where(self._flags[places] & BARRED, worst, places))
         places, gains = self._appraisal.best_places(segments, segments + 1, trials)

@@ -10,6 +10,7 @@ from ..motion.curve import BEZIER, ON_KEY, Curve
 from .effort import Effort
 from .fit import Fit
 from .search import Multipliers
+from .solver import Solver
 
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 SETTLE_ROUNDS = 40
@@ -30,7 +31,7 @@ def read(fit: Fit, curves: list[Curve]) -> Job[Reading]:
 def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Reading]:
     """Returns the reading of the final keys."""
     for _ in range(SETTLE_PASSES):
-        settled = yield from _settle(fit, multipliers, effort)
+        settled = yield from settle(fit, multipliers, effort)
         curves = fit.curves()
         if lock_unfit_curves(fit, curves):
             yield from fit.refresh()
@@ -67,7 +68,7 @@ def watch(fit: Fit, multipliers: Multipliers, reading: Reading, effort: Effort) 
     return True
 
 
-def _settle(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[bool]:
+def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
     """Push the last points inside their limits, by the method of multipliers. Only adds keys."""
     aim = effort.settle_aim
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)

@@ -12,11 +12,12 @@ from scipy import ndimage
 from ..arrays import Floats
 from ..jobs import Job
 from .effort import Effort
-from .fit import Fit, State
+from .solver import Solver, State
 
 # An edit is appraised on its channel alone, which overstates its effect where other channels can
 # stand in. Prices grow with this power of a channel's redundancy to make up for it.
 REDUNDANCY_POWER = 0.28
+SHARING_POWER = 0.5  # A key that channels share costs less than one for each.
 # One pass adds a key to at most every other segment. Further passes follow while this share of
 # the keys gained this much, as on a burst of noise.
 INSERTION_PRICES = (0.65, 1.3, 1.3)
@@ -43,7 +44,7 @@ class Multipliers:
     prices: Floats  # (channels,)
 
 
-def begin(fit: Fit, effort: Effort) -> Job[Multipliers]:
+def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     """Thin out each channel by itself, under even weights."""
     yield from fit.prepare()
     points = np.full(fit.limits.shape, effort.first_weight, fit.limits.dtype)
@@ -51,6 +52,7 @@ def begin(fit: Fit, effort: Effort) -> Job[Multipliers]:
     fit.weigh((yield from fit.source_state()), points, points, curves + FIRST_PULL)
     redundancy = np.log(fit.quadratic.redundancy())
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
+    prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     editor = fit.first_editor()
     for share in (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1):
         removed = editor.remove(prices * share)
@@ -61,7 +63,7 @@ def begin(fit: Fit, effort: Effort) -> Job[Multipliers]:
     return Multipliers(points, curves, prices)
 
 
-def search(fit: Fit, multipliers: Multipliers, effort: Effort, rounds: range) -> Job[None]:
+def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range) -> Job[None]:
     for round_ in rounds:
         state = yield from fit.state()
         if round_:

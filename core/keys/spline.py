@@ -24,7 +24,9 @@ BARRED = 16  # It may not have a key.
 
 # Rows: the value and slope at a segment's start, then at its end. Columns: powers of u.
 _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], float)
-_GRAM = np.array([[np.convolve(a, b) for b in _HERMITE] for a in _HERMITE])  # (4, 4, 7)
+_LINES = np.array([[1, -1, 0, 0], [0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0]], float)
+_SHAPES = (_HERMITE, _LINES)  # By whether tracks are straight. Their slopes then play no part.
+_GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shape in _SHAPES]
 # Samples say nothing of a slope between close keys. Left free it runs wild on half frames, so it
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
@@ -39,6 +41,16 @@ class Tracks:
     target: Floats  # (channels, samples)
     guide: Floats  # (channels, samples): the target's slope, without overshoot
     flags: Ints  # (channels, samples)
+    straight: bool = False  # Lines in place of splines.
+    # (channels,): where channels must share their key times, the first of each one's group.
+    leaders: Ints | None = None
+
+    def shared(self, rows: Floats) -> Floats:
+        """Each of (channels, ...) summed over its group."""
+        if self.leaders is None:
+            return rows
+        firsts, groups = np.unique(self.leaders, return_inverse=True)
+        return np.add.reduceat(rows, firsts)[groups]
 
     @cached_property
     def flat_times(self) -> Floats:
@@ -87,6 +99,22 @@ class Knots:
         return len(self.at)
 
     @cached_property
+    def twins(self) -> Ints:
+        """(keys,): the key at the same time in its group's first channel."""
+        if self.tracks.leaders is None:
+            return np.arange(len(self))
+        rows, samples = np.divmod(self.at, len(self.tracks.times))
+        return np.searchsorted(
+            self.at, self.tracks.leaders[rows] * len(self.tracks.times) + samples
+        )
+
+    def shared(self, values: Floats, keys: Ints) -> Floats:
+        """Each of `values`, which belong to `keys`, summed over its group."""
+        if self.tracks.leaders is None:
+            return values
+        return np.bincount(self.twins[keys], values)[self.twins[keys]]
+
+    @cached_property
     def _elapsed(self) -> tuple[Floats, Ints]:
         """A table of times since a key, and each sample's row in it."""
         tracks = self.tracks
@@ -110,14 +138,16 @@ class Knots:
 
     def gram(self, weights: Floats) -> Floats:
         """(4, 4, keys): each segment's normal matrix, over the keys at its two ends."""
-        gram = (_GRAM.reshape(16, 7) @ self.moments(weights, 7)).reshape(4, 4, -1)
+        gram = (_GRAMS[self.tracks.straight].reshape(16, 7) @ self.moments(weights, 7)).reshape(
+            4, 4, -1
+        )
         gram[1::2] *= self.gaps
         gram[:, 1::2] *= self.gaps
         return gram
 
     def loads(self, weighted_goal: Floats) -> Floats:
         """(4, keys): each segment's right-hand side."""
-        loads = _HERMITE @ self.moments(weighted_goal, 4)
+        loads = _SHAPES[self.tracks.straight] @ self.moments(weighted_goal, 4)
         loads[1::2] *= self.gaps
         return loads
 
@@ -133,6 +163,8 @@ class Knots:
         data[:, 2] = u * u * (3 - 2 * u)
         data[:, 0] = fitted - data[:, 2]
         data[:, 1], data[:, 3] = bulge * rest, -bulge * u
+        if self.tracks.straight:
+            data[:, 0], data[:, 2], data[:, 1::2] = fitted - u, u, 0
         own = 2 * np.arange(len(self), dtype=np.int32)[:, None] + np.arange(4, dtype=np.int32)
         own[-1, 2:] = own[-1, :2]
         columns = np.repeat(own, self.counts, axis=0).ravel()
@@ -159,7 +191,7 @@ class Knots:
         u = (times - self.times[before]) / gap
         ends = np.hstack([keys[before], keys[np.minimum(before + 1, len(self) - 1)]]).T
         ends[1::2] *= gap
-        c0, c1, c2, c3 = _HERMITE.T @ ends
+        c0, c1, c2, c3 = _SHAPES[self.tracks.straight].T @ ends
         return np.stack(
             [c0 + u * (c1 + u * (c2 + u * c3)), (c1 + u * (2 * c2 + 3 * u * c3)) / gap], 1
         )

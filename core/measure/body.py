@@ -163,6 +163,8 @@ def object_scales(clip: Clip) -> Floats:
 
 def rig_size(clip: Clip, figure: Figure) -> float:
     """The longest side of the box around the character at rest, in the clip's units."""
+    if figure.size:
+        return figure.size
     skeleton = clip.skeleton
     body = make_body(clip, figure, 0.0)
     scale = (object_scales(clip) if figure.object_scales is None else figure.object_scales).max()

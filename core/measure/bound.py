@@ -24,6 +24,7 @@ MOTION_SHARE = 0.1
 ROUNDING_STEPS = 3
 # 32-bit arithmetic is used in the core while the scene is no more tolerances across than this.
 SINGLE_PRECISION_SPAN = 20_000
+PLAUSIBLE_METRES = (0.1, 6)  # For whatever was captured: a rat to a giraffe.
 POINT_SAMPLES_AT_ONCE = 400_000
 
 
@@ -80,8 +81,7 @@ def make_bound(clip: Clip, settings: Settings, figure: Figure) -> Job[Bound]:
             f"{Length(step * unit)}; Blender cannot hold a tolerance under about "
             f"{Length(ROUNDING_STEPS * step * unit)} there"
         )
-    if not settings.tolerance_length.relative and size * unit > 15 and clip.skeleton.up == "Y":
-        notes.append(f"The rig is {size * unit:.0f} m tall; if it should not be, set --scale")
+    notes += scale_hint(clip, settings)
 
     contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
     dtype = np.float32 if reach < SINGLE_PRECISION_SPAN * node_tolerances.min() else np.float64
@@ -89,6 +89,15 @@ def make_bound(clip: Clip, settings: Settings, figure: Figure) -> Job[Bound]:
     return Bound(
         body, size, shell, tolerance, node_tolerances, contacts, rounding, dtype, tuple(notes)
     )
+
+
+def scale_hint(clip: Clip, settings: Settings) -> list[str]:
+    """For a capture, whose file does not say what its unit is."""
+    if settings.tolerance_length.relative or clip.skeleton.up != "Y":
+        return []
+    metres = rig_size(clip, Figure()) * clip.metres_per_unit
+    plausible = PLAUSIBLE_METRES[0] < metres < PLAUSIBLE_METRES[1]
+    return [f"The rig is {metres:.3g} m tall; if it should not be, set --scale"] * (not plausible)
 
 
 def matching(names: Sequence[str], pattern: str) -> list[int]:

@@ -29,6 +29,7 @@ class Figure:
     measured: Mask | None = None  # (nodes,): whose joints count. By default, every bone.
     # Stands in for the core's kinematics on a rig that they do not reproduce.
     evaluate: Evaluator | None = None
+    size: float | None = None  # Where the box around it at rest is known already.
     bones_agree: bool = False  # With `evaluate`: only the skin is beyond the core's kinematics.
     # (nodes,): with `evaluate`, the mean scale in world space of the object that holds each.
     object_scales: Floats | None = None

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 
-INTERPOLATIONS = ("catmull-rom", "approximate", "linear")
+INTERPOLATIONS: tuple[str, ...] = ("catmull-rom", "approximate", "linear")
 # Of its gap. A key far closer than the one before would otherwise make time run backward.
 LONGEST_HANDLE = 0.9
 

@@ -24,8 +24,11 @@ def is_plain(skeleton: Skeleton) -> bool:
     )
 
 
-def as_plain(clip: Clip) -> Clip:
-    """The same joints on every whole frame. Scale survives only in where it puts the joints."""
+def as_plain(clip: Clip, world: Floats | None = None) -> Clip:
+    """The same joints on every whole frame. Scale survives only in where it puts the joints.
+
+    `world` gives the nodes' matrices on those frames, for a rig that the core cannot pose.
+    """
     skeleton = clip.skeleton
     if is_plain(skeleton) and "asf" not in clip.extras:
         return clip
@@ -39,7 +42,9 @@ def as_plain(clip: Clip) -> Clip:
 
     at_rest = _y_up(standing(clip)[:, bones], skeleton)
     frames = clip.whole_frames
-    world = _y_up(forward(clip, clip.at(frames)).world[:, bones], skeleton)
+    world = _y_up(
+        (forward(clip, clip.at(frames)).world if world is None else world)[:, bones], skeleton
+    )
     turned = np.einsum("injs,knj->inks", _unscaled(world[:, :, :3]), _unscaled(at_rest[:, :, :3]))
 
     rest = np.tile(np.eye(4), (len(bones), 1, 1))

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from . import classic, keys, packing, promise, rigs, scaling, vq
+from . import classic, games, keys, library, packing, promise, rigs, scaling, vq
 from .common import DATA, missed
 
 PARTS = {
@@ -12,6 +12,8 @@ PARTS = {
     "bytes": packing.run,
     "vq": vq.run,
     "classic": classic.run,
+    "games": games.run,
+    "library": library.run,
     "promise": promise.run,
     "scaling": scaling.run,
 }

@@ -75,7 +75,7 @@ def test_to_kpk_and_back(capsys):
         ("compress walk.bvh -o a.blend --tolerance 1", 2, "needs a unit"),
         ("compress walk.bvh -o a.blend --keep 150%", 2, "at most 100%"),
         ("compress walk.bvh -o a.kpk --method wavelet-perceptual", 2, "aims at a ratio"),
-        ("compress walk.bvh -o a.txt", 2, "writes .blend"),
+        ("compress walk.bvh -o a.txt", 2, "writes .kpk"),
         ("compress walk.bvh", 2, "required"),
     ],
 )

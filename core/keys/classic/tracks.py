@@ -77,7 +77,8 @@ class Tracks:
         back, out = back[:, 1:], out[:, :-1]
         cubics = np.array([3 * out, 3 * (span - back - 2 * out), 3 * (out + back) - 2 * span])
         if self.interpolation == "catmull-rom" and len(gone):
-            u = solve_rising(*(cubics[:, 0] / span[0]).take(before, axis=1), u)
+            x1, x2, x3 = (cubics[:, 0] / span[0]).take(before, axis=1)
+            u = solve_rising(x1, x2, x3, u)
         c1, c2, c3 = cubics[:, 1].take(before, axis=1)
         values.flat[gone] = keys[1, before] + u * (c1 + u * (c2 + u * c3))
         return values

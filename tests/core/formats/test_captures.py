@@ -1,5 +1,9 @@
+import os
 import re
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -232,3 +236,16 @@ def test_an_amc_agrees_with_the_bvh_of_the_same_take(shared, take):
     for ours, theirs in (("rwrist", "RightHand"), ("head", "Head")):
         a, b = place(amc, ours) - place(amc, "lowerneck"), place(bvh, theirs) - place(bvh, "Neck")
         assert np.abs(a - b).max() < 0.0005
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.parametrize("past", ["joints", "frames", "size"])
+def test_past_a_limit_the_refusal_comes_under_a_memory_cap(tmp_path, past):
+    path, joint = tmp_path / "a.bvh", "a { OFFSET 0 1 0 CHANNELS 1 Xrotation\n"
+    text = f"HIERARCHY\nROOT {joint}" + f"JOINT {joint}" * (50_000 * (past == "joints"))
+    path.write_text(text + "}\nMOTION\nFrames: 3000000\nFrame Time: 1\n" + "0\n" * 3_000_000)
+    if past == "size":
+        os.truncate(path, 3 << 30)
+    command = f"ulimit -v 1000000; exec {Path(sys.executable).with_name('kinepack')} info a.bvh"
+    done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1 and "the limit of" in done.stderr and done.stderr.count("\n") == 1

@@ -1,0 +1,253 @@
+"""Reduces the tracks of one animation."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, corners, norms
+from ..jobs import Job, part
+from ..keys.effort import EFFORTS, Effort
+from ..measure.body import VERTEX
+from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound, make_bound, matching
+from ..measure.gauge import Reading
+from ..measure.scope import changeable_channels, idle_channels
+from ..measure.sensitivity import measure_levers, stray_limits
+from ..report import Report, make_report
+from ..settings import Settings
+from .fit import GameFit, Problem
+from .sampled import Sampled
+from .scene import Scene
+from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, unit
+
+# Shares of the tolerance that are set aside: for what lies between samples and for 32 bits,
+HEADROOM = 0.02
+MORPH_SHARE = 0.25  # for morph targets where bones move too,
+MOST_SHORT_SHARE = 0.12  # and at most for 16-bit rotations, which are used if that is enough.
+SHORT_ERROR = 1.6 / SHORT  # Of the rig's size, as measured on characters.
+SPLINE_CHANCE = 1.5  # Splines get a full search if a quick one is within this factor of lines.
+FINENESSES, CHECKED_PARTS = (1, 2, 5, 12), 6  # A result is checked at sixths of a frame.
+WINDOW_VALUES = 400_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    tracks: list[Track]
+    bound: Bound
+    reading: Reading
+    fineness: int
+
+    @property
+    def size(self) -> int:
+        return _size(self.tracks)
+
+
+@dataclass(frozen=True, eq=False)
+class _Animation:
+    scene: Scene
+    name: str
+    tracks: list[Track]
+    settings: Settings
+    share: float  # Of the tolerance: what morph targets leave.
+
+    def reduce(self, straight: bool, effort: Effort) -> Job[_Candidate]:
+        """If the result strays between the samples that it was fitted on, take them more finely."""
+        curved = not straight or any(track.interpolation == CUBIC for track in self.tracks)
+        parts = 2 if curved or _sparse(self.tracks) else 1
+        for fineness in FINENESSES:
+            sampled = Sampled.of(self.scene, self.name, self.tracks, parts, fineness)
+            bound = yield from make_bound(sampled.clip, self.settings, sampled.figure)
+            share = self.share - HEADROOM * fineness**0.5
+            tracks = yield from _fit(sampled, bound, self.settings, effort, straight, share)
+            found = yield from self.measured(tracks, fineness)
+            if found.reading.loads.max() <= self.share:
+                return found
+        return (yield from self.measured([_tidied(track) for track in self.tracks]))
+
+    def measured(self, tracks: list[Track], fineness: int = 1) -> Job[_Candidate]:
+        sampled = Sampled.of(self.scene, self.name, self.tracks, CHECKED_PARTS, fineness)
+        plain = replace(self.settings, contacts=False)
+        bound = yield from make_bound(sampled.clip, plain, sampled.figure)
+        return _Candidate(
+            tracks, bound, (yield from _read(bound, sampled.played(tracks).values)), fineness
+        )
+
+
+def reduce_animation(
+    scene: Scene, name: str, tracks: list[Track], settings: Settings, interpolation: str | None
+) -> Job[tuple[list[Track], Report]]:
+    """Tracks come back in their order. Without an `interpolation`, the smaller one is used."""
+    morphs = [track for track in tracks if track.path == "weights"]
+    moves = [track for track in tracks if track.path != "weights"]
+    shapes_move, bones_move = (not all(t.constant for t in own) for own in (morphs, moves))
+    if not moves:  # The measure needs a node to follow.
+        still = scene.default(morphs[0].node, "scale")[:, None].repeat(len(morphs[0].times), axis=1)
+        moves = [Track(morphs[0].node, "scale", LINEAR, morphs[0].times, still)]
+    morph_share = (MORPH_SHARE if bones_move else 1 - HEADROOM) * shapes_move
+    animation = _Animation(scene, name, moves, settings, 1 - morph_share)
+
+    found: list[_Candidate] = []
+    ways = {None: (True, False), "linear": (True,), "spline": (False,)}[interpolation]
+    for number, straight in enumerate(ways):
+        for effort in dict.fromkeys(["fast"] * number + [settings.effort]):
+            job = animation.reduce(straight, EFFORTS[effort])
+            found.append((yield from part(job, number / len(ways), (number + 1) / len(ways))))
+            if found[-1].size > SPLINE_CHANCE * found[0].size:
+                break
+    best, exact = min(found, key=lambda each: each.size), [_tidied(track) for track in moves]
+    unwanted = {"linear": CUBIC, "spline": LINEAR}.get(interpolation or "")
+    suits = all(track.interpolation != unwanted for track in exact if len(track.times) > 1)
+    if suits and _size(exact) <= best.size:
+        best = yield from animation.measured(exact)
+    reduced, bound, reading = best.tracks, best.bound, best.reading
+
+    limit = morph_share * bound.node_tolerances.min()
+    thinned = [_thinned(track, scene.morph_reaches.get(track.node), limit) for track in morphs]
+    report = make_report("keys", bound, reading, bounded=True)
+    report = replace(
+        report,
+        frames=Sampled.of(scene, name, moves, 1).clip.whole_frames.size,
+        worst_frame=round(report.worst_frame / best.fineness, 2),
+        max_error_mm=report.max_error_mm
+        + 1000 * scene.unit * max((e for _, e in thinned), default=0),
+    )
+    results = {False: iter(reduced), True: (track for track, _ in thinned)}
+    return [next(results[track.path == "weights"]) for track in tracks], report
+
+
+def _size(tracks: list[Track]) -> int:
+    return sum(track.byte_size for track in tracks)
+
+
+def _sparse(tracks: list[Track]) -> bool:
+    """Whether a bone turns so far from key to key that the way between needs measuring."""
+    turns = (unit(t.values) for t in tracks if t.path == "rotation" and t.interpolation == LINEAR)
+    return any(
+        np.abs((q[:, 1:] * q[:, :-1]).sum(axis=0)).min(initial=1) < np.cos(0.05) for q in turns
+    )
+
+
+def _tidied(track: Track) -> Track:
+    if track.constant:
+        return replace(track.only(np.zeros(1, int)), interpolation=LINEAR, slopes=None)
+    return track.without_repeats()
+
+
+def _fit(
+    sampled: Sampled, bound: Bound, settings: Settings, effort: Effort, straight: bool, share: float
+) -> Job[list[Track]]:
+    clip, tracks = sampled.clip, [_tidied(track) for track in sampled.tracks]
+    owners = np.repeat(np.arange(len(tracks)), [len(track.values) for track in tracks])
+    if settings.only_bones is not None:  # Another animation may move what this one does not.
+        own = [p for p in settings.only_bones if matching(clip.skeleton.names, p)]
+        settings = replace(settings, only_bones=own)
+    free = changeable_channels(clip, settings) & np.array([_is_free(t) for t in tracks])[owners]
+    levers = np.zeros((len(owners), len(clip.skeleton)))
+    levers[free] = yield from measure_levers(bound, np.flatnonzero(free))
+    strays = stray_limits(bound, levers)
+    idle = np.isin(
+        np.arange(len(owners)), idle_channels(bound, list(clip.as_curves()), levers, strays, free)
+    )
+    for number in np.flatnonzero(np.bincount(owners, ~idle) == 0):
+        tracks[number] = replace(
+            tracks[number].only(np.zeros(1, int)), interpolation=LINEAR, slopes=None
+        )
+        free[owners == number] = False
+    if not free.any() or len(clip.times) < 3:
+        return tracks
+
+    rounding = SHORT_ERROR * bound.size / bound.node_tolerances.min()
+    short = straight and rounding <= MOST_SHORT_SHARE
+    channels = np.flatnonzero(free)
+    leaders = np.searchsorted(owners[channels], owners[channels])
+    key_times = [
+        (sampled.tracks[n].times - sampled.seconds[0]) * clip.fps for n in owners[channels]
+    ]
+    problem = Problem(
+        bound,
+        channels,
+        leaders,
+        levers,
+        strays[channels],
+        key_times,
+        sampled.between,
+        share - rounding * short,
+    )
+    frames = np.flatnonzero(~sampled.between)
+    count = min(-(-len(channels) * len(clip.times) // WINDOW_VALUES), len(frames) // 8 + 1)
+    cuts, windows = frames[np.linspace(0, len(frames) - 1, count + 1).astype(int)], []
+    for number, (start, end) in enumerate(itertools.pairwise(cuts)):
+        fit = GameFit(problem, slice(start, end + 1), straight)
+        yield from part(fit.run(effort), number / count, (number + 1) / count)
+        windows.append(fit.fitted())
+    for number, parts in zip(np.unique(owners[channels]), zip(*windows, strict=True), strict=True):
+        tracks[number] = _as_track(sampled, tracks[number], parts, straight, short)
+    return tracks
+
+
+def _is_free(track: Track) -> bool:
+    """Not a step, and no scale that hides something."""
+    hides = track.path == "scale" and np.abs(track.values).min() < 0.1 * np.abs(track.values).max()
+    return len(track.times) > 1 and track.interpolation != STEP and not hides
+
+
+def _as_track(
+    sampled: Sampled,
+    source: Track,
+    parts: tuple[tuple[Floats, Floats], ...],
+    straight: bool,
+    short: bool,
+) -> Track:
+    """Two windows share a key, which takes its slope in from the first and out from the second."""
+    matrix, origin = sampled.scene.conversion(source.node, source.path)
+    frames = np.concatenate([frames for frames, _ in parts])
+    values, slopes = np.linalg.inv(matrix) @ np.concatenate([keys for _, keys in parts], axis=2)
+    samples, firsts, counts = np.unique(
+        np.searchsorted(sampled.clip.times, frames), return_index=True, return_counts=True
+    )
+    values = values[:, firsts] + origin
+    slopes = np.array([slopes[:, firsts], slopes[:, firsts + counts - 1]]) * sampled.clip.fps
+    if source.path == "rotation":  # The specification asks for keys of unit length.
+        values, slopes = (as_shorts if short else unit)(values), slopes / norms(values)
+    short = short and source.path == "rotation"
+    values, slopes = values if short else _single(values), None if straight else _single(slopes)
+    times = _single(sampled.seconds[samples])
+    track = Track(
+        source.node, source.path, LINEAR if straight else CUBIC, times, values, slopes, short
+    )
+    return track.only(np.flatnonzero(np.diff(times, prepend=-1) > 0))
+
+
+def _single(values: Floats) -> Floats:
+    return values.astype(np.float32).astype(float)
+
+
+def _read(bound: Bound, values: Floats) -> Job[Reading]:
+    """Every sample is held to the full tolerance, since an engine may play any of them."""
+    clip, body = bound.clip, bound.body
+    step, distances, loads, means = max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1), [], [], []
+    for start in range(0, len(clip.times), step):
+        own = slice(start, start + step)
+        apart = yield from body.points(values[:, own], clip.times[own])
+        apart = norms(apart - (yield from body.points(clip.values[:, own], clip.times[own])))
+        distances.append(body.largest_per_node(apart))
+        loads.append(body.largest_per_node(apart / bound.limits(body, clip.times[own])))
+        means.append(apart[body.kinds != VERTEX].mean(axis=0))
+        yield None
+    none = np.zeros(len(clip.times), bool)
+    return Reading(
+        clip.times, none, np.hstack(distances), np.hstack(loads), np.zeros(0), np.concatenate(means)
+    )
+
+
+def _thinned(track: Track, reaches: Floats | None, limit: float) -> tuple[Track, float]:
+    """Morph weights, and the most that any vertex is then off. Keys are only removed."""
+    track = _tidied(track)
+    if track.interpolation != LINEAR or reaches is None or len(reaches) != len(track.values):
+        return track, 0.0
+    # A target that only changes normals still gets a say.
+    reaches = np.maximum(reaches, 20 * limit)[:, None]
+    thinned = track.only(corners(track.times, track.values * reaches, limit, order=1))
+    return thinned, float(
+        (np.abs(thinned.at(track.times) - track.values) * reaches).sum(axis=0).max()
+    )

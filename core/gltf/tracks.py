@@ -1,0 +1,119 @@
+"""One animated property of a node, played as the glTF specification says."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats, norms
+from ..errors import FileError
+from .document import Document
+
+STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
+SHORT = 32767  # A rotation's components may be stored as 16-bit shares of this.
+SAME = 2e-6  # Exporters' rounding: a track that moves less, for its size, is constant.
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    node: int
+    path: str  # "translation", "rotation", "scale" or "weights"
+    interpolation: str
+    times: Floats  # (keys,), in seconds
+    values: Floats  # (components, keys); a rotation is (x, y, z, w)
+    slopes: Floats | None = None  # (2, components, keys): into and out of each key, per second
+    short: bool = False
+
+    @property
+    def constant(self) -> bool:
+        values = aligned(self.values) if self.path == "rotation" else self.values
+        swing = 0 if self.slopes is None else np.abs(self.slopes).max() * np.ptp(self.times)
+        return bool(max(np.ptp(values, axis=1).max(), swing) <= SAME * np.abs(values).max())
+
+    @property
+    def byte_size(self) -> int:
+        per_value = 12 if self.interpolation == CUBIC else 2 if self.short else 4
+        return 4 * len(self.times) + per_value * self.values.size
+
+    def at(self, times: Floats) -> Floats:
+        """(components, times)."""
+        last = len(self.times) - 1
+        start = np.clip(np.searchsorted(self.times, times, "right") - 1, 0, last)
+        end = np.minimum(start + 1, last)
+        gap = self.times[end] - self.times[start]
+        u = np.clip((times - self.times[start]) / np.where(gap > 0, gap, np.inf), 0, 1)
+        first, second = self.values[:, start], self.values[:, end]
+        if self.interpolation == STEP:
+            values = first
+        elif self.slopes is not None:
+            bulge = self.slopes[1][:, start] * (1 - u) - self.slopes[0][:, end] * u
+            values = first + (second - first) * u * u * (3 - 2 * u) + bulge * gap * u * (1 - u)
+        else:
+            values = (
+                slerp(first, second, u) if self.path == "rotation" else first + (second - first) * u
+            )
+        return unit(values) if self.path == "rotation" else values
+
+    def only(self, keys: np.ndarray) -> "Track":
+        slopes = None if self.slopes is None else self.slopes[..., keys]
+        return replace(self, times=self.times[keys], values=self.values[:, keys], slopes=slopes)
+
+    def without_repeats(self) -> "Track":
+        """The same motion, exactly."""
+        if self.interpolation == CUBIC:
+            return self
+        differs = np.diff(self.values).any(axis=0)
+        needed = np.append(True, differs) | (
+            np.append(differs, False) & (self.interpolation == LINEAR)
+        )
+        return self.only(np.flatnonzero(needed))
+
+
+def unit(quaternions: Floats) -> Floats:
+    return quaternions / np.maximum(norms(quaternions), 1e-30)
+
+
+def aligned(quaternions: Floats) -> Floats:
+    """(4, n), each with the sign that is nearer to the one before."""
+    flips = (quaternions[:, 1:] * quaternions[:, :-1]).sum(axis=0) < 0
+    return quaternions * np.append(1, 1 - 2 * (np.cumsum(flips) % 2))
+
+
+def slerp(first: Floats, second: Floats, shares: Floats) -> Floats:
+    """The short way round."""
+    first, second = unit(first), unit(second)
+    second = second * np.where((first * second).sum(axis=0) < 0, -1, 1)
+    turn = 2 * np.arctan2(norms(first - second), norms(first + second)) / np.pi
+    start, end = (share * np.sinc(share * turn) / np.sinc(turn) for share in (1 - shares, shares))
+    return first * start + second * end
+
+
+def as_shorts(quaternions: Floats) -> Floats:
+    """On the 16-bit grid, rounded the way that is nearest to both the turn and unit length."""
+    exact = unit(quaternions)[:, None] * SHORT
+    corners = np.indices((2,) * 4).reshape(4, 16, 1)
+    tried = np.clip(np.floor(exact) + corners, -SHORT, SHORT)
+    misses = norms(tried - exact) ** 2 + 3 * (norms(tried) - SHORT) ** 2
+    return np.take_along_axis(tried, misses.argmin(axis=0)[None, None], axis=1)[:, 0] / SHORT
+
+
+def read_track(document: Document, node: int, path: str, sampler: dict, name: str) -> Track:
+    times, values = document.array(sampler["input"]), document.array(sampler["output"])
+    interpolation = sampler.get("interpolation", LINEAR)
+    parts = {STEP: 1, LINEAR: 1, CUBIC: 3}[interpolation]
+    width = {"rotation": 4, "weights": max(values.size // (parts * len(times)), 1)}.get(path, 3)
+    where = f'{name}: the {path} of "{document.item("nodes", node).get("name", node)}"'
+    if times.shape[1] != 1 or values.size != len(times) * parts * width:
+        raise FileError(document.path, f"{where} has {len(times)} times for {len(values)} values")
+    if (np.diff(times[:, 0]) <= 0).any() or times[0, 0] < 0:
+        raise FileError(document.path, f"{where} has keys that are out of order")
+    values = values.reshape(len(times), parts, width).transpose(1, 2, 0)
+    if path == "rotation" and not norms(values[parts // 2]).all():
+        raise FileError(document.path, f"{where} has a key of zero length")
+    return Track(
+        node,
+        path,
+        interpolation,
+        times[:, 0],
+        values[parts // 2],
+        values[::2] if parts == 3 else None,
+    )

@@ -1,0 +1,137 @@
+"""Keys for many channels at once, and the steps that improve them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask, norms
+from ..jobs import Job
+from ..measure.body import Body
+from ..measure.quadratic import Quadratic
+from ..motion.clip import nearest
+from ..motion.kinematics import Poses
+from .edits import Editor
+from .joint import minimise
+from .spline import BARRED, KEYED, Knots, LeastSquares, Tracks, Weights
+
+FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
+CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """How the present keys play. A load is a distance over its limit."""
+
+    offsets: Floats  # (channels, samples): from the source curves
+    points: Floats  # (3, points, samples)
+    poses: Poses | None
+    errors: Floats  # (3, points, samples)
+    loads: Floats  # (points, samples)
+    strays: Floats  # (channels, samples): the curves' own loads
+
+    @property
+    def failing(self) -> Mask:
+        """(samples,)."""
+        return (self.loads > 1).any(axis=0) | (self.strays > 1).any(axis=0)
+
+
+class Solver:
+    """A subclass sets the rest in `prepare`."""
+
+    body: Body
+    tracks: Tracks
+    knots: Knots
+    limits: Floats  # (points, samples)
+    stray_limits: Floats  # (channels, samples)
+    _values: Floats  # (all the clip's channels, samples): the source's
+    _source: Floats  # (3, points, samples)
+
+    def __init__(self, channels: Ints, levers: Floats) -> None:
+        self.channels, self.levers = channels, levers[channels]
+        self.keys: Floats = np.zeros((0, 2))  # Values and slopes.
+        self.rng = np.random.default_rng(0)
+        self._usual: Floats | None = None
+
+    def source_state(self) -> Job[State]:
+        return (yield from self._state(np.zeros(self.tracks.target.shape)))
+
+    def state(self) -> Job[State]:
+        return (yield from self._state(self.knots.offsets(self.keys)))
+
+    def _state(self, offsets: Floats) -> Job[State]:
+        values = self._values.copy()
+        values[self.channels] += offsets
+        points, poses = yield from self.body.pose(
+            values.astype(self._source.dtype), self.tracks.times
+        )
+        errors = points - self._source
+        loads = np.nan_to_num(norms(errors) / self.limits, copy=False, nan=1e3, posinf=1e3)
+        yield None
+        return State(offsets, points, poses, errors, loads, np.abs(offsets) / self.stray_limits)
+
+    def weigh(self, state: State, stiffness: Floats, forces: Floats, pull: Floats) -> None:
+        """Set the weights of squared loads: the points' (points, samples), and the curves' own.
+
+        `forces` are the weights that pull each point to its source. Any `stiffness` beyond them
+        only resists change.
+        """
+        scale, levers = 1 / self.limits**2, self.levers
+        pull = pull / self.stray_limits**2
+        self.quadratic = Quadratic(
+            self.body, self.channels, levers, state.poses, state.points, stiffness * scale, pull
+        )
+        if self._usual is None:
+            self._usual = self.quadratic.stiffness.mean(axis=1, keepdims=True)
+        self.weights = Weights(self.tracks, self.quadratic.stiffness, self._usual)
+        self._gradient = self.quadratic.gradient(state.errors * (forces * scale), state.offsets)
+
+    def prepare(self) -> Job[None]:
+        raise NotImplementedError
+
+    def source_times(self) -> list[Floats]:
+        """Where the source has its keys, for each channel."""
+        raise NotImplementedError
+
+    def first_editor(self) -> Editor:
+        """An editor of plenty of keys, for fitting each channel to its own source."""
+        tracks = self.tracks
+        keyed = np.zeros(tracks.target.shape, bool)
+        keyed[:, ::FIRST_SPACING] = True
+        bends = np.diff(np.diff(tracks.target) / np.diff(tracks.times))
+        keyed[:, 1:-1] |= bends**2 * self.weights.all[:, 1:-1] > CORNER_COST
+        for row, times in enumerate(self.source_times()):
+            if len(times) * 2 < len(tracks.times):  # Keyed by hand: those are the best places.
+                keyed[row] = False
+                keyed[row, nearest(tracks.times, times)] = True
+        keyed = tracks.shared(keyed * 1.0) > 0
+        at = np.flatnonzero((keyed & (tracks.flags & BARRED == 0)) | (tracks.flags & KEYED > 0))
+        system = LeastSquares(Knots(tracks, at), self.weights)
+        return Editor(system, tracks.target, self.weights, self.rng)
+
+    def begin(self, editor: Editor) -> None:
+        self.knots = editor.system.knots
+        self.keys = editor.system.fit(self.knots.loads(self.tracks.target * self.weights.fitted))
+
+    def editor(self, steps: int) -> tuple[Editor, Floats]:
+        """Refit under the present weights. Returns an editor, and each channel's misses."""
+        system = LeastSquares(self.knots, self.weights)
+        self.keys, self._gradient = minimise(
+            self.quadratic, system, self.keys, self._gradient, steps
+        )
+        self._spline = self.knots.spread(self.keys)
+        misses = -self._gradient / self.weights.all
+        return Editor(system, self._spline + misses, self.weights, self.rng), misses
+
+    def adopt(self, editor: Editor, steps: int) -> None:
+        """Take over an editor's key times, and refit all channels together."""
+        system, knots = editor.system, editor.system.knots
+        if knots is not self.knots:
+            keys = self.knots.sample(self.keys, self.rows(knots.at), knots.times)
+            lost = (self._spline - knots.spread(keys)) * self.weights.fitted
+            keys += system.solve(knots.gather(lost) * knots.free) * knots.free
+            self._gradient += self.quadratic.times(knots.spread(keys) - self._spline)
+            self.knots, self.keys = knots, keys
+        self.keys, _ = minimise(self.quadratic, system, self.keys, self._gradient, steps)
+
+    def rows(self, at: Ints) -> Ints:
+        return at // len(self.tracks.times)
