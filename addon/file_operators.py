@@ -70,7 +70,7 @@ class _Import(ImportHelper):
         return {"FINISHED"}
 
 
-def _path_properties(suffix: str) -> dict[str, Any]:
+def path_properties(suffix: str) -> dict[str, Any]:
     return {
         "filepath": StringProperty(name="File Path", subtype="FILE_PATH", options={"SKIP_SAVE"}),
         "filter_glob": StringProperty(default=f"*{suffix}", options={"HIDDEN"}),
@@ -82,7 +82,7 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
     bl_label = "Import Kinepack"
     bl_description = "Load the clips of a .kpk file as actions"
     __annotations__ = {
-        **_path_properties(".kpk"),
+        **path_properties(".kpk"),
         **_ONTO,
         "codebook": StringProperty(
             name="Codebook", description="For a file that needs one. Empty takes the panel's"
@@ -103,7 +103,7 @@ class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
     bl_label = "Import AMC"
     bl_description = "Load an Acclaim motion with its ASF skeleton"
     __annotations__ = {
-        **_path_properties(".amc"),
+        **path_properties(".amc"),
         **_ONTO,
         "asf": StringProperty(
             name="ASF", description="The skeleton. Empty finds the one beside the AMC"
@@ -133,7 +133,7 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
     bl_idname = "kinepack.export_kpk"
     bl_label = "Export Kinepack"
     bl_description = "Compress actions into a .kpk file, leaving the scene as it is"
-    __annotations__ = _path_properties(".kpk") | compression_properties(
+    __annotations__ = path_properties(".kpk") | compression_properties(
         {"SKIP_SAVE"}, method="WAVELET"
     )
 
@@ -165,7 +165,7 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
     bl_description = "Write a .glb whose animation has few keys, fitted for how engines play them"
     filename_ext = ".glb"
     __annotations__ = {
-        **_path_properties(".glb"),
+        **path_properties(".glb"),
         **compression_properties({"SKIP_SAVE"}),
         "whole_scene": BoolProperty(
             name="Whole Scene", description="Export everything, and not only the active character"
@@ -211,7 +211,7 @@ class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
     bl_idname = "kinepack.save_kpk"
     bl_label = "Save .kpk"
     bl_description = "Save the bytes that this action was decoded from"
-    __annotations__ = _path_properties(".kpk")
+    __annotations__ = path_properties(".kpk")
 
     @classmethod
     def poll(cls, context: Any) -> bool:

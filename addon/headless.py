@@ -56,7 +56,8 @@ def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcom
     for pattern in (*settings.bones, *(settings.only_bones or ())):
         if not any(matching(sorted(own), pattern) for own in names.values()):
             raise KinepackError(f'no bone matches "{pattern}"')
-    jobs = []
+    jobs, keeps = [], settings.aim == "tolerance" and "tolerance" in method_for(settings).aims
+    keeps |= not method_for(settings).makes_bytes
     for take in takes:
         own = sorted(names[take])
         chosen = replace(
@@ -67,17 +68,18 @@ def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcom
                 chosen, only_bones=[p for p in settings.only_bones if matching(own, p)]
             )
         data = take.owner.animation_data
-        has_others = sum(other.owner == take.owner for other in takes) > 1
-        if (
-            data
-            and data.action == take.action
-            and has_others
-            and not method_for(settings).makes_bytes
-        ):
+        others = (other for other in takes if other.owner == take.owner)
+        if data and data.action == take.action and any(_paths(take) - _paths(o) for o in others):
             # What the rig's other actions do not key stays as this frame leaves it.
-            chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
+            chosen = replace(
+                chosen, keep_frames=[*settings.keep_frames, scene.frame_current] * keeps
+            )
         jobs.append((take, chosen))
     return compress_takes(jobs, scene)
+
+
+def _paths(take: Take) -> set[tuple[str, int]]:
+    return {(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves}
 
 
 def main_take(takes: list[Take], preferred: str | None) -> Take:

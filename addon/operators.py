@@ -152,7 +152,7 @@ class KINEPACK_OT_toggle_original(_OnResult, bpy.types.Operator):
         return {"FINISHED"}
 
 
-class KINEPACK_OT_jump_to_error(_OnResult, bpy.types.Operator):
+class KINEPACK_OT_jump_to_error(OnTake, bpy.types.Operator):
     bl_idname = "kinepack.jump_to_error"
     bl_label = "Jump to Error"
     bl_description = "Go to this frame and select this bone"
@@ -163,11 +163,15 @@ class KINEPACK_OT_jump_to_error(_OnResult, bpy.types.Operator):
     }
 
     def execute(self, context: Any) -> Any:
-        found = current_result(context)
-        assert found is not None
-        obj, report = found[0].object, records.report_of(found[1])
+        take, found = active_take(context.object), current_result(context)
+        assert take is not None
+        obj, report = take.object, records.report_of(found[1]) if found else {}
         given = self.properties.is_property_set("frame")
-        frame = self.properties.frame if given else report.get("worst_frame", 0)
+        frame = (
+            self.properties.frame
+            if given
+            else report.get("worst_frame", context.scene.frame_current)
+        )
         name = self.properties.bone or report.get("worst_bone", "")
         frame = (
             obj.animation_data.nla_tweak_strip_time_to_scene(frame) if obj.animation_data else frame

@@ -9,6 +9,7 @@ from bl_ui.utils import PresetPanel
 from . import overlay, records
 from .operators import current_result, what_is_missing
 from .properties import aim_of, method_of
+from .quality import findings
 from .running import Run
 
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
@@ -127,9 +128,18 @@ class _Main:
         layout.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
 
 
-class _Options:
-    bl_label = "Options"
+class _OnTake:
+    """A sub-panel that has no use without an action."""
+
     layout: Any
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        return not what_is_missing(context)
+
+
+class _Options(_OnTake):
+    bl_label = "Options"
 
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.kinepack
@@ -152,9 +162,38 @@ class _Options:
             layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")
 
 
-class _Poses:
+class _Quality(_OnTake):
+    bl_label = "Capture Quality"
+
+    def draw(self, context: Any) -> None:
+        layout, found = self.layout, findings(context)
+        layout.operator("kinepack.analyze")
+        if not found:
+            return
+        column = layout.box().column(align=True)
+        if found["noise_mm"] is not None:
+            _figure(column, "Noise", _length(found["noise_mm"]))
+        if found["foot_slide_mm_s"] is not None:
+            _figure(column, "Foot slide", f"{_length(found['foot_slide_mm_s'])}/s")
+        _figure(column, "Steps", f"{found['steps']:,}")
+        if found["entropy"] is not None:
+            _figure(column, "Explained", f"{found['explained_variance']:.1%}")
+            _figure(column, "Entropy", f"{found['entropy']:.2f} bits")
+        _figure(column, "Glitches", f"{found['glitch_count']:,}")
+        if suggested := found["suggested_tolerance_mm"]:
+            layout.operator(
+                "kinepack.use_suggested_tolerance", text=f"Use Tolerance of {_length(suggested)}"
+            )
+        column = layout.column(align=True)
+        for glitch in found["glitches"]:
+            text = f"{glitch['kind'].capitalize()}, frame {glitch['frame']}: {glitch['bone']}"
+            _jump(column, text, glitch["bone"], glitch["frame"])
+        for note in found["notes"]:
+            _paragraph(layout, context, note)
+
+
+class _Poses(_OnTake):
     bl_label = "Key Poses"
-    layout: Any
 
     def draw(self, context: Any) -> None:
         settings = context.scene.kinepack
@@ -163,6 +202,26 @@ class _Poses:
         for result, text in (("MARKERS", "Add Markers"), ("ACTION", "Block Action")):
             button = row.operator("kinepack.key_poses", text=text)
             button.count, button.result = settings.pose_count, result
+
+
+class _Volumetric:
+    bl_label = "Volumetric"
+    layout: Any
+
+    def draw(self, context: Any) -> None:
+        layout, settings = self.layout, context.scene.kinepack
+        layout.use_property_split, layout.use_property_decorate = True, False
+        layout.prop(settings, "points")
+        if not settings.points:
+            layout.prop(settings, "points_folder", text="Or Folder")
+        layout.prop(settings, "take_path")
+        if settings.take_path:
+            layout.prop(settings, "residuals")
+        row = layout.row(align=True)
+        button = row.operator("kinepack.track")
+        button.points, button.folder = getattr(settings.points, "name", ""), settings.points_folder
+        button.filepath, button.residuals = settings.take_path, settings.residuals
+        row.operator("kinepack.play_take")
 
 
 class _Details:
@@ -193,6 +252,7 @@ def make_panels() -> list[type]:
         main = f"KINEPACK_PT_{editor}"
         panels.append(type(main, (_Main, bpy.types.Panel), place))
         closed = place | {"bl_parent_id": main, "bl_options": {"DEFAULT_CLOSED"}}
-        for suffix, content in (("options", _Options), ("details", _Details), ("poses", _Poses)):
-            panels.append(type(f"{main}_{suffix}", (content, bpy.types.Panel), closed))
+        for content in (_Options, _Details, _Quality, _Poses, _Volumetric):
+            name = main + content.__name__.lower()
+            panels.append(type(name, (content, bpy.types.Panel), closed))
     return panels

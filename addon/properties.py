@@ -157,6 +157,32 @@ def compression_properties(options: set[Any], method: str = "KEYS") -> dict[str,
 
 class KinepackSettings(bpy.types.PropertyGroup):
     __annotations__ = compression_properties(set()) | {
+        "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.
+        "points": PointerProperty(
+            name="Points",
+            description="An object whose points change by frame",
+            type=bpy.types.Object,
+        ),
+        "points_folder": StringProperty(
+            name="Folder",
+            description="A folder of PLY files, one for each frame",
+            subtype="DIR_PATH",
+        ),
+        "take_path": StringProperty(
+            name="Save As",
+            description="A .kpk for the motion and the points. Empty writes none",
+            subtype="FILE_PATH",
+        ),
+        "residuals": FloatProperty(
+            name="Residuals",
+            description="How finely to store what the points do besides following the bones",
+            default=25,
+            min=0,
+            max=100,
+            precision=0,
+            subtype="PERCENTAGE",
+            options=set(),
+        ),
         "pose_count": IntProperty(
             name="Poses", description="How many key poses to find", default=12, min=2, options=set()
         ),

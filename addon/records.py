@@ -41,11 +41,11 @@ def from_original(take: Take) -> Take:
 
 
 def report_of(action: Any) -> dict[str, Any]:
-    return _parsed(action.kinepack.report)
+    return parsed(action.kinepack.report)
 
 
 @lru_cache(maxsize=8)
-def _parsed(text: str) -> dict[str, Any]:
+def parsed(text: str) -> dict[str, Any]:
     try:
         return dict(json.loads(text))
     except (ValueError, TypeError):

@@ -6,7 +6,18 @@ from typing import Any
 
 import bpy
 
-from . import file_operators, key_poses, operators, overlay, panels, properties, running
+from . import (
+    file_operators,
+    key_poses,
+    operators,
+    overlay,
+    panels,
+    playback,
+    properties,
+    quality,
+    running,
+    tracking,
+)
 
 _undo = ExitStack()
 
@@ -19,7 +30,7 @@ def _run_command(arguments: list[str]) -> int:
 
 def register() -> None:
     classes: list[Any] = [properties.KinepackSettings, properties.KinepackRecord]
-    for module in (operators, file_operators, key_poses):
+    for module in (operators, file_operators, key_poses, quality, tracking, playback):
         classes += [cls for name, cls in vars(module).items() if name.startswith("KINEPACK_")]
     for cls in (*classes, *panels.make_panels()):
         bpy.utils.register_class(cls)
@@ -28,8 +39,14 @@ def register() -> None:
         setattr(holder, name, prop)
         _undo.callback(delattr, holder, name)
 
-    hooks = [(handlers, running.cancel_current) for handlers in running.HANDLERS]
-    for handlers, hook in (*hooks, (bpy.app.handlers.load_pre, overlay.hide)):
+    hooks: list[tuple[Any, Any]] = [
+        (handlers, running.cancel_current) for handlers in running.HANDLERS
+    ]
+    hooks += [
+        (bpy.app.handlers.load_pre, overlay.hide),
+        (bpy.app.handlers.frame_change_pre, playback.follow_frame),
+    ]
+    for handlers, hook in hooks:
         handlers.append(hook)
         _undo.callback(handlers.remove, hook)
         _undo.callback(hook)

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.codecs.decoding import decode
+from ..core.errors import FileError
+from ..core.files import make_folder
 from ..core.formats.captures import (
     CAPTURE_SUFFIXES,
     choose,
@@ -13,6 +15,9 @@ from ..core.formats.captures import (
     read_stored,
     write_capture,
 )
+from ..core.formats.ply import write_ply, written_here
+from ..core.jobs import Job
+from ..core.points.take import Player
 from . import common, library
 from .info import stored_figures
 
@@ -41,6 +46,8 @@ def run(options: argparse.Namespace) -> None:
     if options.input.is_dir():
         return library.run(options, (".kpk",), OUTPUTS)
     library.refuse_arguments(options)
+    if options.output.is_dir() or not options.output.suffix:
+        return _write_clouds(options)
     for each in figures(options):
         if options.json:
             common.print_json(each)
@@ -74,3 +81,31 @@ def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
         stored_figures(stored, options.input) | {"frames": len(clip.whole_frames), "notes": notes}
         for stored, clip in zip(chosen, clips, strict=True)
     ]
+
+
+def _write_clouds(options: argparse.Namespace) -> None:
+    player = Player(options.input)
+    first, last = options.frames or (player.first_frame, player.first_frame + player.count)
+    numbers = range(player.count)[
+        max(first - player.first_frame, 0) : max(last + 1 - player.first_frame, 0)
+    ]
+    if not numbers:
+        raise FileError(options.input, f"it has no frames from {first} to {last}")
+    paths = [
+        options.output / f"frame_{number + 1:0{max(len(str(player.count)), 4)}}.ply"
+        for number in numbers
+    ]
+    make_folder(options.output)
+    if not all(map(written_here, options.output.glob("*.[pP][lL][yY]"))):
+        raise FileError(options.output, "it holds other .ply files; choose an empty folder")
+
+    def job() -> Job[None]:
+        for done, (number, path) in enumerate(zip(numbers, paths, strict=True)):
+            write_ply(path, player.cloud(number))
+            yield done / len(paths)
+
+    common.with_progress(job(), options.input.name)
+    if options.json:
+        common.print_json({"name": player.clip.name, "frames": len(paths)})
+    else:
+        common.print_text(f"{player.clip.name}: {len(paths):,} point clouds in {options.output}")

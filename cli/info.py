@@ -47,6 +47,7 @@ def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
         "mean_error_mm": layout.mean_error_mm,
         **({"codebook": book.hex()} if book else {}),
         **({"foot_cleanup": True} if PLANTS in layout.parts else {}),
+        **({"point_clouds": len(stored.clouds) - 1} if stored.clouds else {}),
         "blocks": len(layout.blocks),
         "file_bytes": path.stat().st_size,
         "motion_bytes": stored.motion_bytes,

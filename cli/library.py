@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import FileError, KinepackError, SettingsError
-from ..core.files import TEMPORARY, check_writable, files_in, write_bytes
+from ..core.files import TEMPORARY, check_writable, files_in, make_folder, write_bytes
 from ..core.formats.amc import find_asf
 from ..core.jobs import Job
 from ..core.version import VERSION
@@ -137,10 +137,7 @@ def _plan(options: argparse.Namespace, inputs: tuple[str, ...], suffix: str) -> 
     if suffix in (".blend", ".fbx"):
         common.need_blender(tasks[0].output)
     for folder in sorted({target, *(task.output.parent for task in tasks)}):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise FileError(folder, f"cannot be made: {error.strerror}") from error
+        make_folder(folder)
         check_writable(folder / JOURNAL)
         for stale in folder.glob(TEMPORARY):  # From a run that was killed.
             with suppress(OSError):

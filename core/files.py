@@ -59,6 +59,13 @@ def check_writable(path: Path) -> None:
         raise FileError(path, "cannot be written: the folder is read-only")
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(folder, f"cannot be made: {error.strerror}") from error
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary name beside `path`, and move it there if the block succeeds."""

@@ -108,10 +108,8 @@ def method_for(settings: Settings) -> Method:
     if (aimed or "ratio" in method.aims) and settings.aim not in method.aims:
         aims = " or ".join(method.aims)
         raise SettingsError(f"the {method.name} method aims at a {aims}, not at a {settings.aim}")
-    if method.makes_bytes and (settings.frame_range or len(settings.keep_frames)):
-        raise SettingsError(
-            f"the {method.name} method stores every frame; it takes no frame range or kept frames"
-        )
+    if method.makes_bytes and len(settings.keep_frames) and (settings.ratio or not method.aims):
+        raise SettingsError(f"the {method.name} method takes kept frames only with a tolerance")
     if settings.frame_range and method.name != "keys":
         raise SettingsError(f"the {method.name} method takes no frame range")
     return method

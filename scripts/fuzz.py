@@ -22,6 +22,8 @@ from kinepack.core.codecs.container import MAGIC, Stored, join_chunks, read_file
 from kinepack.core.codecs.decoding import decode
 from kinepack.core.codecs.header import DICTIONARY
 from kinepack.core.codecs.vq.book import Book, read_book
+from kinepack.core.formats.ply import Cloud, read_ply, write_ply
+from kinepack.core.points.take import Player
 
 MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
 FIXTURES = Path(__file__).resolve().parent.parent / "tests" / "fixtures"
@@ -71,7 +73,7 @@ def mutated_payload(payload: bytes, rng: random.Random) -> bytes:
 
 def _changed(clips: list[Stored], payload: int) -> list[Stored]:
     """The clip that a payload belongs to; all of them for the header."""
-    ends = np.cumsum([1 + len(clip.blocks) for clip in clips])
+    ends = np.cumsum([1 + len(clip.blocks) + len(clip.clouds) for clip in clips])
     return clips[np.searchsorted(ends, payload) :][:1] if payload else clips
 
 
@@ -79,7 +81,15 @@ def _text_cases(folder: Path) -> list[tuple[Path, bytes, Path]]:
     """A file to damage, its sound content, and the file to read."""
     for name in ("a.bvh", "b.amc"):
         write(folder / name, walk(3))
-    names = (("a.bvh", "a.bvh"), ("b.amc", "b.amc"), ("b.asf", "b.amc"))
+    write_ply(folder / "c.ply", Cloud(np.eye(3), np.eye(3), np.eye(3)))
+    head = (
+        (folder / "c.ply")
+        .read_bytes()
+        .partition(b"end_header")[0]
+        .replace(b"binary_little_endian", b"ascii")
+    )
+    (folder / "d.ply").write_bytes(head + b"end_header\n" + b"1 2 3 0 1 0 9 9 9\n" * 3)
+    names = [("b.asf", "b.amc"), *((name, name) for name in ("a.bvh", "b.amc", "c.ply", "d.ply"))]
     return [(folder / name, (folder / name).read_bytes(), folder / read) for name, read in names]
 
 
@@ -87,17 +97,25 @@ def _read_damaged_text(case: tuple[Path, bytes, Path], rng: random.Random) -> No
     path, sound, opened = case
     lines = sound.splitlines(keepends=True)
     place = rng.randrange(len(lines))
-    changed = ([], [lines[place]] * 2, [rng.choice(lines)], [mutated(lines[place], rng)])
+    changed: tuple[list[bytes], ...] = (
+        [],
+        [lines[place]] * 2,
+        [rng.choice(lines)],
+        [mutated(lines[place], rng)],
+    )
     lines[place : place + 1] = changed[min(rng.randrange(8), 3)]
     try:
         path.write_bytes(b"".join(lines))
+        if opened.suffix == ".ply":
+            assert np.isfinite(read_ply(opened).points).all()
+            return
         clip = read(opened)
         assert np.isfinite(clip.values).all() and np.isfinite(clip.skeleton.rest).all()
     finally:
         path.write_bytes(sound)
 
 
-def _read_damaged_binary(original: bytes, book: Book, rng: random.Random) -> None:
+def _read_damaged_binary(original: bytes, book: Book, path: Path, rng: random.Random) -> None:
     payloads = payloads_of(original)
     chosen = rng.randrange(len(payloads))
     payloads[chosen] = mutated_payload(payloads[chosen], rng)
@@ -107,6 +125,10 @@ def _read_damaged_binary(original: bytes, book: Book, rng: random.Random) -> Non
         return
     for stored in _changed(read_file(data), chosen):
         assert np.isfinite(decode(stored, book=book).values).all()
+        if stored.clouds:
+            path.unlink(missing_ok=True)
+            path.write_bytes(data)
+            assert np.isfinite(Player(path).cloud(len(stored.clouds) - 2).points).all()
 
 
 def main(count: int = 20_000, seed: int = 0) -> None:
@@ -121,7 +143,7 @@ def main(count: int = 20_000, seed: int = 0) -> None:
         signal.alarm(SECONDS_PER_CASE)
         try:
             if case % 3:
-                _read_damaged_binary(rng.choice(files), book, rng)
+                _read_damaged_binary(rng.choice(files), book, Path(folder.name, "e.kpk"), rng)
             else:
                 _read_damaged_text(rng.choice(texts), rng)
         except KinepackError:

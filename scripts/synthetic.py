@@ -45,16 +45,45 @@ def human() -> Skeleton:
     return Skeleton.at_rest(names, parents, rest, tails, ("XYZ",) * len(names), up="Y")
 
 
+def _drift(rng: np.random.Generator, frames: int, width: float) -> np.ndarray:
+    smooth = ndimage.gaussian_filter1d(rng.normal(size=frames), width, mode="wrap")
+    return smooth * np.sqrt(3.5 * width)
+
+
 def walk(frames: int = 480, fps: float = 120, noise_degrees: float = 0.04, seed: int = 0) -> Clip:
     """A straight walk with planted feet, an uneven pace, and noise like an optical capture's."""
-    rng, skeleton = np.random.default_rng(seed), human()
+    rng = np.random.default_rng(seed)
+    cycles = np.cumsum(1 + 0.03 * _drift(rng, frames, 0.5 * fps)) / (fps * STRIDE_SECONDS)
+    return _strides(cycles, fps, noise_degrees, 0.02, rng)
 
-    def drift(seconds: float) -> np.ndarray:
-        width = seconds * fps
-        smooth = ndimage.gaussian_filter1d(rng.normal(size=frames), width, mode="wrap")
-        return smooth * np.sqrt(3.5 * width)
 
-    cycles = np.cumsum(1 + 0.03 * drift(0.5)) / (fps * STRIDE_SECONDS)
+def treadmill(steps: int = 200, fps: float = 120, seed: int = 0) -> tuple[Clip, list[list[object]]]:
+    """Half of the steps slow and half quick, with no noise and a slowly changing posture.
+
+    Also returns each step's true stance and the frames of its two lift-offs.
+    """
+    rng, most = np.random.default_rng(seed), int((steps + 4) * fps)
+    slow = np.arange(most) < steps / 4 * STRIDE_SECONDS * fps
+    pace = ndimage.gaussian_filter1d(np.where(slow, 1, 1.3), fps) * (
+        1 + 0.03 * _drift(rng, most, 0.5 * fps)
+    )
+    cycles = 0.3 + np.cumsum(pace) / (fps * STRIDE_SECONDS)
+    lifts = STANCE + np.arange(steps + 1) / 2
+    cycles = cycles[cycles < lifts[-1] + 0.45]
+    clip, frames = (
+        _strides(cycles, fps, 0, 0, rng),
+        np.interp(lifts, cycles, np.arange(len(cycles)) + 1.0),
+    )
+    clip.values[2] = 0
+    postures = np.array([_drift(rng, len(cycles), 2 * fps) for _ in range(4)])
+    clip.values[3:] += rng.normal(size=(len(clip.values) - 3, 4)) @ postures * np.radians(0.2)
+    return clip, [[("right", "left")[n % 2], *frames[n : n + 2]] for n in range(steps)]
+
+
+def _strides(
+    cycles: np.ndarray, fps: float, noise_degrees: float, sway: float, rng: np.random.Generator
+) -> Clip:
+    skeleton, frames = human(), len(cycles)
     angle = 2 * np.pi * cycles
     pose = np.zeros((len(skeleton), 3, frames))
     turn = dict(zip(skeleton.names, pose, strict=True))
@@ -79,7 +108,7 @@ def walk(frames: int = 480, fps: float = 120, noise_degrees: float = 0.04, seed:
     turn["Spine"][2], turn["Chest"][1] = 0.03 * np.sin(angle), 0.1 * np.cos(angle)
     turn["Head"][1] = -0.08 * np.cos(angle)
     for angles in pose[skeleton.names.index("Spine") :].reshape(-1, frames):
-        angles += 0.02 * drift(0.4)
+        angles += sway * _drift(rng, frames, 0.4 * fps)
 
     channels = [Channel(0, "location", index) for index in range(3)]
     channels += [Channel(node, "rotation", i) for node in range(len(skeleton)) for i in (2, 1, 0)]

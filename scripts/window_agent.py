@@ -87,6 +87,35 @@ def new_file() -> None:
     bpy.ops.wm.read_homefile(use_empty=True)
 
 
+def choose(name: str, value: Any) -> None:
+    setattr(context.scene.kinepack, name, value)
+
+
+def add_pop() -> None:
+    data = context.object.animation_data
+    curves = module("addon.compat").fcurves(data.action, module("addon.compat").slot_of(data))
+    curves.find('pose.bones["LeftArm"].rotation_euler', index=0).keyframe_points[199].co.y += 0.3
+
+
+def set_up_scan(folder: str) -> None:
+    """An armature in its first pose, with no action."""
+    set_up(f"{folder}/first.bvh", 1)
+    context.scene.frame_set(1)
+    context.object.animation_data.action = None
+    choose("points_folder", folder)
+    choose("take_path", f"{folder}/take.kpk")
+    look_at_rig()
+
+
+def play_take(frame: int) -> int:
+    with in_area(viewport()):
+        bpy.ops.kinepack.play_take(filepath=context.scene.kinepack.take_path)
+    context.scene.frame_set(frame)
+    context.object.show_in_front, context.object.data.display_type = True, "STICK"
+    look_at_rig()
+    return len(bpy.data.objects["take"].data.vertices)
+
+
 def state() -> dict[str, Any]:
     sidebar = next(region for region in viewport().regions if region.type == "UI")
     running, data = (
@@ -102,12 +131,27 @@ def state() -> dict[str, Any]:
         "overlay": module("addon.overlay").shown() is not None,
         "actions": len(bpy.data.actions),
         "frame": context.scene.frame_current,
+        "quality": module("addon.quality").findings(context),
+        "tolerance": context.scene.kinepack.tolerance,
+        "markers": len(data.action.pose_markers) if data and data.action else None,
         "longest_pause": clock["longest"],
     }
 
 
 REQUESTS: dict[str, Any] = {
-    f.__name__: f for f in (set_up, show_curves, hide_bones, delete_rig, new_file, state)
+    f.__name__: f
+    for f in (
+        set_up,
+        show_curves,
+        hide_bones,
+        delete_rig,
+        new_file,
+        choose,
+        add_pop,
+        set_up_scan,
+        play_take,
+        state,
+    )
 }
 
 

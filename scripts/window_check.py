@@ -172,6 +172,13 @@ def drive(window: Window, extra: Path) -> None:
     )
 
 
+def drive_tools(window: Window, extra: Path) -> None:
+    window.ask("set_up", WALK, 1)
+    window.ask("add_pop")
+    window.open_tab()
+    window.picture(extra / "tools.png")
+
+
 def check_commands(blender: str, archive: str, folder: Path) -> None:
     def run(*words: object) -> subprocess.CompletedProcess[str]:
         return subprocess.run([blender, *map(str, words)], cwd=ROOT, capture_output=True, text=True)

@@ -22,6 +22,7 @@ from .work import KEPT_BLOCKS, Work
 
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
 ATTEMPTS = 8
+KEPT_SHARE = 0.02  # Of the limits, on a frame that is to be kept.
 HALF_TURN, HALF_TURN_SHARE = 1.5, 0.2  # Radians in one step of a channel, and the limits there.
 
 
@@ -63,6 +64,7 @@ def _code_blocks(
     bound, sequence, count = work.bound, work.sequence, len(work.blocks)
     shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
     shares[_half_turns(sequence)] = HALF_TURN_SHARE
+    shares[:, work.kept] = KEPT_SHARE
     kept: dict[int, Search] = {}
     blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
     for attempt in range(ATTEMPTS):

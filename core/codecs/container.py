@@ -4,9 +4,10 @@ import zlib
 from dataclasses import dataclass
 
 from ..errors import KinepackError
+from ..motion.clip import MAX_FRAMES, MAX_SAMPLES
 from .binary import DamagedError, Reader, Writer, require
 from .header import Names, read_header, write_header
-from .layout import Layout, read_layout, write_layout
+from .layout import CLOUDS, Layout, read_layout, write_layout
 
 MAGIC = b"\x89KPK"
 VERSION = 1
@@ -20,6 +21,7 @@ class Stored:
     names: Names
     layout: Layout
     blocks: list[bytes]
+    clouds: tuple[memoryview, ...] = ()  # A volumetric take's model, and then each frame.
 
     @property
     def motion_bytes(self) -> int:
@@ -65,11 +67,14 @@ def check_start(data: bytes, magic: bytes, kind: str) -> None:
 
 
 class Chunks:
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes | memoryview) -> None:
         self._data, self.reader = memoryview(data), Reader(data)
         self._checksum = zlib.crc32(self.reader.take(len(MAGIC) + 1))
 
     def take(self) -> bytes:
+        return bytes(self.view())
+
+    def view(self) -> memoryview:
         start = self.reader.place
         try:
             payload = self.reader.blob()
@@ -78,27 +83,42 @@ class Chunks:
         except DamagedError:
             raise DamagedError("the file is cut short, or a length in it is damaged") from None
         require(stated == self._checksum, f"the checksum of the part at byte {start:,} is wrong")
-        return bytes(payload)
+        return payload
 
 
 def write_file(clips: list[Stored]) -> bytes:
+    return join_chunks(MAGIC, payloads_of(clips))
+
+
+def payloads_of(clips: list[Stored]) -> list[bytes]:
     if not clips:
         raise KinepackError("a .kpk file needs at least one clip")
     payloads = [write_header([clip.names for clip in clips])]
     for clip in clips:
-        payloads += [write_layout(clip.layout), *clip.blocks]
-    return join_chunks(MAGIC, payloads)
+        payloads += [write_layout(clip.layout), *clip.blocks, *map(bytes, clip.clouds)]
+    return payloads
 
 
-def read_file(data: bytes) -> list[Stored]:
+def read_file(data: bytes | memoryview) -> list[Stored]:
     """Checks all of the file, and decodes no block."""
-    check_start(data, MAGIC, ".kpk file")
+    check_start(bytes(data[:8]), MAGIC, ".kpk file")
     chunks, clips, samples = Chunks(data), [], 0
     for names in read_header(chunks.take()):
         layout = read_layout(chunks.take(), len(names.channels))
         samples += len(layout.times)
         require(samples <= MAX_FILE_SAMPLES, "it has too many frames in all")
-        clips.append(Stored(names, layout, [chunks.take() for _ in layout.blocks]))
+        blocks, clouds = (
+            [chunks.take() for _ in layout.blocks],
+            int.from_bytes(layout.parts.get(CLOUDS, b"")[:8], "little"),
+        )
+        require(
+            clouds <= min(MAX_FRAMES, MAX_SAMPLES // len(names.channels)), "it has too many clouds"
+        )
+        clips.append(
+            Stored(
+                names, layout, blocks, tuple(chunks.view() for _ in range(clouds + bool(clouds)))
+            )
+        )
     if chunks.reader.left:
         raise DamagedError(f"the file has {chunks.reader.left:,} extra bytes after its end")
     return clips

@@ -12,6 +12,7 @@ from ..measure.gauge import measure_clip
 from ..measure.scope import changeable_channels, exact_channels, idle_channels
 from ..measure.sensitivity import measure_levers, stray_limits
 from ..measure.unflip import unflipped_curves
+from ..motion.clip import nearest
 from ..motion.curve import BEZIER, Curve
 from ..motion.flips import without_flips
 from ..settings import Settings
@@ -34,6 +35,7 @@ class Work:
     levers: Floats  # (coded channels, nodes)
     strays: Floats  # (coded channels,)
     blocks: tuple[tuple[int, int], ...]
+    kept: Mask  # (sequence,): the frames that were asked to be kept
 
     def samples(self, start: int, end: int) -> Floats:
         return self.sequence.values[self.sequence.layout.coded, start:end]
@@ -70,7 +72,11 @@ def prepare(
     most = BLOCK_SAMPLES if bounded else MAX_BLOCK_SAMPLES  # High ratios feel each block's header.
     longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, most))
     blocks = tuple(sequence.blocks(longest, BLOCK_OVERLAP, end_at_jumps))
-    return Work(bound, body, sequence, levers[coded], strays[coded], blocks)
+    asked = sequence.layout.places[
+        nearest(sequence.layout.times, np.array(settings.keep_frames, float))
+    ]
+    kept = np.isin(sequence.times, sequence.times[asked])
+    return Work(bound, body, sequence, levers[coded], strays[coded], blocks, kept)
 
 
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:

@@ -135,7 +135,7 @@ class GameFit(Solver):
 
     def fitted(self) -> list[tuple[Floats, Floats]]:
         """For each property: its keys' frames, and values and slopes (2, components, keys)."""
-        rows, found = self.rows(self.knots.at), []
+        rows, found = self.rows(self.knots.at), list[tuple[Floats, Floats]]()
         keys = (self.keys + self._origins[rows] * [1, 0]).T
         for leader, width in zip(
             *np.unique(self._problem.leaders, return_counts=True), strict=True

@@ -101,7 +101,7 @@ def reduce_animation(
         best = yield from animation.measured(exact)
     reduced, bound, reading = best.tracks, best.bound, best.reading
 
-    limit = morph_share * bound.node_tolerances.min()
+    limit = morph_share * float(bound.node_tolerances.min())
     thinned = [_thinned(track, scene.morph_reaches.get(track.node), limit) for track in morphs]
     report = make_report("keys", bound, reading, bounded=True)
     report = replace(
@@ -148,7 +148,7 @@ def _fit(
     idle = np.isin(
         np.arange(len(owners)), idle_channels(bound, list(clip.as_curves()), levers, strays, free)
     )
-    for number in np.flatnonzero(np.bincount(owners, ~idle) == 0):
+    for number in np.flatnonzero(np.bincount(owners, ~idle) == 0).tolist():
         tracks[number] = replace(
             tracks[number].only(np.zeros(1, int)), interpolation=LINEAR, slopes=None
         )
@@ -156,7 +156,7 @@ def _fit(
     if not free.any() or len(clip.times) < 3:
         return tracks
 
-    rounding = SHORT_ERROR * bound.size / bound.node_tolerances.min()
+    rounding = SHORT_ERROR * bound.size / float(bound.node_tolerances.min())
     short = straight and rounding <= MOST_SHORT_SHARE
     channels = np.flatnonzero(free)
     leaders = np.searchsorted(owners[channels], owners[channels])
@@ -180,7 +180,9 @@ def _fit(
         fit = GameFit(problem, slice(start, end + 1), straight)
         yield from part(fit.run(effort), number / count, (number + 1) / count)
         windows.append(fit.fitted())
-    for number, parts in zip(np.unique(owners[channels]), zip(*windows, strict=True), strict=True):
+    for number, parts in zip(
+        np.unique(owners[channels]).tolist(), zip(*windows, strict=True), strict=True
+    ):
         tracks[number] = _as_track(sampled, tracks[number], parts, straight, short)
     return tracks
 

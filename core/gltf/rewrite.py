@@ -54,7 +54,11 @@ def with_animations(source: Document, changes: dict[int, Channels]) -> Document:
         identity = values.tobytes(), kind + repr(sorted(more))
         if identity not in known:
             known[identity] = index = slots.pop() if slots else len(content["accessors"])
-            accessor = {"bufferView": view, "byteOffset": len(data), "componentType": _FLOAT}
+            accessor: dict[str, Any] = {
+                "bufferView": view,
+                "byteOffset": len(data),
+                "componentType": _FLOAT,
+            }
             accessor |= {"count": values.size // WIDTHS[kind], "type": kind, **more}
             content["accessors"][index : index + 1] = [accessor]
             data.extend(identity[0])

@@ -35,7 +35,7 @@ class Sampled:
         """
         keys = np.unique(np.concatenate([track.times for track in tracks]))
         gaps = np.concatenate(
-            [np.diff(t.times) for t in tracks if not t.constant] or [[1 / USUAL_RATE]]
+            [np.diff(t.times) for t in tracks if not t.constant] or [np.array([1 / USUAL_RATE])]
         )
         fps = float(np.clip(1 / np.median(gaps), *RATES))
         if np.ptp(keys):  # So that the last key is on a frame too.

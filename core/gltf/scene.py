@@ -142,12 +142,17 @@ def _bind(scene: Scene, index: int, attributes: dict[str, Any]) -> sparse.csr_ar
         np.tile(np.eye(4), (len(skin["joints"]), 1, 1)),
     )
     if "inverseBindMatrices" in skin:
-        inverses = document.array(skin["inverseBindMatrices"]).reshape(-1, 4, 4).transpose(0, 2, 1)
+        inverses[:] = (
+            document.array(skin["inverseBindMatrices"])[: len(owners)]
+            .reshape(-1, 4, 4)
+            .transpose(0, 2, 1)
+        )
     sets = [name for name in attributes if name.startswith("JOINTS_")]
     joints = np.hstack([document.array(attributes[name]) for name in sets]).astype(int)
     weights = np.hstack(
         [document.array(attributes[name.replace("JOINTS", "WEIGHTS")]) for name in sets]
     )
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)  # As engines do on loading.
     bind = sparse.csr_array((len(local), 4 * count))
     for joint, weight in zip(joints.T, weights.T, strict=True):
         carried = np.einsum("nij,nj->ni", inverses[joint, :3, :3], local) + inverses[joint, :3, 3]

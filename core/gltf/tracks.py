@@ -81,8 +81,8 @@ def aligned(quaternions: Floats) -> Floats:
 def slerp(first: Floats, second: Floats, shares: Floats) -> Floats:
     """The short way round."""
     first, second = unit(first), unit(second)
-    second = second * np.where((first * second).sum(axis=0) < 0, -1, 1)
-    turn = 2 * np.arctan2(norms(first - second), norms(first + second)) / np.pi
+    second[:, (first * second).sum(axis=0) < 0] *= -1
+    turn = 2 * np.arctan2(norms(first - second), norms(np.add(first, second))) / np.pi
     start, end = (share * np.sinc(share * turn) / np.sinc(turn) for share in (1 - shares, shares))
     return first * start + second * end
 

@@ -45,7 +45,7 @@ def as_plain(clip: Clip, world: Floats | None = None) -> Clip:
     world = _y_up(
         (forward(clip, clip.at(frames)).world if world is None else world)[:, bones], skeleton
     )
-    turned = np.einsum("injs,knj->inks", _unscaled(world[:, :, :3]), _unscaled(at_rest[:, :, :3]))
+    turned = np.einsum("injs,knj->inks", unscaled(world[:, :, :3]), unscaled(at_rest[:, :, :3]))
 
     rest = np.tile(np.eye(4), (len(bones), 1, 1))
     rest[:, :3, 3] = (at_rest[:, :, 3] - at_rest[:, parents, 3] * (parents >= 0)).T
@@ -100,7 +100,7 @@ def _y_up(world: Floats, skeleton: Skeleton) -> Floats:
     return world if skeleton.up == "Y" else np.tensordot(Z_UP_TO_Y_UP, world, 1)
 
 
-def _unscaled(axes: Floats) -> Floats:
+def unscaled(axes: Floats) -> Floats:
     """(3, nodes, 3, ...): right-handed unit axes that keep the direction of Y."""
     y: Floats = axes[:, :, 1].copy()
     z = cross(axes[:, :, 0], y)

@@ -3,7 +3,19 @@
 import argparse
 import sys
 
-from . import classic, games, keys, library, packing, promise, rigs, scaling, vq
+from . import (
+    classic,
+    games,
+    keys,
+    library,
+    packing,
+    promise,
+    quality,
+    rigs,
+    scaling,
+    volumetric,
+    vq,
+)
 from .common import DATA, missed
 
 PARTS = {
@@ -14,6 +26,8 @@ PARTS = {
     "classic": classic.run,
     "games": games.run,
     "library": library.run,
+    "quality": quality.run,
+    "volumetric": volumetric.run,
     "promise": promise.run,
     "scaling": scaling.run,
 }

@@ -22,6 +22,7 @@ import kinepack
 from kinepack.addon import compat, files, overlay, records
 from kinepack.addon.compression import compress_takes
 from kinepack.addon.operators import what_is_missing
+from kinepack.addon.quality import findings
 from kinepack.addon.running import Run
 from kinepack.addon.takes import active_take
 from kinepack.core import Settings, decompress, write
@@ -300,3 +301,17 @@ def test_vq_with_a_codebook_and_a_preview(rig, tmp_path):
         ops.import_kpk(filepath=path)
     ops.import_kpk(filepath=path, codebook=book)
     assert apart_mm(baked, play(range(1, 41))) < 0.01
+
+
+def test_analyze_finds_a_pop_jumps_there_and_suggests_a_tolerance(rig):
+    curve = fcurves(rig).find('pose.bones["LeftArm"].rotation_euler', index=0)
+    curve.keyframe_points[24].co.y += 0.3
+    ops.analyze()
+    found, scene = findings(bpy.context), bpy.context.scene
+    (glitch,) = found["glitches"]
+    assert (glitch["kind"], glitch["bone"], glitch["frame"]) == ("pop", "LeftArm", 25)
+    ops.jump_to_error(bone=glitch["bone"], frame=glitch["frame"])
+    assert (scene.frame_current, rig.data.bones.active.name) == (25, "LeftArm")
+    ops.use_suggested_tolerance()
+    assert scene.kinepack.aim == "LENGTH"
+    assert scene.kinepack.tolerance * 1000 == pytest.approx(found["suggested_tolerance_mm"])

@@ -255,3 +255,8 @@ def test_a_curve_of_bezier_keys_plays_the_same(method):
     curve = Curve(keys, keys - [9, 0], keys + [2, 0], np.full(3, BEZIER))  # noqa: RUF005
     result = within_1mm(with_channel(walk(40), Channel(12, "location", 0), curve), method)
     assert method != "keys" or result.clip.curves[-1].same_keys(curve)
+
+
+def test_a_kept_frame_is_all_but_exact(method):
+    clip = walk(80)
+    assert errors_mm(clip, within_1mm(clip, method, keep_frames=[30]).clip, [30]).max() <= 0.05

@@ -1,0 +1,64 @@
+"""Smoothness and noise, for any motion."""
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Floats, norms
+from .take import Take
+
+# Balasubramanian and others, "On the analysis of movement smoothness".
+ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 10.0, 0.05, 8
+# Bodies hardly move faster than this, nor is anything slower than this share of the rate noise.
+MOTION_HERTZ, MOTION_SHARE = 15.0, 0.3
+BAND = 1.5  # The noise under the motion is taken to be as dense as from there up to this multiple.
+STEEPNESS = 16
+BLOCK_FRAMES, FEWEST_FRAMES = 40, 16
+# The noisiest points decide, and their largest excursion is about this many times their mean one.
+NOISY_QUANTILE, PEAK = 0.9, 2.5
+LEAST_TOLERANCE = 1e-4  # Of the rig's size.
+
+
+def smoothness(path: Floats, fps: float) -> tuple[float, float] | None:
+    """Spectral arc length and log dimensionless jerk of a path (3, frames). More is smoother."""
+    if path.shape[1] < 5:
+        return None
+    speed = norms(np.diff(path))
+    if not speed.max() > 1e-9 * np.abs(path).max():
+        return None
+    padded = fft.next_fast_len(ARC_PADDING * len(speed), real=True)
+    spectrum = np.abs(fft.rfft(speed, padded))[: int(ARC_HERTZ / fps * padded) + 2]
+    spectrum = (
+        spectrum[: max(np.flatnonzero(spectrum >= ARC_FLOOR * spectrum[0])[-1] + 1, 2)]
+        / spectrum[0]
+    )
+    arc = np.hypot(1 / (len(spectrum) - 1), np.diff(spectrum)).sum()
+    jerk = len(speed) ** 3 / speed.max() ** 2 * (np.diff(path, 3) ** 2).sum()
+    return -float(arc), -float(np.log(max(float(jerk), 1e-30)))
+
+
+def noise_levels(take: Take) -> Floats | None:
+    """(points,): root mean square distances. Medians over time keep glitches and impacts out."""
+    body, world = take.body, take.played.world
+    frames = world.shape[-1]
+    if frames < FEWEST_FRAMES:
+        return None
+    cutoff = 2 * min(MOTION_HERTZ / take.clip.fps, MOTION_SHARE)
+    pitch = np.arange(frames) / frames / cutoff
+    high = 1 - 1 / (1 + pitch**STEEPNESS)
+    band = high / (1 + (pitch / BAND) ** STEEPNESS)
+    blocks, levels = max(frames // BLOCK_FRAMES, 3), []
+    for points in np.array_split(np.arange(len(body.owners)), len(body.owners) // 32 + 1):
+        paths = body.only(np.isin(np.arange(len(body.owners)), points)).carried(world)
+        spectrum, powers = fft.dct(paths, norm="ortho"), []
+        for response in (high, band):
+            squares = (fft.idct(spectrum * response, norm="ortho") ** 2).sum(axis=0)
+            means = (
+                squares[:, : frames - frames % blocks].reshape(len(points), blocks, -1).mean(axis=2)
+            )
+            powers.append(np.median(means, axis=1))
+        levels.append(np.sqrt(powers[0] + powers[1] * (1 - (high**2).mean()) / (band**2).mean()))
+    return np.concatenate(levels)
+
+
+def suggested_tolerance(levels: Floats, size: float) -> float:
+    return max(PEAK * float(np.quantile(levels, NOISY_QUANTILE)), LEAST_TOLERANCE * size)

@@ -1,0 +1,183 @@
+"""Tracking and coding of synthetic point clouds whose truth is known."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+import DracoPy
+import numpy as np
+from synthetic_clouds import Performer, dressed, resampled, skinned
+
+from kinepack.core import read
+from kinepack.core.formats.ply import Cloud
+from kinepack.core.jobs import run as finish
+from kinepack.core.motion.kinematics import forward
+from kinepack.core.pages.html import logarithmic
+from kinepack.core.points.take import Clouds, Player, Tracked, track, write_take
+
+from . import views
+from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, expect, table
+
+SECONDS, STUDY_SECONDS, LOOKS = 20, 8, 6
+MOTIONS = {"Walk": "09_12.bvh", "Dance": "05_02.bvh", "Punch": "02_05.bvh", "Cesium Man": ""}
+LEVELS = {0: (1000, 24), 0.25: (150, 26), 1: (50, 28)}  # The least ratio and PSNR.
+
+
+def performer(name: str, fps: int, seconds: int) -> Performer:
+    if MOTIONS[name]:
+        return dressed(
+            resampled(read(cmu_bvh(MOTIONS[name]), scale=CMU_SCALE), fps, seconds, start=1)
+        )
+    return skinned(DATA / "data" / "rigs" / "cesium_man.gltf", fps, seconds)
+
+
+def follow(
+    truth: Performer, cloud: Callable[[int], Cloud], global_fit: bool = True
+) -> tuple[Tracked, np.ndarray]:
+    """The tracker gets the first pose alone. Errors are by frame, in percent of the radius."""
+    clip = truth.clip
+    clouds = [cloud(frame) for frame in range(len(clip.times))]  # Made before the clock starts.
+    first = replace(clip, times=clip.times[:1], values=clip.values[:, :1].copy())
+    tracked = finish(track(first, Clouds(len(clouds), clouds.__getitem__), global_fit))
+    true, found = (forward(each, each.values).world[:, :, 3] for each in (clip, tracked.clip))
+    radius = np.median([views.bounding_ball(each.points)[1] for each in clouds[::20]])
+    return tracked, np.linalg.norm(true - found, axis=0).mean(axis=0) / radius * 100
+
+
+def draco_ratio(clouds: list[Cloud], error: float) -> float:
+    """With the fewest bits that are no farther off, and colours, which it keeps exactly."""
+    for bits in range(5, 16):
+        packed = [
+            DracoPy.encode(
+                c.points,
+                quantization_bits=bits,
+                compression_level=10,
+                colors=np.array(c.colours, np.uint8),
+            )
+            for c in clouds
+        ]
+        errors = [
+            views.geometric_error(c, np.array(DracoPy.decode(p).points))
+            for c, p in zip(clouds, packed, strict=True)
+        ]
+        if np.mean(errors) <= error:
+            break
+    return 15 * sum(map(len, clouds)) / sum(map(len, packed))
+
+
+def coded(
+    name: str, truth: Performer, cloud: Callable[[int], Cloud], tracked: Tracked
+) -> list[object]:
+    count, cells = len(truth.clip.times), list[object]()
+    looks = np.linspace(5, count - 1, LOOKS).astype(int).tolist()
+    with tempfile.TemporaryDirectory() as folder:
+        for level, (least_ratio, least_psnr) in LEVELS.items():
+            path = Path(folder, f"{level}.kpk")
+            ratio, player = (
+                finish(write_take(path, tracked, Clouds(count, cloud), level))["ratio"],
+                Player(path),
+            )
+            pairs = [(cloud(frame), player.cloud(frame)) for frame in looks]
+            psnr = np.mean([views.psnr(*pair) for pair in pairs])
+            error = float(np.mean([views.geometric_error(a, b.points) for a, b in pairs]))
+            peer = draco_ratio([source for source, _ in pairs], error)
+            cells.append(f"{ratio:,.0f}:1, {psnr:.1f} dB, {1000 * error:.1f} mm ({peer:.1f}:1)")
+            expect(ratio >= least_ratio, f"the ratio of {name} at {level:.0%}")
+            expect(bool(psnr >= least_psnr), f"the PSNR of {name} at {level:.0%}")
+    afresh = replace(
+        truth, surface=lambda rng, count: truth.surface(np.random.default_rng(10**6), count)
+    )
+    return [
+        name,
+        *cells,
+        f"{np.mean([views.psnr(cloud(f), afresh.cloud(f)) for f in looks]):.1f} dB",
+    ]
+
+
+def studies() -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    over_time, by_share, by_noise = figure.subplots(1, 3)
+    truth, shares, noises = (
+        performer("Dance", 15, STUDY_SECONDS),
+        (100, 30, 10, 3, 1),
+        (0, 3, 10, 20, 40),
+    )
+    cloud = cache(truth.cloud)
+
+    def bare(frame: int) -> Cloud:
+        return Cloud(cloud(frame).points)
+
+    rows: list[list[object]] = []
+    for label, source in (("Full clouds", cloud), ("No colours or normals", bare)):
+        both = [follow(truth, source, fit)[1] for fit in (True, False)]
+        rows.append([label, *(f"{errors.mean():.2f} ({errors.max():.1f})" for errors in both)])
+    for errors, label in zip(both, ("With the global fit", "Without"), strict=True):
+        over_time.plot(np.arange(len(errors)) / 15, errors, label=label, linewidth=1)
+    table(
+        "Mean (worst frame's) joint error on the dance, in percent",
+        ["", "With the global fit", "Without"],
+        rows,
+    )
+
+    def fewer(share: int, frame: int) -> Cloud:
+        return cloud(frame).only(slice(100 * share))
+
+    thinned = [follow(truth, partial(fewer, share))[1].mean() for share in shares]
+    noisy = [follow(truth, partial(truth.cloud, noise=noise / 1000))[1].mean() for noise in noises]
+    for title, steps, means in (("Points kept, %", shares, thinned), ("Noise, mm", noises, noisy)):
+        table("", [title, *map(str, steps)], [["Error, %", *(f"{error:.2f}" for error in means)]])
+    by_share.plot(shares, thinned, "o-")
+    by_noise.plot(noises, noisy, "o-")
+    over_time.set(
+        xlabel="Seconds, without colours or normals", ylabel="Mean joint error, % of the radius"
+    )
+    over_time.legend(frameon=False)
+    by_share.set_xlabel("Points kept, %")
+    by_noise.set_xlabel("Noise, mm")
+    logarithmic(by_share.xaxis)
+    for axes in figure.axes:
+        axes.set_ylim(0)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(IMAGES / "tracking.png", dpi=90)
+
+
+def run() -> None:
+    tracking: list[list[object]] = []
+    coding = []
+    for name in MOTIONS:
+        for fps in (15, 30):
+            truth = performer(name, fps, SECONDS)
+            cloud = cache(truth.cloud)
+            tracked, errors = follow(truth, cloud)
+            speed, ends = (
+                len(errors) / tracked.seconds,
+                (errors[: 5 * fps].mean(), errors[-5 * fps :].mean()),
+            )
+            cells = [
+                f"{errors.mean():.2f}",
+                f"{ends[0]:.2f}, {ends[1]:.2f}",
+                len(tracked.lost),
+                f"{speed:.0f}",
+            ]
+            tracking.append([f"{name}, {fps} fps", *cells])
+            expect(
+                float(max(errors.mean(), ends[1])) <= 2 and speed >= 15,
+                f"tracking {name} at {fps} fps",
+            )
+            if fps == 15:
+                coding.append(coded(name, truth, cloud, tracked))
+    table(
+        f"Tracking for {SECONDS} s",
+        ["", "Mean joint error, %", "First and last 5 s", "Frames lost", "Frames a second"],
+        tracking,
+    )
+    table(
+        "Ratio, PSNR, geometric error (Draco's ratio), at 15 fps",
+        ["", "0%", "25%", "100%", "The truth, sampled afresh"],
+        coding,
+    )
+    studies()
