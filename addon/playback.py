@@ -67,14 +67,16 @@ def _add_dots(obj: Any, radius: float) -> None:
     for way in ("INPUT", "OUTPUT"):
         tree.interface.new_socket("Geometry", in_out=way, socket_type="NodeSocketGeometry")
     kinds = ["NodeGroupInput", "GeometryNodeMeshCube", "GeometryNodeInstanceOnPoints"]
-    kinds += ["GeometryNodeRealizeInstances", "NodeGroupOutput"]
-    given, dot, placed, real, result = nodes = [tree.nodes.new(kind) for kind in kinds]
+    kinds += ["GeometryNodeRealizeInstances", "GeometryNodeJoinGeometry", "NodeGroupOutput"]
+    given, dot, placed, real, joined, result = nodes = [tree.nodes.new(kind) for kind in kinds]
     for number, node in enumerate(nodes):
         node.location.x = 200 * number
     dot.inputs["Size"].default_value = (2 * radius,) * 3
     tree.links.new(dot.outputs[0], placed.inputs["Instance"])
-    for start, end in ((given, placed), (placed, real), (real, result)):
+    for start, end in ((given, placed), (placed, real), (real, joined), (joined, result)):
         tree.links.new(start.outputs[0], end.inputs[0])
+    # The solids alone have no active colour, and are drawn black. The source brings its own.
+    tree.links.new(given.outputs[0], joined.inputs[0])
     obj.modifiers.new("Dots", "NODES").node_group = tree
 
 

@@ -1,15 +1,20 @@
-"""Synthetic point clouds of a known motion, as a ring of depth cameras would see it."""
+"""Synthetic point clouds of a known motion, as a ring of depth cameras would see it.
+
+python scripts/synthetic_clouds.py FOLDER    writes a short walk, and its first.bvh
+"""
 
 import io
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from synthetic import walk
 
-from kinepack.core import Clip
-from kinepack.core.formats.ply import Cloud
+from kinepack.core import Clip, write
+from kinepack.core.formats.ply import Cloud, write_ply
 from kinepack.core.gltf.document import read_document
 from kinepack.core.gltf.sampled import Sampled
 from kinepack.core.gltf.scene import read_scene
@@ -217,3 +222,18 @@ def skinned(path: Path, fps: float, seconds: float) -> Performer:
         )
 
     return Performer(clip, surface)
+
+
+def write_walk(folder: Path, frames: int = 30) -> None:
+    clip = walk(frames, 30)
+    folder.mkdir(parents=True, exist_ok=True)
+    write(folder / "first.bvh", replace(clip, times=clip.times[:1], values=clip.values[:, :1]))
+    performer = dressed(clip)
+    for frame in range(frames):
+        write_ply(folder / f"{frame + 1}.ply", performer.cloud(frame))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    write_walk(Path(sys.argv[1]))

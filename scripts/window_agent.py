@@ -98,12 +98,17 @@ def add_pop() -> None:
 
 
 def set_up_scan(folder: str) -> None:
-    """An armature in its first pose, with no action."""
+    """An armature in its first pose, with no action, and its clouds with Z up."""
+    ply, turn = module("core.formats.ply"), module("core.motion.plain").Z_UP_TO_Y_UP
+    for path in Path(folder).glob("*.ply"):
+        cloud = ply.read_ply(path)
+        ply.write_ply(path, ply.Cloud(cloud.points @ turn, cloud.normals @ turn, cloud.colours))
     set_up(f"{folder}/first.bvh", 1)
     context.scene.frame_set(1)
     context.object.animation_data.action = None
-    choose("points_folder", folder)
-    choose("take_path", f"{folder}/take.kpk")
+    bpy.ops.wm.save_as_mainfile(filepath=f"{Path(folder).parent}/take.blend")
+    choose("points_folder", f"//{Path(folder).name}/")
+    choose("take_path", "//take.kpk")
     look_at_rig()
 
 

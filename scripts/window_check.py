@@ -15,7 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from environments import ROOT
+from environments import CORE_PYTHONS, ROOT, environment
 
 IMAGES = ROOT / "docs" / "images"
 WALK = str(ROOT / "examples" / "walk.bvh")
@@ -86,8 +86,10 @@ class Window:
         subprocess.run(["import", "-window", "root", "-strip", f"PNG24:{path}"], check=True)
 
 
-# Pixels from the top of the sidebar.
-COMPRESS, JUMP, SWITCH, SHOW_ERROR = 100, 222, 252, 277
+# Pixels from the top of the sidebar: with a result,
+COMPRESS, JUMP, SWITCH, SHOW_ERROR, DETAILS = 100, 222, 252, 277, 368
+METHOD, QUALITY, POSES = 44, 191, 217  # without one,
+VOLUMETRIC = 72  # and without an action.
 
 
 def drive(window: Window, extra: Path) -> None:
@@ -134,9 +136,10 @@ def drive(window: Window, extra: Path) -> None:
     window.click_in_panel(SHOW_ERROR)
     window.wait_for(lambda state: state["overlay"], "the overlay comes on")
     window.click_in_panel(JUMP)
-    window.click_in_panel(SHOW_ERROR + 58)
+    window.click_in_panel(DETAILS)
     window.ask("hide_bones")
     window.picture(IMAGES / "overlay.png")
+    window.click_in_panel(DETAILS)
 
     for name, interrupt in (
         ("Esc", lambda: window.send("key", "Escape")),
@@ -162,21 +165,47 @@ def drive(window: Window, extra: Path) -> None:
     window.open_tab()
     window.click_in_panel(COMPRESS)
     window.wait_for(lambda state: state["report"].get("file_bytes"), "Wavelet bakes an action")
-    window.click_in_panel(SHOW_ERROR + 58)
     window.picture(extra / "wavelet.png")
     window.ask("delete_rig")
     window.picture(extra / "nothing.png")
-    expect(
-        "Traceback" not in window.log,
-        f"no traceback was printed{window.log * ('Traceback' in window.log)}",
-    )
 
 
 def drive_tools(window: Window, extra: Path) -> None:
     window.ask("set_up", WALK, 1)
     window.ask("add_pop")
-    window.open_tab()
-    window.picture(extra / "tools.png")
+    window.click_in_panel(METHOD, 0.6)
+    time.sleep(1)
+    subprocess.run(["import", "-window", "root", str(extra / "methods.png")], check=True)
+    window.send("key", "Escape")
+    window.click_in_panel(POSES)
+    window.click_in_panel(POSES + 57, 0.25)
+    window.wait_for(lambda state: state["markers"], "key poses become markers")
+    window.picture(extra / "poses.png")
+    window.click_in_panel(POSES)
+
+    window.click_in_panel(QUALITY)
+    window.click_in_panel(QUALITY + 31)
+    found = window.wait_for(lambda state: state["quality"], "a click analyses")["quality"]
+    window.picture(extra / "analysed.png")
+    window.click_in_panel(QUALITY + 153)
+    window.wait_for(
+        lambda state: abs(1000 * state["tolerance"] - found["suggested_tolerance_mm"]) < 1e-3,
+        "a click applies the suggested tolerance",
+    )
+    window.click_in_panel(QUALITY + 178)
+    window.wait_for(lambda state: state["frame"] == 200, "a click jumps to the glitch")
+    window.click_in_panel(QUALITY)
+
+
+def drive_volumetric(window: Window, scan: Path) -> None:
+    python = environment("core", [".[test]"], CORE_PYTHONS)
+    subprocess.run([python, ROOT / "scripts" / "synthetic_clouds.py", scan], check=True)
+    window.ask("set_up_scan", str(scan))
+    window.click_in_panel(VOLUMETRIC)
+    window.click_in_panel(VOLUMETRIC + 131, 0.25)
+    window.wait_for(lambda state: state["markers"] == 0, "a click tracks, and loses no frame")
+    expect(window.ask("play_take", 20) > 5000, "the take plays as points")
+    window.picture(IMAGES / "volumetric.png")
 
 
 def check_commands(blender: str, archive: str, folder: Path) -> None:
@@ -199,6 +228,8 @@ def check_commands(blender: str, archive: str, folder: Path) -> None:
             run(*start, "compress", "none.bvh", *more).returncode for more in (["-o", "a.kpk"], [])
         ]
         expect(statuses == [1, 2], f"{name} exits with 1 for bad input and 2 for wrong usage")
+    done = run("-c", "kinepack", "compress", ROOT / "examples", "-o", folder / "all", "--to", "glb")
+    expect(done.returncode == 0 and (folder / "all" / "walk.glb").exists(), "and takes a folder")
 
 
 def main(blender: str, archive: str) -> None:
@@ -212,6 +243,10 @@ def main(blender: str, archive: str) -> None:
         window = Window(blender, folder)
         try:
             drive(window, extra)
+            drive_tools(window, extra)
+            drive_volumetric(window, folder / "scan")
+            failed = "Traceback" in window.log
+            expect(not failed, f"no traceback was printed{window.log * failed}")
         finally:
             window.process.terminate()
             window.process.wait()

@@ -36,6 +36,7 @@ class _Candidate:
     bound: Bound
     reading: Reading
     fineness: int
+    notes: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -62,7 +63,10 @@ class _Animation:
             found = yield from self.measured(tracks, fineness)
             if found.reading.loads.max() <= self.share:
                 return found
-        return (yield from self.measured([_tidied(track) for track in self.tracks]))
+        exact = yield from self.measured([_tidied(track) for track in self.tracks])
+        kind = "linear" if straight else "spline"
+        note = f"The source's own keys were kept: no {kind} keys hold this tolerance between frames"
+        return replace(exact, notes=(note,))
 
     def measured(self, tracks: list[Track], fineness: int = 1) -> Job[_Candidate]:
         sampled = Sampled.of(self.scene, self.name, self.tracks, CHECKED_PARTS, fineness)
@@ -106,6 +110,7 @@ def reduce_animation(
     report = make_report("keys", bound, reading, bounded=True)
     report = replace(
         report,
+        notes=(*report.notes, *best.notes),
         frames=Sampled.of(scene, name, moves, 1).clip.whole_frames.size,
         worst_frame=round(report.worst_frame / best.fineness, 2),
         max_error_mm=report.max_error_mm

@@ -32,6 +32,11 @@ class Links:
     def only(self, chosen: Mask) -> "Links":
         return Links(self.nodes[chosen], self.tails[chosen], self.radii[chosen])
 
+    def share_of(self, puppet: Puppet) -> float:
+        """Of the length of all bones: those that have points around them."""
+        lengths = np.linalg.norm(puppet.tails, axis=1) * ~puppet.clip.skeleton.is_object
+        return float(lengths[self.nodes].sum() / lengths.sum())
+
     def segment(
         self, pose: Pose, points: Floats, normals: Floats | None, signed: bool = True
     ) -> tuple[Ints, Floats]:

@@ -32,6 +32,7 @@ from .surface import RESTART, read_surface
 from .tracker import Tracker
 
 FEWEST_POINTS = 30
+LEAST_LINKED = 0.5  # Of the bones' length. A scan of the upper body alone has about that much.
 MOTION_TOLERANCE = 0.003  # Of the performer's size: about what tracking jitters by.
 
 
@@ -70,6 +71,11 @@ class Tracked:
         notes = [f"Frame {frame} was bridged: {why}" for frame, why in self.bridged.items()]
         listed = ", ".join(map(str, self.lost[:20])) + ", ..." * (len(self.lost) > 20)
         notes += [f"Tracking was lost on {len(self.lost):,} frames: {listed}"] * bool(self.lost)
+        if (share := self.tracker.links.share_of(self.tracker.puppet)) < LEAST_LINKED:
+            notes.append(
+                f"Only {share:.0%} of the skeleton lies in the first cloud; "
+                "check its pose, place, axes and units"
+            )
         figures = {"name": self.clip.name, "frames": len(self.clip.times), "points": self.points}
         figures |= {"links": len(self.tracker.links), "seconds": self.seconds}
         return figures | {

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import DracoPy
 import numpy as np
@@ -25,7 +26,7 @@ MOTIONS = {"Walk": "09_12.bvh", "Dance": "05_02.bvh", "Punch": "02_05.bvh", "Ces
 LEVELS = {0: (1000, 24), 0.25: (150, 26), 1: (50, 28)}  # The least ratio and PSNR.
 
 
-def performer(name: str, fps: int, seconds: int) -> Performer:
+def performer(name: str, fps: float, seconds: int) -> Performer:
     if MOTIONS[name]:
         return dressed(
             resampled(read(cmu_bvh(MOTIONS[name]), scale=CMU_SCALE), fps, seconds, start=1)
@@ -96,32 +97,30 @@ def coded(
     ]
 
 
+def global_fit_study(axes: Any) -> None:
+    rows: list[list[object]] = []
+    for fps in (15, 7.5, 5):
+        truth, cells = performer("Dance", fps, STUDY_SECONDS), []
+        clouds = [truth.cloud(frame) for frame in range(len(truth.clip.times))]
+        for own in (clouds, [Cloud(cloud.points) for cloud in clouds]):
+            for label, fit in (("With the global fit", True), ("Without", False)):
+                errors = follow(truth, own.__getitem__, fit)[1]
+                cells.append(f"{errors.mean():.2f} ({errors.max():.1f})")
+                if fps == 7.5 and own is clouds:
+                    axes.plot(np.arange(len(errors)) / fps, errors, label=label, linewidth=1)
+        rows.append([f"{fps} fps", *cells])
+    header = ["", "With the global fit", "Without", "With, bare points", "Without, bare points"]
+    table("Mean (worst frame's) joint error on the dance, in percent", header, rows)
+
+
 def studies() -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     over_time, by_share, by_noise = figure.subplots(1, 3)
-    truth, shares, noises = (
-        performer("Dance", 15, STUDY_SECONDS),
-        (100, 30, 10, 3, 1),
-        (0, 3, 10, 20, 40),
-    )
-    cloud = cache(truth.cloud)
-
-    def bare(frame: int) -> Cloud:
-        return Cloud(cloud(frame).points)
-
-    rows: list[list[object]] = []
-    for label, source in (("Full clouds", cloud), ("No colours or normals", bare)):
-        both = [follow(truth, source, fit)[1] for fit in (True, False)]
-        rows.append([label, *(f"{errors.mean():.2f} ({errors.max():.1f})" for errors in both)])
-    for errors, label in zip(both, ("With the global fit", "Without"), strict=True):
-        over_time.plot(np.arange(len(errors)) / 15, errors, label=label, linewidth=1)
-    table(
-        "Mean (worst frame's) joint error on the dance, in percent",
-        ["", "With the global fit", "Without"],
-        rows,
-    )
+    global_fit_study(over_time)
+    truth = performer("Dance", 15, STUDY_SECONDS)
+    cloud, shares, noises = cache(truth.cloud), (100, 30, 10, 3, 1), (0, 3, 10, 20, 40)
 
     def fewer(share: int, frame: int) -> Cloud:
         return cloud(frame).only(slice(100 * share))
@@ -132,9 +131,7 @@ def studies() -> None:
         table("", [title, *map(str, steps)], [["Error, %", *(f"{error:.2f}" for error in means)]])
     by_share.plot(shares, thinned, "o-")
     by_noise.plot(noises, noisy, "o-")
-    over_time.set(
-        xlabel="Seconds, without colours or normals", ylabel="Mean joint error, % of the radius"
-    )
+    over_time.set(xlabel="Seconds, at 7.5 fps", ylabel="Mean joint error, % of the radius")
     over_time.legend(frameon=False)
     by_share.set_xlabel("Points kept, %")
     by_noise.set_xlabel("Noise, mm")

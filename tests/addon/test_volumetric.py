@@ -76,6 +76,8 @@ def test_a_folder_becomes_a_take_that_plays_in_the_viewport(stage, tmp_path):
         apart, nearest = KDTree(clouds[frame - 1].points).query(shown.points)
         assert apart.mean() < 0.025
         assert np.median(np.abs(shown.colours - clouds[frame - 1].colours[nearest])) < 12
+    drawn = bpy.data.objects["take"].evaluated_get(bpy.context.evaluated_depsgraph_get())
+    assert drawn.data.color_attributes.active_color_name == "Color"
     with pytest.raises(RuntimeError, match="cannot be read"):
         ops.play_take(filepath=str(tmp_path / "none.kpk"))
     assert len(bpy.data.objects) == 2

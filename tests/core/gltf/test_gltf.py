@@ -19,8 +19,9 @@ def compressed(source, only=None, **options):
     return result, reports
 
 
-@pytest.mark.parametrize("interpolation", [None, "linear", "spline"])
-@pytest.mark.parametrize("millimetres", [0.3, 2])
+@pytest.mark.parametrize(
+    ("interpolation", "millimetres"), [(None, 0.3), (None, 2), ("linear", 0.3), ("spline", 2)]
+)
 def test_the_bound_holds_as_three_js_plays_it(tmp_path, engine, interpolation, millimetres):
     source = Model().add_odd_animation().save(tmp_path / "a.gltf")
     result, reports = compressed(source, tolerance=f"{millimetres}mm", interpolation=interpolation)
@@ -31,6 +32,13 @@ def test_the_bound_holds_as_three_js_plays_it(tmp_path, engine, interpolation, m
     walk = read_document(result).json["animations"][0]
     used = {sampler.get("interpolation", "LINEAR") for sampler in walk["samplers"]}
     assert ("CUBICSPLINE" in used) == (interpolation == "spline") or interpolation is None
+
+
+def test_a_tolerance_that_splines_cannot_hold_keeps_the_source_and_says_so(tmp_path, engine):
+    source = Model(frames=6).add_odd_animation().save(tmp_path / "a.gltf")
+    result, [_, report] = compressed(source, tolerance="0.3mm", interpolation="spline")
+    assert engine(source, result)["max_mm"] <= 0.3
+    assert any("no spline keys hold" in note for note in report.notes)
 
 
 def test_the_default_is_the_smaller(tmp_path):

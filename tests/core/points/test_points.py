@@ -15,6 +15,7 @@ from kinepack.core.codecs.binary import Reader, Writer
 from kinepack.core.formats.ply import Cloud, read_ply, write_ply
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
+from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.points import images
 from kinepack.core.points.links import Links
 from kinepack.core.points.take import Clouds, Player, track, write_take
@@ -83,6 +84,15 @@ def test_lost_frames_are_flagged_and_a_skeleton_elsewhere_is_refused():
     assert run(track(FIRST, Clouds(6, with_a_stranger))).lost == [4]
     with pytest.raises(KinepackError, match="does not lie in the first cloud"):
         run(track(FIRST, Clouds(2, lambda n: Cloud(cloud(n).points * 100))))
+
+
+def test_clouds_in_other_axes_are_pointed_out():
+    turned = Clouds(2, lambda n: Cloud(cloud(n).points @ Z_UP_TO_Y_UP))
+    try:
+        said = run(track(FIRST, turned)).as_dict()["notes"][-1]
+    except KinepackError as error:
+        said = str(error)
+    assert "axes and units" in said and not tracked().as_dict()["notes"]
 
 
 @pytest.mark.parametrize("shape", [(1, 4), (7, 33), (40, 19)])
