@@ -1,13 +1,16 @@
 """Smoothness and noise, for any motion."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..arrays import Floats, norms
 from .take import Take
 
 # Balasubramanian and others, "On the analysis of movement smoothness".
-ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 10.0, 0.05, 8
+ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 20.0, 0.05, 8
+# Both measures are for one movement. Over a whole take, jitter would even shorten the arc.
+MOVEMENT_SECONDS = 1.0
 # Bodies hardly move faster than this, nor is anything slower than this share of the rate noise.
 MOTION_HERTZ, MOTION_SHARE = 15.0, 0.3
 BAND = 1.5  # The noise under the motion is taken to be as dense as from there up to this multiple.
@@ -22,18 +25,22 @@ def smoothness(path: Floats, fps: float) -> tuple[float, float] | None:
     """Spectral arc length and log dimensionless jerk of a path (3, frames). More is smoother."""
     if path.shape[1] < 5:
         return None
-    speed = norms(np.diff(path))
-    if not speed.max() > 1e-9 * np.abs(path).max():
+    gaps = path.shape[1] - 1
+    length = gaps // max(gaps // max(round(MOVEMENT_SECONDS * fps), 4), 1)
+    pieces = sliding_window_view(path, length + 1, axis=1)[:, ::length]  # (3, pieces, frames)
+    speeds = norms(np.diff(pieces))
+    moves = speeds.max(axis=1) > 1e-9 * np.abs(path).max()
+    if not moves.any():
         return None
-    padded = fft.next_fast_len(ARC_PADDING * len(speed), real=True)
-    spectrum = np.abs(fft.rfft(speed, padded))[: int(ARC_HERTZ / fps * padded) + 2]
-    spectrum = (
-        spectrum[: max(np.flatnonzero(spectrum >= ARC_FLOOR * spectrum[0])[-1] + 1, 2)]
-        / spectrum[0]
-    )
-    arc = np.hypot(1 / (len(spectrum) - 1), np.diff(spectrum)).sum()
-    jerk = len(speed) ** 3 / speed.max() ** 2 * (np.diff(path, 3) ** 2).sum()
-    return -float(arc), -float(np.log(max(float(jerk), 1e-30)))
+    speeds, padded = speeds[moves], fft.next_fast_len(ARC_PADDING * length, real=True)
+    spectra = np.abs(fft.rfft(speeds, padded))[:, : int(ARC_HERTZ / fps * padded) + 2]
+    spectra /= spectra[:, :1]
+    bins = np.arange(1, spectra.shape[1])
+    ends = np.where(spectra[:, 1:] >= ARC_FLOOR, bins, 1).max(axis=1, keepdims=True)
+    arcs = (np.hypot(1 / ends, np.diff(spectra)) * (bins <= ends)).sum(axis=1)
+    squares = (np.diff(pieces[:, moves], 3) ** 2).sum(axis=(0, 2))
+    jerks = length**3 / speeds.max(axis=1) ** 2 * squares
+    return -float(arcs.mean()), -float(np.log(np.maximum(jerks, 1e-30)).mean())
 
 
 def noise_levels(take: Take) -> Floats | None:
