@@ -13,6 +13,7 @@ from mathutils import Euler
 
 FOLDER = Path(sys.argv[-1])
 context: Any = bpy.context
+operators: Any = bpy.ops
 clock = {"answered": 0.0, "tick": time.monotonic(), "longest": 0.0}
 
 
@@ -114,11 +115,11 @@ def set_up_scan(folder: str) -> None:
 
 def play_take(frame: int) -> int:
     with in_area(viewport()):
-        bpy.ops.kinepack.play_take(filepath=context.scene.kinepack.take_path)
+        operators.kinepack.play_take(filepath=context.scene.kinepack.take_path)
     context.scene.frame_set(frame)
     context.object.show_in_front, context.object.data.display_type = True, "STICK"
     look_at_rig()
-    return len(bpy.data.objects["take"].data.vertices)
+    return len(context.scene.objects["take"].data.vertices)
 
 
 def state() -> dict[str, Any]:

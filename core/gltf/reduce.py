@@ -18,7 +18,7 @@ from ..settings import Settings
 from .fit import GameFit, Problem
 from .sampled import Sampled
 from .scene import Scene
-from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, unit
+from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, single, unit
 
 # Shares of the tolerance that are set aside: for what lies between samples and for 32 bits,
 HEADROOM = 0.02
@@ -27,6 +27,7 @@ MOST_SHORT_SHARE = 0.12  # and at most for 16-bit rotations, which are used if t
 SHORT_ERROR = 1.6 / SHORT  # Of the rig's size, as measured on characters.
 SPLINE_CHANCE = 1.5  # Splines get a full search if a quick one is within this factor of lines.
 FINENESSES, CHECKED_PARTS = (1, 2, 5, 12), 6  # A result is checked at sixths of a frame.
+HOPELESS = 1.5  # At a corner, a spline's error falls only as fast as the samples get closer.
 WINDOW_VALUES = 400_000
 
 
@@ -51,7 +52,33 @@ class _Animation:
     settings: Settings
     share: float  # Of the tolerance: what morph targets leave.
 
-    def reduce(self, straight: bool, effort: Effort) -> Job[_Candidate]:
+    def smallest(self, interpolation: str | None) -> Job[_Candidate]:
+        """Smooth splines cannot follow sharp corners. Lines that are written as splines can."""
+        effort, end = EFFORTS[self.settings.effort], 1 if interpolation == "linear" else 0.7
+        lines = yield from part(self.reduce(True, effort), 0, end)
+        exact = [_tidied(track) for track in self.tracks]
+        if interpolation == "spline":
+            plain = lines.tracks if lines else exact
+            bent = [t.as_spline() if _is_free(t) and t.slopes is None else t for t in plain]
+            lines = yield from self.measured(bent, lines.fineness if lines else 1)
+        found = [lines] if lines and lines.reading.loads.max() <= self.share else []
+        for own in dict.fromkeys([EFFORTS["fast"], effort] if interpolation != "linear" else []):
+            most = SPLINE_CHANCE * found[0].size if found else np.inf
+            splines = yield from part(self.reduce(False, own, most), end, 1)
+            if not splines:
+                break
+            found.append(splines)
+        unwanted = {"linear": CUBIC, "spline": LINEAR}.get(interpolation or "")
+        suits = all(track.interpolation != unwanted for track in exact if _is_free(track))
+        best = min(found, key=lambda each: each.size, default=None)
+        if best and not (suits and _size(exact) <= best.size):
+            return best
+        note = f"The source's own keys were kept: no {interpolation} keys hold this tolerance"
+        return replace((yield from self.measured(exact)), notes=() if suits else (note,))
+
+    def reduce(
+        self, straight: bool, effort: Effort, most_bytes: float = np.inf
+    ) -> Job[_Candidate | None]:
         """If the result strays between the samples that it was fitted on, take them more finely."""
         curved = not straight or any(track.interpolation == CUBIC for track in self.tracks)
         parts = 2 if curved or _sparse(self.tracks) else 1
@@ -60,13 +87,15 @@ class _Animation:
             bound = yield from make_bound(sampled.clip, self.settings, sampled.figure)
             share = self.share - HEADROOM * fineness**0.5
             tracks = yield from _fit(sampled, bound, self.settings, effort, straight, share)
+            if _size(tracks) > most_bytes:
+                break
             found = yield from self.measured(tracks, fineness)
-            if found.reading.loads.max() <= self.share:
+            load = found.reading.loads.max() / self.share
+            if load <= 1:
                 return found
-        exact = yield from self.measured([_tidied(track) for track in self.tracks])
-        kind = "linear" if straight else "spline"
-        note = f"The source's own keys were kept: no {kind} keys hold this tolerance between frames"
-        return replace(exact, notes=(note,))
+            if not straight and load * fineness > HOPELESS * FINENESSES[-1]:
+                break
+        return None
 
     def measured(self, tracks: list[Track], fineness: int = 1) -> Job[_Candidate]:
         sampled = Sampled.of(self.scene, self.name, self.tracks, CHECKED_PARTS, fineness)
@@ -90,19 +119,7 @@ def reduce_animation(
     morph_share = (MORPH_SHARE if bones_move else 1 - HEADROOM) * shapes_move
     animation = _Animation(scene, name, moves, settings, 1 - morph_share)
 
-    found: list[_Candidate] = []
-    ways = {None: (True, False), "linear": (True,), "spline": (False,)}[interpolation]
-    for number, straight in enumerate(ways):
-        for effort in dict.fromkeys(["fast"] * number + [settings.effort]):
-            job = animation.reduce(straight, EFFORTS[effort])
-            found.append((yield from part(job, number / len(ways), (number + 1) / len(ways))))
-            if found[-1].size > SPLINE_CHANCE * found[0].size:
-                break
-    best, exact = min(found, key=lambda each: each.size), [_tidied(track) for track in moves]
-    unwanted = {"linear": CUBIC, "spline": LINEAR}.get(interpolation or "")
-    suits = all(track.interpolation != unwanted for track in exact if len(track.times) > 1)
-    if suits and _size(exact) <= best.size:
-        best = yield from animation.measured(exact)
+    best = yield from animation.smallest(interpolation)
     reduced, bound, reading = best.tracks, best.bound, best.reading
 
     limit = morph_share * float(bound.node_tolerances.min())
@@ -217,16 +234,12 @@ def _as_track(
     if source.path == "rotation":  # The specification asks for keys of unit length.
         values, slopes = (as_shorts if short else unit)(values), slopes / norms(values)
     short = short and source.path == "rotation"
-    values, slopes = values if short else _single(values), None if straight else _single(slopes)
-    times = _single(sampled.seconds[samples])
+    values, slopes = values if short else single(values), None if straight else single(slopes)
+    times = single(sampled.seconds[samples])
     track = Track(
         source.node, source.path, LINEAR if straight else CUBIC, times, values, slopes, short
     )
     return track.only(np.flatnonzero(np.diff(times, prepend=-1) > 0))
-
-
-def _single(values: Floats) -> Floats:
-    return values.astype(np.float32).astype(float)
 
 
 def _read(bound: Bound, values: Floats) -> Job[Reading]:

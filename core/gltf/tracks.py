@@ -10,6 +10,7 @@ from .document import Document
 
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
 SHORT = 32767  # A rotation's components may be stored as 16-bit shares of this.
+WIDEST_ARC = 0.2  # Radians between quaternions, over which a cubic follows slerp within 1e-6.
 SAME = 2e-6  # Exporters' rounding: a track that moves less, for its size, is constant.
 
 
@@ -57,6 +58,22 @@ class Track:
         slopes = None if self.slopes is None else self.slopes[..., keys]
         return replace(self, times=self.times[keys], values=self.values[:, keys], slopes=slopes)
 
+    def as_spline(self) -> "Track":
+        """A linear track's motion, with a corner at each key. A turn is followed very nearly."""
+        times, values, cosines = self.times, self.values, np.ones(len(self.times) - 1)
+        if self.path == "rotation":
+            counts = np.ceil(np.arccos(_cosines(aligned(unit(values)))) / WIDEST_ARC).clip(1)
+            ends = np.append(0, np.cumsum(counts))
+            times = np.unique(single(np.interp(np.arange(ends[-1] + 1), ends, times)))
+            values = aligned(self.at(times))
+            cosines = _cosines(values)
+        first, second, gaps = values[:, :-1], values[:, 1:], np.diff(times)
+        rates = 1 / (gaps * np.sinc(np.arccos(cosines) / np.pi))
+        slopes = np.zeros((2, *values.shape))
+        slopes[0][:, 1:] = (cosines * second - first) * rates
+        slopes[1][:, :-1] = (second - cosines * first) * rates
+        return Track(self.node, self.path, CUBIC, times, single(values), single(slopes))
+
     def without_repeats(self) -> "Track":
         """The same motion, exactly."""
         if self.interpolation == CUBIC:
@@ -66,6 +83,15 @@ class Track:
             np.append(differs, False) & (self.interpolation == LINEAR)
         )
         return self.only(np.flatnonzero(needed))
+
+
+def _cosines(quaternions: Floats) -> Floats:
+    return np.minimum((quaternions[:, :-1] * quaternions[:, 1:]).sum(axis=0), 1)
+
+
+def single(values: Floats) -> Floats:
+    """As 32 bits store them."""
+    return values.astype(np.float32).astype(float)
 
 
 def unit(quaternions: Floats) -> Floats:
@@ -89,10 +115,10 @@ def slerp(first: Floats, second: Floats, shares: Floats) -> Floats:
 
 def as_shorts(quaternions: Floats) -> Floats:
     """On the 16-bit grid, rounded the way that is nearest to both the turn and unit length."""
-    exact = unit(quaternions)[:, None] * SHORT
+    exact: Floats = unit(quaternions)[:, None] * SHORT
     corners = np.indices((2,) * 4).reshape(4, 16, 1)
-    tried = np.clip(np.floor(exact) + corners, -SHORT, SHORT)
-    misses = norms(tried - exact) ** 2 + 3 * (norms(tried) - SHORT) ** 2
+    tried: Floats = np.clip(np.floor(exact) + corners, -SHORT, SHORT)
+    misses = np.square(norms(tried - exact)) + 3 * np.square(norms(tried) - SHORT)
     return np.take_along_axis(tried, misses.argmin(axis=0)[None, None], axis=1)[:, 0] / SHORT
 
 

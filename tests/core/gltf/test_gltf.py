@@ -9,6 +9,7 @@ from models import Model
 from kinepack.core import KinepackError, Settings
 from kinepack.core.gltf.document import read_document
 from kinepack.core.gltf.method import compress_gltf
+from kinepack.core.gltf.tracks import Track
 from kinepack.core.jobs import run
 
 
@@ -34,11 +35,12 @@ def test_the_bound_holds_as_three_js_plays_it(tmp_path, engine, interpolation, m
     assert ("CUBICSPLINE" in used) == (interpolation == "spline") or interpolation is None
 
 
-def test_a_tolerance_that_splines_cannot_hold_keeps_the_source_and_says_so(tmp_path, engine):
+def test_splines_follow_sharp_corners(tmp_path, engine):
     source = Model(frames=6).add_odd_animation().save(tmp_path / "a.gltf")
     result, [_, report] = compressed(source, tolerance="0.3mm", interpolation="spline")
     assert engine(source, result)["max_mm"] <= 0.3
-    assert any("no spline keys hold" in note for note in report.notes)
+    samplers = read_document(result).json["animations"][1]["samplers"]
+    assert not report.notes and "CUBICSPLINE" in {s.get("interpolation") for s in samplers}
 
 
 def test_the_default_is_the_smaller(tmp_path):
@@ -112,3 +114,14 @@ def test_fuzzed_json_is_compressed_or_refused(tmp_path):
         except KinepackError:
             refused += 1
     assert 100 < refused < 245
+
+
+@pytest.mark.parametrize(("path", "width"), [("rotation", 4), ("translation", 3)])
+def test_lines_as_a_spline_play_the_same(path, width):
+    rng = np.random.default_rng(0)
+    track = Track(
+        0, path, "LINEAR", np.cumsum(rng.integers(1, 9, 20)) / 8, rng.normal(size=(width, 20))
+    )
+    times = np.linspace(0, 14, 2000)
+    lines, spline = track.at(times), track.as_spline().at(times)
+    assert np.abs(spline * np.sign((lines * spline).sum(axis=0)) - lines).max() < 2e-6

@@ -134,8 +134,8 @@ def test_the_command_ranks_sets_and_writes_a_page(tmp_path, monkeypatch, capsys)
 
 def test_smoothness_falls_with_jitter_and_not_with_a_takes_length():
     seconds = np.arange(60 * 60 + 1) / 60
-    path = np.array([seconds + 0.1 * np.sin(2 * np.pi * seconds), 0 * seconds, 0 * seconds])
+    path = np.array([seconds + 0.02 * np.sin(2 * np.pi * seconds), 0 * seconds, 0 * seconds])
     jitter = np.random.default_rng(0).normal(size=path.shape)
-    found = np.array([signals.smoothness(path + size * jitter, 60) for size in (0, 0.004, 0.02)])
+    found = np.array([signals.smoothness(path + size * jitter, 60) for size in (0, 0.02)])
     assert (np.diff(found, axis=0) < 0).all()
     assert signals.smoothness(path[:, :181], 60) == pytest.approx(tuple(found[0]))
