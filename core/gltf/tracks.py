@@ -60,7 +60,8 @@ class Track:
 
     def as_spline(self) -> "Track":
         """A linear track's motion, with a corner at each key. A turn is followed very nearly."""
-        times, values, cosines = self.times, self.values, np.ones(len(self.times) - 1)
+        times, values = self.times, self.values
+        cosines: Floats = np.ones(len(times) - 1)
         if self.path == "rotation":
             counts = np.ceil(np.arccos(_cosines(aligned(unit(values)))) / WIDEST_ARC).clip(1)
             ends = np.append(0, np.cumsum(counts))
