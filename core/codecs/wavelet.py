@@ -22,10 +22,10 @@ from .wavelet_block import MOST_CUTS, Block
 from .work import KEPT_BLOCKS, Work, prepare
 
 # At a ratio: the first guess at a point's weight, and a curve's own weight against a point's.
-FIRST_WEIGHT, PULL = 0.05, 0.1
+FIRST_WEIGHT, PULL = 0.05, 0.05
 RATIO_SWEEPS, RATIO_PRICE_POWER = 5, 1.25
 CORRECTIONS, TRUST = 7, 0.33  # With more trust the corrections overshoot.
-EASING, EASING_SAMPLES = 0.85, 61
+EASING, EASING_SAMPLES = 0.95, 61
 
 
 def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
