@@ -13,7 +13,7 @@ from kinepack.core.motion.kinematics import local_poses
 class Model:
     """All of its data shares one buffer view, as some exporters write it."""
 
-    def __init__(self, frames=90, fps=60):
+    def __init__(self, frames=90, fps=60, first_turn=0):
         self.clip, self.data = walk(frames, fps), bytearray()
         skeleton, rng = self.clip.skeleton, np.random.default_rng(0)
         self.json = {"asset": {"version": "2.0"}, "accessors": [], "scene": 0}
@@ -28,6 +28,7 @@ class Model:
         self.json |= {"nodes": nodes, "scenes": [{"nodes": [0, count]}], "animations": []}
         self.times = np.arange(frames) / fps
         local = local_poses(self.clip, self.clip.values)
+        local[3, 3:, 0] += first_turn
         tracks = [(0, "translation", local[:3, 0].T), (3, "scale", np.ones((frames, 3)))]
         for node in range(count):
             tracks.append(

@@ -17,6 +17,8 @@ from .tracks import slerp, unit
 
 MOST_NEW_POINTS = 200
 WATCH_PASSES = 6
+# Between two frames' quaternions. Beyond it slerp is too far from a line to fit, so both stay.
+WIDEST_STEP = 0.7
 CLOSEST_KEYS = 1e-3  # Frames. Times are stored in 32 bits.
 
 
@@ -42,16 +44,19 @@ class GameFit(Solver):
         self._watched = problem.bound.body.outline.copy()
         times, target = clip.times[window], self._values[self.channels]
         flags = np.zeros(target.shape, np.uint8)
-        flags[:, problem.between[window] | (np.diff(times, prepend=-np.inf) < CLOSEST_KEYS)] = (
-            BARRED
-        )
+        barred = problem.between[window] | (np.diff(times, prepend=-np.inf) < CLOSEST_KEYS)
+        flags[:, barred] = BARRED
         flags[:, [0, -1]] = KEYED | FIXED_VALUE
+        firsts = np.unique(problem.leaders[clip.props[self.channels] == "rotation"])
+        self._turns = firsts + np.arange(4)[:, None]  # (4, rotations): their rows
+        frames = np.flatnonzero(~barred)
+        turns, gaps = np.nonzero(norms(np.diff(target[self._turns][..., frames])) > WIDEST_STEP)
+        for ends in (frames[gaps], frames[gaps + 1]) * straight:
+            flags[self._turns[:, turns], ends] = KEYED | FIXED_VALUE
         self._origins = target[:, :1]
         guide = guide_slopes(times, target)
         self.tracks = Tracks(times, target - self._origins, guide, flags, straight, problem.leaders)
         self.stray_limits = np.repeat(problem.strays[:, None], len(times), axis=1)
-        firsts = np.unique(problem.leaders[clip.props[self.channels] == "rotation"])
-        self._turns = firsts + np.arange(4)[:, None]  # (4, rotations): their rows
 
     def prepare(self) -> Job[None]:
         bound, times = self._problem.bound, self.tracks.times
@@ -70,14 +75,13 @@ class GameFit(Solver):
         if self.tracks.straight and self._turns.size:
             keys = np.repeat(np.arange(len(knots)), knots.counts).reshape(values.shape)[self._turns]
             shares = (self.tracks.times - knots.times[keys[0]]) / knots.gaps[keys[0]]
-            ends = (
+            first, second = (
                 self.keys[:, 0].take(k, mode="clip") + self._origins[self._turns]
                 for k in (keys, keys + 1)
             )
-            # A rotation ignores a quaternion's length, but the fit needs it to stay as it is.
-            values[self._turns] = unit(slerp(next(ends), next(ends), shares)) * norms(
-                values[self._turns]
-            )
+            # A rotation ignores a quaternion's length, but the fit needs to see the keys' own.
+            lengths = norms(first) * (1 - shares) + norms(second) * shares
+            values[self._turns] = unit(slerp(first, second, shares)) * lengths
         return values
 
     def state(self) -> Job[State]:

@@ -185,7 +185,11 @@ def _finished(channels: Channels, reduced: list[Track], at_rest: set[tuple[int, 
     paired = [(channel, track and next(results)) for channel, track in channels]
     kept = [(c, t) for c, t in paired if not t or (t.node, t.path) not in at_rest]
     kept += [next(pair for pair in paired if pair[1])] * (not any(track for _, track in kept))
-    tracks = [(track.byte_size, number, track) for number, (_, track) in enumerate(kept) if track]
+    tracks = [
+        (track.key_bytes * len(track.times), number, track)
+        for number, (_, track) in enumerate(kept)
+        if track
+    ]
     if min(t.times[0] for *_, t in tracks) > start or max(t.times[-1] for *_, t in tracks) < end:
         _, number, track = min(tracks, key=lambda each: each[:2])
         times = np.union1d(track.times, [start, end])

@@ -18,13 +18,12 @@ from ..settings import Settings
 from .fit import GameFit, Problem
 from .sampled import Sampled
 from .scene import Scene
-from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, single, unit
+from .storage import byte_size, short_rotations, with_shared_times
+from .tracks import CUBIC, LINEAR, STEP, Track, as_shorts, single, unit
 
 # Shares of the tolerance that are set aside: for what lies between samples and for 32 bits,
 HEADROOM = 0.02
-MORPH_SHARE = 0.25  # for morph targets where bones move too,
-MOST_SHORT_SHARE = 0.12  # and at most for 16-bit rotations, which are used if that is enough.
-SHORT_ERROR = 1.6 / SHORT  # Of the rig's size, as measured on characters.
+MORPH_SHARE = 0.25  # and for morph targets where bones move too.
 SPLINE_CHANCE = 1.5  # Splines get a full search if a quick one is within this factor of lines.
 FINENESSES, CHECKED_PARTS = (1, 2, 5, 12), 6  # A result is checked at sixths of a frame.
 HOPELESS = 1.5  # At a corner, a spline's error falls only as fast as the samples get closer.
@@ -41,7 +40,7 @@ class _Candidate:
 
     @property
     def size(self) -> int:
-        return _size(self.tracks)
+        return byte_size(self.tracks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,9 @@ class _Animation:
         """Smooth splines cannot follow sharp corners. Lines that are written as splines can."""
         effort, end = EFFORTS[self.settings.effort], 1 if interpolation == "linear" else 0.7
         lines = yield from part(self.reduce(True, effort), 0, end)
-        exact = [_tidied(track) for track in self.tracks]
+        tidied = [_tidied(track) for track in self.tracks]
+        whole = [new if old.constant else old for old, new in zip(self.tracks, tidied, strict=True)]
+        exact = min(tidied, whole, key=byte_size)
         if interpolation == "spline":
             plain = lines.tracks if lines else exact
             bent = [t.as_spline() if _is_free(t) and t.slopes is None else t for t in plain]
@@ -71,7 +72,7 @@ class _Animation:
         unwanted = {"linear": CUBIC, "spline": LINEAR}.get(interpolation or "")
         suits = all(track.interpolation != unwanted for track in exact if _is_free(track))
         best = min(found, key=lambda each: each.size, default=None)
-        if best and not (suits and _size(exact) <= best.size):
+        if best and not (suits and byte_size(exact) <= best.size):
             return best
         note = f"The source's own keys were kept: no {interpolation} keys hold this tolerance"
         return replace((yield from self.measured(exact)), notes=() if suits else (note,))
@@ -87,7 +88,7 @@ class _Animation:
             bound = yield from make_bound(sampled.clip, self.settings, sampled.figure)
             share = self.share - HEADROOM * fineness**0.5
             tracks = yield from _fit(sampled, bound, self.settings, effort, straight, share)
-            if _size(tracks) > most_bytes:
+            if byte_size(tracks) > most_bytes:
                 break
             found = yield from self.measured(tracks, fineness)
             load = found.reading.loads.max() / self.share
@@ -137,10 +138,6 @@ def reduce_animation(
     return [next(results[track.path == "weights"]) for track in tracks], report
 
 
-def _size(tracks: list[Track]) -> int:
-    return sum(track.byte_size for track in tracks)
-
-
 def _sparse(tracks: list[Track]) -> bool:
     """Whether a bone turns so far from key to key that the way between needs measuring."""
     turns = (unit(t.values) for t in tracks if t.path == "rotation" and t.interpolation == LINEAR)
@@ -178,8 +175,11 @@ def _fit(
     if not free.any() or len(clip.times) < 3:
         return tracks
 
-    rounding = SHORT_ERROR * bound.size / float(bound.node_tolerances.min())
-    short = straight and rounding <= MOST_SHORT_SHARE
+    turns = free & (clip.props == "rotation") & straight
+    shorts, rounding = short_rotations(
+        (levers[turns] / bound.node_tolerances).reshape(-1, 4, len(clip.skeleton)), share
+    )
+    short = set(owners[turns][::4][shorts].tolist())
     channels = np.flatnonzero(free)
     leaders = np.searchsorted(owners[channels], owners[channels])
     key_times = [
@@ -193,7 +193,7 @@ def _fit(
         strays[channels],
         key_times,
         sampled.between,
-        share - rounding * short,
+        share - rounding,
     )
     frames = np.flatnonzero(~sampled.between)
     count = min(-(-len(channels) * len(clip.times) // WINDOW_VALUES), len(frames) // 8 + 1)
@@ -205,8 +205,8 @@ def _fit(
     for number, parts in zip(
         np.unique(owners[channels]).tolist(), zip(*windows, strict=True), strict=True
     ):
-        tracks[number] = _as_track(sampled, tracks[number], parts, straight, short)
-    return tracks
+        tracks[number] = _as_track(sampled, tracks[number], parts, straight, number in short)
+    return with_shared_times(tracks, (np.bincount(owners, free) > 0).tolist())
 
 
 def _is_free(track: Track) -> bool:
@@ -233,7 +233,6 @@ def _as_track(
     slopes = np.array([slopes[:, firsts], slopes[:, firsts + counts - 1]]) * sampled.clip.fps
     if source.path == "rotation":  # The specification asks for keys of unit length.
         values, slopes = (as_shorts if short else unit)(values), slopes / norms(values)
-    short = short and source.path == "rotation"
     values, slopes = values if short else single(values), None if straight else single(slopes)
     times = single(sampled.seconds[samples])
     track = Track(

@@ -31,9 +31,9 @@ class Track:
         return bool(max(np.ptp(values, axis=1).max(), swing) <= SAME * np.abs(values).max())
 
     @property
-    def byte_size(self) -> int:
-        per_value = 12 if self.interpolation == CUBIC else 2 if self.short else 4
-        return 4 * len(self.times) + per_value * self.values.size
+    def key_bytes(self) -> int:
+        """Without its time."""
+        return len(self.values) * (12 if self.interpolation == CUBIC else 2 if self.short else 4)
 
     def at(self, times: Floats) -> Floats:
         """(components, times)."""

@@ -28,16 +28,17 @@ async function errorsOf(path) {
 }
 
 // The largest setting that keeps to the tolerance, by bisecting its logarithm.
+// Where every setting makes the file larger, as by splitting shared times, the source counts.
 async function resampled(source) {
-  let [low, high, best] = [-7, -1.5, null];
+  let [low, high, best] = [-7, -1.5, { bytes: animationBytes(await io.read(sourcePath)), max_mm: 0 }];
   for (let step = 0; step < 8; step++) {
     const document = await io.read(sourcePath), middle = (low + high) / 2;
     await document.transform(resample({ tolerance: 10 ** middle }), dedup({ propertyTypes: [PropertyType.ACCESSOR] }));
     const error = apart(source, await load(await io.writeBinary(document)), { stopAt: tolerance });
-    if (error <= tolerance) [low, best] = [middle, { bytes: animationBytes(document), max_mm: error }];
-    else high = middle;
+    if (error > tolerance) high = middle;
+    else [low, best] = [middle, animationBytes(document) < best.bytes ? { bytes: animationBytes(document), max_mm: error } : best];
   }
-  return best ?? { bytes: animationBytes(await io.read(sourcePath)), max_mm: 0 };
+  return best;
 }
 
 // It has no tolerance, so it runs at its finest and at the source's own rate. It reorders meshes.

@@ -125,3 +125,11 @@ def test_lines_as_a_spline_play_the_same(path, width):
     times = np.linspace(0, 14, 2000)
     lines, spline = track.at(times), track.as_spline().at(times)
     assert np.abs(spline * np.sign((lines * spline).sum(axis=0)) - lines).max() < 2e-6
+
+
+def test_a_wide_turn_between_two_keys_costs_few_keys(tmp_path, engine):
+    plain = compressed(Model().save(tmp_path / "a.gltf"), tolerance="1mm")[1][0]
+    source = Model(first_turn=2.5).save(tmp_path / "b.gltf")
+    result, [report] = compressed(source, tolerance="1mm")
+    assert engine(source, result)["max_mm"] <= 1
+    assert report.motion_bytes < 1.3 * plain.motion_bytes
