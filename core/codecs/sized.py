@@ -16,15 +16,15 @@ from .container import Stored
 from .decoding import decode
 from .finish import finish
 from .layout import PLANTS
-from .plant_search import choose_plants
+from .plant_search import MOST_LEFT, choose_plants
 from .vq.book import Book
 
 RATIO_SLACK = 0.03  # What is promised. The search goes on to a third of it.
 SEARCH_STEPS = 18
 SEARCH_SPAN = 40.0  # How far, in natural logarithms, the setting may go from its first guess.
-NEAR = (
-    0.2  # Contacts are chosen once the size is this near, when the slide is about what it will be.
-)
+# Contacts are chosen once the size is this near, when the slide is about what it will be.
+# Other feet may slide at the final size, so they are then chosen again, up to so many times.
+NEAR, SECOND_CHOICES = 0.2, 3
 # Codes the clip at a setting: 1 is a first guess, and more gives more bytes.
 Encoder = Callable[[float], Job[Stored]]
 
@@ -52,7 +52,10 @@ def at_size(
     def plants_for(stored: Stored) -> bytes:
         if cleans is None:
             return b""
-        return choose_plants(cleans, stored.layout, decode(stored, book=book), since is None)
+        if PLANTS in stored.layout.parts and (since or _cleans_enough(cleans, stored, book)):
+            return stored.layout.parts[PLANTS]
+        plain = _with_plants(stored, b"")
+        return choose_plants(cleans, plain.layout, decode(plain, book=book), since is None)
 
     setting, stored = 1.0, None
     if settings.ratio:
@@ -72,16 +75,21 @@ def at_size(
     reading = yield from part(measure_clip(bound, decoded), 0.9, 1)
     result = finish(settings.method, bound, stored, decoded, reading, bounded=False)
     report = replace(result.report, seconds=seconds, notes=(*result.report.notes, *notes))
-    return replace(result, report=replace(report, foot_slide_mm_s=_slides(footing, stored, book)))
+    slides = _slides(footing, stored, book) if footing else None
+    return replace(result, report=replace(report, foot_slide_mm_s=slides))
 
 
-def _slides(footing: Footing | None, stored: Stored, book: Book | None) -> dict[str, float] | None:
-    if footing is None:
-        return None
+def _slides(footing: Footing, stored: Stored, book: Book | None) -> dict[str, float]:
     plain = footing.slide(decode(_with_plants(stored, b""), book=book))
     slides = {"source": footing.slide(footing.clip), "without_cleanup": plain}
     cleaned = PLANTS in stored.layout.parts
     return slides | {"result": footing.slide(decode(stored, book=book)) if cleaned else plain}
+
+
+def _cleans_enough(footing: Footing, stored: Stored, book: Book | None) -> bool:
+    slides = _slides(footing, stored, book)
+    left, added = (slides[key] - slides["source"] for key in ("result", "without_cleanup"))
+    return left <= MOST_LEFT * added
 
 
 def _with_plants(stored: Stored, plants: bytes) -> Stored:
@@ -96,13 +104,13 @@ def _meet_ratio(
         return float(np.log(stored.motion_bytes * ratio / stored.raw_bytes))
 
     tried: dict[float, Stored] = {}  # By the setting's logarithm.
-    guess, plants, boldness = 0.0, None, 1.0
+    guess, plants, boldness, choices = 0.0, None, 1.0, SECOND_CHOICES
     for step in range(SEARCH_STEPS):
         tried[guess] = stored = _with_plants(
             (yield from encode(float(np.exp(guess)))), plants or b""
         )
-        if not plants and abs(miss_of(stored)) < NEAR:
-            plants, boldness = plants_for(stored), 1.0
+        if abs(miss_of(stored)) < (RATIO_SLACK / 3 * bool(choices) if plants else NEAR):
+            plants, boldness, choices = plants_for(stored), 1.0, choices - bool(plants)
             tried = {each: _with_plants(tried[each], plants) for each in tried}
         yield (step + 1) / (step + 3)
         misses = {each: miss_of(tried[each]) for each in tried}

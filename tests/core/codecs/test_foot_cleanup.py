@@ -23,6 +23,13 @@ def slide(source, result):
     return after[before < 0.003].sum()
 
 
+@pytest.mark.parametrize("ratio", [300, 420])
+def test_the_contacts_are_those_that_slide_at_the_final_size(ratio):
+    slides = compress(walk(1200), method="wavelet", ratio=ratio).report.foot_slide_mm_s
+    left, added = (slides[key] - slides["source"] for key in ("result", "without_cleanup"))
+    assert left < 0.2 * added
+
+
 @pytest.mark.parametrize("method", AIMS)
 def test_it_removes_the_added_slide_and_pops_no_knee(method):
     clip = walk(1200)
