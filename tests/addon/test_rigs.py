@@ -324,12 +324,13 @@ def test_shape_keys_count_by_how_far_they_move_vertices(method):
     bpy.context.view_layer.objects.active = face
     keys = face.data.shape_keys
     for name, reach in (("jaw", 0.5), ("lid", 0.004)):
-        face.shape_key_add(name=name).data[3].co.x += reach
+        key = face.shape_key_add(name=name, from_mix=False)
+        key.value = 0
+        key.data[3].co.x += reach
         animate(keys, f'key_blocks["{name}"].value', 0, 0.5 + 0.3 * SMOOTH)
-    assert compress(method=method) > 0.05
-    assert method != "KEYS" or 40 > len(fcurves(keys)[0].keyframe_points) > len(
-        fcurves(keys)[1].keyframe_points
-    )
+    assert compress(method=method) > 0.3
+    jaw, lid = (len(curve.keyframe_points) for curve in fcurves(keys))
+    assert method != "KEYS" or 12 > jaw > lid + 2
 
 
 def test_a_camera_holds_what_it_looks_at_and_its_custom_property(method):
