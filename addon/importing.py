@@ -84,7 +84,7 @@ def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
         if not path or compat.fcurves(action, slot).find(path, index=index):
             continue
         fcurve = compat.new_fcurve(action, slot, path, index, group)
-        if (curve.interpolation == BEZIER).any():
+        if len(curve) == 1 or (curve.interpolation == BEZIER).any():
             write_curve(fcurve, curve)
         else:
             write_samples(fcurve, curve.times, curve.values, curve.interpolation)

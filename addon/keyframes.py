@@ -90,6 +90,8 @@ def write_samples(fcurve: Any, times: Floats, values: Floats, interpolation: Int
     points.add(len(times))
     points.foreach_set("co", np.stack([times, values], axis=1).astype(np.float32).ravel())
     points.foreach_set("interpolation", np.broadcast_to(interpolation, len(times)).astype(np.int32))
+    if len(times) == 1:  # Blender places the handles of all keys but a lone one.
+        points[0].handle_left, points[0].handle_right = ((times[0] + s, values[0]) for s in (-1, 1))
     fcurve.update()
 
 
