@@ -48,9 +48,9 @@ def sway(rig, bone, prop, size, frames=40, seed=0):
         animate(rig, f"{bone_path(bone)}.{prop}", index, rest + size * wander(rng, frames))
 
 
-def add_mesh(name, vertices):
+def add_mesh(name, vertices, faces=()):
     mesh = bpy.data.meshes.new(name)
-    mesh.from_pydata([tuple(vertex) for vertex in vertices], [], [])
+    mesh.from_pydata([tuple(vertex) for vertex in vertices], [], faces)
     obj = bpy.data.objects.new(name, mesh)
     bpy.context.scene.collection.objects.link(obj)
     return obj
@@ -62,6 +62,7 @@ def add_skin(rig, girth=0.25):
     skin = add_mesh(
         "Skin",
         [np.array(b.head_local) + rng.normal(size=3) * girth for b in bones for _ in range(20)],
+        [range(first, first + 4) for first in range(0, 20 * len(bones), 4)],
     )
     groups = {bone.name: skin.vertex_groups.new(name=bone.name) for bone in bones}
     for vertex in range(20 * len(bones)):
