@@ -79,7 +79,7 @@ def read_ply(path: Path) -> Cloud:
     end = _END.search(data, 0, MAX_HEADER_BYTES)
     if data.removeprefix(b"\xef\xbb\xbf").lstrip()[:3].lower() != b"ply" or not end:
         raise FileError(path, "this is not a PLY file, or its header is cut short")
-    header = data[: end.start()].decode("latin-1").splitlines()
+    header = [text.decode(line) for line in data[: end.start()].splitlines()]
     order, elements = _read_header(path, header)
     place = next((n for n, (name, _, _) in enumerate(elements) if name == "vertex"), None)
     if place is None or not {"x", "y", "z"} <= elements[place][2].keys():

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def read_lines(path: Path) -> list[str]:
-    text = _decode(read_bytes(path))
+    text = decode(read_bytes(path))
     if "\0" in text.rstrip("\0"):
         raise FileError(path, "this is not a text file")
     text = text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -25,13 +25,13 @@ def read_lines(path: Path) -> list[str]:
     return text.split("\n")
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", "replace")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", "replace")
     for encoding, high_bytes in (("utf-16-le", data[1:16:2]), ("utf-16-be", data[0:16:2])):
-        if not any(high_bytes):
+        if high_bytes and not any(high_bytes):
             return data.decode(encoding, "replace")
     try:
         return data.decode("utf-8-sig")

@@ -35,6 +35,7 @@ FORMS = {
     "ascii": ASCII.encode(),
     "crlf": ASCII.replace("\n", "\r\n").encode(),
     "bom, capitals and commas": ASCII.upper().replace(".5", ",5").encode("utf-8-sig"),
+    "any letters in a comment": ASCII.replace("made by hand", "Å element a").encode(),
     "utf-16": ASCII.encode("utf-16"),
     "little": binary("<", "binary_little_endian"),
     "big": binary(">", "binary_big_endian"),
