@@ -130,6 +130,8 @@ def read_source(take: Take, scene: Any) -> Job[Source]:
         raise KinepackError(f'{take.action.name}: none of its curves plays on "{take.object.name}"')
 
     warnings = tuple(f"Left as it was, {_some(paths)}: {why}" for why, paths in unused.items())
+    if bpy.app.autoexec_fail:
+        warnings += ("This file's scripts are off, so drivers that need them were not measured",)
     fps = scene.render.fps / scene.render.fps_base
     times = _sample_times(take, curves)
     values = np.empty((len(curves), len(times)))

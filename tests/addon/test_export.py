@@ -66,3 +66,19 @@ def test_a_bvh_that_blender_would_refuse_reaches_a_blend_and_a_glb(rig, tmp_path
     )
     assert main(["decompress", str(tmp_path / "a.kpk"), "-o", str(tmp_path / "b.glb")]) == 0
     assert 0.1 < engine(tmp_path / "b.glb", tmp_path / "a.glb")["max_mm"] <= 1.01
+
+
+def test_a_blend_runs_no_script_and_the_report_says_so(rig, tmp_path, capsys):
+    source, mark = tmp_path / "a.blend", tmp_path / "ran"
+    command = ["compress", str(source), "-o", str(tmp_path / "b.blend"), "--effort", "fast"]
+    files.save_blend(source)
+    assert main(command) == 0 and "scripts are off" not in capsys.readouterr().out
+    files.open_file(source)
+    script = bpy.data.texts.new("start.py")
+    script.write(f"open({str(mark)!r}, 'w').close()")
+    script.use_module = True
+    files.save_blend(source)
+    assert main(command) == 0 and "scripts are off" in capsys.readouterr().out
+    assert not mark.exists()
+    files.start_empty()
+    assert not bpy.app.autoexec_fail
