@@ -86,7 +86,9 @@ class Reader:
         return value
 
     def array(self, dtype: str, length: int) -> np.ndarray:
-        return np.frombuffer(self.take(length * np.dtype(dtype).itemsize), dtype)
+        values = np.frombuffer(self.take(length * np.dtype(dtype).itemsize), dtype)
+        require(values.dtype.kind != "f" or not np.isnan(values).any(), "a value is not a number")
+        return values
 
     def blob(self) -> memoryview:
         return self.take(self.count("a length", 2**40))

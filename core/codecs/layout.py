@@ -182,8 +182,7 @@ def _require_times(times: Floats) -> None:
 
 def _reals(reader: Reader, count: int) -> Floats:
     values = reader.array("<f4", count)
-    with np.errstate(invalid="ignore"):
-        require((np.abs(values) < MAX_VALUE).all(), "a value is not a number")
+    require((np.abs(values) < MAX_VALUE).all(), "a value is not a number")
     return values.astype(float)
 
 

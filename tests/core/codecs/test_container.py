@@ -10,7 +10,7 @@ from fuzz import payloads_of
 from motions import FIXTURES, ROOT, creature
 
 from kinepack.core import KinepackError, StreamDecoder, compress, decompress
-from kinepack.core.codecs.binary import Writer, deflate
+from kinepack.core.codecs.binary import DamagedError, Reader, Writer, deflate
 from kinepack.core.codecs.container import MAGIC, join_chunks, read_file, write_file
 from kinepack.core.codecs.decoding import decode
 from kinepack.core.codecs.header import DICTIONARY
@@ -98,3 +98,8 @@ def test_fuzzed_files_decode_or_are_refused():
     assert done.returncode == 0, done.stderr
     refused, decoded = (int(word) for word in done.stdout.split() if word.isdigit())
     assert refused > 300 and decoded > 20
+
+
+def test_a_signalling_nan_is_refused_before_any_arithmetic():
+    with pytest.raises(DamagedError, match="not a number"):
+        Reader(b"\x01\0\x80\x7f").array("<f4", 1)
