@@ -1,12 +1,9 @@
 """Opens and saves whole files through Blender, for the command line."""
 
-import ctypes
 import gc
-import os
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +11,7 @@ from typing import Any
 import addon_utils
 import bpy
 
+from ..core.chatter import silence
 from ..core.errors import FileError
 from ..core.files import check_readable, replacing
 from ..core.formats.bvh_writer import write_bvh
@@ -27,31 +25,6 @@ _IMPORTERS = {
     ".gltf": ("io_scene_gltf2", "import_scene", "gltf"),
 }
 LONGEST_NAME = 63  # Bytes.
-
-
-@contextmanager
-def silence(errors_too: bool = True) -> Iterator[None]:
-    """Drop what Blender and its importers print, from Python and from C."""
-    c_library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
-
-    def flush() -> None:
-        for stream in (sys.stdout, sys.stderr):
-            stream.flush()
-        c_library.fflush(None)
-
-    flush()
-    saved = {number: os.dup(number) for number in (1, 2)[: 1 + errors_too]}
-    with Path(os.devnull).open("w", encoding="utf-8") as nowhere:
-        try:
-            for number in saved:
-                os.dup2(nowhere.fileno(), number)
-            with redirect_stdout(nowhere), redirect_stderr(nowhere if errors_too else sys.stderr):
-                yield
-        finally:
-            flush()
-            for number, copy in saved.items():
-                os.dup2(copy, number)
-                os.close(copy)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+from ..core.chatter import silence
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
 from ..core.formats.captures import CAPTURE_SUFFIXES
@@ -97,6 +98,12 @@ def need_blender(path: Path) -> None:
     if "bpy" not in sys.modules and importlib.util.find_spec("bpy") is None:
         how = 'install it with pip install "kinepack[blender]" on Python 3.11 or 3.13'
         raise FileError(path, f"{path.suffix} files need Blender: {how}")
+
+
+def start_blender(path: Path) -> None:
+    need_blender(path)
+    with silence():  # It names its colour configuration, if OCIO is set.
+        importlib.import_module("bpy")
 
 
 def print_json(figures: dict[str, Any]) -> None:

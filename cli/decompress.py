@@ -71,7 +71,7 @@ def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
     if target in CAPTURE_SUFFIXES:
         notes = write_capture(options.output, clips[0])
     else:
-        common.need_blender(options.output)
+        common.start_blender(options.output)
         from ..addon import files
 
         files.open_clips(clips)

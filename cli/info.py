@@ -86,7 +86,7 @@ def run(options: argparse.Namespace) -> None:
             _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Figure())
         ]
     else:
-        common.need_blender(path)
+        common.start_blender(path)
         from ..addon import files, headless
 
         files.open_file(path)

@@ -61,7 +61,7 @@ def _write_kpk(options: argparse.Namespace, results: list[Result]) -> list[Repor
 def _in_blender(
     options: argparse.Namespace, settings: Settings, capture: Clip | None, target: str
 ) -> Outcome:
-    common.need_blender(options.output if capture else options.input)
+    common.start_blender(options.output if capture else options.input)
     from ..addon import files, game, headless
 
     if capture is None:

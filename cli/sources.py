@@ -27,7 +27,7 @@ def opened(
         reading = (options.scale, options.asf, options.fps, options.action, options.codebook)
         yield read_capture(path, *reading), Figure()
         return
-    common.need_blender(path)
+    common.start_blender(path)
     from ..addon import files, headless
 
     files.open_file(path)

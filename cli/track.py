@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     check_level(level)
     common.check_output(options.skeleton, options.output)
     if target in common.BLENDER_SUFFIXES:
-        common.need_blender(options.output)
+        common.start_blender(options.output)
     first, clouds = read_capture(options.skeleton, options.scale), Clouds.in_folder(options.input)
     tracked = common.with_progress(
         track(replace(first, fps=options.fps or first.fps), clouds), "Tracking"

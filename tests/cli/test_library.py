@@ -97,7 +97,8 @@ def test_a_dead_worker_fails_one_file_and_a_killed_run_resumes(capsys):
     with subprocess.Popen(
         [BIN / "kinepack", *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
-        until(psutil.Process(run.pid).children)[0].kill()
+        children = psutil.Process(run.pid).children
+        until(lambda: [c for c in children() if "-P" in c.cmdline()])[0].kill()
         rows = [json.loads(text) for text in run.stdout]
     assert run.returncode == 1 and sorted(row["status"] for row in rows) == [
         "done",
