@@ -7,10 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Floats, Mask
+from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.gauge import Reading, measure_clip
-from ..motion.clip import nearest
+from ..motion.clip import Clip, nearest
+from ..motion.imported import other_way_round
 from ..report import Result
 from .container import Stored
 from .decoding import decode
@@ -23,7 +24,7 @@ from .work import KEPT_BLOCKS, Work
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
 ATTEMPTS = 8
 KEPT_SHARE = 0.02  # Of the limits, on a frame that is to be kept.
-HALF_TURN, HALF_TURN_SHARE = 1.5, 0.2  # Radians in one step of a channel, and the limits there.
+OTHER_WAY_LOAD = 2  # What a step counts as, if an importer would take it the other way round.
 
 
 class Coded(Protocol):
@@ -63,10 +64,10 @@ def _code_blocks(
     is read in full, and the blocks are done again with tighter limits wherever that fails."""
     bound, sequence, count = work.bound, work.sequence, len(work.blocks)
     shares = np.full((len(bound.clip.skeleton), len(sequence.times)), 1 - HEADROOM, bound.dtype)
-    shares[_half_turns(sequence)] = HALF_TURN_SHARE
     shares[:, work.kept] = KEPT_SHARE
     kept: dict[int, Search] = {}
     blocks, stale = [b""] * count, np.ones(len(sequence.times), bool)
+    found: tuple[Stored, Reading] | None = None
     for attempt in range(ATTEMPTS):
         for number, (start, end) in enumerate(work.blocks):
             if not stale[start:end].any():
@@ -77,27 +78,27 @@ def _code_blocks(
             if count <= KEPT_BLOCKS:
                 kept[number] = best
         stored = work.stored(blocks, shared)
-        job = measure_clip(bound, decode(stored, book=book))
-        reading = yield from part(job, 0.9, 0.9 if attempt else 1)
+        decoded = decode(stored, book=book)
+        reading = yield from part(measure_clip(bound, decoded), 0.9, 0.9 if attempt else 1)
+        if reading.holds or not found or not found[1].holds:
+            found = stored, reading
+        reading = _with_other_ways(reading, bound.clip, decoded)
         if reading.holds:
             break
         tighter = _tightening(sequence, reading, attempt)
         shares, stale = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
-    return stored, reading
+    assert found
+    return found
 
 
-def _half_turns(sequence: Sequence) -> Mask:
-    """(nodes, sequence): around where a capture's joint flips over between two frames.
-
-    An importer must pick a way round there. The nearer the result is, the likelier the same way.
-    """
-    clip = sequence.clip
-    found = np.zeros((len(clip.skeleton) + 1, len(sequence.times)), bool)
-    turns = np.flatnonzero((clip.props == "rotation") & (clip.skeleton.up == "Y"))
-    rows, steps = np.nonzero(np.abs(np.diff(sequence.values[turns])) > HALF_TURN)
-    for nodes in (clip.nodes[turns[rows]], clip.skeleton.parents[clip.nodes[turns[rows]]]):
-        found[nodes, steps] = found[nodes, steps + 1] = True
-    return found[:-1]
+def _with_other_ways(reading: Reading, source: Clip, result: Clip) -> Reading:
+    """A joint's own turn comes nearer to the source's if both it and its parent do."""
+    nodes, samples = np.nonzero(other_way_round(source, result))
+    loads, samples = reading.loads.copy(), nearest(reading.times, source.times[samples])
+    parents = source.skeleton.parents[nodes]
+    for own in (nodes, np.where(parents < 0, nodes, parents)):
+        loads[own, samples] = np.maximum(loads[own, samples], OTHER_WAY_LOAD)
+    return replace(reading, loads=loads)
 
 
 def _smallest(searches: Several[Search], shares: Floats) -> Job[tuple[bytes, Search]]:

@@ -5,14 +5,14 @@ import sys
 import bpy
 import numpy as np
 import pytest
-from motions import creature, points, walk
-from scenes import animate, rig_from
+from motions import creature, points, walk, with_values
+from scenes import animate, apart_mm, play, rig_from
 
 from kinepack.addon import files, headless
 from kinepack.addon.clips import read_source
 from kinepack.addon.keyframes import read_curve
 from kinepack.addon.takes import active_take
-from kinepack.core import Settings, read, write
+from kinepack.core import Settings, compress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
 
@@ -82,3 +82,21 @@ def test_real_files_pass_the_outside_judge(shared, tmp_path, monkeypatch, name, 
     files.save_blend(tmp_path / "out.blend")
     figures = judge.compare(source, tmp_path / "out.blend", 0.02)
     assert judge.holds(figures, 1) and figures["max_mm"] > 0.05
+
+
+@pytest.mark.parametrize("method", ["wavelet", "vq"])
+def test_a_half_turn_in_a_bvh_is_imported_the_same_way_round(tmp_path, method):
+    source = walk(60)
+    values = source.values.copy()
+    for name, frame in (("LeftHand", 15), ("RightHand", 30), ("Head", 45)):
+        channels = np.flatnonzero(source.nodes == source.skeleton.names.index(name))
+        values[channels] = 0
+        values[channels[1]] = 0.3 * np.sin(np.arange(60) / 4)
+        values[channels[1], frame:] += np.pi - 0.002 - np.diff(values[channels[1]])[frame - 1]
+    source, played = with_values(source, values), []
+    for clip in (source, compress(source, method=method, tolerance="5mm").clip):
+        write(tmp_path / "a.bvh", clip)
+        files.start_empty()
+        bpy.ops.import_anim.bvh(filepath=str(tmp_path / "a.bvh"))
+        played.append(play([15.5, 30.5, 45.5]))
+    assert apart_mm(*played) < 10
