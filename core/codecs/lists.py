@@ -1,5 +1,6 @@
 """Lists of whole numbers, each entropy coded with a table of its own that is stored beside it."""
 
+import math
 from collections.abc import Sequence
 
 import constriction
@@ -10,12 +11,14 @@ from . import entropy
 from .binary import Reader, Writer, require
 
 
-def _model(counts: Ints) -> object:
-    """From rough counts of the first classes, in integer arithmetic."""
-    counts = np.pad(counts.astype(np.int64) ** 2, (0, entropy.CLASS_COUNT - len(counts)))
-    frequencies = 1 + counts * (2**entropy.PRECISION - entropy.CLASS_COUNT) // max(counts.sum(), 1)
-    frequencies[counts.argmax()] += 2**entropy.PRECISION - frequencies.sum()
-    return entropy.exact_model(frequencies)
+def _model(table: bytes) -> object:
+    """From rough counts of the first classes, in integer arithmetic: too few for NumPy to pay."""
+    counts = [root * root for byte in table for root in (byte & 15, byte >> 4)]
+    spare, total = 2**entropy.PRECISION - entropy.CLASS_COUNT, max(sum(counts), 1)
+    frequencies = [1 + count * spare // total for count in counts]
+    frequencies += [1] * (entropy.CLASS_COUNT - len(counts))
+    frequencies[counts.index(max(counts))] += 2**entropy.PRECISION - sum(frequencies)
+    return entropy.exact_model(np.array(frequencies))
 
 
 def write_lists(writer: Writer, lists: Sequence[Ints], signed: Sequence[bool]) -> None:
@@ -24,11 +27,12 @@ def write_lists(writer: Writer, lists: Sequence[Ints], signed: Sequence[bool]) -
     lists = [np.asarray(numbers, np.int64).ravel() for numbers in lists]
     for numbers in lists:
         classes.append(entropy.classes_of(numbers))
-        counts = np.bincount(classes[-1], minlength=2)
-        roots = np.ceil(15 * np.sqrt(counts / max(int(counts.max()), 1))).astype(np.uint8)
-        roots = np.pad(roots, (0, len(roots) % 2))
-        writer.blob((roots[0::2] | roots[1::2] << 4).tobytes())
-        models.append(_model(roots))
+        counts = np.bincount(classes[-1], minlength=2).tolist()
+        most = max(*counts, 1)
+        roots = [math.ceil(15 * math.sqrt(count / most)) for count in counts] + [0]
+        table = bytes(low | high << 4 for low, high in zip(roots[::2], roots[1::2], strict=False))
+        writer.blob(table)
+        models.append(_model(table))
     for symbols, model in zip(classes[::-1], models[::-1], strict=True):
         coder.encode_reverse(symbols, model)
     entropy.write_words(writer, coder)
@@ -39,8 +43,8 @@ def write_lists(writer: Writer, lists: Sequence[Ints], signed: Sequence[bool]) -
 def read_lists(reader: Reader, lengths: Sequence[int], signed: Sequence[bool]) -> list[Ints]:
     models = []
     for _ in lengths:
-        packed = reader.array("u1", reader.count("a table's length", entropy.CLASS_COUNT // 2, 1))
-        models.append(_model(np.stack([packed & 15, packed >> 4], axis=1).ravel()))
+        size = reader.count("a table's length", entropy.CLASS_COUNT // 2, 1)
+        models.append(_model(bytes(reader.take(size))))
     coder = entropy.read_words(reader)
     classes = [coder.decode(model, length) for model, length in zip(models, lengths, strict=True)]
     require(coder.is_empty(), "a block has symbols left over")

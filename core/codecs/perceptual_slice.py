@@ -53,7 +53,9 @@ class Analysis:
             coarse, details = pywt.dwt(coarse, _WAVELET, "periodization")
             bands.append(details)
         coefficients = np.hstack([coarse, *bands[::-1]])
-        order = np.argsort(-np.abs(coefficients).astype(np.float32), axis=1, kind="stable")
+        # Sizes with their places in the low bits: no ties, so the quickest sort will do.
+        sizes = np.abs(coefficients).astype(np.float32).view(np.int32).astype(np.int64)
+        order = np.sort((-sizes << 16) + np.arange(sizes.shape[1]), axis=1) & 0xFFFF
         ranks = np.empty(order.shape, np.int32)
         np.put_along_axis(ranks, order, np.arange(order.shape[1], dtype=np.int32), axis=1)
         return cls(

@@ -25,6 +25,8 @@ def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]
         mode = clip.skeleton.rotation_modes[node]
         channels = [c for _, c in sorted(components.items()) if changeable[c]]
         own = [curves[channel] for channel in channels]
+        if mode in rotations.EULER_MODES and all(_gentle(curve) for curve in own):
+            continue
         together = len(own) == rotations.component_count(mode) and all(
             np.array_equal(curve.times, own[0].times) for curve in own
         )
@@ -45,6 +47,11 @@ def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]
                 fixed = rotations.unwrapped(curve.values[None], steps, FLIP_MARGIN)[0]
                 curves[channel] = _rewritten(curve, fixed, np.ones(len(curve)), steps)
     return curves
+
+
+def _gentle(curve: Curve) -> bool:
+    """Any other way to write such angles' steps is longer, by half a turn on two axes."""
+    return bool(np.abs(np.diff(curve.values)).max(initial=0) < 1)
 
 
 def _single_steps(clip: Clip, curve: Curve, steps_open: Mask) -> Mask:
