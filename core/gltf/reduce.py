@@ -18,8 +18,8 @@ from ..settings import Settings
 from .fit import GameFit, Problem
 from .sampled import Sampled
 from .scene import Scene
-from .storage import byte_size, short_rotations, with_shared_times
-from .tracks import CUBIC, LINEAR, STEP, Track, as_shorts, single, unit
+from .storage import MOST_ROUNDING, byte_size, short_rotations, with_shared_times
+from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, single, unit
 
 # Shares of the tolerance that are set aside: for what lies between samples and for 32 bits,
 HEADROOM = 0.02
@@ -260,13 +260,18 @@ def _read(bound: Bound, values: Floats) -> Job[Reading]:
 
 
 def _thinned(track: Track, reaches: Floats | None, limit: float) -> tuple[Track, float]:
-    """Morph weights, and the most that any vertex is then off. Keys are only removed."""
+    """Morph weights, and the most that any vertex is then off. No key is moved in time."""
     track = _tidied(track)
     if track.interpolation != LINEAR or reaches is None or len(reaches) != len(track.values):
         return track, 0.0
     # A target that only changes normals still gets a say.
     reaches = np.maximum(reaches, 20 * limit)[:, None]
-    thinned = track.only(corners(track.times, track.values * reaches, limit, order=1))
+    rounding = float(reaches.sum()) / SHORT / 2
+    short = rounding < MOST_ROUNDING * limit and np.abs(track.values).max() <= 1
+    room = limit - rounding * short
+    thinned = track.only(corners(track.times, track.values * reaches, room, order=1))
+    if short:
+        thinned = replace(thinned, values=np.rint(thinned.values * SHORT) / SHORT, short=True)
     return thinned, float(
         (np.abs(thinned.at(track.times) - track.values) * reaches).sum(axis=0).max()
     )

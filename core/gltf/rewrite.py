@@ -61,7 +61,7 @@ def with_animations(source: Document, changes: dict[int, Channels]) -> Document:
             }
             accessor |= {"count": values.size // WIDTHS[kind], "type": kind, **more}
             content["accessors"][index : index + 1] = [accessor]
-            data.extend(identity[0])
+            data.extend(identity[0] + bytes(-values.nbytes % 4))
         return known[identity]
 
     for sampler, track in pending:

@@ -9,7 +9,7 @@ from ..errors import FileError
 from .document import Document
 
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
-SHORT = 32767  # A rotation's components may be stored as 16-bit shares of this.
+SHORT = 32767  # Rotations and morph weights may be stored as 16-bit shares of this.
 WIDEST_ARC = 0.2  # Radians between quaternions, over which a cubic follows slerp within 1e-6.
 SAME = 2e-6  # Exporters' rounding: a track that moves less, for its size, is constant.
 
