@@ -155,7 +155,6 @@ def on_paper_clips() -> None:
         for name in ALLOCATIONS
     }
     methods["`wavelet`"] = {"method": "wavelet"}
-    encode, decode = lzma_seconds(clips)
     rows = []
     for name, options in methods.items():
         line: list[object] = [name]
@@ -170,6 +169,7 @@ def on_paper_clips() -> None:
                 f"{ratio}:1 by {name}",
             )
             back = sum(quickest(partial(decompress, result.data or b"")) for result in results)
+            encode, decode = lzma_seconds(clips)  # Afresh, since a machine's speed drifts.
             slowest = [
                 max(slowest[0], sum(r.seconds for r in reports) / encode),
                 max(slowest[1], back / decode),
