@@ -145,11 +145,23 @@ def put_back(plants: Plants, layout: Layout, clip: Clip, first: int) -> None:
 
 def _turns(spins: Floats, arms: Floats, misses: Floats, weights: Floats) -> Floats:
     """(channels, samples). `spins` are (3, channels, samples), and `arms` also have sites."""
+    planted = np.flatnonzero(weights.any(axis=(0, 1)))
+    if len(planted) < 0.8 * spins.shape[2]:  # A limb in the air does not turn.
+        turns = np.zeros(spins.shape[1:])
+        if len(planted):
+            turns[:, planted] = _turns(
+                *(a.take(planted, -1) for a in (spins, arms, misses, weights))
+            )
+        return turns
     count, samples = spins.shape[1:]
     rates = (cross(spins[:, None], arms) * weights[:, :, None]).reshape(-1, count, samples)
     reaches = norms(arms).max(axis=0)
     damping = DAMPING * np.sqrt(reaches * reaches.max(axis=0)) * np.maximum(norms(spins), 1)
-    matrix = np.einsum("rcs,rds->cds", rates, rates)
+    matrix = np.empty((count, count, samples))
+    for row in range(count):
+        matrix[row, row:] = matrix[row:, row] = np.einsum(
+            "rs,rds->ds", rates[:, row], rates[:, row:]
+        )
     matrix[range(count), range(count)] += damping**2 + (reaches == 0)
     turns = np.einsum("rcs,rs->cs", rates, (misses * weights).reshape(-1, samples))
     for row in range(count):  # Gauss-Jordan on all samples at once is twice as quick as LAPACK.
@@ -176,7 +188,7 @@ def _goals(plants: Plants, layout: Layout, paths: Floats, first: int) -> tuple[F
     """
     played, ease = layout.places[first : first + paths.shape[2]], _ease_samples(layout)
     places, firsts, repeated = np.unique(played, return_index=True, return_inverse=True)
-    paths, count, step = paths[:, :, firsts], len(places), step_sizes(plants.exponent)
+    paths, count, step = paths.take(firsts, 2), len(places), step_sizes(plants.exponent)
     shifts, weights = np.zeros_like(paths), np.zeros(paths.shape[1:])
     inside = np.zeros(weights.shape, bool)
     for contact in plants.contacts:
@@ -199,11 +211,13 @@ def _goals(plants: Plants, layout: Layout, paths: Floats, first: int) -> tuple[F
         width = np.where((since < 0) | (until < 0), ease, np.clip(since + until, 1, ease))
         old = _eased(1 - since / width) * (since >= 0)
         new = _eased(1 - until / width) * (until > 0)
-        shifts[:, site] = old * shifts[:, site, before] + new * shifts[:, site, after]
+        shifts[:, site] = old * shifts[:, site].take(before, 1) + new * shifts[:, site].take(
+            after, 1
+        )
         weights[site] = old + new
     if layout.loop:  # The ends must go on matching.
         weights *= _eased(np.minimum(places, layout.places[-1] - places) / ease)
     goals, span = paths + shifts, 2 * int(ease / SMOOTH_SHARE) + 1
     rounding = ndimage.uniform_filter1d(goals, span, mode="nearest") - goals
     goals += weights * np.clip(rounding, -step, step)  # A jump stays a jump.
-    return goals[:, :, repeated], weights[:, repeated]
+    return goals.take(repeated, 2), weights.take(repeated, 1)

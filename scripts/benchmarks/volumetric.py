@@ -103,7 +103,7 @@ def global_fit_study(axes: Any) -> None:
         truth, cells = performer("Dance", fps, STUDY_SECONDS), []
         clouds = [truth.cloud(frame) for frame in range(len(truth.clip.times))]
         for own in (clouds, [Cloud(cloud.points) for cloud in clouds]):
-            for label, fit in (("With the global fit", True), ("Without", False)):
+            for label, fit in (("Global fit", True), ("Without", False)):
                 errors = follow(truth, own.__getitem__, fit)[1]
                 cells.append(f"{errors.mean():.2f} ({errors.max():.1f})")
                 if fps == 7.5 and own is clouds:
@@ -132,7 +132,7 @@ def studies() -> None:
     by_share.plot(shares, thinned, "o-")
     by_noise.plot(noises, noisy, "o-")
     over_time.set(xlabel="Seconds, at 7.5 fps", ylabel="Mean joint error, % of the radius")
-    over_time.legend(frameon=False)
+    over_time.legend(frameon=False, loc="upper left")
     by_share.set_xlabel("Points kept, %")
     by_noise.set_xlabel("Noise, mm")
     logarithmic(by_share.xaxis)
