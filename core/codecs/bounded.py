@@ -94,10 +94,10 @@ def _code_blocks(
 def _with_other_ways(reading: Reading, source: Clip, result: Clip) -> Reading:
     """A joint's own turn comes nearer to the source's if both it and its parent do."""
     nodes, samples = np.nonzero(other_way_round(source, result))
-    loads, samples = reading.loads.copy(), nearest(reading.times, source.times[samples])
+    loads, read = reading.loads.copy(), nearest(reading.times, source.times[samples])
     parents = source.skeleton.parents[nodes]
     for own in (nodes, np.where(parents < 0, nodes, parents)):
-        loads[own, samples] = np.maximum(loads[own, samples], OTHER_WAY_LOAD)
+        loads[own, read] = np.maximum(loads[own, read], OTHER_WAY_LOAD)
     return replace(reading, loads=loads)
 
 
