@@ -54,7 +54,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         shutil.copy(ROOT / "examples" / "walk.bvh", folder)
-        url = f"git+{ROOT.as_uri()}"
+        # Older versions of pip take a URL with extras only if it names a host.
+        url = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
 
         programs = fresh_environment(folder, "core", "pip")
         call(folder, programs / "pip", "wheel", "--quiet", "--no-deps", url)
