@@ -135,6 +135,7 @@ def state() -> dict[str, Any]:
         "report": module("addon.records").report_of(data.action) if data and data.action else {},
         "progress": running.done if running else None,
         "overlay": module("addon.overlay").shown() is not None,
+        "objects": len(bpy.data.objects),
         "actions": len(bpy.data.actions),
         "frame": context.scene.frame_current,
         "quality": module("addon.quality").findings(context),

@@ -2,7 +2,7 @@
 
     xvfb-run -a -s '-screen 0 1400x900x24' python3 scripts/window_check.py BLENDER ZIP
 
-Needs X11, xdotool and ImageMagick. The zip is installed into a temporary user folder.
+Needs X11, xdotool, ImageMagick and Tk with tkdnd. The zip is installed into a temporary folder.
 """
 
 import json
@@ -80,6 +80,18 @@ class Window:
             if self.ask("state")["tab"] != "Kinepack":
                 self.click(left + width - 10, top + down)
         self.wait_for(lambda state: state["tab"] == "Kinepack", "the sidebar has a Kinepack tab")
+
+    def drop(self, path: Path) -> None:
+        """Drag a file from another program into the viewport."""
+        source = subprocess.Popen(["wish", ROOT / "scripts" / "drag_source.tcl", path])
+        try:
+            self.send("sleep", 2, "mousemove", 150, 340, "sleep", 0.3, "mousedown", 1)
+            for x in range(170, 500, 60):
+                self.send("mousemove", x, 340)
+            self.send("mouseup", 1, "sleep", 2)
+        finally:
+            source.terminate()
+            source.wait()
 
     def picture(self, path: Path) -> None:
         self.send("mousemove", 300, 160, "sleep", 1.5)
@@ -197,6 +209,26 @@ def drive_tools(window: Window, extra: Path) -> None:
     window.click_in_panel(QUALITY)
 
 
+def drive_drops(window: Window, folder: Path, extra: Path) -> None:
+    python = environment("core", [".[test]"], CORE_PYTHONS)
+    packed, acclaim = folder / "a walk.kpk", folder / "a walk.amc"
+    for command in (("compress", WALK, "-o", packed), ("decompress", packed, "-o", acclaim)):
+        subprocess.run([python.with_name("kinepack"), *command], check=True, capture_output=True)
+    for path in (packed, acclaim):
+        window.ask("new_file")
+        window.drop(path)
+        window.wait_for(
+            lambda state: (state["objects"], state["actions"]) == (1, 1),
+            f"a dropped {path.suffix} builds a rig",
+        )
+        window.drop(path)
+        window.wait_for(
+            lambda state: (state["objects"], state["actions"]) == (1, 2),
+            "and goes onto a selected one",
+        )
+    window.picture(extra / "dropped.png")
+
+
 def drive_volumetric(window: Window, scan: Path) -> None:
     python = environment("core", [".[test]"], CORE_PYTHONS)
     subprocess.run([python, ROOT / "scripts" / "synthetic_clouds.py", scan], check=True)
@@ -245,6 +277,7 @@ def main(blender: str, archive: str) -> None:
             drive(window, extra)
             drive_tools(window, extra)
             drive_volumetric(window, folder / "scan")
+            drive_drops(window, folder, extra)
             failed = "Traceback" in window.log
             expect(not failed, f"no traceback was printed{window.log * failed}")
         finally:
