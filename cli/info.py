@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..core.chatter import silence
 from ..core.codecs.container import Stored
 from ..core.codecs.layout import PLANTS, SHARED
 from ..core.codecs.vq.scheme import named_book
@@ -90,7 +91,7 @@ def run(options: argparse.Namespace) -> None:
         from ..addon import files, headless
 
         files.open_file(path)
-        with files.silence():
+        with silence():
             described = [_clip_figures(*each) for each in headless.read_open_file()]
     if not described and not options.json:
         common.print_text(f"{path}: nothing in it is animated")

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 
+from ..core.chatter import silence
 from ..core.compare.files import play
 from ..core.errors import FileError
 from ..core.files import write_bytes
@@ -83,7 +84,7 @@ def _in_blender(
         takes = [headless.main_take(takes, None)]
         notes = [f'A {target} file holds one action, and "{takes[0].action.name}" was taken']
 
-    with files.silence(errors_too=False):  # Posing a rig can make Blender print warnings.
+    with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
         outcomes = common.with_progress(
             headless.compress_open_file(takes, settings), options.input.name
         )

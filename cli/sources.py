@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..core.chatter import silence
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
 from ..core.measure.figure import Figure
 from ..core.motion.clip import Clip
@@ -33,7 +34,7 @@ def opened(
     files.open_file(path)
     takes = headless.choose_takes(path, options.action)[0]
     with (
-        files.silence(errors_too=False),
+        silence(errors_too=False),
         headless.posing(headless.main_take(takes, action)) as read,
     ):
         yield read

@@ -211,9 +211,8 @@ def _goals(plants: Plants, layout: Layout, paths: Floats, first: int) -> tuple[F
         width = np.where((since < 0) | (until < 0), ease, np.clip(since + until, 1, ease))
         old = _eased(1 - since / width) * (since >= 0)
         new = _eased(1 - until / width) * (until > 0)
-        shifts[:, site] = old * shifts[:, site].take(before, 1) + new * shifts[:, site].take(
-            after, 1
-        )
+        held = shifts[:, site]
+        shifts[:, site] = old * held.take(before, 1) + new * held.take(after, 1)
         weights[site] = old + new
     if layout.loop:  # The ends must go on matching.
         weights *= _eased(np.minimum(places, layout.places[-1] - places) / ease)

@@ -19,7 +19,8 @@ from .layout import PLANTS
 from .plant_search import MOST_LEFT, choose_plants
 from .vq.book import Book
 
-RATIO_SLACK = 0.03  # What is promised. The search goes on to a third of it.
+RATIO_SLACK = 0.03  # What is promised,
+CLOSE_ENOUGH = RATIO_SLACK / 3  # and where the search stops.
 SEARCH_STEPS = 18
 SEARCH_SPAN = 40.0  # How far, in natural logarithms, the setting may go from its first guess.
 # Contacts are chosen once the size is this near, when the slide is about what it will be.
@@ -41,7 +42,7 @@ def at_size(
     """Meet the ratio, if there is one. Size grows as about the setting's `power`.
 
     `then` multiplies the setting afterwards. With `since`, the report's time runs from then until
-    the file is made, and leaves out measuring it.
+    the file is made, and leaves out measuring it; contacts are then chosen once, and quickly.
     """
     clip, figure, notes = bound.clip, bound.body.figure, list[str]()
     footing = find_footing(clip, bound.size, figure) if bound.body.kinematic else None
@@ -52,10 +53,11 @@ def at_size(
     def plants_for(stored: Stored) -> bytes:
         if cleans is None:
             return b""
-        if PLANTS in stored.layout.parts and (since or _cleans_enough(cleans, stored, book)):
+        hurried = since is not None
+        if PLANTS in stored.layout.parts and (hurried or _cleans_enough(cleans, stored, book)):
             return stored.layout.parts[PLANTS]
         plain = _with_plants(stored, b"")
-        return choose_plants(cleans, plain.layout, decode(plain, book=book), since is None)
+        return choose_plants(cleans, plain.layout, decode(plain, book=book), not hurried)
 
     setting, stored = 1.0, None
     if settings.ratio:
@@ -109,14 +111,16 @@ def _meet_ratio(
         tried[guess] = stored = _with_plants(
             (yield from encode(float(np.exp(guess)))), plants or b""
         )
-        if abs(miss_of(stored)) < (RATIO_SLACK / 3 * bool(choices) if plants else NEAR):
-            plants, boldness, choices = plants_for(stored), 1.0, choices - bool(plants)
+        miss = abs(miss_of(stored))
+        again = bool(plants) and choices > 0 and miss < CLOSE_ENOUGH
+        if again or (not plants and miss < NEAR):
+            plants, boldness, choices = plants_for(stored), 1.0, choices - again
             tried = {each: _with_plants(tried[each], plants) for each in tried}
         yield (step + 1) / (step + 3)
         misses = {each: miss_of(tried[each]) for each in tried}
         under = max((each for each in tried if misses[each] < 0), default=None)
         over = min((each for each in tried if misses[each] > 0), default=None)
-        if min(map(abs, misses.values())) < RATIO_SLACK / 3:
+        if min(map(abs, misses.values())) < CLOSE_ENOUGH:
             break
         if under is not None and over is not None:
             share = np.clip(misses[under] / (misses[under] - misses[over]), 0.05, 0.95)

@@ -49,10 +49,11 @@ class GameFit(Solver):
         flags[:, [0, -1]] = KEYED | FIXED_VALUE
         firsts = np.unique(problem.leaders[clip.props[self.channels] == "rotation"])
         self._turns = firsts + np.arange(4)[:, None]  # (4, rotations): their rows
-        frames = np.flatnonzero(~barred)
-        turns, gaps = np.nonzero(norms(np.diff(target[self._turns][..., frames])) > WIDEST_STEP)
-        for ends in (frames[gaps], frames[gaps + 1]) * straight:
-            flags[self._turns[:, turns], ends] = KEYED | FIXED_VALUE
+        if straight:
+            frames = np.flatnonzero(~barred)
+            turns, gaps = np.nonzero(norms(np.diff(target[self._turns][..., frames])) > WIDEST_STEP)
+            for ends in (frames[gaps], frames[gaps + 1]):
+                flags[self._turns[:, turns], ends] = KEYED | FIXED_VALUE
         self._origins = target[:, :1]
         guide = guide_slopes(times, target)
         self.tracks = Tracks(times, target - self._origins, guide, flags, straight, problem.leaders)

@@ -3,8 +3,8 @@
 import time
 from typing import Any
 
-from kinepack.addon import files
 from kinepack.core import compress, read
+from kinepack.core.chatter import silence
 from kinepack.core.measure.classic import classic_errors
 from kinepack.core.motion.handles import INTERPOLATIONS
 from kinepack.core.pages.html import logarithmic
@@ -69,7 +69,7 @@ def draw(found: Figures) -> None:
 
 def speed() -> None:
     path = cmu_bvh("01_04.bvh")
-    with files.silence():
+    with silence():
         judge().load(path, CMU_SCALE)
     peer, clip, cells = decimate(0.001), read(path, scale=CMU_SCALE), []
     for method in AIMED:

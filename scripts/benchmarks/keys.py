@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kinepack.addon import files, headless
 from kinepack.core import jobs
+from kinepack.core.chatter import silence
 from kinepack.core.settings import Settings
 
 from .common import CMU_SCALE, bar_plot, cmu_bvh, decimate, expect, judge, judged, peers, table
@@ -46,7 +47,7 @@ def run() -> None:
         imported, result = Path(folder, "source.blend"), Path(folder, "result.blend")
         for row in peers():
             source, mm = cmu_bvh(row["clip"]), int(row["tolerance_mm"])
-            with files.silence():
+            with silence():
                 rig = judge().load(source, CMU_SCALE)
             files.save_blend(imported)
             seconds["Decimate", mm] += decimate(float(row["blender_margin"]))

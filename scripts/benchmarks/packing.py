@@ -11,6 +11,7 @@ from typing import Any
 
 from kinepack.addon import files
 from kinepack.core import Clip, Perceptual, compress, decompress, read, write
+from kinepack.core.chatter import silence
 from kinepack.core.settings import ALLOCATIONS, EFFORTS
 
 from .common import CMU_SCALE, bar_plot, cmu_bvh, expect, judge, judged, paper_clips, peers, table
@@ -52,7 +53,7 @@ def against_acl() -> None:
         for row in peers():
             mm = int(row["tolerance_mm"])
             sizes["ACL", mm].append(int(row["acl_bytes"]))
-            with files.silence():
+            with silence():
                 judge().load(cmu_bvh(row["clip"]), CMU_SCALE)
             files.save_blend(imported)
             for name, options in RUNS.items():

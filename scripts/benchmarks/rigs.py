@@ -8,6 +8,7 @@ import bpy
 import numpy as np
 
 from kinepack.addon import compat, files, headless
+from kinepack.core.chatter import silence
 from kinepack.core.settings import Settings
 
 from .common import DATA, decimate, expect, judge, table
@@ -49,7 +50,7 @@ class Referee:
 
 def _open(path: Path, action: str) -> Any:
     """The rig playing `action`, and nothing else that Decimate could change."""
-    with files.silence():
+    with silence():
         return judge().load(path, action=action)
 
 

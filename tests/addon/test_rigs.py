@@ -20,6 +20,7 @@ from scenes import (
 )
 
 from kinepack.addon import compat, files, records
+from kinepack.core.chatter import silence
 
 SMOOTH = wander(np.random.default_rng(0), 40)
 
@@ -118,7 +119,7 @@ def test_the_promise_holds_with(rig, feature, method):
 
 
 def test_a_rigify_rig(method):
-    with files.silence():
+    with silence():
         addon_utils.enable("rigify", default_set=True)
         bpy.ops.object.armature_basic_human_metarig_add()
         metarig = bpy.context.object
