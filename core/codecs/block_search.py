@@ -4,7 +4,7 @@ As for keys, the limits become a weight for each point and sample: the bits that
 worth there. The constants were tuned on jumps, dance and walking outside the benchmark clips.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +21,7 @@ SETTLE_ROUNDS = 60
 MOST_PUSH = 1000
 CAUTION = 0.004  # Times the squared failures: channels stop making up for each other there.
 SETTLE_AIM, SETTLE_RESPONSE, MOST_SETTLED_WEIGHT = 0.935, 4.7, 60
+TRUST = 0.05  # In each correction. With twice as much the search runs away on a quadruped.
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,26 @@ class Effort:
     push_power: float = 7
     push_growth: float = 1.57
     patience: int = 16  # Failures before the steps there are made finer.
+    predict_on: tuple[int, ...] = (1,)  # The rounds after which predictions are chosen.
+    corrections: int = 0  # Roundings more in each round, each told the error of the one before.
 
 
-_PATIENT = Effort(10, aim=0.86, push=0.2, push_growth=1.3, patience=28)
-# Longer searches gain nothing, but outcomes scatter: `best` tries several and keeps the least.
+_CORRECTED = Effort(
+    rounds=12,
+    least_weight=0.04,
+    pull=0.1,
+    aim=0.86,
+    push=0.2,
+    push_growth=1.3,
+    patience=28,
+    predict_on=(1, 3, 5),
+    corrections=4,
+)
+# Outcomes scatter, so `best` also tries what `normal` does. It is then never the larger.
 EFFORTS = {
     "fast": (Effort(0, 2.5, pull=3.0, push=6, push_power=1.5, push_growth=3, patience=2),),
     "normal": (Effort(12),),
-    "best": (
-        Effort(12),
-        _PATIENT,
-        replace(_PATIENT, rounds=16, least_weight=0.035),
-        Effort(7, 0.07),
-    ),
+    "best": (Effort(12), _CORRECTED),
 }
 
 
@@ -81,8 +89,8 @@ class BlockSearch:
         if self._block is None:
             for round_ in range(effort.rounds + 1):
                 # Steps are settled halfway, so that later rounds only refine the numbers.
-                self._quantize(limits, afresh=round_ <= effort.rounds // 2)
-                if round_ == 1:
+                yield from self._quantize(limits, afresh=round_ <= effort.rounds // 2)
+                if round_ in effort.predict_on:
                     self._quantizer.choose_predictions()
                 if round_ < effort.rounds:
                     self._reweigh(*(yield from self._loads(limits)))
@@ -107,16 +115,25 @@ class BlockSearch:
                 break
             refinements[cells] = np.minimum(refinements[cells] + 1, MOST_REFINEMENT)
             self._quantizer.caution = np.maximum(self._quantizer.caution, CAUTION * failures**2)
-            self._quantize(limits, afresh=False)
+            yield from self._quantize(limits, afresh=False)
             yield None
         assert self._block is not None
         return self._block
 
-    def _quantize(self, limits: Floats, afresh: bool) -> None:
-        self._quantizer.weigh(self._points / limits**2, self._curves / self._strays**2)
+    def _quantize(self, limits: Floats, afresh: bool) -> Job[None]:
+        quantizer, stretch = self._quantizer, self._stretch
+        weights = self._points / limits**2, self._curves / self._strays**2
+        quantizer.weigh(*weights)
         if afresh:
-            self._quantizer.choose_steps(self._largest)
-        self._block = self._quantizer.quantize(sweeps=1 + afresh)
+            quantizer.choose_steps(self._largest)
+        self._block = quantizer.quantize(sweeps=1 + afresh)
+        if not self._effort.corrections:
+            return
+        exact = stretch.quadratic(*weights)
+        for _ in range(self._effort.corrections):
+            yield None
+            quantizer.correct(exact.times(self._block.samples() - stretch.values), TRUST)
+            self._block = quantizer.quantize(sweeps=1)
 
     def _loads(self, limits: Floats) -> Job[tuple[Floats, Floats]]:
         assert self._block is not None

@@ -36,15 +36,18 @@ class Search(Protocol):
         """Keep one block to `shares` (nodes, samples) of its limits. A second run carries on."""
 
 
-# For a block's start and end: the searches to try on it, of which the smallest result is kept.
-Searches = Callable[[int, int], Job[Several[Search]]]
+Way = Callable[[int, int], Job[Search]]  # Begins the search of a block, from its start and end.
 
 
 def within_bound(
-    name: str, work: Work, searches: Searches, shared: bytes = b"", book: Book | None = None
+    name: str, work: Work, ways: Several[Way], shared: bytes = b"", book: Book | None = None
 ) -> Job[Result]:
-    bound = work.bound
-    stored, reading = yield from _code_blocks(work, searches, shared, book)
+    """Each of the `ways` codes the whole clip. The smallest that keeps to the bound is taken."""
+    bound, found = work.bound, []
+    for number, way in enumerate(ways):
+        done = number / len(ways), (number + 1) / len(ways)
+        found.append((yield from part(_code_blocks(work, way, shared, book), *done)))
+    stored, reading = min(found, key=lambda each: (not each[1].holds, each[0].motion_bytes))
     if not reading.holds:
         # The last resort, as for a tolerance under 32-bit rounding: the source's own keys.
         clip, every = bound.clip, np.ones(len(bound.clip.channels), bool)
@@ -58,7 +61,7 @@ def within_bound(
 
 
 def _code_blocks(
-    work: Work, searches: Searches, shared: bytes, book: Book | None
+    work: Work, way: Way, shared: bytes, book: Book | None
 ) -> Job[tuple[Stored, Reading]]:
     """Each block keeps to the bound on its own samples and on the outline. Then the decoded clip
     is read in full, and the blocks are done again with tighter limits wherever that fails."""
@@ -73,10 +76,10 @@ def _code_blocks(
             if not stale[start:end].any():
                 continue
             done = (0.9, 0.9) if attempt else (0.9 * number / count, 0.9 * (number + 1) / count)
-            tries = [kept[number]] if number in kept else (yield from searches(start, end))
-            blocks[number], best = yield from part(_smallest(tries, shares[:, start:end]), *done)
+            search = kept[number] if number in kept else (yield from way(start, end))
+            blocks[number] = (yield from part(search.run(shares[:, start:end]), *done)).to_bytes()
             if count <= KEPT_BLOCKS:
-                kept[number] = best
+                kept[number] = search
         stored = work.stored(blocks, shared)
         decoded = decode(stored, book=book)
         reading = yield from part(measure_clip(bound, decoded), 0.9, 0.9 if attempt else 1)
@@ -99,14 +102,6 @@ def _with_other_ways(reading: Reading, source: Clip, result: Clip) -> Reading:
     for own in (nodes, np.where(parents < 0, nodes, parents)):
         loads[own, read] = np.maximum(loads[own, read], OTHER_WAY_LOAD)
     return replace(reading, loads=loads)
-
-
-def _smallest(searches: Several[Search], shares: Floats) -> Job[tuple[bytes, Search]]:
-    found, count = [], len(searches)
-    for number, search in enumerate(searches):
-        block = yield from part(search.run(shares), number / count, (number + 1) / count)
-        found.append((block.to_bytes(), search))
-    return min(found, key=lambda each: len(each[0]))
 
 
 def _tightening(sequence: Sequence, reading: Reading, attempt: int) -> Floats:

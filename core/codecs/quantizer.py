@@ -44,6 +44,12 @@ class Stretch:
     poses: Poses | None
     pyramid: Pyramid
 
+    def quadratic(self, points: Floats, curves: Floats) -> Quadratic:
+        """The error at these weights on every sample, each in its own pose."""
+        return Quadratic(
+            self.body, self.channels, self.levers, self.poses, self.points, points, curves
+        )
+
 
 class Quantizer:
     def __init__(self, stretch: Stretch) -> None:

@@ -1,6 +1,7 @@
 """The `wavelet` method: the fewest bytes within a tolerance, or the least error at a ratio."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -8,10 +9,9 @@ from scipy import ndimage
 from ..arrays import norms
 from ..jobs import Job
 from ..measure.bound import Bound
-from ..measure.quadratic import Quadratic
 from ..report import Result
 from ..settings import Settings
-from .block_search import EFFORTS, BlockSearch
+from .block_search import EFFORTS, BlockSearch, Effort
 from .bounded import within_bound
 from .container import Stored
 from .decoding import WAVELET
@@ -33,13 +33,13 @@ def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
     if settings.ratio:
         return (yield from at_size(bound, settings, _encoder(work), power=0.3))
 
-    def searches(start: int, end: int) -> Job[list[BlockSearch]]:
+    def search(effort: Effort, start: int, end: int) -> Job[BlockSearch]:
         stretch = yield from _stretch(work, start, end)
         values, times = work.sequence.values[:, start:end], work.sequence.times[start:end]
-        efforts = EFFORTS[settings.effort]
-        return [BlockSearch(bound, stretch, values, times, work.strays, e) for e in efforts]
+        return BlockSearch(bound, stretch, values, times, work.strays, effort)
 
-    return (yield from within_bound("wavelet", work, searches))
+    ways = [partial(search, effort) for effort in EFFORTS[settings.effort]]
+    return (yield from within_bound("wavelet", work, ways))
 
 
 def _stretch(work: Work, start: int, end: int) -> Job[Stretch]:
@@ -90,9 +90,7 @@ def _least_error(work: Work, stretch: Stretch, quantizer: Quantizer, samples: sl
     quantizer.choose_predictions()
     quantizer.choose_steps()
     # The quantizer's model holds the pose still along each wavelet. The true errors correct it.
-    exact = Quadratic(
-        work.body, stretch.channels, work.levers, stretch.poses, stretch.points, weights, pull
-    )
+    exact = stretch.quadratic(weights, pull)
     tried: list[tuple[float, Block]] = []
     while True:
         block = quantizer.quantize(1 if tried else RATIO_SWEEPS)

@@ -81,16 +81,16 @@ def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
             yield None
         return work.stored(blocks, scheme.to_bytes())
 
-    def searches(start: int, end: int) -> Job[list[Repair]]:
+    def search(start: int, end: int) -> Job[Repair]:
         assert coder is not None
         yield None
-        return [Repair(work, coder.block(start, end, BOUNDED_PRICE), start, end)]
+        return Repair(work, coder.block(start, end, BOUNDED_PRICE), start, end)
 
     if settings.ratio:
         result = yield from at_size(bound, settings, encode, 1 / PRICE_POWER, library)
     else:
         shared = (yield from coder.scheme(BOUNDED_PRICE)).to_bytes() if coder else b""
-        result = yield from within_bound("vq", work, searches, shared, library)
+        result = yield from within_bound("vq", work, [search], shared, library)
     if library and coder and (coder.allocator.trees_in(library) == I_RESIDUALS).all():
         notes = (*result.report.notes, "The codebook was trained on another skeleton")
         result = replace(result, report=replace(result.report, notes=notes))

@@ -70,6 +70,17 @@ def test_a_jump_does_not_ring(method, frame):
     assert errors[frame + 1 : frame + 8].max() < 3 * smooth
 
 
+@pytest.mark.parametrize(("frames", "share"), [(6, 1), (25, 1), (300, 0.96)])
+def test_the_best_effort_is_never_larger_and_gains_on_a_long_clip(frames, share):
+    clip = walk(frames)
+    normal, best = (
+        compress(clip, method="wavelet", tolerance="5mm", effort=effort).data
+        for effort in ("normal", "best")
+    )
+    assert len(best) <= share * len(normal)
+    assert errors_mm(clip, decompress(best)).max() <= 5
+
+
 def test_quaternions_with_location_and_scale_compress_as_well_as_euler_angles():
     euler, modes = walk(200), ("QUATERNION",) * 21
     turned = retarget(euler, replace(euler.skeleton, rotation_modes=modes, pose=rest_pose(modes)))[
