@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from . import (
+from .ui import (
     file_operators,
     key_poses,
     operators,

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from ..core.chatter import silence
+from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
 from ..core.formats.captures import CAPTURE_SUFFIXES
 from ..core.jobs import Job, run
 from ..core.pages.html import need_plots
-from ..core.words import as_text, printable
+from ..core.silence import silence
 
 T = TypeVar("T")
 BLENDER_SUFFIXES = (".blend", ".fbx", ".glb", ".gltf")

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from ..core.errors import KinepackError, SettingsError
 from ..core.version import VERSION
-from . import compare, compress, decompress, info, quality, track, train
+from .commands import compare, compress, decompress, info, quality, track, train
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 

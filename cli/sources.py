@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.chatter import silence
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
-from ..core.measure.figure import Figure
+from ..core.measure.character import Figure
 from ..core.motion.clip import Clip
+from ..core.silence import silence
 from . import common
 
 
@@ -29,7 +29,8 @@ def opened(
         yield read_capture(path, *reading), Figure()
         return
     common.start_blender(path)
-    from ..addon import files, headless
+    from ..addon.scene import files
+    from ..addon.tasks import headless
 
     files.open_file(path)
     takes = headless.choose_takes(path, options.action)[0]

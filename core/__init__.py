@@ -1,8 +1,9 @@
 """Kinepack without Blender. The names here are its whole public Python interface."""
 
 from .api import compress, decompress, key_poses, read, train, write
-from .codecs.stream import StreamDecoder, StreamEncoder
+from .encoders.perceptual.stream import StreamEncoder
 from .errors import KinepackError
+from .kpk.stream import StreamDecoder
 from .motion.clip import Clip
 from .report import Report, Result
 from .settings import Perceptual, Settings

@@ -6,14 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .codecs.container import read_file
-from .codecs.decoding import decode
-from .codecs.vq.method import train_book
+from .encoders.vq.method import train_book
 from .errors import SettingsError
 from .files import write_bytes
 from .formats import captures
 from .jobs import run
 from .keys.classic.poses import find_key_poses
+from .kpk.container import read_file
+from .kpk.decoding import decode
 from .methods import compress_job, file_of
 from .motion.clip import Clip
 from .report import Result

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from .codecs.container import read_file, write_file
-from .codecs.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
-from .codecs.finish import pack_keys
-from .codecs.perceptual import compress_perceptual
-from .codecs.vq.method import compress_vq
-from .codecs.vq.preview import compress_preview
-from .codecs.wavelet import compress_wavelet
+from .encoders.finish import pack_keys
+from .encoders.perceptual.method import compress_perceptual
+from .encoders.vq.method import compress_vq
+from .encoders.vq.preview import compress_preview
+from .encoders.wavelet.method import compress_wavelet
 from .errors import KinepackError, SettingsError
 from .jobs import Job
 from .keys.classic import heuristics, removal
 from .keys.classic.method import Chooser, remove_points
 from .keys.method import reduce_keys
+from .kpk.container import read_file, write_file
+from .kpk.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
 from .measure.bound import Bound, make_bound
-from .measure.figure import Figure
+from .measure.character import Figure
 from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
 from .report import Result

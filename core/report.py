@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Floats
 from .measure.bound import Bound
-from .measure.gauge import Reading
+from .measure.meter import Reading
 from .motion.clip import Clip, nearest
 
 

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from kinepack.core import Clip
 from kinepack.core.compare.files import play
 from kinepack.core.jobs import run
-from kinepack.core.measure.figure import Figure
+from kinepack.core.measure.character import Figure
 from kinepack.core.motion import rotations
 from kinepack.core.motion.kinematics import local_poses
 from kinepack.core.motion.retarget import retarget
-from kinepack.core.quality.take import Take
+from kinepack.core.quality.sampled import Take
 
 
 def jittered(clip: Clip, degrees: float, seed: int = 0) -> Clip:

@@ -17,13 +17,13 @@ import numpy as np
 from synthetic import walk
 
 from kinepack.core import KinepackError, read, write
-from kinepack.core.codecs.binary import Reader, deflate, inflate
-from kinepack.core.codecs.container import MAGIC, Stored, join_chunks, read_file
-from kinepack.core.codecs.decoding import decode
-from kinepack.core.codecs.header import DICTIONARY
-from kinepack.core.codecs.vq.book import Book, read_book
 from kinepack.core.formats.ply import Cloud, read_ply, write_ply
-from kinepack.core.points.take import Player
+from kinepack.core.kpk.binary import Reader, deflate, inflate
+from kinepack.core.kpk.container import MAGIC, Stored, join_chunks, read_file
+from kinepack.core.kpk.decoding import decode
+from kinepack.core.kpk.header import DICTIONARY
+from kinepack.core.kpk.vq.codebook import Book, read_book
+from kinepack.core.volumetric.take import Player
 
 MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
 FIXTURES = Path(__file__).resolve().parent.parent / "tests" / "fixtures"

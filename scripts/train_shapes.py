@@ -1,4 +1,4 @@
-"""Trains the sixteen shapes of `vq-preview`, and prints core/codecs/vq/shapes.py.
+"""Trains the sixteen shapes of `vq-preview`, and prints core/kpk/vq/shapes.py.
 
     python scripts/train_shapes.py FOLDER_OF_AMC_FILES
 
@@ -12,13 +12,13 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from kinepack.core import Settings, read
-from kinepack.core.codecs.decoding import PREVIEW
-from kinepack.core.codecs.vq.preview import SWING, resampled, segmented, segments_of
-from kinepack.core.codecs.vq.preview_block import SHAPE_UNIT
-from kinepack.core.codecs.work import prepare
+from kinepack.core.encoders.prepare import prepare
+from kinepack.core.encoders.vq.preview import SWING, resampled, segmented, segments_of
 from kinepack.core.jobs import run
+from kinepack.core.kpk.decoding import PREVIEW
+from kinepack.core.kpk.vq.preview_block import SHAPE_UNIT
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.figure import Figure
+from kinepack.core.measure.character import Figure
 
 WORDS, POINTS = 16, 17
 MOST_OVERSHOOT = 0.5  # A segment that strays farther is split by the encoder, not fitted.

@@ -2,7 +2,7 @@
 
     python scripts/train_tables.py FOLDER > tables.py
 
-The tables in core/codecs/tables.py are part of format version 1 and are never replaced. New ones
+The tables in core/kpk/tables.py are part of format version 1 and are never replaced. New ones
 need a new method number.
 """
 
@@ -15,9 +15,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from kinepack.core import compress, read
-from kinepack.core.codecs import entropy, tables
-from kinepack.core.codecs.container import read_file
-from kinepack.core.codecs.wavelet_block import Block, read_block
+from kinepack.core.kpk import entropy, tables
+from kinepack.core.kpk.container import read_file
+from kinepack.core.kpk.wavelet_block import Block, read_block
 
 TAKES, FRAMES, TOLERANCES = 16, 1500, ("1.5mm", "5mm", "25mm")
 WEIGHT_UNIT, FEATURE_UNIT = 64, 16

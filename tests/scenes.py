@@ -4,10 +4,10 @@ import bpy
 import numpy as np
 from motions import wander
 
-from kinepack.addon import compat, files
-from kinepack.addon.clips import bone_path, rotation_path
-from kinepack.addon.importing import import_clips
-from kinepack.addon.keyframes import write_samples
+from kinepack.addon.scene import compat, files
+from kinepack.addon.scene.clips import bone_path, rotation_path
+from kinepack.addon.scene.importing import import_clips
+from kinepack.addon.scene.keyframes import write_samples
 
 
 def rig_from(clip):

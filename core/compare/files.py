@@ -13,7 +13,7 @@ from ..errors import KinepackError
 from ..jobs import Job
 from ..measure.body import EVALUATION_BATCH, TAIL, VERTEX, make_body, rig_size
 from ..measure.bound import POINT_SAMPLES_AT_ONCE
-from ..measure.figure import Figure
+from ..measure.character import Figure
 from ..measure.sticks import stick_figure
 from ..motion.clip import Clip
 from ..motion.kinematics import forward

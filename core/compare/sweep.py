@@ -8,8 +8,8 @@ from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.body import TAIL
 from ..measure.bound import make_bound
+from ..measure.character import Figure
 from ..measure.classic import classic_errors
-from ..measure.figure import Figure
 from ..measure.sticks import stick_figure
 from ..methods import METHODS, as_file, compress_job
 from ..motion.clip import Clip

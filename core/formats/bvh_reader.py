@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 from ..errors import FileError, KinepackError
 from ..motion.clip import Channel, Clip, check_size
-from ..motion.skeleton import MAX_NODES, Skeleton
+from ..motion.skeleton import MAX_NODES, Skeleton, implied_tails
 from . import text
 
 _CHANNELS = {
@@ -209,10 +209,3 @@ def _skeleton(joints: list[_Joint]) -> Skeleton:
         listed = ["XYZ"[index] for prop, index in joint.channels if prop == "rotation"]
         modes.append("".join(listed[::-1] + [axis for axis in "XYZ" if axis not in listed]))
     return Skeleton.at_rest(tuple(names), parents, rest, tails, tuple(modes), up="Y")
-
-
-def implied_tails(parents: Ints, offsets: Floats) -> Floats:
-    """(joints, 3): a joint without an End Site ends amid its children."""
-    total, children = np.zeros_like(offsets), parents >= 0
-    np.add.at(total, parents[children], offsets[children])
-    return total / np.maximum(np.bincount(parents[children], minlength=len(parents)), 1)[:, None]

@@ -7,8 +7,8 @@ import numpy as np
 from ..files import replacing
 from ..motion.clip import Clip
 from ..motion.plain import as_plain
+from ..motion.skeleton import implied_tails
 from . import text
-from .bvh_reader import implied_tails
 
 ROWS_AT_ONCE = 2000
 DEEPEST_INDENT = 40

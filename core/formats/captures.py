@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..codecs.binary import DamagedError
-from ..codecs.container import Stored, read_file
-from ..codecs.decoding import decode
-from ..codecs.vq.book import Book, read_book
 from ..errors import FileError
 from ..files import read_bytes
+from ..kpk.binary import DamagedError
+from ..kpk.container import Stored, read_file
+from ..kpk.decoding import decode
+from ..kpk.vq.codebook import Book, read_book
 from ..motion.clip import Clip
 from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh

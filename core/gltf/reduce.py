@@ -10,7 +10,7 @@ from ..jobs import Job, part
 from ..keys.effort import EFFORTS, Effort
 from ..measure.body import VERTEX
 from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound, make_bound, matching
-from ..measure.gauge import Reading
+from ..measure.meter import Reading
 from ..measure.scope import changeable_channels, idle_channels
 from ..measure.sensitivity import measure_levers, stray_limits
 from ..report import Report, make_report

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Mask
-from ..measure.figure import Figure
+from ..measure.character import Figure
 from ..motion.clip import Channel, Clip, check_size, merge_times, nearest
 from .scene import PROPS, Scene
 from .tracks import STEP, Track, aligned

@@ -13,7 +13,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from ..errors import FileError
 from ..measure.body import rigid_bind
-from ..measure.figure import Figure, Skin
+from ..measure.character import Figure, Skin
 from ..motion import rotations
 from ..motion.plain import Z_UP_TO_Y_UP, depth_first
 from ..motion.skeleton import MAX_NODES, Skeleton

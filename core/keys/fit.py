@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..jobs import Job
-from ..measure.gauge import Gauge, bend_allowance
+from ..measure.meter import Gauge, bend_allowance
 from ..motion.clip import nearest
 from ..motion.curve import Curve
 from .plan import Plan, guide_slopes

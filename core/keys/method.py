@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.bound import Bound
-from ..measure.gauge import Gauge, Reading, join_readings, split_times
+from ..measure.meter import Gauge, Reading, join_readings, split_times
 from ..motion.curve import Curve
 from ..report import Result, make_report
 from ..settings import Settings

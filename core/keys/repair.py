@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..arrays import runs
 from ..jobs import Job
-from ..measure.gauge import Reading
+from ..measure.meter import Reading
 from ..motion.curve import BEZIER, ON_KEY, Curve
 from .effort import Effort
 from .fit import Fit

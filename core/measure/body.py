@@ -12,7 +12,7 @@ from ..motion.bone_axes import bone_axes, visible_tails
 from ..motion.clip import Clip
 from ..motion.kinematics import Poses, forward
 from ..motion.skeleton import Skeleton
-from .figure import Figure
+from .character import Figure
 
 SHELL, TAIL, VERTEX = range(3)
 # Samples that an outside evaluator poses between pauses: a heavy rig takes 5 ms for each.

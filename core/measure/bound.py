@@ -13,8 +13,8 @@ from ..lengths import Length
 from ..motion.clip import Clip, nearest
 from ..settings import Settings
 from .body import SHELL, TAIL, VERTEX, Body, make_body, rig_size
+from .character import Figure
 from .contacts import planted
-from .figure import Figure
 
 CONTACT_SHARE = 0.25
 # A relative tolerance is cut to this share of the largest movement, so slight motion survives.

@@ -7,7 +7,7 @@ from ..motion import rotations
 from ..motion.clip import Clip
 from ..motion.kinematics import local_poses
 from ..motion.skeleton import Skeleton
-from .footing import site_paths
+from .foot_contacts import site_paths
 
 
 def _lengths(skeleton: Skeleton) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from ..jobs import Job
 from ..motion.curve import Curve
 from ..motion.flips import without_flips
 from .bound import Bound
-from .gauge import Gauge
+from .meter import Gauge
 
 # Radians. Across a smaller step, every way of writing a rotation takes much the same path.
 LARGE_STEP = 0.2

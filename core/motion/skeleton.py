@@ -96,3 +96,10 @@ class Skeleton:
 
 def rest_pose(rotation_modes: tuple[str, ...]) -> Floats:
     return np.array([(0, 0, 0, *rotations.identity(m), 1, 1, 1) for m in rotation_modes], float)
+
+
+def implied_tails(parents: Ints, offsets: Floats) -> Floats:
+    """(joints, 3): a joint without an End Site ends amid its children."""
+    total, children = np.zeros_like(offsets), parents >= 0
+    np.add.at(total, parents[children], offsets[children])
+    return total / np.maximum(np.bincount(parents[children], minlength=len(parents)), 1)[:, None]

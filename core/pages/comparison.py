@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..compare.study import Entry, Study, shown_frames
+from ..display import printable
 from ..methods import METHODS
-from ..words import printable
 from . import html
 
 _COLUMNS = {

@@ -11,8 +11,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from ..display import as_text
 from ..errors import KinepackError
-from ..words import as_text
 
 _FOLDER = Path(__file__).parent
 _STYLE = {

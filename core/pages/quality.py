@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..display import printable
 from ..quality.analysis import Analysis, Pooled
 from ..quality.gait import COMPONENTS
 from ..quality.steps import SIDES
-from ..words import printable
 from . import html
 
 Table = tuple[list[str], list[list[Any]]]

@@ -9,14 +9,14 @@ import numpy as np
 from ..arrays import Floats
 from ..compare.files import play
 from ..jobs import Job, part
-from ..measure.figure import Figure
-from ..measure.footing import find_footing
+from ..measure.character import Figure
+from ..measure.foot_contacts import find_footing
 from ..motion.clip import Clip
 from ..motion.skeleton import Skeleton
 from . import gait, signals
 from .glitches import find_glitches
+from .sampled import Take
 from .steps import SIDES, find_feet, find_steps
-from .take import Take
 
 PAPER_STEPS, NEAR_STEPS = 200, (140, 280)
 

@@ -7,8 +7,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, Ints
+from .sampled import Take, quaternions_of
 from .steps import Feet, Step
-from .take import Take, quaternions_of
 
 COMPONENTS = 10
 BINS_PER_STEP = 1.5

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Floats, norms, runs
-from .take import Take
+from .sampled import Take
 
 # Lengths are shares of the rig's size.
 POP, POP_FACTOR = 0.025, 8  # Its size, and that against what is usual nearby.

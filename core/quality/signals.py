@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..arrays import Floats, norms
-from .take import Take
+from .sampled import Take
 
 # Balasubramanian and others, "On the analysis of movement smoothness".
 ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 20.0, 0.05, 8

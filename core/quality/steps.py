@@ -11,8 +11,8 @@ from ..arrays import Floats, Ints, norms, runs
 from ..errors import KinepackError
 from ..measure.bound import named_nodes
 from ..measure.contacts import planted
-from ..measure.footing import limb_tops
-from .take import Take
+from ..measure.foot_contacts import limb_tops
+from .sampled import Take
 
 # Lengths are shares of the rig's size, and times are in seconds.
 ROUGH, FINE = 0.045, 0.007  # Smoothing, for finding a swing and for timing its start.

@@ -4,10 +4,10 @@ import time
 from typing import Any
 
 from kinepack.core import compress, read
-from kinepack.core.chatter import silence
 from kinepack.core.measure.classic import classic_errors
 from kinepack.core.motion.handles import INTERPOLATIONS
 from kinepack.core.pages.html import logarithmic
+from kinepack.core.silence import silence
 
 from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, decimate, expect, judge, table
 

@@ -12,7 +12,7 @@ from typing import Any
 import bpy
 from environments import ROOT
 
-from kinepack.addon.files import silence
+from kinepack.addon.scene.files import silence
 
 DATA = Path(os.environ.get("KINEPACK_DATA", ROOT.parent / "shared"))
 IMAGES = ROOT / "docs" / "images"

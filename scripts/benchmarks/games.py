@@ -5,11 +5,11 @@ from pathlib import Path
 
 import engine_check
 
-from kinepack.addon import files
+from kinepack.addon.scene import files
 from kinepack.core import Settings, read
+from kinepack.core.display import as_text
 from kinepack.core.gltf.method import compress_gltf
 from kinepack.core.jobs import run as finish
-from kinepack.core.words import as_text
 
 from .common import CMU_SCALE, DATA, cmu_bvh, expect, peers, table
 

@@ -5,10 +5,11 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from kinepack.addon import files, headless
+from kinepack.addon.scene import files
+from kinepack.addon.tasks import headless
 from kinepack.core import jobs
-from kinepack.core.chatter import silence
 from kinepack.core.settings import Settings
+from kinepack.core.silence import silence
 
 from .common import CMU_SCALE, bar_plot, cmu_bvh, decimate, expect, judge, judged, peers, table
 

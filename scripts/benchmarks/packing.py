@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kinepack.addon import files
+from kinepack.addon.scene import files
 from kinepack.core import Clip, Perceptual, compress, decompress, read, write
-from kinepack.core.chatter import silence
 from kinepack.core.settings import ALLOCATIONS, EFFORTS
+from kinepack.core.silence import silence
 
 from .common import CMU_SCALE, bar_plot, cmu_bvh, expect, judge, judged, paper_clips, peers, table
 

@@ -3,8 +3,8 @@
 import tempfile
 from pathlib import Path
 
-from kinepack.addon import files
-from kinepack.addon.takes import all_takes
+from kinepack.addon.scene import files
+from kinepack.addon.scene.bindings import all_takes
 from kinepack.core import read
 from kinepack.core.settings import Settings
 

@@ -9,7 +9,7 @@ from synthetic import treadmill
 
 from kinepack.core import Clip, compress, read
 from kinepack.core.jobs import run as finish
-from kinepack.core.measure.figure import Figure
+from kinepack.core.measure.character import Figure
 from kinepack.core.quality.analysis import analyse, pool
 
 from .common import CMU_SCALE, DATA, cmu_bvh, expect, table

@@ -7,9 +7,10 @@ from typing import Any
 import bpy
 import numpy as np
 
-from kinepack.addon import compat, files, headless
-from kinepack.core.chatter import silence
+from kinepack.addon.scene import compat, files
+from kinepack.addon.tasks import headless
 from kinepack.core.settings import Settings
+from kinepack.core.silence import silence
 
 from .common import DATA, decimate, expect, judge, table
 from .keys import compress_open_file

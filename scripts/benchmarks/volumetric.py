@@ -16,7 +16,7 @@ from kinepack.core.formats.ply import Cloud
 from kinepack.core.jobs import run as finish
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.pages.html import logarithmic
-from kinepack.core.points.take import Clouds, Player, Tracked, track, write_take
+from kinepack.core.volumetric.take import Clouds, Player, Tracked, track, write_take
 
 from . import views
 from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, expect, table

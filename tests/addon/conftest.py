@@ -16,7 +16,7 @@ def registered():
 
 @pytest.fixture(autouse=True)
 def empty_scene(registered):
-    from kinepack.addon import files
+    from kinepack.addon.scene import files
 
     files.start_empty()
 

@@ -8,10 +8,11 @@ import pytest
 from motions import creature, points, walk, with_values
 from scenes import animate, apart_mm, play, rig_from
 
-from kinepack.addon import files, headless
-from kinepack.addon.clips import read_source
-from kinepack.addon.keyframes import read_curve
-from kinepack.addon.takes import active_take
+from kinepack.addon.scene import files
+from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.clips import read_source
+from kinepack.addon.scene.keyframes import read_curve
+from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward

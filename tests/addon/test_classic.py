@@ -4,8 +4,9 @@ import pytest
 from motions import walk
 from scenes import apart_mm, fcurves, key_count, keys_of, play
 
-from kinepack.addon import files, records
-from kinepack.addon.keyframes import read_curve
+from kinepack.addon.scene import files
+from kinepack.addon.scene.keyframes import read_curve
+from kinepack.addon.tasks import records
 from kinepack.cli.main import main
 from kinepack.core import read, write
 from kinepack.core.keys.classic.tracks import interpolated

@@ -5,7 +5,7 @@ import pytest
 from motions import walk
 from scenes import add_skin, apart_mm, play, save_and_reopen
 
-from kinepack.addon import files
+from kinepack.addon.scene import files
 from kinepack.cli.main import main
 from kinepack.core import write
 from kinepack.core.gltf.document import read_document

@@ -19,12 +19,14 @@ from scenes import (
 )
 
 import kinepack
-from kinepack.addon import compat, files, overlay, records
-from kinepack.addon.compression import compress_takes
-from kinepack.addon.operators import what_is_missing
-from kinepack.addon.quality import findings
-from kinepack.addon.running import Run
-from kinepack.addon.takes import active_take
+from kinepack.addon.scene import compat, files
+from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.tasks import records
+from kinepack.addon.tasks.compression import compress_takes
+from kinepack.addon.ui import overlay
+from kinepack.addon.ui.operators import what_is_missing
+from kinepack.addon.ui.quality import findings
+from kinepack.addon.ui.running import Run
 from kinepack.core import Settings, decompress, write
 
 ops = bpy.ops.kinepack

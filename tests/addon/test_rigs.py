@@ -19,8 +19,9 @@ from scenes import (
     sway,
 )
 
-from kinepack.addon import compat, files, records
-from kinepack.core.chatter import silence
+from kinepack.addon.scene import compat, files
+from kinepack.addon.tasks import records
+from kinepack.core.silence import silence
 
 SMOOTH = wander(np.random.default_rng(0), 40)
 

@@ -10,7 +10,7 @@ from kinepack.core import KinepackError, Settings, compress
 from kinepack.core.jobs import run
 from kinepack.core.measure.body import SHELL
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.figure import Figure
+from kinepack.core.measure.character import Figure
 from kinepack.core.motion import rotations
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER, CONSTANT, LINEAR, Curve

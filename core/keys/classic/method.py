@@ -7,7 +7,7 @@ from ...arrays import Mask
 from ...jobs import Job, part
 from ...measure.bound import Bound
 from ...measure.classic import classic_errors
-from ...measure.gauge import measure_clip
+from ...measure.meter import measure_clip
 from ...report import Result, make_report
 from ...settings import Settings
 from .tracks import Tracks

@@ -6,7 +6,7 @@ from scipy import ndimage
 from ...errors import SettingsError
 from ...jobs import Job
 from ...measure.bound import make_bound
-from ...measure.figure import Figure
+from ...measure.character import Figure
 from ...motion.clip import Clip, nearest
 from ...settings import Settings
 from .removal import angular

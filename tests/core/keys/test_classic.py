@@ -10,8 +10,8 @@ from kinepack.core.jobs import run
 from kinepack.core.keys.classic import heuristics
 from kinepack.core.keys.classic.tracks import Tracks, interpolated
 from kinepack.core.measure.bound import make_bound
+from kinepack.core.measure.character import Figure
 from kinepack.core.measure.classic import classic_errors, length_factors
-from kinepack.core.measure.figure import Figure
 from kinepack.core.motion.handles import INTERPOLATIONS
 
 AIMED = ("periodic", "curvature", "lowe", "angular", "endpoint")

@@ -9,8 +9,8 @@ from kinepack.core.jobs import run
 from kinepack.core.lengths import Length
 from kinepack.core.measure.body import SHELL
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.figure import Figure
-from kinepack.core.measure.gauge import measure_clip
+from kinepack.core.measure.character import Figure
+from kinepack.core.measure.meter import measure_clip
 from kinepack.core.measure.sensitivity import Jacobian
 
 

@@ -12,7 +12,7 @@ from synthetic import treadmill
 from kinepack.cli.main import main
 from kinepack.core import write
 from kinepack.core.jobs import run
-from kinepack.core.measure.figure import Figure
+from kinepack.core.measure.character import Figure
 from kinepack.core.quality import gait, signals
 from kinepack.core.quality.analysis import analyse, pool
 

@@ -1,0 +1,1 @@
+"""Reads and writes Blender's data: actions, skins, evaluated poses and files."""

@@ -1,0 +1,227 @@
+"""Reads a take into the core's clip."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.errors import KinepackError
+from ...core.jobs import Job
+from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_times
+from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
+from ...core.motion.rotations import component_count
+from ...core.motion.skeleton import Skeleton
+from .bindings import Take
+from .keyframes import read_curve
+
+_ROTATION_PATHS = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}
+Address = tuple[str, int]  # An F-curve's data path and index.
+
+
+@dataclass(frozen=True)
+class Source:
+    take: Take
+    clip: Clip
+    addresses: list[Address]  # Of each channel.
+    other_keys: int  # On the curves that do not play.
+
+
+def rotation_path(mode: str) -> str:
+    return _ROTATION_PATHS.get(mode, "rotation_euler")
+
+
+def bone_path(name: str) -> str:
+    return f'pose.bones["{bpy.utils.escape_identifier(name)}"]'
+
+
+def metres_per_unit(scene: Any) -> float:
+    units = scene.unit_settings
+    return 1.0 if units.system == "NONE" else float(units.scale_length)
+
+
+def ordered_bones(obj: Any) -> list[Any]:
+    """Pose bones, each after its parent."""
+    ordered: list[Any] = []
+    pending = [bone for bone in obj.pose.bones if not bone.parent][::-1] if obj.pose else []
+    children: dict[str, list[Any]] = {}
+    for bone in obj.pose.bones if obj.pose else ():
+        if bone.parent:
+            children.setdefault(bone.parent.name, []).append(bone)
+    while pending:
+        ordered.append(pending.pop())
+        pending += children.get(ordered[-1].name, [])[::-1]
+    return ordered
+
+
+def read_skeleton(obj: Any) -> Skeleton:
+    """The object is node 0, and its bones follow."""
+    bones = ordered_bones(obj)
+    nodes = {bone.name: node for node, bone in enumerate(bones, 1)}
+    parents = np.array([-1, *(nodes[bone.parent.name] if bone.parent else 0 for bone in bones)])
+    in_object = np.array([np.eye(4), *(bone.bone.matrix_local for bone in bones)])
+    rest = np.linalg.inv(in_object[parents]) @ in_object
+    rest[0] = obj.parent.matrix_world @ obj.matrix_parent_inverse if obj.parent else np.eye(4)
+    holders = [obj, *bones]
+    pose = [
+        (*h.location, *(*getattr(h, rotation_path(h.rotation_mode)), 0)[:4], *h.scale)
+        for h in holders
+    ]
+    return Skeleton(
+        names=tuple(holder.name for holder in holders),
+        parents=parents,
+        rest=rest,
+        tails=np.array([(0, 0, 0), *((0, bone.bone.length, 0) for bone in bones)], float),
+        rotation_modes=tuple(holder.rotation_mode for holder in holders),
+        pose=np.array(pose, float),
+        connected=np.array([False, *(bone.bone.use_connect for bone in bones)]),
+        is_object=np.arange(len(holders)) == 0,
+    )
+
+
+def channel_address(skeleton: Skeleton, channel: Channel) -> Address:
+    if channel.prop not in ("location", "rotation", "scale"):
+        return channel.prop, channel.index
+    node = channel.node
+    name = (
+        rotation_path(skeleton.rotation_modes[node]) if channel.prop == "rotation" else channel.prop
+    )
+    prefix = "" if skeleton.is_object[node] else bone_path(skeleton.names[node]) + "."
+    return prefix + name, channel.index
+
+
+def _transform_channels(skeleton: Skeleton) -> dict[Address, Channel]:
+    channels = (
+        Channel(node, prop, index)
+        for node, mode in enumerate(skeleton.rotation_modes)
+        for prop, count in (("location", 3), ("rotation", component_count(mode)), ("scale", 3))
+        for index in range(count)
+    )
+    return {channel_address(skeleton, channel): channel for channel in channels}
+
+
+def read_source(take: Take, scene: Any) -> Job[Source]:
+    skeleton = read_skeleton(take.object)
+    transforms = _transform_channels(skeleton) if take.owner == take.object else {}
+    bone_nodes = {bone_path(name): node for node, name in enumerate(skeleton.names) if node}
+    channels, curves, addresses, kept = [], list[Curve](), [], {}
+    unused: dict[str, list[str]] = {}
+    other_keys = 0
+    for address in [(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves]:
+        path, index = address
+        fcurve = _find(take, address)
+        value = current_value(take.owner, address)
+        muted = fcurve.mute or (fcurve.group and fcurve.group.mute)
+        if value is None or muted or fcurve.is_empty:
+            why = "muted" if muted else "no keys" if fcurve.is_empty else "not on this rig"
+            unused.setdefault(why, []).append(f"{path}[{index}]")
+            other_keys += len(fcurve.keyframe_points)
+            continue
+        node = next((n for p, n in bone_nodes.items() if path.startswith(p)), 0)
+        channels.append(transforms.get(address) or Channel(node, path, index))
+        curve, why_kept = _read(take, fcurve, isinstance(value, float))
+        if why_kept:
+            kept[len(curves)] = why_kept
+        curves.append(curve)
+        addresses.append(address)
+        yield None
+    if not curves:
+        raise KinepackError(f'{take.action.name}: none of its curves plays on "{take.object.name}"')
+
+    warnings = tuple(f"Left as it was, {_some(paths)}: {why}" for why, paths in unused.items())
+    if bpy.app.autoexec_fail:
+        warnings += ("This file's scripts are off, so drivers that need them were not measured",)
+    fps = scene.render.fps / scene.render.fps_base
+    times = _sample_times(take, curves)
+    values = np.empty((len(curves), len(times)))
+    for row, curve in enumerate(curves):
+        with np.errstate(all="ignore"):  # A NaN is refused by name once the clip stands.
+            values[row] = curve.at(times)
+        yield None
+    clip = Clip(take.action.name, skeleton, tuple(channels), times, values, fps)
+    clip = replace(
+        clip,
+        metres_per_unit=metres_per_unit(scene),
+        curves=tuple(curves),
+        kept=kept,
+        warnings=warnings,
+    )
+    clip.check_finite()
+    return Source(take, clip, addresses, other_keys)
+
+
+def current_value(owner: Any, address: Address) -> Any:
+    """What a curve animates, or None if there is no such thing."""
+    try:
+        value = owner.path_resolve(address[0])
+        value = value if isinstance(value, float | int | str) else value[address[1]]
+    except (ValueError, IndexError, TypeError, KeyError):
+        return None
+    return value if isinstance(value, float | int | str) else None
+
+
+def _find(take: Take, address: Address) -> Any:
+    """Looked up afresh each time, since the user may delete curves while a job runs."""
+    fcurves = take.fcurves
+    fcurve = fcurves.find(address[0], index=address[1]) if len(fcurves) else None
+    if fcurve is None:
+        raise KinepackError(f"{take.action.name}: the action was edited meanwhile")
+    return fcurve
+
+
+def _read(take: Take, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
+    """The curve, and the reason if it has to stay as it is."""
+    address = fcurve.data_path, fcurve.array_index
+
+    def play(times: Floats) -> Floats:
+        return np.fromiter(map(_find(take, address).evaluate, times.tolist()), float, len(times))
+
+    if not len(fcurve.keyframe_points):
+        ends = np.array(fcurve.range() if len(fcurve.sampled_points) else take.action.frame_range)
+        return replace(Curve.linear(ends[:1], play(ends[:1])), player=play), "it has no keys"
+    curve = read_curve(fcurve)
+    if not (np.abs(curve.times) < MAX_VALUE).all():
+        raise KinepackError(f"{take.action.name}: a key of {address[0]} is on no real frame")
+    if (np.diff(curve.times) <= 2 * ON_KEY).any():
+        times = merge_times(np.zeros(0), curve.times)
+        return replace(Curve.linear(times, play(times)), player=play), "two keys share a frame"
+
+    modifiers = [modifier for modifier in fcurve.modifiers if not modifier.mute]
+    first, last = take.action.frame_range
+    repeats = curve.times[0] > first + ON_KEY or curve.times[-1] < last - ON_KEY
+    if modifiers or not is_float or (curve.interpolation > BEZIER).any():
+        curve = replace(curve, player=play)
+    if fcurve.lock or (fcurve.group and fcurve.group.lock):
+        return curve, "locked"
+    if not is_float and (curve.interpolation[:-1] != CONSTANT).any():
+        return curve, "a whole number or a switch"
+    for modifier in modifiers:
+        if not (_only_adds(modifier) or (modifier.type == "CYCLES" and not repeats)):
+            return (
+                curve,
+                f"its {modifier.type.replace('_', ' ').title()} modifier depends on its keys",
+            )
+    return curve, ""
+
+
+def _only_adds(modifier: Any) -> bool:
+    if modifier.type == "NOISE":
+        return bool(modifier.blend_type != "MULTIPLY")
+    return modifier.type in ("GENERATOR", "FNGENERATOR") and bool(modifier.use_additive)
+
+
+def _sample_times(take: Take, curves: list[Curve]) -> Floats:
+    distinct = {curve.times.tobytes(): curve.times for curve in curves}
+    keyed = np.concatenate(list(distinct.values()))
+    first, last = take.action.frame_range
+    first, last = round(min(first, keyed.min())), round(max(last, keyed.max()))
+    try:
+        check_size(last - first + 1, len(curves))
+    except KinepackError as error:
+        raise KinepackError(f"{take.action.name}: {error}") from error
+    return merge_times(np.arange(first, last + 1.0), keyed)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -1,0 +1,161 @@
+"""Turns a clip from a file into a baked action, on a given armature or on a new one."""
+
+from dataclasses import replace
+from typing import Any
+
+import bpy
+import numpy as np
+from mathutils import Matrix
+
+from ...core.motion.bone_axes import bone_axes, visible_tails
+from ...core.motion.clip import Clip
+from ...core.motion.curve import BEZIER
+from ...core.motion.plain import Z_UP_TO_Y_UP
+from ...core.motion.retarget import BONE_AXES, retarget
+from ...core.motion.rotations import component_count
+from . import compat
+from .clips import channel_address, metres_per_unit, read_skeleton, rotation_path
+from .keyframes import write_curve, write_samples
+
+SHORTEST_BONE = 1e-5  # Blender drops a bone much shorter than this.
+
+
+def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any, list[str]]:
+    """Makes an action of each clip, and plays each rig's first. Returns the last rig, and notes."""
+    rigs: dict[int, Any] = {}
+    notes: list[str] = []
+    for clip in clips:
+        scale = clip.metres_per_unit / metres_per_unit(context.scene)
+        first = id(clip.skeleton) not in rigs
+        if first:
+            built = (onto, clip.skeleton.names) if onto else build_rig(clip, scale, context)
+            rigs[id(clip.skeleton)] = built
+        rig, names = rigs[id(clip.skeleton)]
+        clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
+        if onto:
+            scale = _size_ratio(clip, onto) or scale
+        action, slot, more = _bake(clip, rig, scale)
+        notes += [note for note in (*clip.warnings, *more) if note not in notes]
+        action.use_fake_user = len(clips) > 1
+        if first:
+            data = rig.animation_data or rig.animation_data_create()
+            data.use_tweak_mode = False
+            if data.action and not data.action.library:
+                data.action.use_fake_user = True
+            compat.assign(data, action, slot)
+    render = context.scene.render
+    if not onto:
+        render.fps = max(round(clips[0].fps), 1)
+        render.fps_base = render.fps / clips[0].fps
+        context.scene.frame_end = max(context.scene.frame_end, round(clips[0].times[-1]))
+    elif abs(render.fps / render.fps_base / clips[0].fps - 1) > 1e-3:
+        notes.append(f"The clip is for {clips[0].fps:.4g} frames a second, and the scene is not")
+    return rig, notes
+
+
+def _size_ratio(clip: Clip, rig: Any) -> float | None:
+    """How much larger the rig's bones are than the clip's, so that a stride fits its legs."""
+    source, target = clip.skeleton, read_skeleton(rig)
+    theirs = dict(zip(target.names, np.linalg.norm(target.rest[:, :3, 3], axis=1), strict=True))
+    inner = (source.parents >= 0) & ~source.is_object[source.parents]
+    shared = [node for node in np.flatnonzero(inner) if source.names[node] in theirs]
+    ours = np.linalg.norm(source.rest[shared, :3, 3], axis=1).sum()
+    ratio = float(sum(theirs[source.names[node]] for node in shared) / ours) if ours else None
+    # Within rounding it is the same rig, in the units that the clip gives.
+    known = (1.0, clip.metres_per_unit / metres_per_unit(bpy.context.scene))
+    return next((k for k in known if ratio and abs(ratio / k - 1) < 1e-4), ratio)
+
+
+def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
+    skeleton = read_skeleton(rig)
+    played, notes = retarget(clip, skeleton, scale)
+    if clip.curves and played.key_count > 2 * clip.key_count:
+        notes.append(
+            "The keys were baked, since this rig's bones have other axes or rotation modes"
+        )
+    action, slot = compat.new_action(clip.name, rig)
+    for channel, curve in zip(played.channels, played.as_curves(), strict=True):
+        group = (
+            "Object Transforms"
+            if skeleton.is_object[channel.node]
+            else skeleton.names[channel.node]
+        )
+        path, index = channel_address(skeleton, channel)
+        if not path or compat.fcurves(action, slot).find(path, index=index):
+            continue
+        fcurve = compat.new_fcurve(action, slot, path, index, group)
+        if len(curve) == 1 or (curve.interpolation == BEZIER).any():
+            write_curve(fcurve, curve)
+        else:
+            write_samples(fcurve, curve.times, curve.values, curve.interpolation)
+        fcurve.extrapolation = "LINEAR" if curve.extrapolates else "CONSTANT"
+    return action, slot, notes
+
+
+def build_rig(clip: Clip, scale: float, context: Any) -> tuple[Any, tuple[str, ...]]:
+    """The armature that Blender's importer would give for a capture, or the one that was stored.
+
+    Returns it with the nodes' names, since Blender shortens long ones.
+    """
+    skeleton = clip.skeleton
+    bones = np.flatnonzero(~skeleton.is_object)
+    holder = int(np.argmax(skeleton.is_object)) if skeleton.is_object.any() else None
+    name = clip.name if holder is None else skeleton.names[holder]
+    rig: Any = bpy.data.objects.new(name, bpy.data.armatures.new(name) if len(bones) else None)
+    context.collection.objects.link(rig)
+    if context.object and context.object.mode != "OBJECT":
+        bpy.ops.object.mode_set(mode="OBJECT")
+    for obj in context.selected_objects:
+        obj.select_set(False)
+    rig.select_set(True)
+    context.view_layer.objects.active = rig
+    if holder is not None:
+        _set_pose(rig, clip, holder, scale)
+        if not np.allclose(skeleton.rest[holder], np.eye(4)):
+            rig.parent = _parent_empty(name, skeleton.rest[holder], scale, context)
+    names = list(skeleton.names)
+    if len(bones):
+        for node, own_name in zip(bones.tolist(), _add_bones(rig, clip, scale), strict=True):
+            _set_pose(rig.pose.bones[own_name], clip, node, scale)
+            names[node] = own_name
+    return rig, tuple(names)
+
+
+def _parent_empty(name: str, matrix: Any, scale: float, context: Any) -> Any:
+    empty: Any = bpy.data.objects.new(f"{name} parent", None)
+    context.collection.objects.link(empty)
+    empty.matrix_world = Matrix(matrix.tolist())
+    empty.location *= scale
+    return empty
+
+
+def _add_bones(rig: Any, clip: Clip, scale: float) -> list[str]:
+    skeleton = clip.skeleton
+    bones = np.flatnonzero(~skeleton.is_object)
+    world = skeleton.in_armature()[bones]
+    if skeleton.up == "Y":
+        world[:, :3] = Z_UP_TO_Y_UP.T @ world[:, :3]
+    tails = visible_tails(skeleton, clip.metres_per_unit)[bones]
+    world[:, :3, :3] = world[:, :3, :3] @ bone_axes(skeleton, bones, tails)
+    world[:, :3, 3] *= scale
+    bpy.ops.object.mode_set(mode="EDIT")
+    made: dict[int, Any] = {}
+    for node, matrix, tail in zip(bones.tolist(), world, tails, strict=True):
+        bone = made[node] = rig.data.edit_bones.new(skeleton.names[node])
+        bone.head = matrix[:3, 3]
+        bone.tail = matrix[:3, 3] + matrix[:3, 1] * max(np.linalg.norm(tail) * scale, SHORTEST_BONE)
+        bone.align_roll(matrix[:3, 2])
+        bone.parent = made.get(int(skeleton.parents[node]))
+        bone.use_connect = bool(skeleton.connected[node])
+    names = [bone.name for bone in made.values()]
+    bpy.ops.object.mode_set(mode="OBJECT")
+    return names
+
+
+def _set_pose(holder: Any, clip: Clip, node: int, scale: float) -> None:
+    mode, pose = clip.skeleton.rotation_modes[node], clip.skeleton.pose[node]
+    # Blender's importer names a capture's order as the file lists it, which is backward.
+    backward = clip.skeleton.up == "Y" and len(mode) == 3 and BONE_AXES not in clip.extras
+    holder.rotation_mode = mode[::-1] if backward else mode
+    holder.location, holder.scale = pose[:3] * scale, pose[7:]
+    setattr(holder, rotation_path(mode), pose[3 : 3 + component_count(mode)])

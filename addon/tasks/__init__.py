@@ -1,0 +1,1 @@
+"""Whole jobs without any interface. Operators and the command line both call them."""

@@ -1,0 +1,72 @@
+"""Plays an original and its result side by side, for the overlay."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ...core.errors import KinepackError
+from ...core.jobs import Job, part
+from ...core.measure.body import TAIL
+from ...core.measure.bound import make_bound
+from ...core.measure.meter import measure_clip
+from ...core.measure.sticks import stick_figure
+from ...core.motion.clip import nearest
+from ..scene.bindings import Take
+from ..scene.characters import read_figure
+from ..scene.clips import read_source
+from ..scene.evaluator import clear_stages
+from . import records
+from .compression import with_bone_tolerances
+
+FRAMES_AT_ONCE = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Holds no Blender data, only names, so undo cannot invalidate it."""
+
+    object_name: str
+    action_names: tuple[str, str]
+    first_frame: int
+    original: Floats  # (frames, joints, 3), in world space
+    result: Floats
+    sticks: Ints  # (sticks, 2): the joints that each line joins
+    joint_nodes: Ints  # (joints,)
+    loads: Floats  # (frames, nodes): error as a share of its limit
+    errors_mm: Floats  # (frames,): the largest
+
+
+def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
+    try:
+        source = yield from read_source(take, scene)
+        other = yield from read_source(replace(take, action=result), scene)
+        if other.addresses != source.addresses:
+            raise KinepackError(f"{result.name}: it no longer has the curves of its original")
+        settings = with_bone_tolerances(records.measured_with(result), source)
+        bound = yield from make_bound(
+            source.clip, settings, read_figure(source, scene, settings, {})
+        )
+        reading = yield from part(measure_clip(bound, other.clip), 0, 0.7)
+        pairs, nodes, sticks = stick_figure(bound.body)
+        frames, poses = source.clip.whole_frames, []
+        joints = bound.body.only(bound.body.kinds <= TAIL)
+        for clip in (source.clip, other.clip):
+            parts = []
+            for times in np.array_split(frames, len(frames) // FRAMES_AT_ONCE + 1):
+                points = yield from joints.points(clip.at(times), times)
+                parts.append(points[:, pairs].mean(axis=2).T.astype(np.float32))
+                yield None
+            poses.append(np.concatenate(parts))
+    finally:
+        clear_stages()
+    on_frames = nearest(reading.times, frames)
+    errors = reading.distances[:, on_frames].max(axis=0) * source.clip.metres_per_unit * 1000
+    loads = reading.loads[:, on_frames].T
+    if "tolerance_mm" not in records.report_of(result):  # Aimed at a size, so nothing is a limit.
+        loads = reading.shares_of_worst[:, on_frames].T
+    names = (take.action.name, result.name)
+    return Comparison(
+        take.object.name, names, int(frames[0]), poses[0], poses[1], sticks, nodes, loads, errors
+    )

@@ -1,0 +1,142 @@
+"""Compresses the actions of the open file in place of their originals."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import bpy
+
+from ...core.errors import FileError, KinepackError
+from ...core.jobs import Job, run
+from ...core.measure.bound import matching
+from ...core.measure.character import Figure
+from ...core.methods import method_for
+from ...core.motion.clip import Clip
+from ...core.settings import Settings
+from ..scene.bindings import Take, all_takes, swap_action, tied_to_rig
+from ..scene.characters import SkinCache, read_figure
+from ..scene.clips import read_source
+from ..scene.evaluator import clear_stages
+from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions, write_outcome
+
+
+def choose_takes(path: Path, action: str | None) -> tuple[list[Take], list[str]]:
+    """The takes to compress, and a note for each action that is left out."""
+    takes = all_takes()
+    if action is not None:
+        if chosen := [take for take in takes if take.action.name == action]:
+            return chosen, []
+        names = ", ".join(sorted({take.action.name for take in takes})[:20]) or "none"
+        raise FileError(path, f'it has no action "{action}" (it has: {names})')
+    if not takes:
+        raise FileError(path, "nothing in it is animated")
+    rigs = list({take.object for take in takes if take.is_rig})
+    tied = {take: rig for take in takes if (rig := tied_to_rig(take, rigs))}
+    notes = [
+        f'Left as it was, action "{take.action.name}": it moves with rig "{rig.name}"'
+        for take, rig in tied.items()
+    ]
+    held = {take.action for take in takes}
+    notes += [
+        f'Left as it was, action "{other.name}": it plays on no object, camera, light or shape key'
+        for other in bpy.data.actions
+        if other not in held
+    ]
+    return [take for take in takes if take not in tied], notes
+
+
+def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcome]]:
+    scene: Any = bpy.context.scene
+    names = {
+        take: {take.object.name, *(take.object.pose.bones.keys() if take.is_rig else ())}
+        for take in takes
+    }
+    for pattern in (*settings.bones, *(settings.only_bones or ())):
+        if not any(matching(sorted(own), pattern) for own in names.values()):
+            raise KinepackError(f'no bone matches "{pattern}"')
+    jobs, keeps = [], settings.aim == "tolerance" and "tolerance" in method_for(settings).aims
+    keeps |= not method_for(settings).makes_bytes
+    for take in takes:
+        own = sorted(names[take])
+        chosen = replace(
+            settings, bones={p: t for p, t in settings.bones.items() if matching(own, p)}
+        )
+        if settings.only_bones is not None:
+            chosen = replace(
+                chosen, only_bones=[p for p in settings.only_bones if matching(own, p)]
+            )
+        data = take.owner.animation_data
+        others = (other for other in takes if other.owner == take.owner)
+        if data and data.action == take.action and any(_paths(take) - _paths(o) for o in others):
+            # What the rig's other actions do not key stays as this frame leaves it.
+            chosen = replace(
+                chosen, keep_frames=[*settings.keep_frames, scene.frame_current] * keeps
+            )
+        jobs.append((take, chosen))
+    return compress_takes(jobs, scene)
+
+
+def _paths(take: Take) -> set[tuple[str, int]]:
+    return {(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves}
+
+
+def main_take(takes: list[Take], preferred: str | None) -> Take:
+    """The one of that name, else the first that is playing, else the first."""
+
+    def rank(take: Take) -> tuple[bool, bool, bool]:
+        data = take.owner.animation_data
+        return (
+            take.action.name != preferred,
+            not take.is_rig,
+            not (data and data.action == take.action),
+        )
+
+    return min(takes, key=rank)
+
+
+def read_take(take: Take, skins: SkinCache) -> tuple[Clip, Figure]:
+    source = run(read_source(take, bpy.context.scene))
+    try:
+        return source.clip, read_figure(source, bpy.context.scene, Settings(), skins)
+    finally:
+        clear_stages()
+
+
+@contextmanager
+def posing(take: Take) -> Iterator[tuple[Clip, Figure]]:
+    """The figure may pose the rig until the block ends."""
+    try:
+        yield read_take(take, {})
+    finally:
+        clear_stages()
+
+
+def read_open_file() -> Iterator[tuple[Clip, Figure]]:
+    skins: SkinCache = {}
+    return (read_take(take, skins) for take in all_takes())
+
+
+def replace_originals(outcomes: list[Outcome]) -> None:
+    """Written in place, which spares the memory of a copy. A linked action gets a local one."""
+    linked = [outcome for outcome in outcomes if outcome.source.take.action.library]
+    for outcome in outcomes:
+        _store_bone_tolerances(outcome)
+        action = outcome.source.take.action
+        if not action.library:
+            write_outcome(outcome, action)
+            action.use_fake_user |= not action.users
+    for original, result in write_actions(linked).items():
+        swap_action(original, result)
+        result.use_fake_user = True
+
+
+def _store_bone_tolerances(outcome: Outcome) -> None:
+    obj, clip = outcome.source.take.object, outcome.source.clip
+    for pattern, length in outcome.settings.bone_lengths if obj.pose and not obj.library else ():
+        for node in matching(clip.skeleton.names, pattern):
+            if node and not length.relative:
+                obj.pose.bones[clip.skeleton.names[node]][BONE_TOLERANCE] = (
+                    length.amount / clip.metres_per_unit
+                )

@@ -1,0 +1,1 @@
+"""Operators, panels, properties and the overlay."""

@@ -1,0 +1,255 @@
+"""File > Import and Export, and drag and drop."""
+
+import base64
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, cast
+
+import bpy
+from bpy.props import BoolProperty, FloatProperty, StringProperty
+from bpy_extras.io_utils import ExportHelper, ImportHelper
+
+from ...core.errors import KinepackError
+from ...core.files import check_writable, write_bytes
+from ...core.formats.amc import read_amc
+from ...core.formats.captures import naming, read_codebook, read_stored
+from ...core.gltf.method import INTERPOLATIONS
+from ...core.jobs import Job
+from ...core.kpk.decoding import decode
+from ...core.kpk.layout import SHARED
+from ...core.kpk.vq.scheme import named_book
+from ...core.methods import file_of
+from ...core.motion.clip import Clip
+from ...core.report import Report
+from ..scene.importing import import_clips
+from ..tasks import records
+from ..tasks.compression import Outcome, compress_takes
+from ..tasks.game import export_character
+from .operators import Compressing, current_result
+from .panels import draw_aim, draw_method_options
+from .properties import compression_properties, method_of
+from .running import JobOperator
+
+_ONTO = {
+    "onto_selected": BoolProperty(
+        name="Onto Selected Armature",
+        description="Match bones by name. Off, or with no armature selected, a new one is built",
+        default=True,
+    )
+}
+
+
+class _Import(ImportHelper):
+    bl_options: Any = {"UNDO"}
+    report: Any
+    properties: Any
+
+    def read(self, path: Path) -> list[Clip]:
+        raise NotImplementedError
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        if self.properties.is_property_set("filepath"):  # It was dropped on the window.
+            return self.execute(context)
+        return ImportHelper.invoke(self, context, event)
+
+    def execute(self, context: Any) -> Any:
+        obj = context.object
+        selected = (
+            obj and obj.type == "ARMATURE" and obj.select_get() and self.properties.onto_selected
+        )
+        try:
+            clips = self.read(Path(bpy.path.abspath(self.properties.filepath)))
+            if selected and obj.mode == "EDIT":
+                raise KinepackError("Leave Edit Mode first")
+            _, notes = import_clips(clips, context, obj if selected else None)
+        except KinepackError as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        for note in notes:
+            self.report({"WARNING"}, note)
+        return {"FINISHED"}
+
+
+def path_properties(suffix: str) -> dict[str, Any]:
+    return {
+        "filepath": StringProperty(name="File Path", subtype="FILE_PATH", options={"SKIP_SAVE"}),
+        "filter_glob": StringProperty(default=f"*{suffix}", options={"HIDDEN"}),
+    }
+
+
+class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
+    bl_idname = "kinepack.import_kpk"
+    bl_label = "Import Kinepack"
+    bl_description = "Load the clips of a .kpk file as actions"
+    __annotations__ = {
+        **path_properties(".kpk"),
+        **_ONTO,
+        "codebook": StringProperty(
+            name="Codebook", description="For a file that needs one. Empty takes the panel's"
+        ),
+    }
+
+    def read(self, path: Path) -> list[Clip]:
+        clips, scene = read_stored(path), cast(Any, bpy.context.scene)
+        named = self.properties.codebook or scene.kinepack.codebook
+        needed = any(named_book(clip.layout.parts.get(SHARED, b"")) for clip in clips)
+        book = read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
+        with naming(path):
+            return [decode(stored, book=book) for stored in clips]
+
+
+class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
+    bl_idname = "kinepack.import_amc"
+    bl_label = "Import AMC"
+    bl_description = "Load an Acclaim motion with its ASF skeleton"
+    __annotations__ = {
+        **path_properties(".amc"),
+        **_ONTO,
+        "asf": StringProperty(
+            name="ASF", description="The skeleton. Empty finds the one beside the AMC"
+        ),
+        "fps": FloatProperty(
+            name="Frame Rate", description="Zero takes the file's, or else 120", min=0
+        ),
+    }
+
+    def read(self, path: Path) -> list[Clip]:
+        asf = path.parent / bpy.path.abspath(self.properties.asf) if self.properties.asf else None
+        return [read_amc(path, asf, None, self.properties.fps or None)]
+
+
+class _Export(ExportHelper):
+    filename_ext = ".kpk"
+    properties: Any
+    report: Any
+
+    def save(self, data: bytes) -> None:
+        path = Path(bpy.path.abspath(self.properties.filepath))
+        write_bytes(path, data)
+        self.report({"INFO"}, f"Saved {len(data):,} bytes to {path.name}")
+
+
+class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operator):
+    bl_idname = "kinepack.export_kpk"
+    bl_label = "Export Kinepack"
+    bl_description = "Compress actions into a .kpk file, leaving the scene as it is"
+    __annotations__ = path_properties(".kpk") | compression_properties(
+        {"SKIP_SAVE"}, method="WAVELET"
+    )
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.fill_in_from_panel(
+            context, but=("method", "use_frame_range", "keep_frames", "keep_markers")
+        )
+        if method_of(context.scene.kinepack).makes_bytes:
+            self.properties.method = context.scene.kinepack.method
+        return ExportHelper.invoke(self, context, event)
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        draw_aim(layout, self.properties)
+        draw_method_options(layout, self.properties)
+        layout.prop(self.properties, "scope")
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        jobs, needs = self.gather(context)
+        return compress_takes(jobs, context.scene), needs
+
+    def finish(self, context: Any, outcomes: list[Outcome]) -> None:
+        self.save(file_of([outcome.result for outcome in outcomes]))
+
+
+class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operator):
+    bl_idname = "kinepack.export_glb"
+    bl_label = "Export for Games"
+    bl_description = "Write a .glb whose animation has few keys, fitted for how engines play them"
+    filename_ext = ".glb"
+    __annotations__ = {
+        **path_properties(".glb"),
+        **compression_properties({"SKIP_SAVE"}),
+        "whole_scene": BoolProperty(
+            name="Whole Scene", description="Export everything, and not only the active character"
+        ),
+    }
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.fill_in_from_panel(
+            context, but=("method", "use_frame_range", "keep_frames", "keep_markers")
+        )
+        return ExportHelper.invoke(self, context, event)
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        draw_aim(layout, self.properties, with_method=False)
+        row = layout.row(align=True)
+        for choice in ("AUTO", "LINEAR", "SPLINE"):
+            row.prop_enum(self.properties, "interpolation", choice)
+        for name in ("effort", "contacts", "whole_scene"):
+            layout.prop(self.properties, name)
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        (take, settings), *_ = self.gather(context)[0]
+        line, path = (
+            self.properties.interpolation.lower(),
+            Path(bpy.path.abspath(self.properties.filepath)),
+        )
+        settings = replace(settings, interpolation=line if line in INTERPOLATIONS else None)
+        check_writable(path)
+        return export_character(
+            path, settings, None if self.properties.whole_scene else take.object
+        ), []
+
+    def finish(self, context: Any, result: tuple[bytes, list[Report]]) -> None:
+        self.save(result[0])
+        before, after = (
+            sum(vars(r)[key] for r in result[1]) for key in ("bytes_before", "motion_bytes")
+        )
+        self.report({"INFO"}, f"Animation took {before:,} bytes, and now takes {after:,}")
+
+
+class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
+    bl_idname = "kinepack.save_kpk"
+    bl_label = "Save .kpk"
+    bl_description = "Save the bytes that this action was decoded from"
+    __annotations__ = path_properties(".kpk")
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        found = current_result(context)
+        return bool(found and found[1].get(records.PACKED))
+
+    def execute(self, context: Any) -> Any:
+        found = current_result(context)
+        assert found is not None
+        try:
+            self.save(base64.b64decode(found[1][records.PACKED]))
+        except KinepackError as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        return {"FINISHED"}
+
+
+class _Drop:
+    @classmethod
+    def poll_drop(cls, context: Any) -> bool:
+        return bool(
+            context.area and context.area.type in ("VIEW_3D", "OUTLINER", "DOPESHEET_EDITOR")
+        )
+
+
+class KINEPACK_FH_kpk(_Drop, bpy.types.FileHandler):
+    bl_label, bl_file_extensions, bl_import_operator = "Kinepack", ".kpk", "kinepack.import_kpk"
+
+
+class KINEPACK_FH_amc(_Drop, bpy.types.FileHandler):
+    bl_label, bl_file_extensions, bl_import_operator = "Acclaim", ".amc", "kinepack.import_amc"
+
+
+def draw_import_menu(menu: Any, context: Any) -> None:
+    menu.layout.operator("kinepack.import_kpk", text="Kinepack (.kpk)")
+    menu.layout.operator("kinepack.import_amc", text="Acclaim (.asf/.amc)")
+
+
+def draw_export_menu(menu: Any, context: Any) -> None:
+    menu.layout.operator("kinepack.export_kpk", text="Kinepack (.kpk)")
+    menu.layout.operator("kinepack.export_glb", text="Kinepack for Games (.glb)")

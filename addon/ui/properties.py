@@ -1,0 +1,287 @@
+"""The settings that the panel edits and the .blend keeps.
+
+Names and enum numbers are stored in users' files: never change or reuse one.
+"""
+
+from typing import Any
+
+import bpy
+from bpy.props import (
+    BoolProperty,
+    EnumProperty,
+    FloatProperty,
+    IntProperty,
+    PointerProperty,
+    StringProperty,
+)
+
+from ...core.errors import SettingsError
+from ...core.lengths import Length
+from ...core.methods import METHODS
+from ...core.settings import Settings
+from ..scene import compat
+from ..scene.bindings import Take
+from ..scene.clips import metres_per_unit
+from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
+
+_AIM_ITEMS = [
+    ("PERCENT", "Share of Size", "Stay within a share of the character's size", 0),
+    ("LENGTH", "Distance", "Stay within a distance", 1),
+    ("KEEP", "Share of Keys", "Keep a share of the keys, with as little error as possible", 2),
+    ("RATIO", "Ratio", "Reach a compression ratio, with as little error as possible", 3),
+]
+_EFFORT_ITEMS = [
+    ("FAST", "Fast", "Quickest, and keeps to the tolerance all the same", 0),
+    ("NORMAL", "Normal", "Near the smallest result, in moderate time", 1),
+    ("BEST", "Best", "Search longer for the smallest result", 2),
+]
+_SCOPE_ITEMS = [
+    ("ACTION", "Active Action", "Only the action that is playing", 0),
+    ("OBJECT", "All of This Rig", "Every action of the active object", 1),
+    ("FILE", "All in the File", "Every action in the file", 2),
+]
+_CODER_ITEMS = [
+    ("ENHANCED", "Enhanced", "The change from the pose before. Makes the smaller file", 0),
+    ("BASE", "Base", "A whole pose", 1),
+]
+_SAMPLING_ITEMS = [
+    ("AUTO", "Auto", "Choose from the motion", 0),
+    ("FIXED", "Fixed", "Evenly spaced", 1),
+    ("ADAPTIVE", "Adaptive", "Wherever the error is largest", 2),
+    ("HYBRID", "Hybrid", "Every two seconds, and wherever the error is largest", 3),
+    ("DYADIC", "Dyadic", "Halve each gap whose error is too large", 4),
+]
+_INTERPOLATION_ITEMS = [
+    ("AUTO", "Auto", "Whichever suits the method and the motion", 0),
+    ("LINEAR", "Linear", "Straight lines", 1),
+    ("SPLINE", "Spline", "Smooth curves", 2),
+    ("CATMULL_ROM", "Catmull-Rom", "Smooth curves through the keys", 3),
+    ("APPROXIMATE", "Approximate", "Nearly Catmull-Rom, and quicker to play", 4),
+]
+_TOLERANCE = "How far any part of the character may move from the original"
+
+
+def compression_properties(options: set[Any], method: str = "KEYS") -> dict[str, Any]:
+    """The same properties serve the scene's settings and the operator's arguments."""
+
+    def make(kind: Any, name: str, description: str, **more: Any) -> Any:
+        return kind(name=name, description=description, options=options, **more)
+
+    methods: list[tuple[Any, ...]] = []
+    for heading, makes_bytes in (("Keyframes", False), ("Bytes", True)):
+        methods.append(("", heading, ""))
+        own = (m for m in METHODS.values() if m.makes_bytes == makes_bytes)
+        methods += [(m.identifier, m.label, m.description, m.number) for m in own]
+    length = {"subtype": "DISTANCE", "precision": 4, "step": 0.01, "soft_max": 0.1}
+    return {
+        "method": make(EnumProperty, "Method", "How to compress", items=methods, default=method),
+        "aim": make(EnumProperty, "Aim", "What the one number means", items=_AIM_ITEMS),
+        "tolerance": make(
+            FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length
+        ),
+        "tolerance_percent": make(
+            FloatProperty,
+            "Tolerance",
+            f"{_TOLERANCE}, as a share of its size",
+            default=0.1,
+            soft_min=0.001,
+            soft_max=5,
+            precision=2,
+            step=1,
+            subtype="PERCENTAGE",
+        ),
+        "keep": make(
+            FloatProperty,
+            "Keep",
+            "Share of the keys to keep",
+            default=15,
+            soft_min=0.1,
+            soft_max=100,
+            precision=1,
+            subtype="PERCENTAGE",
+        ),
+        "ratio": make(
+            FloatProperty,
+            "Ratio",
+            "How many times smaller than plain 32-bit samples",
+            default=45,
+            soft_min=2,
+            soft_max=300,
+            precision=0,
+            step=100,
+        ),
+        "effort": make(
+            EnumProperty, "Effort", "Time to spend", items=_EFFORT_ITEMS, default="NORMAL"
+        ),
+        "shell": make(
+            FloatProperty,
+            "Shell",
+            "Error is measured this far from each joint, as on flesh. Zero suits a human's build",
+            min=0,
+            **length,
+        ),
+        "contacts": make(
+            BoolProperty,
+            "Hold Contacts",
+            "Hold planted feet and hands to a quarter of the tolerance",
+            default=True,
+        ),
+        "scope": make(EnumProperty, "Actions", "Which actions to compress", items=_SCOPE_ITEMS),
+        "only_selected": make(BoolProperty, "Selected Bones Only", "Leave other bones as they are"),
+        "use_frame_range": make(BoolProperty, "Frame Range", "Leave other frames as they are"),
+        "frame_start": make(IntProperty, "Start", "First frame to compress", default=1),
+        "frame_end": make(IntProperty, "End", "Last frame to compress", default=250),
+        "keep_frames": make(
+            StringProperty, "Keep Frames", "Frames that keep a key, such as 1, 24, 60"
+        ),
+        "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each marker's frame"),
+        "foot_cleanup": make(
+            BoolProperty,
+            "Foot Clean-up",
+            "Store where feet are planted, and put them back there when decoding",
+            default=True,
+        ),
+        "coder": make(EnumProperty, "Coder", "What a codeword stands for", items=_CODER_ITEMS),
+        "sampling": make(EnumProperty, "Sampling", "Which poses are stored", items=_SAMPLING_ITEMS),
+        "interpolation": make(
+            EnumProperty, "Interpolation", "How poses are joined", items=_INTERPOLATION_ITEMS
+        ),
+        "codebook": make(
+            StringProperty,
+            "Codebook",
+            "A .kpb file trained on a library. Empty trains one on the action itself",
+            subtype="FILE_PATH",
+        ),
+    }
+
+
+class KinepackSettings(bpy.types.PropertyGroup):
+    __annotations__ = compression_properties(set()) | {
+        "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.
+        "points": PointerProperty(
+            name="Points",
+            description="An object whose points change by frame",
+            type=bpy.types.Object,
+        ),
+        "points_folder": StringProperty(
+            name="Folder",
+            description="A folder of PLY files, one for each frame",
+            subtype="DIR_PATH",
+        ),
+        "take_path": StringProperty(
+            name="Save As",
+            description="A .kpk for the motion and the points. Empty writes none",
+            subtype="FILE_PATH",
+        ),
+        "residuals": FloatProperty(
+            name="Residuals",
+            description="How finely to store what the points do besides following the bones",
+            default=25,
+            min=0,
+            max=100,
+            precision=0,
+            subtype="PERCENTAGE",
+            options=set(),
+        ),
+        "pose_count": IntProperty(
+            name="Poses", description="How many key poses to find", default=12, min=2, options=set()
+        ),
+    }
+
+
+class KinepackRecord(bpy.types.PropertyGroup):
+    """On a compressed action: where it came from, and what was measured."""
+
+    __annotations__ = {
+        "original": PointerProperty(type=bpy.types.Action),
+        "serial": IntProperty(),
+        "fingerprint": StringProperty(),
+        "report": StringProperty(),
+    }
+
+
+def method_of(chosen: Any) -> Any:
+    return next(method for method in METHODS.values() if method.identifier == chosen.method)
+
+
+def aim_of(chosen: Any) -> str:
+    """The chosen aim if the method has it, or else the nearest that it has."""
+    aims = method_of(chosen).aims
+    if not aims:
+        return ""
+    if chosen.aim in ("PERCENT", "LENGTH") and "tolerance" in aims:
+        return str(chosen.aim)
+    return "KEEP" if "keep" in aims else "RATIO"
+
+
+def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
+    """`chosen` has the compression properties."""
+    unit, aim, pose = metres_per_unit(scene), aim_of(chosen), take.object.pose
+    tolerances = {
+        "LENGTH": Length(chosen.tolerance * unit),
+        "PERCENT": Length(chosen.tolerance_percent / 100, relative=True),
+    }
+    only_bones = None
+    if chosen.only_selected and take.is_rig:
+        only_bones = [bone.name for bone in pose.bones if compat.is_selected(bone)]
+        if not only_bones:
+            raise SettingsError("Selected Bones Only is on, but no bone is selected")
+    try:
+        frames = [float(word) for word in chosen.keep_frames.replace(",", " ").split()]
+    except ValueError:
+        raise SettingsError(f"Keep Frames must be numbers, not {chosen.keep_frames!r}") from None
+    for_keys = not method_of(chosen).makes_bytes
+    if chosen.keep_markers:
+        frames += [marker.frame for marker in (*scene.timeline_markers, *take.action.pose_markers)]
+    return Settings(
+        method=method_of(chosen).name,
+        tolerance=tolerances.get(aim),
+        keep=chosen.keep / 100 if aim == "KEEP" else None,
+        ratio=chosen.ratio if aim == "RATIO" else None,
+        effort=chosen.effort.lower(),
+        shell=chosen.shell * unit or None,
+        contacts=chosen.contacts,
+        only_bones=only_bones,
+        frame_range=(chosen.frame_start, chosen.frame_end)
+        if chosen.use_frame_range and chosen.method == "KEYS"
+        else None,
+        keep_frames=frames if for_keys else (),
+        foot_cleanup=chosen.foot_cleanup,
+        **{name: _own_option(chosen, name) for name in method_of(chosen).options},
+    )
+
+
+def _own_option(chosen: Any, name: str) -> Any:
+    """A choice that was made for another method is left to this one."""
+    if name == "codebook":
+        return bpy.path.abspath(chosen.codebook) or None
+    value = getattr(chosen, name).lower().replace("_", "-")
+    return value if value in method_of(chosen).options[name] else None
+
+
+def _set_bone_tolerance(pose_bone: Any, length: float) -> None:
+    if length > 0:
+        pose_bone[BONE_TOLERANCE] = length
+    elif BONE_TOLERANCE in pose_bone:
+        del pose_bone[BONE_TOLERANCE]
+
+
+def attached_properties() -> list[tuple[Any, str, Any]]:
+    """What is added to Blender's own types. A bone's tolerance is a plain custom property
+    underneath, so that the command line reads it without the add-on."""
+    own_tolerance = FloatProperty(
+        name="Bone Tolerance",
+        description="This bone's own tolerance, tighter or looser. Zero uses the common one",
+        subtype="DISTANCE",
+        min=0,
+        precision=4,
+        step=0.01,
+        options=set(),
+        get=bone_tolerance,
+        set=_set_bone_tolerance,
+    )
+    return [
+        (bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings)),
+        (bpy.types.Action, "kinepack", PointerProperty(type=KinepackRecord)),
+        (bpy.types.PoseBone, "kinepack_own_tolerance", own_tolerance),
+    ]

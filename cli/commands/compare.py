@@ -1,0 +1,72 @@
+"""Run every method on a file, or measure one file against another."""
+
+import argparse
+from pathlib import Path
+
+from ...core.compare.files import measure_against, play
+from ...core.compare.study import Study
+from ...core.compare.sweep import sweep
+from ...core.errors import SettingsError
+from ...core.files import write_bytes
+from ...core.methods import METHODS
+from ...core.pages.comparison import comparison_page
+from ...core.settings import ABSOLUTE_SHELL, EFFORTS, Settings
+from .. import common, sources
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="FILE", help="any file that compress reads")
+    add("other", type=Path, nargs="?", metavar="OTHER", help="measure this file against the first")
+    add("-o", "--output", type=Path, metavar="PAGE.html", help="also write a page with plots")
+    add("--method", choices=list(METHODS), action="append", help="only this one; repeatable")
+    add("--effort", choices=EFFORTS, default="normal", help="default: normal")
+    add("--shell", metavar="LENGTH", help="radius measured around joints")
+    sources.add_arguments(parser)
+    add("--json", action="store_true", help="print one JSON object per result, and nothing else")
+
+
+def run(options: argparse.Namespace) -> None:
+    common.check_page(options.output)
+    study = _two_files(options) if options.other else _one_file(options)
+    if options.output:
+        write_bytes(options.output, comparison_page(study))
+    if options.json:
+        for entry in study.entries:
+            common.print_json(entry.as_dict())
+        return
+    keys = (
+        "keys_after",
+        "file_bytes",
+        "max_error_mm",
+        "mean_error_mm",
+        "worst_bone",
+        "worst_frame",
+    )
+    header = ["", "Keys", "Bytes", "Largest, mm", "Mean, mm", "Worst bone", "Frame"]
+    common.print_table(header, [[e.label, *map(e.figures.get, keys)] for e in study.entries])
+    for note in dict.fromkeys(note for entry in study.entries for note in entry.figures["notes"]):
+        common.print_text(note)
+
+
+def _one_file(options: argparse.Namespace) -> Study:
+    common.check_capture_arguments(options, options.input.suffix.lower())
+    settings = Settings(effort=options.effort, shell=options.shell, contacts=False)
+    names = list(dict.fromkeys(options.method or METHODS))
+    with sources.opened(options.input, options) as (clip, figure):
+        return common.with_progress(sweep(clip, figure, names, settings), clip.name)
+
+
+def _two_files(options: argparse.Namespace) -> Study:
+    if options.method:
+        raise SettingsError("--method is for comparing methods on one file")
+    # A BVH in unknown units has no use for a shell in centimetres.
+    unknown = options.input.suffix.lower() == ".bvh" and not options.scale
+    settings = Settings(shell=options.shell or (None if unknown else ABSOLUTE_SHELL))
+    with sources.opened(options.input, options) as opened:
+        first = common.with_progress(play(*opened), options.input.name)
+    with sources.opened(options.other, options, first.clip.name) as opened:
+        second = common.with_progress(play(*opened, first.seconds), options.other.name)
+    study = measure_against(first, second, settings, options.other.name)
+    study.entries[0].figures["file_bytes"] = options.other.stat().st_size
+    return study

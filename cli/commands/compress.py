@@ -1,0 +1,169 @@
+"""Compress the animation in a file."""
+
+import argparse
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from ...core.errors import SettingsError
+from ...core.formats.captures import CAPTURE_SUFFIXES
+from ...core.gltf.method import check_settings
+from ...core.methods import METHODS, choices_of, method_for
+from ...core.report import Report
+from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
+from .. import batch, common
+from ..convert import compress_file
+
+INPUTS = (*CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES)
+OUTPUTS = (".kpk", ".blend", ".glb", ".bvh", ".fbx")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "input",
+        type=Path,
+        metavar="IN",
+        help="a .bvh, .amc, .kpk, .fbx, .glb, .gltf or .blend file, or a folder",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        required=True,
+        help=".blend, .kpk, .glb, .fbx, .bvh or .amc, or a folder",
+    )
+    add("--method", choices=list(METHODS), help="default: wavelet for a .kpk or a ratio, else keys")
+    aim = parser.add_mutually_exclusive_group().add_argument
+    aim("--tolerance", metavar="LENGTH", help="1mm, 0.5cm, or a share of the rig (default: 0.1%%)")
+    aim("--ratio", type=common.positive, metavar="45", help="aim at a compression ratio instead")
+    aim("--keep", type=_share, metavar="15%", help="aim at a share of the keys instead")
+    common.add_capture_arguments(parser)
+    add("--effort", choices=EFFORTS, default="normal", help="default: normal")
+    add("--shell", metavar="LENGTH", help="radius measured around joints (default: 3cm or 1.7%%)")
+    add("--bone", type=_bone, action="append", default=[], metavar="PATTERN=LENGTH",
+        help="a tolerance of its own for matching bones; repeatable")  # fmt: skip
+    add("--no-contacts", action="store_true", help="do not hold planted feet more tightly")
+    add("--only", action="append", metavar="PATTERN", help="change only these bones; repeatable")
+    add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="change only these frames")
+    add("--keep-frames", type=common.frame_list, default=(), metavar="1,24,60", help="keep a key")
+    add("--action", metavar="NAME", help="compress only this action (default: all)")
+    add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
+    add("--no-foot-cleanup", action="store_true", help="at a ratio, do not put planted feet back")
+    add(
+        "--interpolation",
+        choices=choices_of("interpolation"),
+        help="for vq, the classic methods and .glb files",
+    )
+    batch.add_arguments(parser, OUTPUTS)
+    add = parser.add_argument_group("vq").add_argument
+    add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
+    add("--coder", choices=choices_of("coder"), help="default: enhanced")
+    add("--sampling", choices=choices_of("sampling"), help="default: from the clip's features")
+    add = parser.add_argument_group("wavelet-perceptual").add_argument
+    add("--window", type=int, metavar="W", help="frames in a slice (default: 256)")
+    add("--bits", type=int, metavar="QP", help="bits of a coefficient (default: 9)")
+    add(
+        "--minimum", type=int, metavar="C", help="coefficients that each channel keeps (default: 2)"
+    )
+    add("--attention", type=float, metavar="0..1", help="keep this share of what the ratio allows")
+    add("--allocation", choices=ALLOCATIONS, help="the paper's, or one of its two baselines")
+
+
+def _share(text: str) -> float:
+    return common.positive(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
+def _bone(text: str) -> tuple[str, str]:
+    pattern, _, length = text.rpartition("=")
+    if not pattern:
+        raise argparse.ArgumentTypeError(f"must look like 'Head=0.2mm', not {text!r}")
+    return pattern, length
+
+
+def settings_of(options: argparse.Namespace, target: str) -> Settings:
+    perceptual = {
+        f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name)) is not None
+    }
+    if perceptual and options.method != "wavelet-perceptual":
+        raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
+    from_kpk = options.input.suffix.lower() == ".kpk"
+    settings = Settings(
+        method=options.method
+        or ("wavelet" if options.ratio or (target == ".kpk" and not options.keep) else "keys"),
+        tolerance=options.tolerance,
+        keep=options.keep,
+        ratio=options.ratio,
+        effort=options.effort,
+        shell=options.shell,
+        bones=dict(options.bone),
+        contacts=not options.no_contacts,
+        only_bones=options.only,
+        frame_range=options.frames,
+        keep_frames=options.keep_frames,
+        perceptual=Perceptual(**perceptual),
+        foot_cleanup=not options.no_foot_cleanup,
+        coder=options.coder,
+        sampling=options.sampling,
+        interpolation=options.interpolation,
+        # For any other method, it is the book that the input needs.
+        codebook=None if from_kpk and options.method != "vq" else options.codebook,
+    )
+    if target == ".glb":
+        check_settings(settings)
+    method_for(replace(settings, interpolation=None) if target == ".glb" else settings)
+    return settings
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.input.is_dir():
+        settings_of(options, f".{options.to or 'kpk'}")
+        return batch.run(options, INPUTS, OUTPUTS)
+    batch.refuse_arguments(options)
+    reports = convert(options)
+    for report in reports:
+        if options.json:
+            common.print_json(report.as_dict())
+        else:
+            _describe(report, alone=len(reports) == 1)
+
+
+def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
+    return [report.as_dict() for report in convert(options)]
+
+
+def convert(options: argparse.Namespace) -> list[Report]:
+    target = common.suffix_of(options.output, (*OUTPUTS, ".amc"), "writes")
+    settings = settings_of(options, target)
+    source = common.suffix_of(options.input, (*INPUTS, ".kpk"), "reads")
+    common.check_capture_arguments(options, source)
+    common.check_output(options.input, options.output)
+    reports, notes = compress_file(options, settings, source, target)
+    return [replace(reports[0], notes=(*reports[0].notes, *notes)), *reports[1:]]
+
+
+def _describe(report: Report, alone: bool) -> None:
+    sizes = []
+    if report.keys_before is not None:
+        sizes.append(f"{report.keys_before:,} keys to {report.keys_after:,}")
+    if report.bytes_before is not None:
+        sizes.append(f"{report.bytes_before:,} bytes to {report.motion_bytes:,}")
+    elif report.file_bytes is not None:
+        sizes.append(
+            f"{report.file_bytes if alone else report.motion_bytes:,} bytes, {report.ratio:.1f}:1"
+        )
+    size = ", ".join(sizes)
+    common.print_text(
+        f"{report.name}: {report.frames:,} frames, {size}. "
+        f"Largest error {report.max_error_mm:.3g} mm "
+        f"({report.worst_bone}, frame {report.worst_frame:g}), mean {report.mean_error_mm:.3g} mm. "
+        f"{report.seconds:.1f} s"
+    )
+    if slide := report.foot_slide_mm_s:
+        common.print_text(
+            f"  Planted feet slide {slide['result']:.3g} mm/s "
+            f"({slide['without_cleanup']:.3g} without clean-up, {slide['source']:.3g} originally)"
+        )
+    for note in report.notes:
+        common.print_text(f"  {note}")

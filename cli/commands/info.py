@@ -1,0 +1,108 @@
+"""Describe the animation in a file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_codebook, read_stored
+from ...core.kpk.container import Stored
+from ...core.kpk.layout import PLANTS, SHARED
+from ...core.kpk.vq.scheme import named_book
+from ...core.measure.body import rig_size
+from ...core.measure.character import Figure
+from ...core.methods import METHODS
+from ...core.motion.clip import Clip
+from ...core.silence import silence
+from .. import common
+
+_LABELS = {
+    "fps": "frames a second",
+    "size_m": "size in metres",
+    "max_error_mm": "largest error in mm",
+    "mean_error_mm": "mean error in mm",
+    "tolerance_mm": "tolerance in mm",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="FILE", help="any file that compress reads")
+    common.add_capture_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object per clip")
+
+
+def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
+    names, layout = stored.names, stored.layout
+    method = next((m.name for m in METHODS.values() if m.number == layout.method), "unknown")
+    book = named_book(layout.parts.get(SHARED, b""))
+    return {
+        "name": names.name,
+        "method": method,
+        "frames": round(layout.times[-1]) - round(layout.times[0]) + 1,
+        "first_frame": round(layout.times[0]),
+        "fps": layout.fps,
+        "bones": int((~names.skeleton.is_object).sum()),
+        "channels": len(names.channels),
+        "metres_per_unit": layout.metres_per_unit,
+        **({"tolerance_mm": float(f"{layout.tolerance_mm:.7g}")} if layout.tolerance_mm else {}),
+        "max_error_mm": layout.max_error_mm,
+        "mean_error_mm": layout.mean_error_mm,
+        **({"codebook": book.hex()} if book else {}),
+        **({"foot_cleanup": True} if PLANTS in layout.parts else {}),
+        **({"point_clouds": len(stored.clouds) - 1} if stored.clouds else {}),
+        "blocks": len(layout.blocks),
+        "file_bytes": path.stat().st_size,
+        "motion_bytes": stored.motion_bytes,
+        "ratio": stored.raw_bytes / stored.motion_bytes,
+    }
+
+
+def _clip_figures(clip: Clip, figure: Figure) -> dict[str, Any]:
+    return {
+        "name": clip.name,
+        "frames": len(clip.whole_frames),
+        "first_frame": round(clip.times[0]),
+        "fps": clip.fps,
+        "bones": int((~clip.skeleton.is_object).sum()),
+        "channels": len(clip.channels),
+        "keys": clip.key_count,
+        "metres_per_unit": clip.metres_per_unit,
+        "size_m": rig_size(clip, figure) * clip.metres_per_unit,
+        **({"notes": list(clip.warnings)} if clip.warnings else {}),
+    }
+
+
+def run(options: argparse.Namespace) -> None:
+    path = options.input
+    suffix = common.suffix_of(
+        path, (".kpk", ".kpb", *CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES), "reads"
+    )
+    common.check_capture_arguments(options, suffix)
+    if suffix == ".kpk":
+        described = [stored_figures(stored, path) for stored in read_stored(path)]
+    elif suffix == ".kpb":
+        book = read_codebook(path)
+        described = [{"name": path.stem, "codebook": book.hash.hex(), "trees": len(book.trees)}]
+    elif suffix in CAPTURE_SUFFIXES:
+        described = [
+            _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Figure())
+        ]
+    else:
+        common.start_blender(path)
+        from ...addon.scene import files
+        from ...addon.tasks import headless
+
+        files.open_file(path)
+        with silence():
+            described = [_clip_figures(*each) for each in headless.read_open_file()]
+    if not described and not options.json:
+        common.print_text(f"{path}: nothing in it is animated")
+    for figures in described:
+        if options.json:
+            common.print_json(figures)
+            continue
+        common.print_text(figures.pop("name"))
+        for key, value in figures.items():
+            shown = f"{value:,.5g}" if isinstance(value, float) else value
+            shown = f"{value:,}" if isinstance(value, int) else shown
+            shown = "; ".join(value) if isinstance(value, list) else shown
+            common.print_text(f"  {_LABELS.get(key, key.replace('_', ' ')):<22}{shown}")

@@ -1,0 +1,101 @@
+"""Say how good captures are, and how hard they can be compressed."""
+
+import argparse
+from pathlib import Path
+
+from ...core.errors import FileError, SettingsError
+from ...core.files import files_in, write_bytes
+from ...core.formats.captures import CAPTURE_SUFFIXES
+from ...core.pages import quality as page
+from ...core.quality.analysis import (
+    Analysis,
+    Pooled,
+    analyse,
+    pool,
+    ranked,
+    same_bones,
+    same_skeleton,
+)
+from .. import common, sources
+
+MOST_GLITCHES = 30  # In the table. The JSON has all.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "inputs",
+        type=Path,
+        nargs="*",
+        metavar="FILE",
+        help="or folders; those of one skeleton are pooled",
+    )
+    add(
+        "--set",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "FILE"),
+        help="a set to rank; repeatable",
+    )
+    add("--feet", nargs=2, metavar=("LEFT", "RIGHT"), help="default: found from the contacts")
+    add("-o", "--output", type=Path, metavar="PAGE.html", help="also write a page with plots")
+    sources.add_arguments(parser)
+    add("--json", action="store_true", help="print one JSON object per set, and nothing else")
+
+
+def run(options: argparse.Namespace) -> None:
+    if not (options.inputs or options.set) or any(len(words) < 2 for words in options.set):
+        raise SettingsError("give files, or --set with a name and files")
+    common.check_page(options.output)
+    sets = ranked([*_by_skeleton(options), *(_named(options, *words) for words in options.set)])
+    if options.output:
+        write_bytes(options.output, page.quality_page(sets))
+    if options.json:
+        for each in sets:
+            common.print_json(each.figures)
+        return
+    common.print_table(*page.gait_table(sets))
+    for each in sets:
+        for note in each.figures["notes"]:
+            common.print_text(f"{each.name}: {note}")
+    header, glitches = page.glitch_table(sets)
+    tables = [page.clip_table(sets)]
+    tables += [page.bone_table(sets[0].clips[0])] * (len(tables[0][1]) == 1)
+    for table in tables + [(header, glitches[:MOST_GLITCHES])] * bool(glitches):
+        print()
+        common.print_table(*table)
+    if len(glitches) > MOST_GLITCHES:
+        print(f"and {len(glitches) - MOST_GLITCHES:,} more")
+
+
+def _analyses(options: argparse.Namespace, given: list[Path]) -> list[tuple[Path, Analysis]]:
+    suffixes, found = (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), []
+    for path in (
+        file for each in given for file in (files_in(each, suffixes) if each.is_dir() else [each])
+    ):
+        with sources.opened(path, options) as (clip, figure):
+            found.append(
+                (path, common.with_progress(analyse(clip, figure, options.feet), path.name))
+            )
+    return found
+
+
+def _by_skeleton(options: argparse.Namespace) -> list[Pooled]:
+    groups: list[list[Analysis]] = []
+    for _, clip in _analyses(options, options.inputs):
+        if group := next((g for g in groups if same_skeleton(g[0].skeleton, clip.skeleton)), None):
+            group.append(clip)
+        else:
+            groups.append([clip])
+    return [
+        pool(g[0].figures["name"] + f" and {len(g) - 1} more" * (len(g) > 1), g) for g in groups
+    ]
+
+
+def _named(options: argparse.Namespace, name: str, *files: str) -> Pooled:
+    found = _analyses(options, [Path(file) for file in files])
+    for path, clip in found:
+        if not same_bones(clip.skeleton, found[0][1].skeleton):
+            raise FileError(path, f'its bones are not those of {found[0][0].name}, in set "{name}"')
+    return pool(name, [clip for _, clip in found])

@@ -1,1 +1,0 @@
-"""The .kpk file, and the methods that make bytes."""

@@ -1,0 +1,1 @@
+"""The searches that make .kpk bytes. They are free to improve, since `kpk` decodes them all."""

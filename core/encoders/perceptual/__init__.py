@@ -1,0 +1,1 @@
+"""The `wavelet-perceptual` method, for files and for live streams."""

@@ -1,0 +1,89 @@
+"""The `wavelet-perceptual` method: shares out coefficients by bone length and variation."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...jobs import Job
+from ...kpk.container import Stored
+from ...kpk.decoding import PERCEPTUAL
+from ...kpk.header import Names
+from ...kpk.perceptual_slice import Analysis
+from ...measure.bound import Bound
+from ...measure.scope import changeable_channels, exact_channels
+from ...motion.clip import Clip
+from ...motion.flips import without_flips
+from ...report import Result
+from ...settings import Perceptual, Settings
+from ..coded_samples import make_sequence
+from ..sized import Encoder, at_size
+
+SLICE_OVERLAP = 4
+COEFFICIENT_BYTES = 1.3  # For the first guess at a share.
+
+
+def bone_weights(clip: Clip) -> tuple[Floats, Floats]:
+    """(channels,): the paper's bone length over the longest, and what makes variation an angle.
+
+    The paper is silent on the root. It has no length, yet moves everything, so it counts as the
+    longest bone; a translation counts as the angle that moves that bone's tip as far.
+    """
+    skeleton = clip.skeleton
+    lengths = np.linalg.norm(skeleton.tails, axis=1)
+    longest = lengths.max() or 1.0
+    roots = skeleton.is_object | np.append(skeleton.is_object, True)[skeleton.parents]
+    slides = clip.props == "location"
+    relative = np.where(roots, 1, lengths / longest)[clip.nodes]
+    # Nor has a joint that only turns the ones after it: it takes the length of those.
+    for channel in np.flatnonzero(relative == 0):
+        below = skeleton.parents == clip.nodes[channel]
+        relative[channel] = lengths[below].max(initial=0) / longest
+    return np.where(slides, 1, relative), np.where(slides, 1 / longest, 1)
+
+
+def allocate(
+    analysis: Analysis, weights: tuple[Floats, Floats], share: float, options: Perceptual
+) -> Ints:
+    """How many coefficients each channel keeps, of `share` of all."""
+    lengths, to_angle = weights
+    attention = {
+        "perceptual": lengths * analysis.variation * to_angle,
+        "bone-length": lengths,
+        "equal": np.ones(len(lengths)),
+    }[options.allocation]
+    size = analysis.coefficients.shape[1]
+    counts = share * attention * len(attention) * size / (attention.sum() or 1)
+    return np.clip(np.rint(counts), min(options.minimum, size), size).astype(int)
+
+
+def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
+    options, changeable = settings.perceptual, changeable_channels(clip, settings)
+    assert settings.ratio is not None
+    curves = without_flips(clip, changeable, np.ones(len(clip.times) - 1, bool))
+    exact = exact_channels(clip, changeable)
+    sequence = make_sequence(clip, curves, exact, np.zeros(0, int), PERCEPTUAL)
+    slices = tuple(sequence.blocks(options.window, SLICE_OVERLAP, end_at_jumps=True))
+    layout, (lengths, to_angle) = replace(sequence.layout, blocks=slices), bone_weights(clip)
+    weights, analyses = (lengths[layout.coded], to_angle[layout.coded]), []
+    for start, end in slices:
+        analyses.append(Analysis.of(sequence.values[layout.coded, start:end]))
+        yield None
+    first_share = 4 / (COEFFICIENT_BYTES * settings.ratio)
+
+    def at(scale: float) -> Job[Stored]:
+        blocks = []
+        for analysis in analyses:
+            counts = allocate(analysis, weights, first_share * scale, options)
+            blocks.append(analysis.encode(counts, options.bits))
+            yield None
+        return Stored(Names.of(clip), layout, blocks)
+
+    return at
+
+
+def compress_perceptual(bound: Bound, settings: Settings) -> Job[Result]:
+    start = time.perf_counter()  # The method never looks at the error; only the report does.
+    encode, attention = (yield from _encoder(bound.clip, settings)), settings.perceptual.attention
+    return (yield from at_size(bound, settings, encode, power=0.7, then=attention, since=start))

@@ -1,0 +1,108 @@
+"""Codes one `vq` block: its I-frames, and then residuals wherever the error needs them."""
+
+import numpy as np
+
+from ...arrays import Floats, Ints, norms
+from ...jobs import Job
+from ...kpk.binary import Reader, Writer
+from ...kpk.lists import write_lists
+from ...kpk.steps import nearest_exponents, step_sizes
+from ...kpk.vq import sampling
+from ...kpk.vq.root_path import code_path
+from ...kpk.vq.scheme import LANE, Scheme
+from ...kpk.vq.stages import quantize, write_steps
+from ..prepare import Work
+from .allocation import Sampled, references
+
+ROOT_STEP = 0.45  # Times the error that an I-frame's vector is allowed.
+LONE_PRICE = 12.0  # A B-frame's code must also say where it is.
+REPAIR_ROUNDS = 200
+BLAME = 0.6  # A sub-pose is refined if it moves a failing point this much of what the worst does.
+
+
+class Block:
+    def __init__(self, scheme: Scheme, sampled: Sampled, price: float) -> None:
+        self.scheme = scheme
+        self._start = _code_i_frames(scheme, sampled, price)
+        decoded = scheme.i_frames(Reader(self._start), len(sampled.scaled))
+        self.left = scheme.vectors(sampled.scaled - decoded)  # (samples, sub-poses, WIDTH)
+        self._taken, self._steps = np.zeros(self.left.shape[:2], int), list[Ints]()
+        self.refine(np.arange(len(decoded)), np.full(self._taken.shape, LONE_PRICE * price))
+
+    def refine(self, samples: Ints, limits: Floats) -> None:
+        left, taken = self.left[samples], self._taken[samples]
+        self._steps += quantize(left, limits, self.scheme.b_stages, samples, taken)
+        self.left[samples], self._taken[samples] = left, taken
+
+    def to_bytes(self) -> bytes:
+        writer = Writer()
+        write_steps(writer, self._steps, self._taken.size, self.scheme.b_stages)
+        return self._start + bytes(writer.data)
+
+
+def _code_i_frames(scheme: Scheme, sampled: Sampled, price: float) -> bytes:
+    writer, frames, path = Writer(), sampled.frames, int(scheme.widths[0])
+    limits = np.repeat(price / sampled.spans[:, None], len(scheme.widths), axis=1)
+    finest = np.abs(sampled.values).max() / 2**30
+    exponent = int(nearest_exponents(max(ROOT_STEP * np.sqrt(np.median(limits)), finest)))
+    step = step_sizes(exponent)
+    centres = np.rint(sampled.centres(scheme.enhanced) / step).astype(np.int64)
+    values = sampled.values - centres * step
+    writer.count(sampled.spline)
+    writer.signed(exponent)
+    sampling.write_frames(writer, frames, sampled.kind)
+    lists = [centres, *code_path(values[:, :path] / step, frames, scheme.enhanced)]
+    write_lists(writer, lists, [True] * len(lists))
+
+    values[:, :path] = 0
+    vectors, numbers, steps = scheme.vectors(values), np.arange(len(frames)), list[Ints]()
+    decoded, sources, waves = np.zeros_like(vectors), references(len(frames)), [numbers]
+    if scheme.enhanced:
+        waves = [*numbers[::LANE, None], *(numbers[place::LANE] for place in range(1, LANE))]
+    for wave in waves:  # Differences are from what the decoder has, so errors cannot add up.
+        left = vectors[wave] - decoded[sources[wave]]
+        steps += quantize(left, limits[wave], scheme.i_stages, wave, np.zeros(left.shape[:2], int))
+        decoded[wave] = vectors[wave] - left
+    write_steps(writer, steps, limits.size, scheme.i_stages)
+    return bytes(writer.data)
+
+
+class Repair:
+    """Adds residual stages to a block, on the frames and sub-poses that break the bound."""
+
+    def __init__(self, work: Work, block: Block, start: int, end: int) -> None:
+        self._work, self._block, scheme = work, block, block.scheme
+        self._values, self._times = (
+            work.sequence.values[:, start:end],
+            work.sequence.times[start:end],
+        )
+        self._source: Floats | None = None
+        levers = work.levers[scheme.order] * np.abs(scheme.units)[:, None]
+        self._levers = scheme.vectors(levers.T)  # (nodes, sub-poses, WIDTH)
+        self._strays = scheme.vectors((work.strays[scheme.order] / np.abs(scheme.units))[None])
+
+    def run(self, shares: Floats) -> Job[Block]:
+        work, block, scheme = self._work, self._block, self._block.scheme
+        body, dtype = work.body, work.bound.dtype
+        if self._source is None:
+            self._source = yield from body.points(self._values.astype(dtype), self._times)
+        limits = work.bound.limits(body, self._times) * shares[body.owners]
+        samples = np.arange(len(self._times))
+        for _ in range(REPAIR_ROUNDS):
+            left, values = block.left[samples], self._values[:, samples]
+            values[work.sequence.layout.coded] -= scheme.unscaled(left[:, scheme.slots])
+            points = yield from body.points(values.astype(dtype), self._times[samples])
+            loads = norms(points - self._source[:, :, samples]) / limits[:, samples]
+            effects = norms((left * self._levers[body.owners[loads.argmax(axis=0)]]).T).T
+            effects += 1e-6 * norms(left.T).T  # Levers can miss what a constraint does.
+            blamed = effects >= BLAME * effects.max(axis=1, keepdims=True)
+            blamed &= ~(loads <= 1).all(axis=0)[:, None]
+            blamed |= (np.abs(left) > self._strays).any(axis=2)
+            squares = (left**2).sum(axis=2)
+            failing = (blamed & (squares > 1e-10)).any(axis=1)
+            if not failing.any():
+                break
+            samples = samples[failing]
+            block.refine(samples, np.where(blamed, 0.8 * squares, np.inf)[failing])
+            yield None
+        return block

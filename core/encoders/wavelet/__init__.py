@@ -1,0 +1,1 @@
+"""The `wavelet` method: rate-distortion optimised quantization of wavelet coefficients."""

@@ -1,0 +1,182 @@
+"""The names and skeletons of a .kpk, as deflated JSON. Whatever is usual is left out."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..motion import rotations
+from ..motion.clip import MAX_VALUE, Channel, Clip
+from ..motion.skeleton import MAX_NODES, POSE_SLOTS, Skeleton, implied_tails, rest_pose
+from .binary import DamagedError, deflate, inflate, require
+
+MAX_HEADER_BYTES = 2**25
+MAX_CLIPS = 10_000
+MAX_CHANNELS = 100_000
+# Deflate starts out knowing these words. They are part of the format.
+DICTIONARY = (
+    b"Thumb Index Middle Ring Pinky Finger Shoulder Chest Spine Neck Head ToeBase UpLeg Foot "
+    b'ForeArm Hand Hips","Left","Right {"skeletons":[{"names":["parents":[1,1,1,"offsets":[0,0,0,'
+    b'"tails":{"modes":["XYZ"],"up":"Y"}],"clips":[{"name":"skeleton":0,"channels":"xyzCBA CBA '
+)
+_LETTERS = {"location": "xyz", "rotation": "ABCD", "scale": "uvw"}
+_CHANNEL_OF = {letter: (p, i) for p, row in _LETTERS.items() for i, letter in enumerate(row)}
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """What the header says of one clip."""
+
+    name: str
+    skeleton: Skeleton
+    channels: tuple[Channel, ...]
+    extras: dict[str, Any]
+
+    @classmethod
+    def of(cls, clip: Clip) -> "Names":
+        return cls(clip.name, clip.skeleton, clip.channels, clip.extras)
+
+
+def write_header(clips: list[Names]) -> bytes:
+    skeletons: list[dict[str, Any]] = []
+    entries = []
+    for clip in clips:
+        skeleton = _skeleton_json(clip.skeleton)
+        if skeleton not in skeletons:
+            skeletons.append(skeleton)
+        entry = {"name": clip.name, "skeleton": skeletons.index(skeleton)}
+        entry["channels"] = _channels_json(clip.channels)
+        entries.append(entry | ({"extras": clip.extras} if clip.extras else {}))
+    text = json.dumps({"skeletons": skeletons, "clips": entries}, separators=(",", ":"))
+    return deflate(text.encode("ascii"), DICTIONARY)
+
+
+def read_header(data: bytes | memoryview) -> list[Names]:
+    text = inflate(data, MAX_HEADER_BYTES, DICTIONARY)
+    try:
+        header = json.loads(text)
+        require(0 < len(header["clips"]) <= MAX_CLIPS, "it has no clips, or too many")
+        require(
+            sum(len(s["names"]) for s in header["skeletons"]) <= 100 * MAX_NODES, "too many bones"
+        )
+        skeletons = dict(enumerate(map(_read_skeleton, header["skeletons"])))
+        clips, channel_count = [], 0
+        for entry in header["clips"]:
+            skeleton, extras = skeletons[entry["skeleton"]], entry.get("extras", {})
+            require(isinstance(extras, dict), "a clip's extras are no object")
+            channels = _read_channels(entry["channels"], skeleton)
+            channel_count += len(channels)
+            require(channel_count <= 50 * MAX_CHANNELS, "too many channels")
+            clips.append(Names(_text(entry["name"]), skeleton, channels, extras))
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ):
+        raise DamagedError("the file is damaged: its header cannot be read") from None
+    return clips
+
+
+def _text(value: Any) -> str:
+    require(isinstance(value, str) and "\0" not in value, "a name is no text")
+    return str(value.encode("utf-8", "replace").decode())
+
+
+def _plain(values: Floats, unit: float = 0.0) -> list[float]:
+    """Nine digits, which is more than Blender keeps, and nothing below the largest's last."""
+    floor = 1e-9 * max(float(np.abs(values).max(initial=0)), unit)
+    rounded = (float(f"{x:.9g}") if abs(x) > floor else 0.0 for x in values.ravel().tolist())
+    return [int(x) if x == int(x) else x for x in rounded]
+
+
+def _unusual(values: Floats, usual: Floats, unit: float = 0.0) -> dict[str, list[float]]:
+    return {
+        str(node): _plain(own, unit)
+        for node, (own, other) in enumerate(zip(values, usual, strict=True))
+        if not np.allclose(own, other, rtol=1e-9, atol=1e-9 * unit)
+    }
+
+
+def _skeleton_json(skeleton: Skeleton) -> dict[str, Any]:
+    offsets, modes = skeleton.rest[:, :3, 3], skeleton.rotation_modes
+    unturned = np.tile(np.eye(3), (len(skeleton), 1, 1))
+    fields = {
+        "names": skeleton.names,
+        "parents": (np.arange(len(skeleton)) - skeleton.parents).tolist(),
+        "offsets": _plain(offsets),
+        "turns": _unusual(skeleton.rest[:, :3, :3], unturned, 1),
+        "poses": _unusual(skeleton.pose, rest_pose(modes)),
+        "connected": np.flatnonzero(skeleton.connected).tolist(),
+        "objects": np.flatnonzero(skeleton.is_object).tolist(),
+        "tails": _unusual(skeleton.tails, implied_tails(skeleton.parents, offsets)),
+        "modes": modes[:1] if len(set(modes)) == 1 else modes,
+        "up": skeleton.up,
+    }
+    return {key: value for key, value in fields.items() if len(value)}
+
+
+def _numbers(values: Any, *shape: int) -> Floats:
+    require(all(type(x) in (int, float) and abs(x) < MAX_VALUE for x in values), "a bad number")
+    return np.array(values, float).reshape(shape)
+
+
+def _read_skeleton(fields: dict[str, Any]) -> Skeleton:
+    count = len(fields["names"])
+    require(0 < count <= MAX_NODES, f"a skeleton has {count:,} bones, not 1 to {MAX_NODES:,}")
+    back = fields["parents"]
+    require(
+        all(type(b) is int and 0 < b <= node + 1 for node, b in enumerate(back)), "a bad parent"
+    )
+    parents = np.arange(count) - np.array(back).reshape(count)
+    modes = tuple(fields["modes"]) * (count if len(fields["modes"]) == 1 else 1)
+    require(len(modes) == count and set(modes) <= set(rotations.MODES), "a bad rotation mode")
+    require(fields["up"] in ("Y", "Z"), "a bad up axis")
+
+    rest = np.tile(np.eye(4), (count, 1, 1))
+    rest[:, :3, 3] = _numbers(fields["offsets"], count, 3)
+    tails, pose = implied_tails(parents, rest[:, :3, 3]), rest_pose(modes)
+    for key, target in (("turns", rest[:, :3, :3]), ("tails", tails), ("poses", pose)):
+        for node, values in fields.get(key, {}).items():
+            require(node.isdecimal(), "a bad bone number")
+            target[int(node)] = _numbers(values, *target.shape[1:])
+    connected, is_object = (
+        np.isin(np.arange(count), _numbers(fields.get(key, []), -1))
+        for key in ("connected", "objects")
+    )
+    names = tuple(map(_text, fields["names"]))
+    return Skeleton(names, parents, rest, tails, modes, pose, connected, is_object, fields["up"])
+
+
+def _channels_json(channels: tuple[Channel, ...]) -> Any:
+    """Letters, with a space for each step to the next node. Failing that, a list."""
+    nodes = [channel.node for channel in channels]
+    if nodes != sorted(nodes) or any(channel.prop not in POSE_SLOTS for channel in channels):
+        return [[channel.node, channel.prop, channel.index] for channel in channels]
+    steps = np.diff(nodes, prepend=0).tolist()
+    return "".join(
+        " " * step + _LETTERS[c.prop][c.index] for step, c in zip(steps, channels, strict=True)
+    )
+
+
+def _read_channels(listed: Any, skeleton: Skeleton) -> tuple[Channel, ...]:
+    require(0 < len(listed) <= MAX_CHANNELS + MAX_NODES, "a clip has no channels, or too many")
+    if isinstance(listed, str):
+        words = enumerate(listed.split(" "))
+        listed = [(node, *_CHANNEL_OF[letter]) for node, word in words for letter in word]
+    channels = tuple(Channel(node, _text(prop), index) for node, prop, index in listed)
+    for c in channels:
+        require(
+            type(c.node) is type(c.index) is int and 0 <= c.node < len(skeleton), "a bad channel"
+        )
+        size = {"rotation": rotations.component_count(skeleton.rotation_modes[c.node])}
+        require(
+            0 <= c.index < size.get(c.prop, 3 if c.prop in POSE_SLOTS else 2**15), "a bad channel"
+        )
+    require(0 < len(channels) == len(set(channels)), "a clip has no channels, or one twice")
+    return channels

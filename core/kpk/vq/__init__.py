@@ -1,0 +1,1 @@
+"""How the `vq` and `vq-preview` methods are stored and decoded."""
