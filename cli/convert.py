@@ -32,8 +32,8 @@ def compress_file(
         return reports, []
     if source in common.BLENDER_SUFFIXES:
         return _in_blender(options, settings, None, target)
-    reading = (options.scale, options.asf, options.fps, options.action, options.codebook)
-    capture = read_capture(options.input, *reading)
+    measurement = (options.scale, options.asf, options.fps, options.action, options.codebook)
+    capture = read_capture(options.input, *measurement)
     if options.action not in (None, capture.name):
         raise FileError(
             options.input, f'it has no action "{options.action}" (it has: {capture.name})'
@@ -94,8 +94,8 @@ def _in_blender(
             return _write_kpk(options, results), notes
         headless.replace_originals(outcomes)
         if target in CAPTURE_SUFFIXES:
-            with headless.posing(takes[0]) as (clip, figure):
-                world = run(play(clip, figure)).world
+            with headless.posing(takes[0]) as (clip, character):
+                world = run(play(clip, character)).world
             notes += write_capture(options.output, as_plain(clip, world))
         else:
             files.save(options.output)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
-from ..core.measure.character import Figure
+from ..core.measure.character import Character
 from ..core.motion.clip import Clip
 from ..core.silence import silence
 from . import common
@@ -21,12 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @contextmanager
 def opened(
     path: Path, options: argparse.Namespace, action: str | None = None
-) -> Iterator[tuple[Clip, Figure]]:
-    """The figure works until the block ends. `action` is preferred if the user named none."""
+) -> Iterator[tuple[Clip, Character]]:
+    """The character works until the block ends. `action` is preferred if the user named none."""
     suffix = common.suffix_of(path, (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), "reads")
     if suffix not in common.BLENDER_SUFFIXES:
-        reading = (options.scale, options.asf, options.fps, options.action, options.codebook)
-        yield read_capture(path, *reading), Figure()
+        measurement = (options.scale, options.asf, options.fps, options.action, options.codebook)
+        yield read_capture(path, *measurement), Character()
         return
     common.start_blender(path)
     from ..addon.scene import files

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .encoders.vq.method import train_book
+from .encoders.vq.method import train_codebook
 from .errors import SettingsError
 from .files import write_bytes
 from .formats import captures
@@ -64,17 +64,17 @@ def decompress(
 
     With `frames`, only the blocks from the first of them to the last are decoded.
     """
-    book = captures.read_codebook(Path(codebook)) if codebook else None
+    library = captures.read_codebook(Path(codebook)) if codebook else None
     if isinstance(source, bytes | bytearray | memoryview):
-        return decode(captures.choose(read_file(bytes(source)), name, "the data"), frames, book)
+        return decode(captures.choose(read_file(bytes(source)), name, "the data"), frames, library)
     path = Path(source)
     with captures.naming(path):
-        return decode(captures.choose(captures.read_stored(path), name, path), frames, book)
+        return decode(captures.choose(captures.read_stored(path), name, path), frames, library)
 
 
 def train(clips: Iterable[Clip], path: AnyPath) -> None:
     """Train a codebook for `vq` on the clips, and write it."""
-    write_bytes(Path(path), run(train_book(clips)).data)
+    write_bytes(Path(path), run(train_codebook(clips)).data)
 
 
 def key_poses(clip: Clip, count: int) -> list[int]:

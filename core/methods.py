@@ -18,7 +18,7 @@ from .keys.method import reduce_keys
 from .kpk.container import read_file, write_file
 from .kpk.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
 from .measure.bound import Bound, make_bound
-from .measure.character import Figure
+from .measure.character import Character
 from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
 from .report import Result
@@ -124,14 +124,14 @@ def file_of(results: list[Result]) -> bytes:
     return write_file([read_file(as_file(result).data or b"")[0] for result in results])
 
 
-def compress_job(clip: Clip, settings: Settings, figure: Figure | None = None) -> Job[Result]:
+def compress_job(clip: Clip, settings: Settings, character: Character | None = None) -> Job[Result]:
     method = method_for(settings)
     if not clip.channels:
         raise KinepackError(f"{clip.name}: nothing is animated")
     clip.check_finite()
     clip = clip.on_all_frames()
     start = time.perf_counter()
-    bound = yield from make_bound(clip, settings, figure or Figure())
+    bound = yield from make_bound(clip, settings, character or Character())
     result = yield from method.run(bound, settings)
     seconds = result.report.seconds or time.perf_counter() - start
     return replace(result, report=replace(result.report, seconds=seconds))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Floats
 from .measure.bound import Bound
-from .measure.meter import Reading
+from .measure.meter import Measurement
 from .motion.clip import Clip, nearest
 
 
@@ -39,11 +39,11 @@ class Report:
     # (nodes, whole frames): each bone's largest error, and that as a share of its limit
     # or, where the aim was a size, of the largest error of all.
     errors_mm: Floats = field(repr=False)
-    loads: Floats = field(repr=False)
+    relative_errors: Floats = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The figures that apply, as plain JSON values."""
-        left_out = ("errors_mm", "loads", "first_frame")
+        left_out = ("errors_mm", "relative_errors", "first_frame")
         figures = {k: v for k, v in vars(self).items() if v is not None and k not in left_out}
         return figures | {"notes": list(self.notes)}
 
@@ -57,25 +57,25 @@ class Result:
     data: bytes | None = None  # A whole .kpk file, from the methods that make bytes.
 
 
-def make_report(method: str, bound: Bound, reading: Reading, bounded: bool) -> Report:
+def make_report(method: str, bound: Bound, measurement: Measurement, bounded: bool) -> Report:
     clip = bound.clip
     to_mm = clip.metres_per_unit * 1000
-    node, sample = np.unravel_index(reading.distances.argmax(), reading.distances.shape)
+    node, sample = np.unravel_index(measurement.distances.argmax(), measurement.distances.shape)
     frames = clip.whole_frames
-    on_frames = nearest(reading.times, frames)
-    loads = reading.loads if bounded else reading.shares_of_worst
+    on_frames = nearest(measurement.times, frames)
+    relative_errors = measurement.relative_errors if bounded else measurement.shares_of_worst
     kept = [f"Left as it was, {clip.describe(c)}: {why}" for c, why in clip.kept.items()]
     return Report(
         name=clip.name,
         method=method,
         frames=len(frames),
         tolerance_mm=bound.tolerance * to_mm if bounded else None,
-        max_error_mm=float(reading.distances[node, sample]) * to_mm,
-        mean_error_mm=float(reading.frame_means.mean()) * to_mm,
+        max_error_mm=float(measurement.distances[node, sample]) * to_mm,
+        mean_error_mm=float(measurement.frame_means.mean()) * to_mm,
         worst_bone=clip.skeleton.names[node],
-        worst_frame=float(reading.times[sample]),
+        worst_frame=float(measurement.times[sample]),
         notes=(*clip.warnings, *(bound.notes if bounded else ()), *kept),
         first_frame=int(frames[0]),
-        errors_mm=(reading.distances[:, on_frames] * to_mm).astype(np.float32),
-        loads=loads[:, on_frames].astype(np.float32),
+        errors_mm=(measurement.distances[:, on_frames] * to_mm).astype(np.float32),
+        relative_errors=relative_errors[:, on_frames].astype(np.float32),
     )

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from kinepack.core import Clip
 from kinepack.core.compare.files import play
 from kinepack.core.jobs import run
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.motion import rotations
 from kinepack.core.motion.kinematics import local_poses
 from kinepack.core.motion.retarget import retarget
-from kinepack.core.quality.sampled import Take
+from kinepack.core.quality.sampled import SampledMotion
 
 
 def jittered(clip: Clip, degrees: float, seed: int = 0) -> Clip:
@@ -22,7 +22,7 @@ def jittered(clip: Clip, degrees: float, seed: int = 0) -> Clip:
 
 def apart_mm(clip: Clip, other: Clip) -> float:
     """The root mean square distance, over the points that noise is measured on."""
-    ours, theirs = (Take.of(run(play(each, Figure()))) for each in (clip, other))
+    ours, theirs = (SampledMotion.of(run(play(each, Character()))) for each in (clip, other))
     apart = ours.body.carried(ours.played.world - theirs.played.world)
     return float(np.sqrt((apart**2).sum(axis=0).mean()) * 1000 * clip.metres_per_unit)
 

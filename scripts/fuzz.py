@@ -19,10 +19,10 @@ from synthetic import walk
 from kinepack.core import KinepackError, read, write
 from kinepack.core.formats.ply import Cloud, read_ply, write_ply
 from kinepack.core.kpk.binary import Reader, deflate, inflate
-from kinepack.core.kpk.container import MAGIC, Stored, join_chunks, read_file
+from kinepack.core.kpk.container import MAGIC, StoredClip, join_chunks, read_file
 from kinepack.core.kpk.decoding import decode
 from kinepack.core.kpk.header import DICTIONARY
-from kinepack.core.kpk.vq.codebook import Book, read_book
+from kinepack.core.kpk.vq.codebook import Codebook, parse_codebook
 from kinepack.core.volumetric.take import Player
 
 MEMORY_BYTES, SECONDS_PER_CASE = 3 << 30, 20
@@ -71,7 +71,7 @@ def mutated_payload(payload: bytes, rng: random.Random) -> bytes:
     return mutated(payload, rng)
 
 
-def _changed(clips: list[Stored], payload: int) -> list[Stored]:
+def _changed(clips: list[StoredClip], payload: int) -> list[StoredClip]:
     """The clip that a payload belongs to; all of them for the header."""
     ends = np.cumsum([1 + len(clip.blocks) + len(clip.clouds) for clip in clips])
     return clips[np.searchsorted(ends, payload) :][:1] if payload else clips
@@ -115,16 +115,18 @@ def _read_damaged_text(case: tuple[Path, bytes, Path], rng: random.Random) -> No
         path.write_bytes(sound)
 
 
-def _read_damaged_binary(original: bytes, book: Book, path: Path, rng: random.Random) -> None:
+def _read_damaged_binary(
+    original: bytes, codebook: Codebook, path: Path, rng: random.Random
+) -> None:
     payloads = payloads_of(original)
     chosen = rng.randrange(len(payloads))
     payloads[chosen] = mutated_payload(payloads[chosen], rng)
     data = join_chunks(original[: len(MAGIC)], payloads)
     if not data.startswith(MAGIC):
-        assert read_book(data).hash
+        assert parse_codebook(data).hash
         return
     for stored in _changed(read_file(data), chosen):
-        assert np.isfinite(decode(stored, book=book).values).all()
+        assert np.isfinite(decode(stored, codebook=codebook).values).all()
         if stored.clouds:
             path.unlink(missing_ok=True)
             path.write_bytes(data)
@@ -135,7 +137,7 @@ def main(count: int = 20_000, seed: int = 0) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
     warnings.simplefilter("error")
     files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
-    book = read_book((FIXTURES / "v1.kpb").read_bytes())
+    codebook = parse_codebook((FIXTURES / "v1.kpb").read_bytes())
     folder, refused = tempfile.TemporaryDirectory(), 0
     texts = _text_cases(Path(folder.name))
     for case in range(count):
@@ -143,7 +145,7 @@ def main(count: int = 20_000, seed: int = 0) -> None:
         signal.alarm(SECONDS_PER_CASE)
         try:
             if case % 3:
-                _read_damaged_binary(rng.choice(files), book, Path(folder.name, "e.kpk"), rng)
+                _read_damaged_binary(rng.choice(files), codebook, Path(folder.name, "e.kpk"), rng)
             else:
                 _read_damaged_text(rng.choice(texts), rng)
         except KinepackError:

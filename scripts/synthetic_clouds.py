@@ -16,7 +16,7 @@ from synthetic import walk
 from kinepack.core import Clip, write
 from kinepack.core.formats.ply import Cloud, write_ply
 from kinepack.core.gltf.document import read_document
-from kinepack.core.gltf.sampled import Sampled
+from kinepack.core.gltf.sampled import SampledAnimation
 from kinepack.core.gltf.scene import read_scene
 from kinepack.core.gltf.tracks import read_track
 from kinepack.core.motion.kinematics import forward
@@ -168,7 +168,7 @@ def skinned(path: Path, fps: float, seconds: float) -> Performer:
         )
         for c in animation["channels"]
     ]
-    source = Sampled.of(scene, path.stem, tracks, 1, 5).clip
+    source = SampledAnimation.of(scene, path.stem, tracks, 1, 5).clip
     skin, primitive = (
         content["skins"][node["skin"]],
         content["meshes"][node["mesh"]]["primitives"][0],

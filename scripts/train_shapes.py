@@ -18,7 +18,7 @@ from kinepack.core.jobs import run
 from kinepack.core.kpk.decoding import PREVIEW
 from kinepack.core.kpk.vq.preview_block import SHAPE_UNIT
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 
 WORDS, POINTS = 16, 17
 MOST_OVERSHOOT = 0.5  # A segment that strays farther is split by the encoder, not fitted.
@@ -33,7 +33,7 @@ SHAPES = ('''
 
 def normalised_segments(path: Path) -> np.ndarray:
     settings = Settings(method="vq-preview", contacts=False)
-    bound = run(make_bound(read(path), settings, Figure()))
+    bound = run(make_bound(read(path), settings, Character()))
     work = run(prepare(bound, settings, PREVIEW, bounded=False, end_at_jumps=True))
     found = []
     for block in work.blocks:

@@ -10,7 +10,7 @@ from . import compat
 
 
 @dataclass(frozen=True)
-class Take:
+class Binding:
     """One slot of an action, on an object or on that object's data or shape keys."""
 
     object: Any
@@ -47,14 +47,14 @@ def players(owner: Any) -> Iterator[Any]:
             yield from strips(track.strips)
 
 
-def _held(obj: Any) -> Iterator[tuple[Any, Take]]:
+def _held(obj: Any) -> Iterator[tuple[Any, Binding]]:
     for owner in owners(obj):
         for player in players(owner):
             if player.action and len(compat.fcurves(player.action, compat.slot_of(player))):
-                yield player, Take(obj, owner, player.action, compat.slot_of(player))
+                yield player, Binding(obj, owner, player.action, compat.slot_of(player))
 
 
-def active_take(obj: Any) -> Take | None:
+def active_take(obj: Any) -> Binding | None:
     """What Compress Action works on: the active action, else the active or only NLA strip.
 
     A character's mesh stands for its rig, unless the mesh is animated itself.
@@ -69,15 +69,15 @@ def active_take(obj: Any) -> Take | None:
     return active_take(obj.find_armature()) if obj.type == "MESH" else None
 
 
-def takes_of(obj: Any) -> list[Take]:
+def takes_of(obj: Any) -> list[Binding]:
     """Every action that an object holds, and the unused ones that fit it best."""
     return [take for take in all_takes() if take.object == obj or obj in sharers(take)]
 
 
-def all_takes() -> list[Take]:
+def all_takes() -> list[Binding]:
     """One take for each slot in the file. Where an action moves a rig, its other slots stay."""
     objects = sorted(bpy.data.objects, key=lambda o: (not o.users_scene, o.type != "ARMATURE"))
-    found: dict[tuple[Any, str], Take] = {}
+    found: dict[tuple[Any, str], Binding] = {}
     for obj in objects:
         for _, take in _held(obj):
             found.setdefault((take.action, take.slot), take)
@@ -90,7 +90,7 @@ def all_takes() -> list[Take]:
     return sorted(takes, key=lambda take: (not take.is_rig, take.action.name))
 
 
-def _best_fit(action: Any, slot: str, kind: str, objects: list[Any]) -> Take | None:
+def _best_fit(action: Any, slot: str, kind: str, objects: list[Any]) -> Binding | None:
     """For a slot that nothing holds: the rig or shape keys on which most of its paths exist."""
     paths = {c.data_path for c in compat.fcurves(action, slot)}
     paths = {path for path in paths if path.startswith(("pose.bones[", "key_blocks["))}
@@ -100,7 +100,7 @@ def _best_fit(action: Any, slot: str, kind: str, objects: list[Any]) -> Take | N
             if kind in (owner.id_type, "UNSPECIFIED", ""):
                 count = sum(resolves(owner, path) for path in paths)
                 if count > most:
-                    best, most = Take(obj, owner, action, slot), count
+                    best, most = Binding(obj, owner, action, slot), count
     return best
 
 
@@ -112,7 +112,7 @@ def resolves(owner: Any, path: str) -> bool:
     return True
 
 
-def sharers(take: Take) -> list[Any]:
+def sharers(take: Binding) -> list[Any]:
     """The other objects in a scene that play the same curves."""
     return [
         obj
@@ -125,7 +125,7 @@ def sharers(take: Take) -> list[Any]:
     ]
 
 
-def tied_to_rig(take: Take, rigs: list[Any]) -> Any:
+def tied_to_rig(take: Binding, rigs: list[Any]) -> Any:
     """The rig, if any, whose pose or skin this take also moves: their errors would add up."""
     for rig in rigs:
         family, above = set(rig.children_recursive), rig.parent

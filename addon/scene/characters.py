@@ -8,12 +8,12 @@ from scipy import sparse
 
 from ...core.arrays import Floats
 from ...core.measure.body import rig_size, rigid_bind
-from ...core.measure.character import Figure, Skin
+from ...core.measure.character import Character, Skin
 from ...core.motion.kinematics import forward
 from ...core.settings import Settings
 from .bindings import sharers
 from .clips import Source
-from .evaluator import Stage
+from .evaluator import RigEvaluator
 from .skins import Part, read_parts, world_points
 
 PROBES = 4
@@ -22,7 +22,7 @@ AGREEMENT = 2e-5
 SkinCache = dict[Any, list[Part]]
 
 
-def read_figure(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Figure:
+def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Character:
     """`skins` saves reading the same skin for each of a rig's actions."""
     obj, clip = source.take.object, source.clip
     names, others = clip.skeleton.names, sharers(source.take)
@@ -33,21 +33,23 @@ def read_figure(source: Source, scene: Any, settings: Settings, skins: SkinCache
     measured = None
     if deformed and any(bone.use_deform for bone in obj.data.bones):
         measured = np.array([False, *(obj.data.bones[name].use_deform for name in names[1:])])
-    figure = Figure(_skin(parts, deformed), measured)
-    size = rig_size(clip, figure)
+    character = Character(_skin(parts, deformed), measured)
+    size = rig_size(clip, character)
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     joints = [_joint_points(other, names, shell, _is_skinned(other, parts)) for other in others]
-    figure = replace(figure, skin=_skin(parts + [part for part, _ in joints], deformed))
+    character = replace(character, skin=_skin(parts + [part for part, _ in joints], deformed))
     if not (parts or others or obj.parent or _has_rig_logic(source) or _is_layered(source)):
-        return figure
+        return character
 
-    stage = Stage(source, others, scene)
+    evaluator = RigEvaluator(source, others, scene)
 
     def evaluate(values: Floats, times: Floats) -> tuple[Floats, Floats]:
         world = np.empty((len(times), len(names), 3, 4))
-        vertices = np.full((len(times), len(figure.skin.owners) if figure.skin else 0, 3), np.nan)
+        vertices = np.full(
+            (len(times), len(character.skin.owners) if character.skin else 0, 3), np.nan
+        )
         for sample, time in enumerate(times):
-            depsgraph, start = stage.pose(values[:, sample], time), 0
+            depsgraph, start = evaluator.pose(values[:, sample], time), 0
             world[sample] = _world_matrices(obj, names, depsgraph)
             posed = [_posed(part, depsgraph) for part in parts]
             for part, local in joints:
@@ -68,12 +70,14 @@ def read_figure(source: Source, scene: Any, settings: Settings, skins: SkinCache
         and np.abs(world - own)[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
     )
     if bones_agree and source.take.owner == obj and not _drives_skin(source, parts):
-        skin = figure.skin
+        skin = character.skin
         carried = [skin.bind @ rows.reshape(-1, len(probes)) for rows in own] if skin else vertices
         if not (np.abs(vertices - np.array(carried)) > slack).any():
-            return figure
+            return character
     scales = np.full(len(names), scale)
-    return replace(figure, evaluate=evaluate, bones_agree=bool(bones_agree), object_scales=scales)
+    return replace(
+        character, evaluate=evaluate, bones_agree=bool(bones_agree), object_scales=scales
+    )
 
 
 def _is_skinned(obj: Any, parts: list[Part]) -> bool:

@@ -13,7 +13,7 @@ from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_time
 from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import Skeleton
-from .bindings import Take
+from .bindings import Binding
 from .keyframes import read_curve
 
 _ROTATION_PATHS = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}
@@ -22,7 +22,7 @@ Address = tuple[str, int]  # An F-curve's data path and index.
 
 @dataclass(frozen=True)
 class Source:
-    take: Take
+    take: Binding
     clip: Clip
     addresses: list[Address]  # Of each channel.
     other_keys: int  # On the curves that do not play.
@@ -101,7 +101,7 @@ def _transform_channels(skeleton: Skeleton) -> dict[Address, Channel]:
     return {channel_address(skeleton, channel): channel for channel in channels}
 
 
-def read_source(take: Take, scene: Any) -> Job[Source]:
+def read_source(take: Binding, scene: Any) -> Job[Source]:
     skeleton = read_skeleton(take.object)
     transforms = _transform_channels(skeleton) if take.owner == take.object else {}
     bone_nodes = {bone_path(name): node for node, name in enumerate(skeleton.names) if node}
@@ -161,7 +161,7 @@ def current_value(owner: Any, address: Address) -> Any:
     return value if isinstance(value, float | int | str) else None
 
 
-def _find(take: Take, address: Address) -> Any:
+def _find(take: Binding, address: Address) -> Any:
     """Looked up afresh each time, since the user may delete curves while a job runs."""
     fcurves = take.fcurves
     fcurve = fcurves.find(address[0], index=address[1]) if len(fcurves) else None
@@ -170,7 +170,7 @@ def _find(take: Take, address: Address) -> Any:
     return fcurve
 
 
-def _read(take: Take, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
+def _read(take: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
     """The curve, and the reason if it has to stay as it is."""
     address = fcurve.data_path, fcurve.array_index
 
@@ -211,7 +211,7 @@ def _only_adds(modifier: Any) -> bool:
     return modifier.type in ("GENERATOR", "FNGENERATOR") and bool(modifier.use_additive)
 
 
-def _sample_times(take: Take, curves: list[Curve]) -> Floats:
+def _sample_times(take: Binding, curves: list[Curve]) -> Floats:
     distinct = {curve.times.tobytes(): curve.times for curve in curves}
     keyed = np.concatenate(list(distinct.values()))
     first, last = take.action.frame_range

@@ -11,19 +11,19 @@ from ...core.arrays import Floats
 from . import compat
 from .clips import Address, Source, current_value
 
-_set_up: list["Stage"] = []
+_set_up: list["RigEvaluator"] = []
 
 
-def clear_stages() -> None:
+def restore_scene() -> None:
     """Put the scene back as the user had it. Called whenever a job hands control to Blender."""
     while _set_up:
         _set_up.pop().undo.close()
 
 
-class Stage:
+class RigEvaluator:
     """Plays a scratch action with one key per curve, so that drivers, constraints and NLA apply.
 
-    It sets itself up when first asked for a pose, and stays so until `clear_stages`.
+    It sets itself up when first asked for a pose, and stays so until `restore_scene`.
     """
 
     def __init__(self, source: Source, others: list[Any], scene: Any) -> None:
@@ -36,7 +36,7 @@ class Stage:
     def pose(self, values: Floats, time: float) -> Any:
         """Returns the evaluated dependency graph."""
         if self not in _set_up:
-            clear_stages()
+            restore_scene()
             _set_up.append(self)
             self._enter()
         return self._show(values, time)

@@ -13,10 +13,10 @@ from ...core.measure.bound import make_bound
 from ...core.measure.meter import measure_clip
 from ...core.measure.sticks import stick_figure
 from ...core.motion.clip import nearest
-from ..scene.bindings import Take
-from ..scene.characters import read_figure
+from ..scene.bindings import Binding
+from ..scene.characters import read_character
 from ..scene.clips import read_source
-from ..scene.evaluator import clear_stages
+from ..scene.evaluator import restore_scene
 from . import records
 from .compression import with_bone_tolerances
 
@@ -34,11 +34,11 @@ class Comparison:
     result: Floats
     sticks: Ints  # (sticks, 2): the joints that each line joins
     joint_nodes: Ints  # (joints,)
-    loads: Floats  # (frames, nodes): error as a share of its limit
+    relative_errors: Floats  # (frames, nodes): error as a share of its limit
     errors_mm: Floats  # (frames,): the largest
 
 
-def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
+def compare(take: Binding, result: Any, scene: Any) -> Job[Comparison]:
     try:
         source = yield from read_source(take, scene)
         other = yield from read_source(replace(take, action=result), scene)
@@ -46,9 +46,9 @@ def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
             raise KinepackError(f"{result.name}: it no longer has the curves of its original")
         settings = with_bone_tolerances(records.measured_with(result), source)
         bound = yield from make_bound(
-            source.clip, settings, read_figure(source, scene, settings, {})
+            source.clip, settings, read_character(source, scene, settings, {})
         )
-        reading = yield from part(measure_clip(bound, other.clip), 0, 0.7)
+        measurement = yield from part(measure_clip(bound, other.clip), 0, 0.7)
         pairs, nodes, sticks = stick_figure(bound.body)
         frames, poses = source.clip.whole_frames, []
         joints = bound.body.only(bound.body.kinds <= TAIL)
@@ -60,13 +60,21 @@ def compare(take: Take, result: Any, scene: Any) -> Job[Comparison]:
                 yield None
             poses.append(np.concatenate(parts))
     finally:
-        clear_stages()
-    on_frames = nearest(reading.times, frames)
-    errors = reading.distances[:, on_frames].max(axis=0) * source.clip.metres_per_unit * 1000
-    loads = reading.loads[:, on_frames].T
+        restore_scene()
+    on_frames = nearest(measurement.times, frames)
+    errors = measurement.distances[:, on_frames].max(axis=0) * source.clip.metres_per_unit * 1000
+    relative_errors = measurement.relative_errors[:, on_frames].T
     if "tolerance_mm" not in records.report_of(result):  # Aimed at a size, so nothing is a limit.
-        loads = reading.shares_of_worst[:, on_frames].T
+        relative_errors = measurement.shares_of_worst[:, on_frames].T
     names = (take.action.name, result.name)
     return Comparison(
-        take.object.name, names, int(frames[0]), poses[0], poses[1], sticks, nodes, loads, errors
+        take.object.name,
+        names,
+        int(frames[0]),
+        poses[0],
+        poses[1],
+        sticks,
+        nodes,
+        relative_errors,
+        errors,
     )

@@ -13,10 +13,10 @@ from ...core.methods import compress_job
 from ...core.report import Result
 from ...core.settings import Settings
 from ..scene import compat
-from ..scene.bindings import Take
-from ..scene.characters import SkinCache, read_figure
+from ..scene.bindings import Binding
+from ..scene.characters import SkinCache, read_character
 from ..scene.clips import Source, read_source
-from ..scene.evaluator import clear_stages
+from ..scene.evaluator import restore_scene
 from ..scene.keyframes import fingerprint, write_curve, write_samples
 
 BONE_TOLERANCE = "kinepack_tolerance"  # A pose bone's own tolerance, in scene units.
@@ -30,16 +30,16 @@ class Outcome:
     fingerprint: str  # Of the source's keys when they were read.
 
 
-def compress_take(take: Take, scene: Any, settings: Settings, skins: SkinCache) -> Job[Outcome]:
+def compress_take(take: Binding, scene: Any, settings: Settings, skins: SkinCache) -> Job[Outcome]:
     """Changes nothing in the file."""
     try:
         keys = fingerprint(take.fcurves)
         source = yield from read_source(take, scene)
         settings = with_bone_tolerances(settings, source)
-        figure = read_figure(source, scene, settings, skins)
-        result = yield from compress_job(source.clip, settings, figure)
+        character = read_character(source, scene, settings, skins)
+        result = yield from compress_job(source.clip, settings, character)
     finally:
-        clear_stages()
+        restore_scene()
     report = result.report
     if report.keys_before is not None and report.keys_after is not None:
         before, after = (n + source.other_keys for n in (report.keys_before, report.keys_after))
@@ -47,7 +47,7 @@ def compress_take(take: Take, scene: Any, settings: Settings, skins: SkinCache) 
     return Outcome(source, settings, result, keys)
 
 
-def compress_takes(jobs: list[tuple[Take, Settings]], scene: Any) -> Job[list[Outcome]]:
+def compress_takes(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
     outcomes: list[Outcome] = []
     skins: SkinCache = {}
     for number, (take, settings) in enumerate(jobs):

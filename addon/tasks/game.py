@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from ...core.gltf.method import Export, check_settings, compress_gltf
+from ...core.gltf.method import ExportedFile, check_settings, compress_gltf
 from ...core.jobs import Job
 from ...core.lengths import Length
 from ...core.report import Report
@@ -39,7 +39,9 @@ def export_game_file(
         }
         yield None
         return (
-            yield from compress_gltf(path, settings, only, Export(shown, unit, stored, left_out))
+            yield from compress_gltf(
+                path, settings, only, ExportedFile(shown, unit, stored, left_out)
+            )
         )
 
 

@@ -11,18 +11,18 @@ import bpy
 from ...core.errors import FileError, KinepackError
 from ...core.jobs import Job, run
 from ...core.measure.bound import matching
-from ...core.measure.character import Figure
+from ...core.measure.character import Character
 from ...core.methods import method_for
 from ...core.motion.clip import Clip
 from ...core.settings import Settings
-from ..scene.bindings import Take, all_takes, swap_action, tied_to_rig
-from ..scene.characters import SkinCache, read_figure
+from ..scene.bindings import Binding, all_takes, swap_action, tied_to_rig
+from ..scene.characters import SkinCache, read_character
 from ..scene.clips import read_source
-from ..scene.evaluator import clear_stages
+from ..scene.evaluator import restore_scene
 from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions, write_outcome
 
 
-def choose_takes(path: Path, action: str | None) -> tuple[list[Take], list[str]]:
+def choose_takes(path: Path, action: str | None) -> tuple[list[Binding], list[str]]:
     """The takes to compress, and a note for each action that is left out."""
     takes = all_takes()
     if action is not None:
@@ -47,7 +47,7 @@ def choose_takes(path: Path, action: str | None) -> tuple[list[Take], list[str]]
     return [take for take in takes if take not in tied], notes
 
 
-def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcome]]:
+def compress_open_file(takes: list[Binding], settings: Settings) -> Job[list[Outcome]]:
     scene: Any = bpy.context.scene
     names = {
         take: {take.object.name, *(take.object.pose.bones.keys() if take.is_rig else ())}
@@ -78,14 +78,14 @@ def compress_open_file(takes: list[Take], settings: Settings) -> Job[list[Outcom
     return compress_takes(jobs, scene)
 
 
-def _paths(take: Take) -> set[tuple[str, int]]:
+def _paths(take: Binding) -> set[tuple[str, int]]:
     return {(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves}
 
 
-def main_take(takes: list[Take], preferred: str | None) -> Take:
+def main_take(takes: list[Binding], preferred: str | None) -> Binding:
     """The one of that name, else the first that is playing, else the first."""
 
-    def rank(take: Take) -> tuple[bool, bool, bool]:
+    def rank(take: Binding) -> tuple[bool, bool, bool]:
         data = take.owner.animation_data
         return (
             take.action.name != preferred,
@@ -96,24 +96,24 @@ def main_take(takes: list[Take], preferred: str | None) -> Take:
     return min(takes, key=rank)
 
 
-def read_take(take: Take, skins: SkinCache) -> tuple[Clip, Figure]:
+def read_take(take: Binding, skins: SkinCache) -> tuple[Clip, Character]:
     source = run(read_source(take, bpy.context.scene))
     try:
-        return source.clip, read_figure(source, bpy.context.scene, Settings(), skins)
+        return source.clip, read_character(source, bpy.context.scene, Settings(), skins)
     finally:
-        clear_stages()
+        restore_scene()
 
 
 @contextmanager
-def posing(take: Take) -> Iterator[tuple[Clip, Figure]]:
-    """The figure may pose the rig until the block ends."""
+def posing(take: Binding) -> Iterator[tuple[Clip, Character]]:
+    """The character may pose the rig until the block ends."""
     try:
         yield read_take(take, {})
     finally:
-        clear_stages()
+        restore_scene()
 
 
-def read_open_file() -> Iterator[tuple[Clip, Figure]]:
+def read_open_file() -> Iterator[tuple[Clip, Character]]:
     skins: SkinCache = {}
     return (read_take(take, skins) for take in all_takes())
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.lengths import Length
 from ...core.settings import Settings
 from ..scene import compat
-from ..scene.bindings import Take, swap_action
+from ..scene.bindings import Binding, swap_action
 from ..scene.keyframes import fingerprint
 from .compression import Outcome, write_actions
 
@@ -36,7 +36,7 @@ def result_of(action: Any) -> Any:
     return max(results, key=lambda result: result.kinepack.serial, default=None)
 
 
-def from_original(take: Take) -> Take:
+def from_original(take: Binding) -> Binding:
     return replace(take, action=original_of(take.action))
 
 

@@ -17,7 +17,7 @@ from ...core.gltf.method import INTERPOLATIONS
 from ...core.jobs import Job
 from ...core.kpk.decoding import decode
 from ...core.kpk.layout import SHARED
-from ...core.kpk.vq.scheme import named_book
+from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import file_of
 from ...core.motion.clip import Clip
 from ...core.report import Report
@@ -92,10 +92,12 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
     def read(self, path: Path) -> list[Clip]:
         clips, scene = read_stored(path), cast(Any, bpy.context.scene)
         named = self.properties.codebook or scene.kinepack.codebook
-        needed = any(named_book(clip.layout.parts.get(SHARED, b"")) for clip in clips)
-        book = read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
+        needed = any(named_codebook(clip.layout.parts.get(SHARED, b"")) for clip in clips)
+        codebook = (
+            read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
+        )
         with naming(path):
-            return [decode(stored, book=book) for stored in clips]
+            return [decode(stored, codebook=codebook) for stored in clips]
 
 
 class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):

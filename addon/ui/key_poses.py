@@ -10,17 +10,17 @@ from ...core.jobs import Job
 from ...core.keys.classic.poses import find_key_poses
 from ...core.motion.curve import CONSTANT
 from ..scene import compat
-from ..scene.bindings import Take, active_take, swap_action
+from ..scene.bindings import Binding, active_take, swap_action
 from ..scene.clips import Source, read_source
 from ..scene.keyframes import write_samples
 from ..tasks import records
-from .operators import OnTake
+from .operators import OnBinding
 from .running import JobOperator
 
 MARKER = "Key Pose "
 
 
-class KINEPACK_OT_key_poses(OnTake, JobOperator, bpy.types.Operator):
+class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.key_poses"
     bl_label = "Key Poses"
     bl_description = "Find the frames that carry most of the motion"
@@ -43,7 +43,7 @@ class KINEPACK_OT_key_poses(OnTake, JobOperator, bpy.types.Operator):
         job = _find(playing, take, context.scene, self.properties.count)
         return job, [take.object, take.action, playing.action]
 
-    def finish(self, context: Any, found: tuple[Take, Source, list[int]]) -> None:
+    def finish(self, context: Any, found: tuple[Binding, Source, list[int]]) -> None:
         playing, source, frames = found
         action = playing.action
         if self.properties.result == "ACTION":
@@ -59,7 +59,9 @@ class KINEPACK_OT_key_poses(OnTake, JobOperator, bpy.types.Operator):
         self.report({"INFO"}, f"{len(frames)} key poses. The Action Editor shows their markers")
 
 
-def _find(playing: Take, take: Take, scene: Any, count: int) -> Job[tuple[Take, Source, list[int]]]:
+def _find(
+    playing: Binding, take: Binding, scene: Any, count: int
+) -> Job[tuple[Binding, Source, list[int]]]:
     source = yield from read_source(take, scene)
     return playing, source, (yield from find_key_poses(source.clip, count))
 

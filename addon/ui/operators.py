@@ -10,7 +10,7 @@ from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ...core.settings import Settings
 from ..scene import compat
-from ..scene.bindings import Take, active_take, all_takes, swap_action, takes_of, tied_to_rig
+from ..scene.bindings import Binding, active_take, all_takes, swap_action, takes_of, tied_to_rig
 from ..tasks import records
 from ..tasks.comparison import compare
 from ..tasks.compression import Outcome, compress_takes
@@ -33,14 +33,14 @@ def what_is_missing(context: Any) -> str:
     return "" if active_take(obj) else "Give this armature an action"
 
 
-def current_result(context: Any) -> tuple[Take, Any] | None:
+def current_result(context: Any) -> tuple[Binding, Any] | None:
     """The active take, and the compressed action that belongs to it."""
     take = active_take(context.object)
     result = records.result_of(take.action) if take else None
     return (take, result) if take and result else None
 
 
-class OnTake:
+class OnBinding:
     """For operators that work on the active take."""
 
     properties: Any
@@ -53,7 +53,7 @@ class OnTake:
         return not reason
 
 
-class Compressing(OnTake):
+class Compressing(OnBinding):
     """For operators that have the compression properties."""
 
     def fill_in_from_panel(self, context: Any, but: tuple[str, ...] = ()) -> None:
@@ -67,7 +67,7 @@ class Compressing(OnTake):
             if self.properties.is_property_set(name) and not self.properties.is_property_set("aim"):
                 self.properties.aim = aim
 
-    def gather(self, context: Any) -> tuple[list[tuple[Take, Settings]], list[Any]]:
+    def gather(self, context: Any) -> tuple[list[tuple[Binding, Settings]], list[Any]]:
         """What to compress and how, and the data-blocks that this needs."""
         self._infer_aim()
         scope, active = self.properties.scope, active_take(context.object)
@@ -77,7 +77,7 @@ class Compressing(OnTake):
             takes += takes_of(active.object) if scope == "OBJECT" else all_takes()
             rigs = [take.object for take in takes if take.is_rig]
             takes = [take for take in takes if take is active or not tied_to_rig(take, rigs)]
-        unique: dict[Any, Take] = {}
+        unique: dict[Any, Binding] = {}
         for take in map(records.from_original, takes):
             unique.setdefault((take.action, take.slot), take)
         jobs = [
@@ -154,7 +154,7 @@ class KINEPACK_OT_toggle_original(_OnResult, bpy.types.Operator):
         return {"FINISHED"}
 
 
-class KINEPACK_OT_jump_to_error(OnTake, bpy.types.Operator):
+class KINEPACK_OT_jump_to_error(OnBinding, bpy.types.Operator):
     bl_idname = "kinepack.jump_to_error"
     bl_label = "Jump to Error"
     bl_description = "Go to this frame and select this bone"

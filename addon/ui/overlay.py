@@ -15,7 +15,7 @@ from ..tasks.comparison import Comparison
 GHOST = (0.85, 0.9, 1.0, 0.45)
 # From no error to the limit. Blue, yellow, red stays readable without red-green vision.
 _RAMP = np.array([(0.15, 0.45, 0.95), (0.2, 0.75, 0.75), (0.98, 0.85, 0.2), (0.95, 0.25, 0.15)])
-_RAMP_LOADS = (0, 0.4, 0.75, 1)
+_RAMP_ERRORS = (0, 0.4, 0.75, 1)
 STRIP_HEIGHT, MARGIN = 36, 20  # Pixels, before the interface's scale.
 
 _comparison: list[Comparison] = []
@@ -50,10 +50,10 @@ def _context() -> Any:
     return bpy.context
 
 
-def colours(loads: Floats) -> Floats:
+def colours(relative_errors: Floats) -> Floats:
     """(n, 4)."""
-    rgb = [np.interp(loads, _RAMP_LOADS, channel) for channel in _RAMP.T]
-    return np.stack([*rgb, np.ones(len(loads))], axis=1)
+    rgb = [np.interp(relative_errors, _RAMP_ERRORS, channel) for channel in _RAMP.T]
+    return np.stack([*rgb, np.ones(len(relative_errors))], axis=1)
 
 
 def _current() -> tuple[Comparison, int, Any] | None:
@@ -64,7 +64,7 @@ def _current() -> tuple[Comparison, int, Any] | None:
         return None
     frame, data = context.scene.frame_current, obj.animation_data
     frame = data.nla_tweak_strip_time_to_scene(frame, invert=True) if data else frame
-    index = min(max(round(frame) - comparison.first_frame, 0), len(comparison.loads) - 1)
+    index = min(max(round(frame) - comparison.first_frame, 0), len(comparison.relative_errors) - 1)
     return comparison, index, data
 
 
@@ -88,10 +88,12 @@ def _draw_skeletons() -> None:
     ends = comparison.sticks.ravel()
     if not len(ends):
         return
-    loads = comparison.loads[frame, comparison.joint_nodes[comparison.sticks[:, 0]]]
+    relative_errors = comparison.relative_errors[
+        frame, comparison.joint_nodes[comparison.sticks[:, 0]]
+    ]
     gpu.state.depth_test_set("NONE")
     _draw("POLYLINE_SMOOTH_COLOR", "LINES", comparison.original[frame, ends], GHOST, 9)
-    tints = np.repeat(colours(loads), 2, axis=0)
+    tints = np.repeat(colours(relative_errors), 2, axis=0)
     _draw("POLYLINE_SMOOTH_COLOR", "LINES", comparison.result[frame, ends], tints, 3.5)
 
 
@@ -109,7 +111,7 @@ def _draw_strip() -> None:
     if not current or (in_viewport and not context.space_data.overlay.show_overlays):
         return
     comparison, frame, data = current
-    scale, count = context.preferences.system.ui_scale, len(comparison.loads)
+    scale, count = context.preferences.system.ui_scale, len(comparison.relative_errors)
     bottom, height = MARGIN * scale, STRIP_HEIGHT * scale
     if in_viewport:
         covered = {region.type: region.width for region in context.area.regions}
@@ -126,10 +128,16 @@ def _draw_strip() -> None:
 
     bars = int(min(count, (right - left) / 2, 2000))
     starts = np.arange(bars + 1) * count // bars
-    loads = np.maximum.reduceat(comparison.loads.max(axis=1), starts[:-1])
+    relative_errors = np.maximum.reduceat(comparison.relative_errors.max(axis=1), starts[:-1])
     edges = left + (right - left) * starts / count
     _boxes(left, right, bottom, bottom + height, (0, 0, 0, 0.45))
-    _boxes(edges[:-1], edges[1:], bottom, bottom + height * np.minimum(loads, 1), colours(loads))
+    _boxes(
+        edges[:-1],
+        edges[1:],
+        bottom,
+        bottom + height * np.minimum(relative_errors, 1),
+        colours(relative_errors),
+    )
     _boxes(left, right, bottom + height, bottom + height + scale, (1, 1, 1, 0.6))
     if in_viewport:
         now = left + (right - left) * (frame + 0.5) / count
@@ -139,5 +147,8 @@ def _draw_strip() -> None:
         blf.size(0, 11 * scale)
         blf.color(0, 1, 1, 1, 0.9)
         blf.position(0, left, bottom + height + 8 * scale, 0)
-        error, load = comparison.errors_mm[frame], comparison.loads[frame].max()
-        blf.draw(0, f"Error on this frame: {error:.3g} mm. Worst bone at {load:.0%} of its limit")
+        error, relative_error = comparison.errors_mm[frame], comparison.relative_errors[frame].max()
+        blf.draw(
+            0,
+            f"Error on this frame: {error:.3g} mm. Worst bone at {relative_error:.0%} of its limit",
+        )

@@ -34,7 +34,7 @@ def _length(millimetres: float) -> str:
     return f"{millimetres:.3g} mm" if millimetres < 999 else f"{millimetres / 1000:.3g} m"
 
 
-def _figure(layout: Any, name: str, value: str) -> None:
+def _character(layout: Any, name: str, value: str) -> None:
     row = layout.split(factor=0.42)
     row.label(text=name)
     row.label(text=value, translate=False)
@@ -107,17 +107,17 @@ class _Main:
         if "max_error_mm" in report:
             column = layout.box().column(align=True)
             if "file_bytes" in report:
-                _figure(column, "Size", f"{report['file_bytes']:,} bytes")
-                _figure(column, "Ratio", f"{report['ratio']:.1f} : 1")
+                _character(column, "Size", f"{report['file_bytes']:,} bytes")
+                _character(column, "Ratio", f"{report['ratio']:.1f} : 1")
             else:
-                _figure(column, "Keys before", f"{report['keys_before']:,}")
+                _character(column, "Keys before", f"{report['keys_before']:,}")
                 share = report["keys_after"] / max(report["keys_before"], 1)
-                _figure(column, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
-            _figure(column, "Largest error", _length(report["max_error_mm"]))
-            _figure(column, "Mean error", _length(report["mean_error_mm"]))
+                _character(column, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
+            _character(column, "Largest error", _length(report["max_error_mm"]))
+            _character(column, "Mean error", _length(report["mean_error_mm"]))
             if slide := report.get("foot_slide_mm_s"):
-                _figure(column, "Foot slide", f"{_length(slide['result'])}/s")
-                _figure(column, "No clean-up", f"{_length(slide['without_cleanup'])}/s")
+                _character(column, "Foot slide", f"{_length(slide['result'])}/s")
+                _character(column, "No clean-up", f"{_length(slide['without_cleanup'])}/s")
             column.separator()
             bone, frame = report["worst_bone"], report["worst_frame"]
             _jump(column, f"{bone}, frame {frame:g}", bone, frame)
@@ -129,7 +129,7 @@ class _Main:
         layout.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
 
 
-class _OnTake:
+class _BindingPanel:
     """A sub-panel that has no use without an action."""
 
     layout: Any
@@ -139,7 +139,7 @@ class _OnTake:
         return not what_is_missing(context)
 
 
-class _Options(_OnTake):
+class _Options(_BindingPanel):
     bl_label = "Options"
 
     def draw(self, context: Any) -> None:
@@ -163,7 +163,7 @@ class _Options(_OnTake):
             layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")
 
 
-class _Quality(_OnTake):
+class _Quality(_BindingPanel):
     bl_label = "Capture Quality"
 
     def draw(self, context: Any) -> None:
@@ -173,14 +173,14 @@ class _Quality(_OnTake):
             return
         column = layout.box().column(align=True)
         if found["noise_mm"] is not None:
-            _figure(column, "Noise", _length(found["noise_mm"]))
+            _character(column, "Noise", _length(found["noise_mm"]))
         if found["foot_slide_mm_s"] is not None:
-            _figure(column, "Foot slide", f"{_length(found['foot_slide_mm_s'])}/s")
-        _figure(column, "Steps", f"{found['steps']:,}")
+            _character(column, "Foot slide", f"{_length(found['foot_slide_mm_s'])}/s")
+        _character(column, "Steps", f"{found['steps']:,}")
         if found["entropy"] is not None:
-            _figure(column, "Explained", f"{found['explained_variance']:.1%}")
-            _figure(column, "Entropy", f"{found['entropy']:.2f} bits")
-        _figure(column, "Glitches", f"{found['glitch_count']:,}")
+            _character(column, "Explained", f"{found['explained_variance']:.1%}")
+            _character(column, "Entropy", f"{found['entropy']:.2f} bits")
+        _character(column, "Glitches", f"{found['glitch_count']:,}")
         if suggested := found["suggested_tolerance_mm"]:
             layout.operator(
                 "kinepack.use_suggested_tolerance", text=f"Use Tolerance of {_length(suggested)}"
@@ -193,7 +193,7 @@ class _Quality(_OnTake):
             _paragraph(layout, context, note)
 
 
-class _Poses(_OnTake):
+class _Poses(_BindingPanel):
     bl_label = "Key Poses"
 
     def draw(self, context: Any) -> None:

@@ -20,7 +20,7 @@ from ...core.lengths import Length
 from ...core.methods import METHODS
 from ...core.settings import Settings
 from ..scene import compat
-from ..scene.bindings import Take
+from ..scene.bindings import Binding
 from ..scene.clips import metres_per_unit
 from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
 
@@ -214,7 +214,7 @@ def aim_of(chosen: Any) -> str:
     return "KEEP" if "keep" in aims else "RATIO"
 
 
-def to_settings(chosen: Any, take: Take, scene: Any) -> Settings:
+def to_settings(chosen: Any, take: Binding, scene: Any) -> Settings:
     """`chosen` has the compression properties."""
     unit, aim, pose = metres_per_unit(scene), aim_of(chosen), take.object.pose
     tolerances = {

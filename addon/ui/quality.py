@@ -8,12 +8,12 @@ import bpy
 from ...core.jobs import Job
 from ...core.quality.analysis import analyse, pool
 from ...core.settings import Settings
-from ..scene.bindings import Take, active_take
-from ..scene.characters import read_figure
+from ..scene.bindings import Binding, active_take
+from ..scene.characters import read_character
 from ..scene.clips import metres_per_unit, read_source
-from ..scene.evaluator import clear_stages
+from ..scene.evaluator import restore_scene
 from ..tasks import records
-from .operators import OnTake
+from .operators import OnBinding
 from .running import JobOperator
 
 MOST_GLITCHES = 12  # The largest are kept for the panel.
@@ -25,7 +25,7 @@ def findings(context: Any) -> dict[str, Any]:
     return found if take and found.get("name") == records.original_of(take.action).name else {}
 
 
-class KINEPACK_OT_analyze(OnTake, JobOperator, bpy.types.Operator):
+class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.analyze"
     bl_label = "Analyze"
     bl_description = "Measure the original's noise, foot slide and gait, and list its glitches"
@@ -44,12 +44,12 @@ class KINEPACK_OT_analyze(OnTake, JobOperator, bpy.types.Operator):
         context.scene.kinepack.quality = json.dumps(figures)
 
 
-def _analyse(take: Take, scene: Any) -> Job[dict[str, Any]]:
+def _analyse(take: Binding, scene: Any) -> Job[dict[str, Any]]:
     try:
         source = yield from read_source(take, scene)
-        analysis = yield from analyse(source.clip, read_figure(source, scene, Settings(), {}))
+        analysis = yield from analyse(source.clip, read_character(source, scene, Settings(), {}))
     finally:
-        clear_stages()
+        restore_scene()
     return pool(take.action.name, [analysis]).figures
 
 

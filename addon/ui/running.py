@@ -9,7 +9,7 @@ from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
-from ..scene.evaluator import clear_stages
+from ..scene.evaluator import restore_scene
 
 SLICE_SECONDS = 0.1  # Work between two redraws.
 GONE = "Cancelled: the rig or its action was deleted"
@@ -44,7 +44,7 @@ class Run:
             self.cancel("Failed")
             raise
         finally:
-            clear_stages()
+            restore_scene()
 
     def cancel(self, why: str = "Cancelled") -> None:
         self.cancelled = self.cancelled or why

@@ -53,8 +53,8 @@ def _one_file(options: argparse.Namespace) -> Study:
     common.check_capture_arguments(options, options.input.suffix.lower())
     settings = Settings(effort=options.effort, shell=options.shell, contacts=False)
     names = list(dict.fromkeys(options.method or METHODS))
-    with sources.opened(options.input, options) as (clip, figure):
-        return common.with_progress(sweep(clip, figure, names, settings), clip.name)
+    with sources.opened(options.input, options) as (clip, character):
+        return common.with_progress(sweep(clip, character, names, settings), clip.name)
 
 
 def _two_files(options: argparse.Namespace) -> Study:

@@ -107,7 +107,7 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         coder=options.coder,
         sampling=options.sampling,
         interpolation=options.interpolation,
-        # For any other method, it is the book that the input needs.
+        # For any other method, it is the codebook that the input needs.
         codebook=None if from_kpk and options.method != "vq" else options.codebook,
     )
     if target == ".glb":

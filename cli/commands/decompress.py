@@ -65,9 +65,9 @@ def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
     chosen = read_stored(options.input)
     if options.action is not None or target in CAPTURE_SUFFIXES:
         chosen = [choose(chosen, options.action, options.input)]
-    book = read_codebook(options.codebook) if options.codebook else None
+    codebook = read_codebook(options.codebook) if options.codebook else None
     with naming(options.input):
-        clips = [decode(stored, options.frames, book) for stored in chosen]
+        clips = [decode(stored, options.frames, codebook) for stored in chosen]
     if target in CAPTURE_SUFFIXES:
         notes = write_capture(options.output, clips[0])
     else:

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_codebook, read_stored
-from ...core.kpk.container import Stored
-from ...core.kpk.layout import PLANTS, SHARED
-from ...core.kpk.vq.scheme import named_book
+from ...core.kpk.container import StoredClip
+from ...core.kpk.layout import CONTACTS, SHARED
+from ...core.kpk.vq.scheme import named_codebook
 from ...core.measure.body import rig_size
-from ...core.measure.character import Figure
+from ...core.measure.character import Character
 from ...core.methods import METHODS
 from ...core.motion.clip import Clip
 from ...core.silence import silence
@@ -30,10 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object per clip")
 
 
-def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
+def stored_figures(stored: StoredClip, path: Path) -> dict[str, Any]:
     names, layout = stored.names, stored.layout
     method = next((m.name for m in METHODS.values() if m.number == layout.method), "unknown")
-    book = named_book(layout.parts.get(SHARED, b""))
+    codebook = named_codebook(layout.parts.get(SHARED, b""))
     return {
         "name": names.name,
         "method": method,
@@ -46,8 +46,8 @@ def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
         **({"tolerance_mm": float(f"{layout.tolerance_mm:.7g}")} if layout.tolerance_mm else {}),
         "max_error_mm": layout.max_error_mm,
         "mean_error_mm": layout.mean_error_mm,
-        **({"codebook": book.hex()} if book else {}),
-        **({"foot_cleanup": True} if PLANTS in layout.parts else {}),
+        **({"codebook": codebook.hex()} if codebook else {}),
+        **({"foot_cleanup": True} if CONTACTS in layout.parts else {}),
         **({"point_clouds": len(stored.clouds) - 1} if stored.clouds else {}),
         "blocks": len(layout.blocks),
         "file_bytes": path.stat().st_size,
@@ -56,7 +56,7 @@ def stored_figures(stored: Stored, path: Path) -> dict[str, Any]:
     }
 
 
-def _clip_figures(clip: Clip, figure: Figure) -> dict[str, Any]:
+def _clip_figures(clip: Clip, character: Character) -> dict[str, Any]:
     return {
         "name": clip.name,
         "frames": len(clip.whole_frames),
@@ -66,7 +66,7 @@ def _clip_figures(clip: Clip, figure: Figure) -> dict[str, Any]:
         "channels": len(clip.channels),
         "keys": clip.key_count,
         "metres_per_unit": clip.metres_per_unit,
-        "size_m": rig_size(clip, figure) * clip.metres_per_unit,
+        "size_m": rig_size(clip, character) * clip.metres_per_unit,
         **({"notes": list(clip.warnings)} if clip.warnings else {}),
     }
 
@@ -80,11 +80,13 @@ def run(options: argparse.Namespace) -> None:
     if suffix == ".kpk":
         described = [stored_figures(stored, path) for stored in read_stored(path)]
     elif suffix == ".kpb":
-        book = read_codebook(path)
-        described = [{"name": path.stem, "codebook": book.hash.hex(), "trees": len(book.trees)}]
+        codebook = read_codebook(path)
+        described = [
+            {"name": path.stem, "codebook": codebook.hash.hex(), "trees": len(codebook.trees)}
+        ]
     elif suffix in CAPTURE_SUFFIXES:
         described = [
-            _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Figure())
+            _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Character())
         ]
     else:
         common.start_blender(path)

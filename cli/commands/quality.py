@@ -74,9 +74,9 @@ def _analyses(options: argparse.Namespace, given: list[Path]) -> list[tuple[Path
     for path in (
         file for each in given for file in (files_in(each, suffixes) if each.is_dir() else [each])
     ):
-        with sources.opened(path, options) as (clip, figure):
+        with sources.opened(path, options) as (clip, character):
             found.append(
-                (path, common.with_progress(analyse(clip, figure, options.feet), path.name))
+                (path, common.with_progress(analyse(clip, character, options.feet), path.name))
             )
     return found
 

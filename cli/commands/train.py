@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...core.encoders.vq.method import train_book
+from ...core.encoders.vq.method import train_codebook
 from ...core.errors import FileError
 from ...core.files import files_in, write_bytes
 from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture
@@ -36,9 +36,9 @@ def run(options: argparse.Namespace) -> None:
             frames.append(len(clip.whole_frames))
             yield clip
 
-    book = common.with_progress(train_book(clips(), len(paths)), "Training")
-    write_bytes(options.output, book.data)
-    done = {"codebook": book.hash.hex(), "file_bytes": len(book.data)}
+    codebook = common.with_progress(train_codebook(clips(), len(paths)), "Training")
+    write_bytes(options.output, codebook.data)
+    done = {"codebook": codebook.hash.hex(), "file_bytes": len(codebook.data)}
     done |= {"clips": len(paths), "frames": sum(frames)}
     if options.json:
         common.print_json(done)

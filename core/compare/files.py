@@ -13,7 +13,7 @@ from ..errors import KinepackError
 from ..jobs import Job
 from ..measure.body import EVALUATION_BATCH, TAIL, VERTEX, make_body, rig_size
 from ..measure.bound import POINT_SAMPLES_AT_ONCE
-from ..measure.character import Figure
+from ..measure.character import Character
 from ..measure.sticks import stick_figure
 from ..motion.clip import Clip
 from ..motion.kinematics import forward
@@ -29,12 +29,12 @@ class Played:
     """Holds nothing of Blender's, so another file may be opened."""
 
     clip: Clip
-    figure: Figure
+    character: Character
     seconds: Floats  # (samples,)
     world: Floats  # (3, nodes, 4, samples)
 
 
-def play(clip: Clip, figure: Figure, seconds: Floats | None = None) -> Job[Played]:
+def play(clip: Clip, character: Character, seconds: Floats | None = None) -> Job[Played]:
     """On its whole frames, or at those of `seconds` that it reaches."""
     clip.check_finite()
     ends = np.array(
@@ -45,14 +45,16 @@ def play(clip: Clip, figure: Figure, seconds: Floats | None = None) -> Job[Playe
         seconds = (clip.whole_frames - start) / clip.fps
     seconds = seconds[: max(np.searchsorted(seconds, (end - start + 0.501) / clip.fps), 1)]
     times, parts = start + seconds * clip.fps, []
-    step = EVALUATION_BATCH if figure.evaluate else 2000
+    step = EVALUATION_BATCH if character.evaluate else 2000
     for batch in np.split(times, range(step, len(times), step)):
         values = clip.at(batch)
         parts.append(
-            figure.evaluate(values, batch)[0] if figure.evaluate else forward(clip, values).world
+            character.evaluate(values, batch)[0]
+            if character.evaluate
+            else forward(clip, values).world
         )
         yield len(parts) * step / (len(times) + step)
-    return Played(clip, replace(figure, evaluate=None), seconds, np.concatenate(parts, axis=-1))
+    return Played(clip, replace(character, evaluate=None), seconds, np.concatenate(parts, axis=-1))
 
 
 def measure_against(first: Played, second: Played, settings: Settings, label: str) -> Study:
@@ -81,7 +83,7 @@ def measure_against(first: Played, second: Played, settings: Settings, label: st
     convert = turns * (other.metres_per_unit / clip.metres_per_unit)
     rest = standing(clip)[:, ours].transpose(1, 0, 2)
     other_rest = convert @ standing(other)[:, matches[ours]].transpose(1, 0, 2)
-    size = rig_size(clip, first.figure)
+    size = rig_size(clip, first.character)
     source, moved = (
         first.world[..., :count],
         np.tensordot(convert, second.world[:, matches[ours]], 1),
@@ -98,7 +100,9 @@ def measure_against(first: Played, second: Played, settings: Settings, label: st
     result = source.copy()
     result[:, ours] = moved
 
-    body = make_body(clip, first.figure, settings.shell_length.in_units(size, clip.metres_per_unit))
+    body = make_body(
+        clip, first.character, settings.shell_length.in_units(size, clip.metres_per_unit)
+    )
     body, to_mm = body.only(matches[body.owners] >= 0), 1000 * clip.metres_per_unit
     step, largest, means = max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1), [], []
     for start in range(0, count, step):

@@ -8,7 +8,7 @@ from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.body import TAIL
 from ..measure.bound import make_bound
-from ..measure.character import Figure
+from ..measure.character import Character
 from ..measure.classic import classic_errors
 from ..measure.sticks import stick_figure
 from ..methods import METHODS, as_file, compress_job
@@ -32,11 +32,11 @@ def _runs(names: Sequence[str], common: Settings) -> Iterator[tuple[str, Setting
             yield f"{name}, {aims[0]} {text}", replace(common, method=name, **{aims[0]: value})
 
 
-def sweep(clip: Clip, figure: Figure, names: Sequence[str], common: Settings) -> Job[Study]:
+def sweep(clip: Clip, character: Character, names: Sequence[str], common: Settings) -> Job[Study]:
     """`common` has no aim."""
     clip.check_finite()
     clip = clip.on_all_frames()
-    body = (yield from make_bound(clip, common, figure)).body
+    body = (yield from make_bound(clip, common, character)).body
     body = body.only(body.kinds <= TAIL)
     pairs, _, sticks = stick_figure(body)
     times = clip.whole_frames[shown_frames(len(clip.whole_frames), clip.fps)]
@@ -46,7 +46,7 @@ def sweep(clip: Clip, figure: Figure, names: Sequence[str], common: Settings) ->
 
     runs, entries = list(_runs(names, common)), []
     for number, (label, settings) in enumerate(runs):
-        job = compress_job(clip, settings, figure)
+        job = compress_job(clip, settings, character)
         result = yield from part(job, number / len(runs), (number + 1) / len(runs))
         figures = as_file(result).report.as_dict() | classic_errors(clip, result.clip)
         shown = yield from poses(result.clip)

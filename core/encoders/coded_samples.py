@@ -21,7 +21,7 @@ JUMP_SHARE, JUMP_FACTOR = 0.1, 5
 
 
 @dataclass(frozen=True, eq=False)
-class Sequence:
+class CodedSamples:
     """The samples that blocks are made of."""
 
     clip: Clip
@@ -77,14 +77,14 @@ def rough_reach(clip: Clip) -> Floats:
     return np.where(clip.props == "location", 1, reach[clip.nodes] * (clip.slots >= 0)) / size
 
 
-def make_sequence(
+def make_coded_samples(
     clip: Clip,
     curves: list[Curve],
     exact: Mask,
     idle: Ints,
     method: int,
     more: Floats | None = None,
-) -> Sequence:
+) -> CodedSamples:
     """`curves` are the clip's own, tidied. `idle` channels are stored as one value. `more` are
     times to sample besides the clip's own."""
     constant = np.ptp(clip.values, axis=1) == 0
@@ -127,7 +127,7 @@ def make_sequence(
             np.append(samples[:-1], samples[:overlap]),
         )
         layout = replace(layout, loop=Loop(overlap, signs[coded], travels[coded]))
-    return Sequence(clip, layout, np.ascontiguousarray(values), times[samples])
+    return CodedSamples(clip, layout, np.ascontiguousarray(values), times[samples])
 
 
 def storable(clip: Clip, curve: Curve) -> Curve:

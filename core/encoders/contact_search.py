@@ -10,13 +10,13 @@ from ..kpk.foot_cleanup import (
     MOST_LIMB_SITES,
     MOST_SITES,
     Contact,
-    Plants,
+    StoredContacts,
     limb_channels,
     put_back,
 )
 from ..kpk.layout import Layout
 from ..kpk.steps import nearest_exponents, step_sizes
-from ..measure.foot_contacts import Footing
+from ..measure.foot_contacts import FootContacts
 from ..motion.clip import Clip, nearest
 
 # How closely the source's own movement is stored, in units of how far the decoded feet wander
@@ -28,31 +28,37 @@ FINEST = 1e-4  # Of the rig's size. A smaller wander shows nowhere.
 ONE_ROUND = 0.004  # Of the rig's size. Up to this wander, one linear step puts a foot back.
 
 
-def choose_plants(footing: Footing, layout: Layout, decoded: Clip, check: bool) -> bytes:
+def choose_contacts(
+    foot_contacts: FootContacts, layout: Layout, decoded: Clip, check: bool
+) -> bytes:
     """Empty where nothing slides. `decoded` has had no clean-up. `check` tries the result out."""
-    samples = nearest(layout.times, footing.times)
+    samples = nearest(layout.times, foot_contacts.times)
     stride = max(int(np.median(np.diff(samples))), 1)
-    paths = footing.paths_in(decoded)
-    slides, errors = footing.steps(paths), paths - footing.paths
-    added = slides - footing.steps(footing.paths)
-    spans = [(site, *run) for site, row in enumerate(footing.planted) for run in runs(row)]
+    paths = foot_contacts.paths_in(decoded)
+    slides, errors = foot_contacts.steps(paths), paths - foot_contacts.paths
+    added = slides - foot_contacts.steps(foot_contacts.paths)
+    spans = [(site, *run) for site, row in enumerate(foot_contacts.planted) for run in runs(row)]
     wanders = [errors[:, s, a:b] - errors[:, s, a:b].mean(axis=1)[:, None] for s, a, b in spans]
-    wander = max(float(np.sqrt((norms(np.hstack(wanders)) ** 2).mean())), FINEST * footing.size)
+    wander = max(
+        float(np.sqrt((norms(np.hstack(wanders)) ** 2).mean())), FINEST * foot_contacts.size
+    )
     exponent = int(nearest_exponents(STEP * wander))
 
-    usable, step = _usable_sites(footing, layout, decoded), step_sizes(exponent)
+    usable, step = _usable_sites(foot_contacts, layout, decoded), step_sizes(exponent)
     candidates = []
     for site, start, end in spans:
         own = slice(start, end - 1)
         if not usable[site] or added[site, own].sum() <= 0:
             continue
         looks = start + corners(
-            footing.times[start:end], footing.paths[:, site, start:end], PATH_ERROR * wander
+            foot_contacts.times[start:end],
+            foot_contacts.paths[:, site, start:end],
+            PATH_ERROR * wander,
         )
         knots, first = np.unique(samples[looks] // stride, return_index=True)
-        way = footing.paths[:, site, looks[first]].T
+        way = foot_contacts.paths[:, site, looks[first]].T
         moves = np.diff(np.rint((way - way[0]) / step).astype(int), axis=0)
-        stored = step * norms(np.delete(moves.T, footing.up, axis=0).astype(float)).sum()
+        stored = step * norms(np.delete(moves.T, foot_contacts.up, axis=0).astype(float)).sum()
         if len(moves):
             worth = added[site, own].sum() / (len(moves) + 1)
             candidates.append((worth, slides[site, own].sum() - stored, (site, knots, moves)))
@@ -62,7 +68,7 @@ def choose_plants(footing: Footing, layout: Layout, decoded: Clip, check: bool) 
 
     # The worst for their bytes first, until each site slides about as little as in the source.
     candidates.sort(key=lambda each: -each[0])
-    rounds = 1 if wander < ONE_ROUND * footing.size else 2
+    rounds = 1 if wander < ONE_ROUND * foot_contacts.size else 2
     left, chosen = needs.copy(), set[int]()
     for _ in range(CHECKS):
         for number, (_, removed, (site, _, _)) in enumerate(candidates):
@@ -74,22 +80,26 @@ def choose_plants(footing: Footing, layout: Layout, decoded: Clip, check: bool) 
         found = sorted((candidates[n][2] for n in chosen), key=lambda c: (c[0], c[1][0]))
         sites, numbers = np.unique([site for site, _, _ in found], return_inverse=True)
         contacts = [Contact(int(n), *rest) for n, (_, *rest) in zip(numbers, found, strict=True)]
-        nodes, tips, limbs = footing.nodes[sites], footing.tips[sites], footing.limbs[sites]
-        plants = Plants(stride, exponent, rounds, nodes, tips, limbs, contacts)
+        nodes, tips, limbs = (
+            foot_contacts.nodes[sites],
+            foot_contacts.tips[sites],
+            foot_contacts.limbs[sites],
+        )
+        stored_contacts = StoredContacts(stride, exponent, rounds, nodes, tips, limbs, contacts)
         if not check or len(chosen) == len(candidates):
             break
         cleaned = replace(decoded, values=decoded.values.copy(), curves=None)
-        put_back(plants, layout, cleaned, 0)
-        left = (footing.steps(footing.paths_in(cleaned)) - slides + added).sum(axis=1)
+        put_back(stored_contacts, layout, cleaned, 0)
+        left = (foot_contacts.steps(foot_contacts.paths_in(cleaned)) - slides + added).sum(axis=1)
         if np.maximum(left, 0).sum() < MOST_LEFT * needs.sum():
             break
-    return plants.to_bytes()
+    return stored_contacts.to_bytes()
 
 
-def _usable_sites(footing: Footing, layout: Layout, clip: Clip) -> list[bool]:
+def _usable_sites(foot_contacts: FootContacts, layout: Layout, clip: Clip) -> list[bool]:
     """Within the format's limits, and with a rotation that can move them."""
     usable, taken = list[bool](), dict[int, list[int]]()
-    for node, top in zip(footing.nodes.tolist(), footing.limbs.tolist(), strict=True):
+    for node, top in zip(foot_contacts.nodes.tolist(), foot_contacts.limbs.tolist(), strict=True):
         others = taken.setdefault(top, [])
         own, all_ = (
             limb_channels(clip, layout, top, np.array(n)) for n in ([node], [*others, node])

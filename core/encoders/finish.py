@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..kpk.container import Stored, write_file
-from ..kpk.header import Names
+from ..kpk.container import StoredClip, write_file
+from ..kpk.header import ClipHeader
 from ..kpk.key_curves import write_curves
 from ..kpk.layout import KEY_CURVES, Layout
 from ..measure.bound import Bound
-from ..measure.meter import Reading
+from ..measure.meter import Measurement
 from ..motion.clip import Clip
 from ..motion.curve import Curve
 from ..report import Report, Result, make_report
@@ -17,9 +17,14 @@ from .coded_samples import storable
 
 
 def finish(
-    name: str, bound: Bound, stored: Stored, decoded: Clip, reading: Reading, bounded: bool
+    name: str,
+    bound: Bound,
+    stored: StoredClip,
+    decoded: Clip,
+    measurement: Measurement,
+    bounded: bool,
 ) -> Result:
-    return _filed(stored, decoded, make_report(name, bound, reading, bounded))
+    return _filed(stored, decoded, make_report(name, bound, measurement, bounded))
 
 
 def pack_keys(result: Result, method: int) -> Result:
@@ -29,10 +34,10 @@ def pack_keys(result: Result, method: int) -> Result:
     fixed: dict[int, float | Curve] = dict.fromkeys(range(len(curves)), 0.0)
     layout = Layout(method, clip.fps, clip.metres_per_unit, clip.times, fixed, np.zeros(0, int))
     layout = replace(layout, parts={KEY_CURVES: write_curves(curves, clip.times)})
-    return _filed(Stored(Names.of(clip), layout, []), clip, result.report)
+    return _filed(StoredClip(ClipHeader.of(clip), layout, []), clip, result.report)
 
 
-def _filed(stored: Stored, decoded: Clip, report: Report) -> Result:
+def _filed(stored: StoredClip, decoded: Clip, report: Report) -> Result:
     layout = replace(
         stored.layout,
         max_error_mm=report.max_error_mm,

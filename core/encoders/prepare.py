@@ -6,20 +6,20 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..jobs import Job, part
-from ..kpk.container import Stored
-from ..kpk.header import Names
+from ..kpk.container import StoredClip
+from ..kpk.header import ClipHeader
 from ..kpk.layout import MAX_BLOCK_SAMPLES, SHARED
 from ..measure.body import Body
 from ..measure.bound import Bound
 from ..measure.meter import measure_clip
 from ..measure.scope import changeable_channels, exact_channels, idle_channels
-from ..measure.sensitivity import measure_levers, stray_limits
+from ..measure.sensitivity import deviation_limits, measure_sensitivities
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import nearest
 from ..motion.curve import BEZIER, Curve
 from ..motion.flips import without_flips
 from ..settings import Settings
-from .coded_samples import Sequence, make_sequence
+from .coded_samples import CodedSamples, make_coded_samples
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
@@ -28,33 +28,33 @@ KEPT_BLOCKS = 3  # Up to this many, a block's working state is kept for another 
 
 
 @dataclass(frozen=True, eq=False)
-class Work:
+class PreparedClip:
     bound: Bound
     body: Body  # The outline.
-    sequence: Sequence
-    levers: Floats  # (coded channels, nodes)
-    strays: Floats  # (coded channels,)
+    coded_samples: CodedSamples
+    sensitivities: Floats  # (coded channels, nodes)
+    max_deviations: Floats  # (coded channels,)
     blocks: tuple[tuple[int, int], ...]
     kept: Mask  # (sequence,): the frames that were asked to be kept
 
     def samples(self, start: int, end: int) -> Floats:
-        return self.sequence.values[self.sequence.layout.coded, start:end]
+        return self.coded_samples.values[self.coded_samples.layout.coded, start:end]
 
-    def stored(self, blocks: list[bytes], shared: bytes = b"") -> Stored:
+    def stored(self, blocks: list[bytes], shared: bytes = b"") -> StoredClip:
         parts = {SHARED: shared} if shared else {}
-        layout = replace(self.sequence.layout, blocks=self.blocks, parts=parts)
-        return Stored(Names.of(self.bound.clip), layout, blocks)
+        layout = replace(self.coded_samples.layout, blocks=self.blocks, parts=parts)
+        return StoredClip(ClipHeader.of(self.bound.clip), layout, blocks)
 
     def units(self) -> Floats:
         """(coded channels,): the change in each that moves the body by about the tolerance."""
-        loads = self.levers / self.bound.node_tolerances
-        reach = np.sqrt(loads.max(axis=1) * np.sqrt((loads**2).mean(axis=1)))
-        return np.minimum(1 / np.maximum(reach, 1e-30), self.strays)
+        relative_errors = self.sensitivities / self.bound.node_tolerances
+        reach = np.sqrt(relative_errors.max(axis=1) * np.sqrt((relative_errors**2).mean(axis=1)))
+        return np.minimum(1 / np.maximum(reach, 1e-30), self.max_deviations)
 
 
 def prepare(
     bound: Bound, settings: Settings, method: int, bounded: bool, end_at_jumps: bool = False
-) -> Job[Work]:
+) -> Job[PreparedClip]:
     clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
     exact = exact_channels(clip, changeable)
     if bounded:
@@ -62,21 +62,23 @@ def prepare(
     else:
         curves = without_flips(clip, ~exact, np.ones(len(clip.times) - 1, bool))
     moving = changeable & (np.ptp(clip.values, axis=1) > 0)
-    levers = np.zeros((len(curves), len(clip.skeleton)))
-    levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
-    strays = stray_limits(bound, levers)
-    idle = idle_channels(bound, curves, levers, strays, moving)
+    sensitivities = np.zeros((len(curves), len(clip.skeleton)))
+    sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
+    max_deviations = deviation_limits(bound, sensitivities)
+    idle = idle_channels(bound, curves, sensitivities, max_deviations, moving)
     bent = (yield from _bent_half_frames(bound, curves, moving & ~exact)) if bounded else None
-    sequence = make_sequence(clip, curves, exact, idle, method, bent)
-    body, coded = bound.body.only(bound.body.outline), sequence.layout.coded
+    coded_samples = make_coded_samples(clip, curves, exact, idle, method, bent)
+    body, coded = bound.body.only(bound.body.outline), coded_samples.layout.coded
     most = BLOCK_SAMPLES if bounded else MAX_BLOCK_SAMPLES  # High ratios feel each block's header.
     longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, most))
-    blocks = tuple(sequence.blocks(longest, BLOCK_OVERLAP, end_at_jumps))
-    asked = sequence.layout.places[
-        nearest(sequence.layout.times, np.array(settings.keep_frames, float))
+    blocks = tuple(coded_samples.blocks(longest, BLOCK_OVERLAP, end_at_jumps))
+    asked = coded_samples.layout.places[
+        nearest(coded_samples.layout.times, np.array(settings.keep_frames, float))
     ]
-    kept = np.isin(sequence.times, sequence.times[asked])
-    return Work(bound, body, sequence, levers[coded], strays[coded], blocks, kept)
+    kept = np.isin(coded_samples.times, coded_samples.times[asked])
+    return PreparedClip(
+        bound, body, coded_samples, sensitivities[coded], max_deviations[coded], blocks, kept
+    )
 
 
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:
@@ -87,5 +89,5 @@ def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Flo
             played[channel] = Curve.linear(clip.times, curves[channel].at(clip.times))
     if all(after is before for after, before in zip(played, curves, strict=True)):
         return np.zeros(0)
-    reading = yield from part(measure_clip(bound, replace(clip, curves=tuple(played))), 0, 0)
-    return reading.times[reading.between & (reading.loads.max(axis=0) > 0.4)]
+    measurement = yield from part(measure_clip(bound, replace(clip, curves=tuple(played))), 0, 0)
+    return measurement.times[measurement.between & (measurement.relative_errors.max(axis=0) > 0.4)]

@@ -31,7 +31,7 @@ class _Joint:
     channels: list[tuple[str, int]] = field(default_factory=list)
 
 
-class _Words:
+class _Tokens:
     """The hierarchy's words one at a time, with the line that they are on."""
 
     def __init__(self, path: Path, lines: list[str], line: int) -> None:
@@ -73,7 +73,7 @@ def read_bvh(path: Path, metres_per_unit: float = 1.0) -> Clip:
     start = next((i for i, s in enumerate(lines) if s.upper().split()[:1] == ["HIERARCHY"]), None)
     if start is None:
         raise FileError(path, "this is not a BVH file: it has no HIERARCHY line")
-    words = _Words(path, lines, start)
+    words = _Tokens(path, lines, start)
     words.expect("HIERARCHY")
     joints = _read_joints(words)
     channels = tuple(Channel(i, *c) for i, joint in enumerate(joints) for c in joint.channels)
@@ -93,7 +93,7 @@ def read_bvh(path: Path, metres_per_unit: float = 1.0) -> Clip:
     return Clip(path.stem, skeleton, channels, times, values, fps, metres_per_unit, warnings=notes)
 
 
-def _read_joints(words: _Words) -> list[_Joint]:
+def _read_joints(words: _Tokens) -> list[_Joint]:
     joints: list[_Joint] = []
     current = -1
     while True:
@@ -125,7 +125,7 @@ def _read_joints(words: _Words) -> list[_Joint]:
             raise words.error(f'unexpected {word[:40]!r} in joint "{joints[current].name}"')
 
 
-def _read_channels(words: _Words, joint: _Joint) -> None:
+def _read_channels(words: _Tokens, joint: _Joint) -> None:
     count = words.take()
     if count not in tuple("0123456"):
         raise words.error(f"expected a channel count from 0 to 6, found {count[:40]!r}")

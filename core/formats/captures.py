@@ -7,9 +7,9 @@ from pathlib import Path
 from ..errors import FileError
 from ..files import read_bytes
 from ..kpk.binary import DamagedError
-from ..kpk.container import Stored, read_file
+from ..kpk.container import StoredClip, read_file
 from ..kpk.decoding import decode
-from ..kpk.vq.codebook import Book, read_book
+from ..kpk.vq.codebook import Codebook, parse_codebook
 from ..motion.clip import Clip
 from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh
@@ -27,17 +27,17 @@ def naming(path: Path) -> Iterator[None]:
         raise FileError(path, str(error)) from error
 
 
-def read_stored(path: Path) -> list[Stored]:
+def read_stored(path: Path) -> list[StoredClip]:
     with naming(path):
         return read_file(read_bytes(path))
 
 
-def read_codebook(path: Path) -> Book:
+def read_codebook(path: Path) -> Codebook:
     with naming(path):
-        return read_book(read_bytes(path))
+        return parse_codebook(read_bytes(path))
 
 
-def choose(clips: list[Stored], name: str | None, source: Path | str) -> Stored:
+def choose(clips: list[StoredClip], name: str | None, source: Path | str) -> StoredClip:
     """The clip of that name, or the only one."""
     chosen = [clip for clip in clips if name in (None, clip.names.name)]
     if len(chosen) == 1 or (chosen and name is not None):
@@ -60,9 +60,9 @@ def read_capture(
     if suffix == ".amc":
         return read_amc(path, asf, scale, fps)
     if suffix == ".kpk":
-        book = read_codebook(codebook) if codebook else None
+        library = read_codebook(codebook) if codebook else None
         with naming(path):
-            return decode(choose(read_stored(path), name, path), book=book)
+            return decode(choose(read_stored(path), name, path), codebook=library)
     if suffix != ".bvh":
         raise FileError(path, "expected a .bvh, .amc or .kpk file")
     return read_bvh(path, scale or 1.0)

@@ -27,8 +27,8 @@ class Problem:
     bound: Bound
     channels: Ints  # Those that are fitted, property by property.
     leaders: Ints  # (channels,): the first of each one's property
-    levers: Floats  # (all channels, nodes)
-    strays: Floats  # (channels,)
+    sensitivities: Floats  # (all channels, nodes)
+    max_deviations: Floats  # (channels,)
     key_times: list[Floats]  # The source's, for each channel.
     between: Mask  # (samples,): those that are only measured, and take no key
     share: float  # Of each limit. The rest is kept for rounding and for morph targets.
@@ -38,7 +38,7 @@ class GameFit(Solver):
     """One window. Its ends are the source's, so windows and loops join."""
 
     def __init__(self, problem: Problem, window: slice, straight: bool) -> None:
-        super().__init__(problem.channels, problem.levers)
+        super().__init__(problem.channels, problem.sensitivities)
         clip = problem.bound.clip
         self._problem, self._values = problem, clip.values[:, window]
         self._watched = problem.bound.body.outline.copy()
@@ -57,7 +57,7 @@ class GameFit(Solver):
         self._origins = target[:, :1]
         guide = guide_slopes(times, target)
         self.tracks = Tracks(times, target - self._origins, guide, flags, straight, problem.leaders)
-        self.stray_limits = np.repeat(problem.strays[:, None], len(times), axis=1)
+        self.deviation_limits = np.repeat(problem.max_deviations[:, None], len(times), axis=1)
 
     def prepare(self) -> Job[None]:
         bound, times = self._problem.bound, self.tracks.times
@@ -93,21 +93,21 @@ class GameFit(Solver):
         yield from part(search.search(self, multipliers, effort, range(effort.rounds)), 0, 0.8)
         for _ in range(WATCH_PASSES):
             settled = yield from settle(self, multipliers, effort)
-            point_loads = (yield from self._loads())[0]
-            if not settled or point_loads.max() <= 1:
+            point_errors = (yield from self._relative_errors())[0]
+            if not settled or point_errors.max() <= 1:
                 break
-            new = np.argsort(-np.where(self._watched, 0, point_loads), kind="stable")[
+            new = np.argsort(-np.where(self._watched, 0, point_errors), kind="stable")[
                 :MOST_NEW_POINTS
             ]
-            before, self._watched[new[point_loads[new] > 0.9]] = self._watched.copy(), True
+            before, self._watched[new[point_errors[new] > 0.9]] = self._watched.copy(), True
             yield from self.prepare()
             weights = np.full(self.limits.shape, effort.least_weight, self.limits.dtype)
             weights[before[self._watched]] = multipliers.points
             multipliers.points = weights
-        while self._pin((yield from self._loads())[1] > 1):
+        while self._pin((yield from self._relative_errors())[1] > 1):
             yield None
 
-    def _loads(self) -> Job[tuple[Floats, Floats]]:
+    def _relative_errors(self) -> Job[tuple[Floats, Floats]]:
         """The largest of each of all the points, and of each sample."""
         bound, values = self._problem.bound, self._values.copy()
         values[self.channels] = self.played()
@@ -117,9 +117,11 @@ class GameFit(Solver):
             times = self.tracks.times[own]
             apart = yield from bound.body.points(values[:, own].astype(bound.dtype), times)
             apart -= yield from bound.body.points(self._values[:, own].astype(bound.dtype), times)
-            loads = np.nan_to_num(norms(apart) / bound.limits(bound.body, times), nan=np.inf)
-            points.append(loads.max(axis=1))
-            samples.append(loads.max(axis=0))
+            relative_errors = np.nan_to_num(
+                norms(apart) / bound.limits(bound.body, times), nan=np.inf
+            )
+            points.append(relative_errors.max(axis=1))
+            samples.append(relative_errors.max(axis=0))
             yield None
         return np.max(points, axis=0) / self._problem.share, np.concatenate(
             samples

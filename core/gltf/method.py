@@ -24,7 +24,7 @@ KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this powe
 
 
 @dataclass(frozen=True)
-class Export:
+class ExportedFile:
     """What is known of a file that Blender has just exported."""
 
     shown: Path  # Its name in messages.
@@ -45,11 +45,11 @@ def check_settings(settings: Settings) -> None:
 
 
 def compress_gltf(
-    path: Path, settings: Settings, only: str | None = None, export: Export | None = None
+    path: Path, settings: Settings, only: str | None = None, export: ExportedFile | None = None
 ) -> Job[tuple[bytes, list[Report]]]:
     """The whole .glb, and a report for each animation, or for the `only` one."""
     check_settings(settings)
-    export, document = export or Export(path), read_document(path)
+    export, document = export or ExportedFile(path), read_document(path)
     document, path = replace(document, path=export.shown), export.shown
     if export.left_out:
         document = without_animations(document, export.left_out)
@@ -125,7 +125,7 @@ def _reduce(
         own = replace(
             settings,
             keep=None,
-            tolerance=Length(share * (scene.figure.size or 1) * scene.unit),
+            tolerance=Length(share * (scene.character.size or 1) * scene.unit),
             shell=settings.shell_length,
         )
         job = reduce_animation(scene, name, tracks, own, settings.interpolation or "linear")

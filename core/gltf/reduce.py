@@ -10,13 +10,13 @@ from ..jobs import Job, part
 from ..keys.effort import EFFORTS, Effort
 from ..measure.body import VERTEX
 from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound, make_bound, matching
-from ..measure.meter import Reading
+from ..measure.meter import Measurement
 from ..measure.scope import changeable_channels, idle_channels
-from ..measure.sensitivity import measure_levers, stray_limits
+from ..measure.sensitivity import deviation_limits, measure_sensitivities
 from ..report import Report, make_report
 from ..settings import Settings
 from .fit import GameFit, Problem
-from .sampled import Sampled
+from .sampled import SampledAnimation
 from .scene import Scene
 from .storage import MOST_ROUNDING, byte_size, short_rotations, with_shared_times
 from .tracks import CUBIC, LINEAR, SHORT, STEP, Track, as_shorts, single, unit
@@ -34,7 +34,7 @@ WINDOW_VALUES = 400_000
 class _Candidate:
     tracks: list[Track]
     bound: Bound
-    reading: Reading
+    measurement: Measurement
     fineness: int
     notes: tuple[str, ...] = ()
 
@@ -62,7 +62,7 @@ class _Animation:
             plain = lines.tracks if lines else exact
             bent = [t.as_spline() if _is_free(t) and t.slopes is None else t for t in plain]
             lines = yield from self.measured(bent, lines.fineness if lines else 1)
-        found = [lines] if lines and lines.reading.loads.max() <= self.share else []
+        found = [lines] if lines and lines.measurement.relative_errors.max() <= self.share else []
         for own in dict.fromkeys([EFFORTS["fast"], effort] if interpolation != "linear" else []):
             most = SPLINE_CHANCE * found[0].size if found else np.inf
             splines = yield from part(self.reduce(False, own, most), end, 1)
@@ -84,24 +84,24 @@ class _Animation:
         curved = not straight or any(track.interpolation == CUBIC for track in self.tracks)
         parts = 2 if curved or _sparse(self.tracks) else 1
         for fineness in FINENESSES:
-            sampled = Sampled.of(self.scene, self.name, self.tracks, parts, fineness)
-            bound = yield from make_bound(sampled.clip, self.settings, sampled.figure)
+            sampled = SampledAnimation.of(self.scene, self.name, self.tracks, parts, fineness)
+            bound = yield from make_bound(sampled.clip, self.settings, sampled.character)
             share = self.share - HEADROOM * fineness**0.5
             tracks = yield from _fit(sampled, bound, self.settings, effort, straight, share)
             if byte_size(tracks) > most_bytes:
                 break
             found = yield from self.measured(tracks, fineness)
-            load = found.reading.loads.max() / self.share
-            if load <= 1:
+            relative_error = found.measurement.relative_errors.max() / self.share
+            if relative_error <= 1:
                 return found
-            if not straight and load * fineness > HOPELESS * FINENESSES[-1]:
+            if not straight and relative_error * fineness > HOPELESS * FINENESSES[-1]:
                 break
         return None
 
     def measured(self, tracks: list[Track], fineness: int = 1) -> Job[_Candidate]:
-        sampled = Sampled.of(self.scene, self.name, self.tracks, CHECKED_PARTS, fineness)
+        sampled = SampledAnimation.of(self.scene, self.name, self.tracks, CHECKED_PARTS, fineness)
         plain = replace(self.settings, contacts=False)
-        bound = yield from make_bound(sampled.clip, plain, sampled.figure)
+        bound = yield from make_bound(sampled.clip, plain, sampled.character)
         return _Candidate(
             tracks, bound, (yield from _read(bound, sampled.played(tracks).values)), fineness
         )
@@ -121,15 +121,15 @@ def reduce_animation(
     animation = _Animation(scene, name, moves, settings, 1 - morph_share)
 
     best = yield from animation.smallest(interpolation)
-    reduced, bound, reading = best.tracks, best.bound, best.reading
+    reduced, bound, measurement = best.tracks, best.bound, best.measurement
 
     limit = morph_share * float(bound.node_tolerances.min())
     thinned = [_thinned(track, scene.morph_reaches.get(track.node), limit) for track in morphs]
-    report = make_report("keys", bound, reading, bounded=True)
+    report = make_report("keys", bound, measurement, bounded=True)
     report = replace(
         report,
         notes=(*report.notes, *best.notes),
-        frames=Sampled.of(scene, name, moves, 1).clip.whole_frames.size,
+        frames=SampledAnimation.of(scene, name, moves, 1).clip.whole_frames.size,
         worst_frame=round(report.worst_frame / best.fineness, 2),
         max_error_mm=report.max_error_mm
         + 1000 * scene.unit * max((e for _, e in thinned), default=0),
@@ -153,7 +153,12 @@ def _tidied(track: Track) -> Track:
 
 
 def _fit(
-    sampled: Sampled, bound: Bound, settings: Settings, effort: Effort, straight: bool, share: float
+    sampled: SampledAnimation,
+    bound: Bound,
+    settings: Settings,
+    effort: Effort,
+    straight: bool,
+    share: float,
 ) -> Job[list[Track]]:
     clip, tracks = sampled.clip, [_tidied(track) for track in sampled.tracks]
     owners = np.repeat(np.arange(len(tracks)), [len(track.values) for track in tracks])
@@ -161,11 +166,12 @@ def _fit(
         own = [p for p in settings.only_bones if matching(clip.skeleton.names, p)]
         settings = replace(settings, only_bones=own)
     free = changeable_channels(clip, settings) & np.array([_is_free(t) for t in tracks])[owners]
-    levers = np.zeros((len(owners), len(clip.skeleton)))
-    levers[free] = yield from measure_levers(bound, np.flatnonzero(free))
-    strays = stray_limits(bound, levers)
+    sensitivities = np.zeros((len(owners), len(clip.skeleton)))
+    sensitivities[free] = yield from measure_sensitivities(bound, np.flatnonzero(free))
+    max_deviations = deviation_limits(bound, sensitivities)
     idle = np.isin(
-        np.arange(len(owners)), idle_channels(bound, list(clip.as_curves()), levers, strays, free)
+        np.arange(len(owners)),
+        idle_channels(bound, list(clip.as_curves()), sensitivities, max_deviations, free),
     )
     for number in np.flatnonzero(np.bincount(owners, ~idle) == 0).tolist():
         tracks[number] = replace(
@@ -177,7 +183,7 @@ def _fit(
 
     turns = free & (clip.props == "rotation") & straight
     shorts, rounding = short_rotations(
-        (levers[turns] / bound.node_tolerances).reshape(-1, 4, len(clip.skeleton)), share
+        (sensitivities[turns] / bound.node_tolerances).reshape(-1, 4, len(clip.skeleton)), share
     )
     short = set(owners[turns][::4][shorts].tolist())
     channels = np.flatnonzero(free)
@@ -189,8 +195,8 @@ def _fit(
         bound,
         channels,
         leaders,
-        levers,
-        strays[channels],
+        sensitivities,
+        max_deviations[channels],
         key_times,
         sampled.between,
         share - rounding,
@@ -216,7 +222,7 @@ def _is_free(track: Track) -> bool:
 
 
 def _as_track(
-    sampled: Sampled,
+    sampled: SampledAnimation,
     source: Track,
     parts: tuple[tuple[Floats, Floats], ...],
     straight: bool,
@@ -241,21 +247,31 @@ def _as_track(
     return track.only(np.flatnonzero(np.diff(times, prepend=-1) > 0))
 
 
-def _read(bound: Bound, values: Floats) -> Job[Reading]:
+def _read(bound: Bound, values: Floats) -> Job[Measurement]:
     """Every sample is held to the full tolerance, since an engine may play any of them."""
     clip, body = bound.clip, bound.body
-    step, distances, loads, means = max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1), [], [], []
+    step, distances, relative_errors, means = (
+        max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1),
+        [],
+        [],
+        [],
+    )
     for start in range(0, len(clip.times), step):
         own = slice(start, start + step)
         apart = yield from body.points(values[:, own], clip.times[own])
         apart = norms(apart - (yield from body.points(clip.values[:, own], clip.times[own])))
         distances.append(body.largest_per_node(apart))
-        loads.append(body.largest_per_node(apart / bound.limits(body, clip.times[own])))
+        relative_errors.append(body.largest_per_node(apart / bound.limits(body, clip.times[own])))
         means.append(apart[body.kinds != VERTEX].mean(axis=0))
         yield None
     none = np.zeros(len(clip.times), bool)
-    return Reading(
-        clip.times, none, np.hstack(distances), np.hstack(loads), np.zeros(0), np.concatenate(means)
+    return Measurement(
+        clip.times,
+        none,
+        np.hstack(distances),
+        np.hstack(relative_errors),
+        np.zeros(0),
+        np.concatenate(means),
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Mask
-from ..measure.character import Figure
+from ..measure.character import Character
 from ..motion.clip import Channel, Clip, check_size, merge_times, nearest
 from .scene import PROPS, Scene
 from .tracks import STEP, Track, aligned
@@ -15,20 +15,20 @@ USUAL_RATE = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class SampledAnimation:
     """Its frames are the source's usual gap between keys, counted from the first key."""
 
     scene: Scene
     tracks: list[Track]  # Of nodes' places, turns and scales.
     clip: Clip
-    figure: Figure
+    character: Character
     seconds: Floats  # (samples,)
     between: Mask  # (samples,): those that were put in only to be measured
 
     @classmethod
     def of(
         cls, scene: Scene, name: str, tracks: list[Track], parts: int, fineness: int = 1
-    ) -> "Sampled":
+    ) -> "SampledAnimation":
         """Each gap between two frames or keys is measured in so many `parts`.
 
         `fineness` multiplies the number of frames.
@@ -72,7 +72,7 @@ class Sampled:
             scene.unit,
         )
         moved = scene.skeleton.moved_by[:, clip.nodes].any(axis=1)
-        sampled = cls(scene, tracks, clip, replace(scene.figure, measured=moved), looks, between)
+        sampled = cls(scene, tracks, clip, replace(scene.character, measured=moved), looks, between)
         return replace(sampled, clip=sampled.played(tracks))
 
     def played(self, tracks: list[Track]) -> Clip:

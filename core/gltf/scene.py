@@ -13,7 +13,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from ..errors import FileError
 from ..measure.body import rigid_bind
-from ..measure.character import Figure, Skin
+from ..measure.character import Character, Skin
 from ..motion import rotations
 from ..motion.plain import Z_UP_TO_Y_UP, depth_first
 from ..motion.skeleton import MAX_NODES, Skeleton
@@ -29,7 +29,7 @@ class Scene:
     document: Document
     skeleton: Skeleton
     numbers: Ints  # Each glTF node's in the skeleton.
-    figure: Figure
+    character: Character
     morph_reaches: dict[int, Floats]  # By glTF node: the farthest that each target moves a vertex.
     notes: tuple[str, ...]
     unit: float = 1.0  # Metres.
@@ -89,7 +89,7 @@ def read_scene(document: Document) -> Scene:
     skeleton = Skeleton.at_rest(names, above, rest, np.zeros((count, 3)), modes)
     skeleton.pose[:, 7:] = scales
     skeleton = replace(skeleton, is_object=np.arange(count) == 0)
-    return _with_meshes(Scene(document, skeleton, numbers[:-1], Figure(), {}, ()))
+    return _with_meshes(Scene(document, skeleton, numbers[:-1], Character(), {}, ()))
 
 
 def _with_meshes(scene: Scene) -> Scene:
@@ -127,8 +127,8 @@ def _with_meshes(scene: Scene) -> Scene:
         skin = Skin(bind, np.asarray(bind[:, 3::4].argmax(axis=1)).ravel(), deformed=True)
         points = bind @ world[:, :3].transpose(0, 2, 1).reshape(-1, 3)
     size = float(np.ptp(points, axis=0).max()) if len(points) else 0.0
-    figure = Figure(skin, object_scales=scales, size=size or 1.0)
-    return replace(scene, figure=figure, notes=tuple(notes))
+    character = Character(skin, object_scales=scales, size=size or 1.0)
+    return replace(scene, character=character, notes=tuple(notes))
 
 
 def _bind(scene: Scene, index: int, attributes: dict[str, Any]) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from .tracks import LINEAR, SHORT, Track, as_shorts, single
 
 TIME_BYTES = 4
 SHORT_KEY_BYTES, FULL_KEY_BYTES = 12, 20
-# The most that rounding moves a point, in steps of the grid times the levers of all the
+# The most that rounding moves a point, in steps of the grid times the sensitivities of all the
 # components above it, added in squares. As measured on characters.
 ROUNDING_STEPS = 0.55
 MOST_ROUNDING = 0.5  # Of the room that there is.
@@ -22,13 +22,13 @@ def byte_size(tracks: list[Track]) -> int:
     return TIME_BYTES * sum(times.values()) + sum(t.key_bytes * len(t.times) for t in tracks)
 
 
-def short_rotations(levers: Floats, room: float) -> tuple[Mask, float]:
+def short_rotations(sensitivities: Floats, room: float) -> tuple[Mask, float]:
     """Which rotations to store in 16 bits, and how much of the `room` their rounding takes.
 
-    `levers` (rotations, 4, nodes) and `room` are in tolerances. Those that move least go first,
-    for as long as shorter keys save more than the tighter fit costs.
+    `sensitivities` (rotations, 4, nodes) and `room` are in tolerances. Those that move least go
+    first, for as long as shorter keys save more than the tighter fit costs.
     """
-    squares = np.square(levers).sum(axis=1)
+    squares = np.square(sensitivities).sum(axis=1)
     order = np.argsort(squares.max(axis=1), kind="stable")
     chains = np.sqrt(np.cumsum(squares[order], axis=0).max(axis=1))
     roundings = np.append(0, ROUNDING_STEPS / SHORT * chains)

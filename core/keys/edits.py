@@ -16,11 +16,11 @@ class Appraisal:
 
     def __init__(self, system: LeastSquares, weights: Weights, weighted_goal: Floats) -> None:
         self.knots, self._weights, self._weighted_goal = system.knots, weights, weighted_goal
-        loads, self._gram = self.knots.loads(weighted_goal), system.gram
-        self._keys = system.fit(loads).T
+        right_sides, self._gram = self.knots.right_sides(weighted_goal), system.gram
+        self._keys = system.fit(right_sides).T
         ends = np.vstack([self._keys, np.roll(self._keys, -1, axis=1)])
-        self._forces = loads - apply(self._gram, ends)
-        self._errors = -dot(ends, loads + self._forces)  # Per segment, less a constant.
+        self._forces = right_sides - apply(self._gram, ends)
+        self._errors = -dot(ends, right_sides + self._forces)  # Per segment, less a constant.
         self._pull_errors = (system.pull * (self._keys.T - self.knots.prior) ** 2).sum(axis=1)
         self._from_left, self._from_right = system.sweeps()
 
@@ -62,9 +62,9 @@ class Appraisal:
         held = product(product(onward, after_give), transposed(onward))
         own_give = inverse(self._from_left.take(which, 2) - held)
         left_give, right_give = product(left, before_give), product(right, after_give)
-        lever = product(left_give, into) + product(right_give, transposed(onward))
-        lever += np.eye(2)[:, :, None]
-        covariance = product(product(lever, own_give), transposed(lever))
+        sensitivity = product(left_give, into) + product(right_give, transposed(onward))
+        sensitivity += np.eye(2)[:, :, None]
+        covariance = product(product(sensitivity, own_give), transposed(sensitivity))
         covariance += product(left_give, transposed(left)) + product(right_give, transposed(right))
         return self.knots.shared(dot(miss, apply(inverse(covariance), miss)), which)
 
@@ -79,7 +79,10 @@ class Appraisal:
             trial_at = at.copy() if moving else np.insert(at, first + 1, places)
             trial_at[middle] = places
             trial = Knots(tracks, trial_at)
-            gram, loads = trial.gram(self._weights.fitted), trial.loads(self._weighted_goal)
+            gram, right_sides = (
+                trial.gram(self._weights.fitted),
+                trial.right_sides(self._weighted_goal),
+            )
             new = np.stack([tracks.target.ravel()[places], tracks.guide.ravel()[places]])
             error, force = np.zeros(len(places)), np.zeros((2, len(places)))
             stiffness, at_keys = np.zeros((2, 2, len(places))), self._weights.all.take(places)
@@ -91,11 +94,11 @@ class Appraisal:
                 (middle - 1, slice(0, 2), slice(2, 4), left, np.vstack([ends[:2], new])),
                 (middle, slice(2, 4), slice(0, 2), right, np.vstack([new, ends[2:]])),
             ):
-                block, load = gram.take(segment, 2), loads.take(segment, 1)
-                forces = load - apply(block, keys)
+                block, right_side = gram.take(segment, 2), right_sides.take(segment, 1)
+                forces = right_side - apply(block, keys)
                 give, far_force = inverse(block[far, far] + outer), forces[far] + outside[far]
                 shift = apply(give, far_force)
-                error -= dot(keys, load + forces) + dot(far_force, shift)
+                error -= dot(keys, right_side + forces) + dot(far_force, shift)
                 force += forces[near] - apply(block[near, far], shift)
                 stiffness += block[near, near]
                 stiffness -= product(product(block[near, far], give), block[far, near])

@@ -1,4 +1,4 @@
-"""The three efforts. Weights multiply squared loads, and are in keys.
+"""The three efforts. Weights multiply squared relative errors, and are in keys.
 
 The values were tuned on jumps, dance and walking that are not among the benchmark clips. They sit
 on a broad plateau: a third more or less of any weight costs a few percent.
@@ -19,10 +19,10 @@ class Effort:
     first_weight: float = 0.027
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
     pull: float = 0.027  # The least weight that draws a curve to its own source.
-    aim: float = 0.84  # Weights rise above this load, and fall below it.
+    aim: float = 0.84  # Weights rise above this relative error, and fall below it.
     looks: tuple[float, ...] = (0.6, 1)  # When to measure half frames, as shares of the rounds,
-    watch: float = 0.12  # and how much more load than its neighbours makes one join the fit.
-    settle_aim: float = 0.89  # The load that the last offenders are pushed down to.
+    watch: float = 0.12  # and how much more error than its neighbours makes one join the fit.
+    settle_aim: float = 0.89  # The relative error that the last offenders are pushed down to.
     settle_growth: float = 1.25  # How fast the push grows while a sample keeps failing.
     settle_price: float = 2.4  # What a new key must save by then.
 

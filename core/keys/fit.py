@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..jobs import Job
-from ..measure.meter import Gauge, bend_allowance
+from ..measure.meter import ErrorMeter, bend_allowance
 from ..motion.clip import nearest
 from ..motion.curve import Curve
 from .plan import Plan, guide_slopes
@@ -23,35 +23,35 @@ class Fit(Solver):
     Half frames and inner vertices rarely decide anything, so they join only once watched.
     """
 
-    def __init__(self, plan: Plan, gauge: Gauge) -> None:
-        self.plan, self.gauge = plan, gauge
-        self.start, self.end = gauge.times[[0, -1]]
+    def __init__(self, plan: Plan, meter: ErrorMeter) -> None:
+        self.plan, self.meter = plan, meter
+        self.start, self.end = meter.times[[0, -1]]
         self.locks = [lock.window(self.start, self.end) for lock in plan.locks]
         super().__init__(
-            np.flatnonzero([not lock.locked.all() for lock in self.locks]), plan.levers
+            np.flatnonzero([not lock.locked.all() for lock in self.locks]), plan.sensitivities
         )
-        self.watched_samples = ~gauge.between
+        self.watched_samples = ~meter.between
         self.watched_points = plan.bound.body.outline.copy()
         # Curves are fitted about their first value, so that a far origin costs no precision.
         self._origins = plan.bound.clip.values[self.channels, 0][:, None]
         sources = [lock.source for lock in self.locks]
-        targets = np.array([source.keyed_at(gauge.times) for source in sources])
-        self._all_values = plan.with_modifiers(targets.copy(), gauge.times)
+        targets = np.array([source.keyed_at(meter.times) for source in sources])
+        self._all_values = plan.with_modifiers(targets.copy(), meter.times)
         self._all_targets = targets[self.channels] - self._origins
 
     def prepare(self) -> Job[None]:
         """Lay out the watched samples and points, under the present locks."""
-        plan, gauge = self.plan, self.gauge
-        times, between = gauge.times[self.watched_samples], gauge.between[self.watched_samples]
+        plan, meter = self.plan, self.meter
+        times, between = meter.times[self.watched_samples], meter.between[self.watched_samples]
         self.body = plan.bound.body.only(self.watched_points)
         self.limits = plan.bound.limits(self.body, times, between) * (1 - HEADROOM)
         self._values = self._all_values[:, self.watched_samples]
         self._source = yield from self.body.points(self._values.astype(plan.bound.dtype), times)
-        whole = gauge.whole[self.watched_samples]
+        whole = meter.whole[self.watched_samples]
         if between.any():
             before = np.cumsum(whole)[between] - 1
             self.limits[:, between] += bend_allowance(self._source[:, :, whole], before)
-        self.stray_limits = plan.strays[self.channels, None] * np.where(between, 1e3, 1)
+        self.deviation_limits = plan.max_deviations[self.channels, None] * np.where(between, 1e3, 1)
 
         locks = [self.locks[channel] for channel in self.channels]
         target = np.ascontiguousarray(self._all_targets[:, self.watched_samples])
@@ -80,7 +80,7 @@ class Fit(Solver):
         pinned = flags & KEYED > 0
         fresh = pinned.copy()
         fresh[keyed] &= old.flags & FIXED_VALUE == 0
-        frames = np.flatnonzero(~self.gauge.between[self.watched_samples])
+        frames = np.flatnonzero(~self.meter.between[self.watched_samples])
         keyed[:, frames[1:]] |= fresh[:, frames[:-1]]
         keyed[:, frames[:-1]] |= fresh[:, frames[1:]]
         self.knots = knots = Knots(

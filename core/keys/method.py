@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.bound import Bound
-from ..measure.meter import Gauge, Reading, join_readings, split_times
+from ..measure.meter import ErrorMeter, Measurement, join_measurements, split_times
 from ..motion.curve import Curve
 from ..report import Result, make_report
 from ..settings import Settings
@@ -25,18 +25,18 @@ SHORTEST_WINDOW = 400  # Samples, however many channels there are.
 
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     clip = bound.clip
-    curves, reading = yield from _reduce(bound, settings, tidy=True)
+    curves, measurement = yield from _reduce(bound, settings, tidy=True)
     bounded = settings.keep is None
-    if bounded and reading.loads[:, ~reading.between].max() > 1:
+    if bounded and measurement.relative_errors[:, ~measurement.between].max() > 1:
         # Even the source's keys fell short, so tidying them cost more than it was thought to.
-        curves, reading = yield from _reduce(bound, settings, tidy=False)
+        curves, measurement = yield from _reduce(bound, settings, tidy=False)
     for channel, source in enumerate(clip.curves or ()):
         if source.player:
             curves[channel] = replace(
                 curves[channel], player=partial(_modified, curves[channel], source)
             )
     reduced = clip.with_curves(tuple(curves))
-    report = make_report("keys", bound, reading, bounded)
+    report = make_report("keys", bound, measurement, bounded)
     notes = report.notes
     if settings.keep and reduced.key_count > 1.02 * settings.keep * clip.key_count + 1:
         notes += ("More keys stay than were asked for: ends, steps and holds need them",)
@@ -49,7 +49,7 @@ def _modified(curve: Curve, source: Curve, times: Floats) -> Floats:
     return curve.keyed_at(times) + source.at(times) - source.keyed_at(times)
 
 
-def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curve], Reading]]:
+def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curve], Measurement]]:
     clip, effort = bound.clip, EFFORTS[settings.effort]
     moving = max(int((np.ptp(clip.values, axis=1) > 0).sum()), 1)
     windows = split_times(bound, max(effort.window // moving, SHORTEST_WINDOW))
@@ -60,11 +60,13 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curv
         budgets = list((yield from _share_budget(plan, windows, total, effort)))
 
     fitted: list[list[tuple[Floats, Floats]]] = [[NO_KEYS] for _ in plan.locks]
-    readings = []
+    measurements = []
     for number, (window, budget) in enumerate(zip(windows, budgets, strict=True)):
-        fit = Fit(plan, Gauge(bound, *window))
+        fit = Fit(plan, ErrorMeter(bound, *window))
         job = _fit_window(fit, effort, budget)
-        readings.append((yield from part(job, number / len(windows), (number + 1) / len(windows))))
+        measurements.append(
+            (yield from part(job, number / len(windows), (number + 1) / len(windows)))
+        )
         for channel, keys in fit.fitted_keys().items():
             fitted[channel].append(keys)
 
@@ -72,10 +74,10 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curv
     for lock, parts in zip(plan.locks, fitted, strict=True):
         times, first = np.unique(np.concatenate([times for times, _ in parts]), return_index=True)
         curves.append(lock.reduced(times, np.vstack([keys for _, keys in parts])[first]))
-    return curves, join_readings(readings)
+    return curves, join_measurements(measurements)
 
 
-def _fit_window(fit: Fit, effort: Effort, budget: int | None) -> Job[Reading]:
+def _fit_window(fit: Fit, effort: Effort, budget: int | None) -> Job[Measurement]:
     if not len(fit.channels):
         return (yield from read(fit, fit.curves()))
     multipliers = yield from search.begin(fit, effort)
@@ -108,7 +110,7 @@ def _share_budget(
         return [total]
     needs = []
     for window in windows:
-        fit = Fit(plan, Gauge(plan.bound, *window))
+        fit = Fit(plan, ErrorMeter(plan.bound, *window))
         if len(fit.channels):
             yield from search.begin(fit, effort)
         needs.append(_count(fit))

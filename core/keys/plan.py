@@ -8,7 +8,7 @@ from ..arrays import Floats, Ints
 from ..jobs import Job
 from ..measure.bound import Bound
 from ..measure.scope import changeable_channels, discrete_channels, idle_channels, stops_of
-from ..measure.sensitivity import measure_levers, stray_limits
+from ..measure.sensitivity import deviation_limits, measure_sensitivities
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
@@ -24,8 +24,8 @@ HOLD_SECONDS = 0.25
 class Plan:
     bound: Bound
     locks: list[Locks]  # One for each channel.
-    levers: Floats  # (channels, nodes)
-    strays: Floats  # (channels,): how far each curve may leave its source
+    sensitivities: Floats  # (channels, nodes)
+    max_deviations: Floats  # (channels,): how far each curve may leave its source
     kept_frames: Floats
     offsets: dict[int, Curve]  # Channels with modifiers: the source, to take their effect from.
 
@@ -52,11 +52,11 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
     curves = yield from unflipped_curves(bound, changeable & tidy)
 
     moving = changeable & np.array([not curve.flat.all() for curve in curves])
-    levers = np.zeros((len(curves), len(clip.skeleton)))
-    levers[moving] = yield from measure_levers(bound, np.flatnonzero(moving))
-    strays = stray_limits(bound, levers)
+    sensitivities = np.zeros((len(curves), len(clip.skeleton)))
+    sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
+    max_deviations = deviation_limits(bound, sensitivities)
     if tidy:
-        idle = idle_channels(bound, curves, levers, strays, changeable)
+        idle = idle_channels(bound, curves, sensitivities, max_deviations, changeable)
         for channel in _but_for_the_last_frame(idle, curves):
             curves[channel] = curves[channel].select(slice(1))
 
@@ -82,7 +82,7 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
         if settings.frame_range:
             _keep_outside(lock, *settings.frame_range)
     _close_loop(clip, locks)
-    return Plan(bound, locks, levers, strays, kept_frames, offsets)
+    return Plan(bound, locks, sensitivities, max_deviations, kept_frames, offsets)
 
 
 def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:

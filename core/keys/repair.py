@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..arrays import runs
 from ..jobs import Job
-from ..measure.meter import Reading
+from ..measure.meter import Measurement
 from ..motion.curve import BEZIER, ON_KEY, Curve
 from .effort import Effort
 from .fit import Fit
@@ -24,11 +24,11 @@ BARRIER_FROM = 0.76  # from this share of it.
 MOST_URGENCY = 30
 
 
-def read(fit: Fit, curves: list[Curve]) -> Job[Reading]:
-    return (yield from fit.gauge.read(fit.plan.play(curves, fit.gauge.times)))
+def read(fit: Fit, curves: list[Curve]) -> Job[Measurement]:
+    return (yield from fit.meter.read(fit.plan.play(curves, fit.meter.times)))
 
 
-def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Reading]:
+def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Measurement]:
     """Returns the reading of the final keys."""
     for _ in range(SETTLE_PASSES):
         settled = yield from settle(fit, multipliers, effort)
@@ -36,24 +36,31 @@ def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Reading]:
         if lock_unfit_curves(fit, curves):
             yield from fit.refresh()
             continue
-        reading = yield from read(fit, curves)
-        if settled and reading.holds:
-            return reading
-        if not settled or not (yield from watch(fit, multipliers, reading, effort)):
+        measurement = yield from read(fit, curves)
+        if settled and measurement.holds:
+            return measurement
+        if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
             break
     return (yield from _fall_back(fit))
 
 
-def watch(fit: Fit, multipliers: Multipliers, reading: Reading, effort: Effort) -> Job[bool]:
+def watch(
+    fit: Fit, multipliers: Multipliers, measurement: Measurement, effort: Effort
+) -> Job[bool]:
     """Bring half frames and vertices that are near their limit into the fit, if there are any."""
-    # A half frame has twice the room, so smooth curves give it half the load of its neighbours.
-    beside = np.maximum(np.roll(reading.loads, 1, axis=1), np.roll(reading.loads, -1, axis=1))
-    excess = (reading.loads - beside / 2).max(axis=0)
-    failing = ndimage.maximum_filter1d((reading.loads.max(axis=0) > 1) & reading.between, 9)
+    # A half frame has twice the room, so smooth curves give it half the error of its neighbours.
+    beside = np.maximum(
+        np.roll(measurement.relative_errors, 1, axis=1),
+        np.roll(measurement.relative_errors, -1, axis=1),
+    )
+    excess = (measurement.relative_errors - beside / 2).max(axis=0)
+    failing = ndimage.maximum_filter1d(
+        (measurement.relative_errors.max(axis=0) > 1) & measurement.between, 9
+    )
     samples = ~fit.watched_samples & ((excess > effort.watch) | failing)
-    point_loads = np.where(fit.watched_points, 0, reading.point_loads)
-    points = np.argsort(-point_loads, kind="stable")[:MOST_NEW_POINTS]
-    points = points[point_loads[points] > 0.9]
+    point_errors = np.where(fit.watched_points, 0, measurement.point_errors)
+    points = np.argsort(-point_errors, kind="stable")[:MOST_NEW_POINTS]
+    points = points[point_errors[points] > 0.9]
     if not samples.any() and not len(points):
         return False
     old_samples, old_points = fit.watched_samples.copy(), fit.watched_points.copy()
@@ -79,13 +86,13 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
             return True
         near = ndimage.maximum_filter1d(failing, 3)
         urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
-        push = PUSH * urgency * (1 - aim / np.maximum(state.loads, aim))
-        crowd = CROWD_PUSH * (urgency - 1) * near * np.minimum(state.loads, 1) ** 4
+        push = PUSH * urgency * (1 - aim / np.maximum(state.relative_errors, aim))
+        crowd = CROWD_PUSH * (urgency - 1) * near * np.minimum(state.relative_errors, 1) ** 4
         multipliers.points += push + crowd
-        strays = np.maximum(state.strays / aim, 1)
-        multipliers.curves = multipliers.curves + PUSH * urgency * (1 - 1 / strays)
+        deviations = np.maximum(state.deviations / aim, 1)
+        multipliers.curves = multipliers.curves + PUSH * urgency * (1 - 1 / deviations)
         forces = multipliers.points + push
-        closeness = np.clip((state.loads / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
+        closeness = np.clip((state.relative_errors / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
         fit.weigh(state, forces + BARRIER * urgency * closeness**2, forces, multipliers.curves)
         yield None
 
@@ -120,23 +127,23 @@ def lock_unfit_curves(fit: Fit, curves: list[Curve]) -> bool:
     return changed
 
 
-def _fall_back(fit: Fit) -> Job[Reading]:
+def _fall_back(fit: Fit) -> Job[Measurement]:
     """Use the source's own keys wherever the bound is still broken, until it holds.
 
     All channels go back together: one left as it was would still make up for errors that are gone.
     """
-    times = fit.gauge.times
+    times = fit.meter.times
     while True:
         curves = fit.curves()
         if not lock_unfit_curves(fit, curves):
-            reading = yield from read(fit, curves)
-            failing = reading.loads.max(axis=0) > 1
-            failing[fit.watched_samples] |= ((yield from fit.state()).strays > 1).any(axis=0)
+            measurement = yield from read(fit, curves)
+            failing = measurement.relative_errors.max(axis=0) > 1
+            failing[fit.watched_samples] |= ((yield from fit.state()).deviations > 1).any(axis=0)
             locked = [
                 fit.locks[channel].lock(times[start] - 2 * ON_KEY, times[end - 1] + 2 * ON_KEY)
                 for start, end in runs(failing)
                 for channel in fit.channels
             ]
             if not any(locked):
-                return reading
+                return measurement
         yield from fit.refresh()

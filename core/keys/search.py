@@ -28,12 +28,12 @@ FIRST_PULL = 0.5
 REMOVAL_PRICES = (2.8, 0.65)
 MOVE_REACH = 0.42  # Of the way to the next key.
 STEPS_BEFORE_EDITS = 2
-# A weight follows this power of its load, but changes by no more than these factors in a round.
+# A weight follows this power of its error, but changes by no more than these factors in a round.
 RESPONSE = 3.4
 WEIGHT_STEPS = (0.6, 3.6)
 MOST_WEIGHT = 1.5  # Beyond it, a whole limb contorts for a point whose own curve lacks keys.
 # Error shifts a little in time as keys move, so weights are spread to the neighbouring samples.
-NEIGHBOUR_LOAD = 0.66
+NEIGHBOUR_ERROR = 0.66
 NEIGHBOUR_WEIGHT = 0.16
 
 
@@ -88,14 +88,14 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
 
 
 def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
-    loads, spilled = state.loads.copy(), state.loads * NEIGHBOUR_LOAD
-    np.maximum(loads[:, 1:], spilled[:, :-1], out=loads[:, 1:])
-    np.maximum(loads[:, :-1], spilled[:, 1:], out=loads[:, :-1])
+    relative_errors, spilled = state.relative_errors.copy(), state.relative_errors * NEIGHBOUR_ERROR
+    np.maximum(relative_errors[:, 1:], spilled[:, :-1], out=relative_errors[:, 1:])
+    np.maximum(relative_errors[:, :-1], spilled[:, 1:], out=relative_errors[:, :-1])
     least, most = (step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
-    points = multipliers.points * np.clip(loads / effort.aim, least, most) ** RESPONSE
+    points = multipliers.points * np.clip(relative_errors / effort.aim, least, most) ** RESPONSE
     kernel = [NEIGHBOUR_WEIGHT, 1 - 2 * NEIGHBOUR_WEIGHT, NEIGHBOUR_WEIGHT]
     multipliers.points = np.clip(
         ndimage.correlate1d(points, kernel), effort.least_weight, MOST_WEIGHT
     )
-    factors = np.clip((state.strays / effort.aim) ** 2, *WEIGHT_STEPS)
+    factors = np.clip((state.deviations / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)

@@ -20,19 +20,19 @@ CORNER_COST = 20  # but for corners: where a second difference costs more keys t
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """How the present keys play. A load is a distance over its limit."""
+    """How the present keys play. A relative error is a distance over its limit."""
 
     offsets: Floats  # (channels, samples): from the source curves
     points: Floats  # (3, points, samples)
     poses: Poses | None
     errors: Floats  # (3, points, samples)
-    loads: Floats  # (points, samples)
-    strays: Floats  # (channels, samples): the curves' own loads
+    relative_errors: Floats  # (points, samples)
+    deviations: Floats  # (channels, samples): the curves' own relative errors
 
     @property
     def failing(self) -> Mask:
         """(samples,)."""
-        return (self.loads > 1).any(axis=0) | (self.strays > 1).any(axis=0)
+        return (self.relative_errors > 1).any(axis=0) | (self.deviations > 1).any(axis=0)
 
 
 class Solver:
@@ -42,12 +42,12 @@ class Solver:
     tracks: Tracks
     knots: Knots
     limits: Floats  # (points, samples)
-    stray_limits: Floats  # (channels, samples)
+    deviation_limits: Floats  # (channels, samples)
     _values: Floats  # (all the clip's channels, samples): the source's
     _source: Floats  # (3, points, samples)
 
-    def __init__(self, channels: Ints, levers: Floats) -> None:
-        self.channels, self.levers = channels, levers[channels]
+    def __init__(self, channels: Ints, sensitivities: Floats) -> None:
+        self.channels, self.sensitivities = channels, sensitivities[channels]
         self.keys: Floats = np.zeros((0, 2))  # Values and slopes.
         self.rng = np.random.default_rng(0)
         self._usual: Floats | None = None
@@ -65,20 +65,30 @@ class Solver:
             values.astype(self._source.dtype), self.tracks.times
         )
         errors = points - self._source
-        loads = np.nan_to_num(norms(errors) / self.limits, copy=False, nan=1e3, posinf=1e3)
+        relative_errors = np.nan_to_num(
+            norms(errors) / self.limits, copy=False, nan=1e3, posinf=1e3
+        )
         yield None
-        return State(offsets, points, poses, errors, loads, np.abs(offsets) / self.stray_limits)
+        return State(
+            offsets, points, poses, errors, relative_errors, np.abs(offsets) / self.deviation_limits
+        )
 
     def weigh(self, state: State, stiffness: Floats, forces: Floats, pull: Floats) -> None:
-        """Set the weights of squared loads: the points' (points, samples), and the curves' own.
+        """Set the weights of squared errors: the points' (points, samples), and the curves' own.
 
         `forces` are the weights that pull each point to its source. Any `stiffness` beyond them
         only resists change.
         """
-        scale, levers = 1 / self.limits**2, self.levers
-        pull = pull / self.stray_limits**2
+        scale, sensitivities = 1 / self.limits**2, self.sensitivities
+        pull = pull / self.deviation_limits**2
         self.quadratic = Quadratic(
-            self.body, self.channels, levers, state.poses, state.points, stiffness * scale, pull
+            self.body,
+            self.channels,
+            sensitivities,
+            state.poses,
+            state.points,
+            stiffness * scale,
+            pull,
         )
         if self._usual is None:
             self._usual = self.quadratic.stiffness.mean(axis=1, keepdims=True)
@@ -110,7 +120,9 @@ class Solver:
 
     def begin(self, editor: Editor) -> None:
         self.knots = editor.system.knots
-        self.keys = editor.system.fit(self.knots.loads(self.tracks.target * self.weights.fitted))
+        self.keys = editor.system.fit(
+            self.knots.right_sides(self.tracks.target * self.weights.fitted)
+        )
 
     def editor(self, steps: int) -> tuple[Editor, Floats]:
         """Refit under the present weights. Returns an editor, and each channel's misses."""

@@ -145,11 +145,11 @@ class Knots:
         gram[:, 1::2] *= self.gaps
         return gram
 
-    def loads(self, weighted_goal: Floats) -> Floats:
+    def right_sides(self, weighted_goal: Floats) -> Floats:
         """(4, keys): each segment's right-hand side."""
-        loads = _SHAPES[self.tracks.straight] @ self.moments(weighted_goal, 4)
-        loads[1::2] *= self.gaps
-        return loads
+        right_sides = _SHAPES[self.tracks.straight] @ self.moments(weighted_goal, 4)
+        right_sides[1::2] *= self.gaps
+        return right_sides
 
     @cached_property
     def basis(self) -> sparse.csr_array:
@@ -235,10 +235,10 @@ class LeastSquares:
     def solve(self, right: Floats) -> Floats:
         return lapack.dpbtrs(self._factor, right.ravel(), lower=1)[0].reshape(-1, 2)
 
-    def fit(self, loads: Floats) -> Floats:
-        """(keys, 2): the values and slopes nearest to the goal that gave `loads`."""
-        knots, sums = self.knots, loads[:2].copy()
-        sums[:, 1:] += loads[2:, :-1]
+    def fit(self, right_sides: Floats) -> Floats:
+        """(keys, 2): the values and slopes nearest to the goal that gave `right_sides`."""
+        knots, sums = self.knots, right_sides[:2].copy()
+        sums[:, 1:] += right_sides[2:, :-1]
         # Solving for the step from the prior keeps large values from swamping small errors.
         prior = knots.prior.T
         right = sums - blocks.apply(self.own, prior) + self.pull.T * prior

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..errors import KinepackError
 from ..motion.clip import MAX_FRAMES, MAX_SAMPLES
 from .binary import DamagedError, Reader, Writer, require
-from .header import Names, read_header, write_header
+from .header import ClipHeader, read_header, write_header
 from .layout import CLOUDS, Layout, read_layout, write_layout
 
 MAGIC = b"\x89KPK"
@@ -15,10 +15,10 @@ MAX_FILE_SAMPLES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredClip:
     """One clip as a file holds it."""
 
-    names: Names
+    names: ClipHeader
     layout: Layout
     blocks: list[bytes]
     clouds: tuple[memoryview, ...] = ()  # A volumetric take's model, and then each frame.
@@ -86,11 +86,11 @@ class Chunks:
         return payload
 
 
-def write_file(clips: list[Stored]) -> bytes:
+def write_file(clips: list[StoredClip]) -> bytes:
     return join_chunks(MAGIC, payloads_of(clips))
 
 
-def payloads_of(clips: list[Stored]) -> list[bytes]:
+def payloads_of(clips: list[StoredClip]) -> list[bytes]:
     if not clips:
         raise KinepackError("a .kpk file needs at least one clip")
     payloads = [write_header([clip.names for clip in clips])]
@@ -99,7 +99,7 @@ def payloads_of(clips: list[Stored]) -> list[bytes]:
     return payloads
 
 
-def read_file(data: bytes | memoryview) -> list[Stored]:
+def read_file(data: bytes | memoryview) -> list[StoredClip]:
     """Checks all of the file, and decodes no block."""
     check_start(bytes(data[:8]), MAGIC, ".kpk file")
     chunks, clips, samples = Chunks(data), [], 0
@@ -115,7 +115,7 @@ def read_file(data: bytes | memoryview) -> list[Stored]:
             clouds <= min(MAX_FRAMES, MAX_SAMPLES // len(names.channels)), "it has too many clouds"
         )
         clips.append(
-            Stored(
+            StoredClip(
                 names, layout, blocks, tuple(chunks.view() for _ in range(clouds + bool(clouds)))
             )
         )

@@ -11,12 +11,12 @@ from ..motion.clip import MAX_VALUE, Clip
 from ..motion.curve import Curve
 from . import perceptual_slice, wavelet_block
 from .binary import DamagedError, require
-from .container import Stored
-from .foot_cleanup import put_back, read_plants
+from .container import StoredClip
+from .foot_cleanup import put_back, read_contacts
 from .key_curves import read_curves
-from .layout import KEY_CURVES, PLANTS, SHARED, Layout
+from .layout import CONTACTS, KEY_CURVES, SHARED, Layout
 from .vq import preview_block
-from .vq.codebook import Book
+from .vq.codebook import Codebook
 from .vq.scheme import read_scheme
 
 WAVELET, PERCEPTUAL, VQ, PREVIEW = 1, 2, 3, 4  # The methods' numbers.
@@ -29,23 +29,25 @@ _DECODERS: dict[int, Decoder] = {
 }
 
 
-def _decoder(layout: Layout, book: Book | None) -> Decoder:
+def _decoder(layout: Layout, codebook: Codebook | None) -> Decoder:
     if layout.method == VQ:
-        return read_scheme(layout.parts.get(SHARED, b""), len(layout.coded), book).decode_block
+        return read_scheme(layout.parts.get(SHARED, b""), len(layout.coded), codebook).decode_block
     if layout.method not in _DECODERS:
         raise DamagedError(f"it uses method {layout.method}, which this Kinepack lacks; update it")
     return _DECODERS[layout.method]
 
 
 def decode(
-    stored: Stored, frames: tuple[float, float] | None = None, book: Book | None = None
+    stored: StoredClip, frames: tuple[float, float] | None = None, codebook: Codebook | None = None
 ) -> Clip:
     """With `frames`, only the blocks from the first of them to the last are decoded."""
     with np.errstate(all="ignore"):  # What a damaged file gives is refused as out of range.
-        return _decode(stored, frames, book)
+        return _decode(stored, frames, codebook)
 
 
-def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | None) -> Clip:
+def _decode(
+    stored: StoredClip, frames: tuple[float, float] | None, codebook: Codebook | None
+) -> Clip:
     names, layout = stored.names, stored.layout
     first, last = 0, len(layout.times) - 1
     if frames is not None:
@@ -60,22 +62,22 @@ def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | Non
             )
         first = max(int(np.searchsorted(layout.times, frames[0], "right")) - 1, 0)
         last = min(int(np.searchsorted(layout.times, frames[1])), last)
-    plants, start, end = None, first, last
-    if PLANTS in layout.parts:
-        plants = read_plants(layout.parts[PLANTS], layout, len(names.skeleton))
-        start, end = plants.reach(layout, first, last)
+    stored_contacts, start, end = None, first, last
+    if CONTACTS in layout.parts:
+        stored_contacts = read_contacts(layout.parts[CONTACTS], layout, len(names.skeleton))
+        start, end = stored_contacts.reach(layout, first, last)
     times = layout.times[start : end + 1]
     values = np.empty((len(names.channels), len(times)))
     if len(layout.coded):
-        values[layout.coded] = _coded_samples(stored, _decoder(layout, book), start, end)
+        values[layout.coded] = _coded_samples(stored, _decoder(layout, codebook), start, end)
     fixed = layout.fixed
     if KEY_CURVES in layout.parts:
         fixed = dict(enumerate(read_curves(layout.parts[KEY_CURVES], layout.times, len(values))))
     for channel, value in fixed.items():
         values[channel] = value.at(times) if isinstance(value, Curve) else value
     clip = Clip(names.name, names.skeleton, names.channels, times, values, layout.fps)
-    if plants:
-        put_back(plants, layout, clip, start)
+    if stored_contacts:
+        put_back(stored_contacts, layout, clip, start)
     require(np.abs(values).max() < MAX_VALUE, "it decodes to values that are out of range")
 
     asked = slice(first - start, last - start + 1)
@@ -89,7 +91,7 @@ def _decode(stored: Stored, frames: tuple[float, float] | None, book: Book | Non
     )
 
 
-def _coded_samples(stored: Stored, decoder: Decoder, first: int, last: int) -> Floats:
+def _coded_samples(stored: StoredClip, decoder: Decoder, first: int, last: int) -> Floats:
     layout, loop = stored.layout, stored.layout.loop
     places, cycle = layout.places[first : last + 1], int(layout.places[-1])
     start, end = int(places[0]), int(places[-1]) + 1
@@ -106,7 +108,7 @@ def _coded_samples(stored: Stored, decoder: Decoder, first: int, last: int) -> F
     return sequence[:, places - start] if len(layout.holds) else sequence
 
 
-def _sequence(stored: Stored, decoder: Decoder, start: int, end: int) -> Floats:
+def _sequence(stored: StoredClip, decoder: Decoder, start: int, end: int) -> Floats:
     """Where two blocks overlap, the first fades into the second so that no seam shows."""
     layout = stored.layout
     sequence, reached = np.empty((len(layout.coded), end - start)), 0

@@ -38,7 +38,7 @@ class Contact:
 
 
 @dataclass(frozen=True, eq=False)
-class Plants:
+class StoredContacts:
     stride: int  # Samples.
     exponent: int  # Of the step.
     rounds: int
@@ -77,7 +77,7 @@ class Plants:
         return int(near.min(initial=first)), int(near.max(initial=last))
 
 
-def read_plants(data: bytes, layout: Layout, node_count: int) -> Plants:
+def read_contacts(data: bytes, layout: Layout, node_count: int) -> StoredContacts:
     reader, samples = Reader(data), len(layout.times)
     stride, rounds = reader.count("a stride", samples, 1), reader.count("rounds", MOST_ROUNDS, 1)
     sites = reader.count("the number of planted joints", MOST_SITES, 1)
@@ -97,7 +97,7 @@ def read_plants(data: bytes, layout: Layout, node_count: int) -> Plants:
         start = gap + (contacts[-1].knots[-1] if contacts and contacts[-1].site == site else 0)
         contacts.append(Contact(site, start + np.append(0, np.cumsum(own_lengths)), own_moves))
         require(int(contacts[-1].knots[-1]) * stride < samples, "a contact lies past its end")
-    return Plants(stride, exponent, rounds, nodes, tips > 0, limbs, contacts)
+    return StoredContacts(stride, exponent, rounds, nodes, tips > 0, limbs, contacts)
 
 
 def limb_channels(clip: Clip, layout: Layout, top: int, nodes: Ints) -> Ints:
@@ -107,14 +107,17 @@ def limb_channels(clip: Clip, layout: Layout, top: int, nodes: Ints) -> Ints:
     return layout.coded[between & (clip.props[layout.coded] == "rotation")]
 
 
-def put_back(plants: Plants, layout: Layout, clip: Clip, first: int) -> None:
+def put_back(stored_contacts: StoredContacts, layout: Layout, clip: Clip, first: int) -> None:
     """Change the values of `clip`, which starts at sample `first`, in place."""
-    part, rows, numbers = clip.part_moving(plants.nodes)
-    nodes, local = numbers[plants.nodes], clip.skeleton.tails[plants.nodes] * plants.tips[:, None]
+    part, rows, numbers = clip.part_moving(stored_contacts.nodes)
+    nodes, local = (
+        numbers[stored_contacts.nodes],
+        clip.skeleton.tails[stored_contacts.nodes] * stored_contacts.tips[:, None],
+    )
     limbs = []
-    for top in np.unique(plants.limbs).tolist():
-        sites = np.flatnonzero(plants.limbs == top)
-        channels = limb_channels(clip, layout, top, plants.nodes[sites])
+    for top in np.unique(stored_contacts.limbs).tolist():
+        sites = np.flatnonzero(stored_contacts.limbs == top)
+        channels = limb_channels(clip, layout, top, stored_contacts.nodes[sites])
         fits = len(sites) <= MOST_LIMB_SITES and 0 < len(channels) <= MOST_LIMB_CHANNELS
         require(fits, "a planted limb has too many joints, or none that turns")
         limbs.append((sites, np.searchsorted(rows, channels)))
@@ -126,10 +129,10 @@ def put_back(plants: Plants, layout: Layout, clip: Clip, first: int) -> None:
         kept[n] if n < len(kept) else forward(part, values[:, s]) for n, s in enumerate(spans)
     )
     paths = np.concatenate([carried_points(p.world, nodes, local) for p in worlds], axis=2)
-    goals, weights = _goals(plants, layout, paths, first)
+    goals, weights = _goals(stored_contacts, layout, paths, first)
     axes = np.where(np.arange(3) == "XYZ".index(clip.skeleton.up), HEIGHT_WEIGHT, 1)[:, None, None]
     for number, span in enumerate(spans):
-        for round_ in range(plants.rounds):
+        for round_ in range(stored_contacts.rounds):
             fresh = round_ or number >= len(kept)
             poses = forward(part, values[:, span]) if fresh else kept[number]
             points = carried_points(poses.world, nodes, local)
@@ -181,18 +184,23 @@ def _eased(share: Floats) -> Floats:
     return share * share * (3 - 2 * share)
 
 
-def _goals(plants: Plants, layout: Layout, paths: Floats, first: int) -> tuple[Floats, Floats]:
+def _goals(
+    stored_contacts: StoredContacts, layout: Layout, paths: Floats, first: int
+) -> tuple[Floats, Floats]:
     """Where the sites should be (3, sites, samples), and how much that counts (sites, samples).
 
     Time is the place in the coded sequence, so that a stop of the whole body stays still.
     """
     played, ease = layout.places[first : first + paths.shape[2]], _ease_samples(layout)
     places, firsts, repeated = np.unique(played, return_index=True, return_inverse=True)
-    paths, count, step = paths.take(firsts, 2), len(places), step_sizes(plants.exponent)
+    paths, count, step = paths.take(firsts, 2), len(places), step_sizes(stored_contacts.exponent)
     shifts, weights = np.zeros_like(paths), np.zeros(paths.shape[1:])
     inside = np.zeros(weights.shape, bool)
-    for contact in plants.contacts:
-        knots, site = layout.places[contact.knots * plants.stride] - places[0], contact.site
+    for contact in stored_contacts.contacts:
+        knots, site = (
+            layout.places[contact.knots * stored_contacts.stride] - places[0],
+            contact.site,
+        )
         if knots[0] < 0 or knots[-1] >= count:
             continue
         own = slice(knots[0], knots[-1] + 1)

@@ -26,7 +26,7 @@ _CHANNEL_OF = {letter: (p, i) for p, row in _LETTERS.items() for i, letter in en
 
 
 @dataclass(frozen=True, eq=False)
-class Names:
+class ClipHeader:
     """What the header says of one clip."""
 
     name: str
@@ -35,11 +35,11 @@ class Names:
     extras: dict[str, Any]
 
     @classmethod
-    def of(cls, clip: Clip) -> "Names":
+    def of(cls, clip: Clip) -> "ClipHeader":
         return cls(clip.name, clip.skeleton, clip.channels, clip.extras)
 
 
-def write_header(clips: list[Names]) -> bytes:
+def write_header(clips: list[ClipHeader]) -> bytes:
     skeletons: list[dict[str, Any]] = []
     entries = []
     for clip in clips:
@@ -53,7 +53,7 @@ def write_header(clips: list[Names]) -> bytes:
     return deflate(text.encode("ascii"), DICTIONARY)
 
 
-def read_header(data: bytes | memoryview) -> list[Names]:
+def read_header(data: bytes | memoryview) -> list[ClipHeader]:
     text = inflate(data, MAX_HEADER_BYTES, DICTIONARY)
     try:
         header = json.loads(text)
@@ -69,7 +69,7 @@ def read_header(data: bytes | memoryview) -> list[Names]:
             channels = _read_channels(entry["channels"], skeleton)
             channel_count += len(channels)
             require(channel_count <= 50 * MAX_CHANNELS, "too many channels")
-            clips.append(Names(_text(entry["name"]), skeleton, channels, extras))
+            clips.append(ClipHeader(_text(entry["name"]), skeleton, channels, extras))
     except (
         ValueError,
         KeyError,

@@ -16,7 +16,7 @@ MAX_BLOCK_VALUES = 2**23
 MAX_DETAIL_BYTES = 2**29
 MAX_TIME = 2.0**24
 MAX_PART_BYTES = 2**24
-SHARED, PLANTS, KEY_CURVES, CLOUDS = 1, 2, 3, 4  # The optional parts of a layout.
+SHARED, CONTACTS, KEY_CURVES, CLOUDS = 1, 2, 3, 4  # The optional parts of a layout.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Layout:
     max_error_mm: float = 0.0
     mean_error_mm: float = 0.0
     tolerance_mm: float = 0.0  # Zero where the aim was a size.
-    # SHARED: what all of a method's blocks need. PLANTS: contacts. KEY_CURVES: reduced keys.
+    # SHARED: what all of a method's blocks need. CONTACTS: contacts. KEY_CURVES: reduced keys.
     # CLOUDS: how many point clouds follow the blocks.
     parts: dict[int, bytes] = field(default_factory=dict)
 

@@ -33,7 +33,7 @@ def _sizes(length: int) -> list[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class SliceTransform:
     """A slice's coefficients, ready to be cut to any number.
 
     The transform is periodic, so the straight line from the first sample to the last is taken out
@@ -46,7 +46,7 @@ class Analysis:
     variation: Floats  # (channels,): the mean change from frame to frame
 
     @classmethod
-    def of(cls, samples: Floats) -> "Analysis":
+    def of(cls, samples: Floats) -> "SliceTransform":
         rises = samples[:, -1] - samples[:, 0]
         coarse, bands = samples - rises[:, None] * _ramp(samples.shape[1]), []
         while coarse.shape[1] > 1:

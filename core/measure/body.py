@@ -12,7 +12,7 @@ from ..motion.bone_axes import bone_axes, visible_tails
 from ..motion.clip import Clip
 from ..motion.kinematics import Poses, forward
 from ..motion.skeleton import Skeleton
-from .character import Figure
+from .character import Character
 
 SHELL, TAIL, VERTEX = range(3)
 # Samples that an outside evaluator poses between pauses: a heavy rig takes 5 ms for each.
@@ -26,7 +26,7 @@ class Body:
     """Six points on the shell around each joint, the bones' tails, and the skin."""
 
     clip: Clip
-    figure: Figure
+    character: Character
     bind: sparse.csr_array  # (points, 4 * nodes), as in Skin
     owners: Ints  # (points,)
     kinds: Ints  # (points,): SHELL, TAIL or VERTEX; the vertices come last
@@ -34,7 +34,7 @@ class Body:
 
     @property
     def kinematic(self) -> bool:
-        return self.figure.evaluate is None or self.figure.bones_agree
+        return self.character.evaluate is None or self.character.bones_agree
 
     @cached_property
     def _bind32(self) -> sparse.csr_array:
@@ -69,13 +69,13 @@ class Body:
 
     def pose(self, values: Floats, times: Floats) -> Job[tuple[Floats, Poses | None]]:
         """The points (3, points, samples), and the poses if the core's kinematics made them."""
-        if self.figure.evaluate is None:
+        if self.character.evaluate is None:
             poses = forward(self.clip, values)
             return self.carried(poses.world), poses
         points = np.empty((3, len(self.owners), len(times)), values.dtype)
         for start in range(0, len(times), EVALUATION_BATCH):
             batch = slice(start, start + EVALUATION_BATCH)
-            world, vertices = self.figure.evaluate(values[:, batch], times[batch])
+            world, vertices = self.character.evaluate(values[:, batch], times[batch])
             points[:, :, batch] = self.carried(world)
             vertices = vertices[:, self.vertices]
             skin = points[:, len(self.owners) - len(self.vertices) :, batch]
@@ -109,11 +109,13 @@ class Body:
         return chosen
 
 
-def make_body(clip: Clip, figure: Figure, shell: float) -> Body:
+def make_body(clip: Clip, character: Character, shell: float) -> Body:
     """`shell` is the radius around each joint, in the clip's units and in world space."""
-    skeleton, skin = clip.skeleton, figure.skin
-    measured = np.flatnonzero(_measured(skeleton, figure))
-    radii = shell / (object_scales(clip) if figure.object_scales is None else figure.object_scales)
+    skeleton, skin = clip.skeleton, character.skin
+    measured = np.flatnonzero(_measured(skeleton, character))
+    radii = shell / (
+        object_scales(clip) if character.object_scales is None else character.object_scales
+    )
     local, owners, kinds = [], [], []
     # A bone on the edge of the importer's length limit may get either shape: cover both.
     tails, other_tails = (visible_tails(skeleton, clip.metres_per_unit * k) for k in (1.01, 0.99))
@@ -130,12 +132,12 @@ def make_body(clip: Clip, figure: Figure, shell: float) -> Body:
         owners += skin.owners.tolist()
         kinds += [VERTEX] * len(skin.owners)
     vertices = np.arange(len(skin.owners) if skin else 0)
-    return Body(clip, figure, bind, np.array(owners, int), np.array(kinds), vertices)
+    return Body(clip, character, bind, np.array(owners, int), np.array(kinds), vertices)
 
 
-def _measured(skeleton: Skeleton, figure: Figure) -> Mask:
-    if figure.measured is not None:
-        return figure.measured
+def _measured(skeleton: Skeleton, character: Character) -> Mask:
+    if character.measured is not None:
+        return character.measured
     return skeleton.is_object if skeleton.is_object.all() else ~skeleton.is_object
 
 
@@ -161,18 +163,20 @@ def object_scales(clip: Clip) -> Floats:
     return scales
 
 
-def rig_size(clip: Clip, figure: Figure) -> float:
+def rig_size(clip: Clip, character: Character) -> float:
     """The longest side of the box around the character at rest, in the clip's units."""
-    if figure.size:
-        return figure.size
+    if character.size:
+        return character.size
     skeleton = clip.skeleton
-    body = make_body(clip, figure, 0.0)
-    scale = (object_scales(clip) if figure.object_scales is None else figure.object_scales).max()
+    body = make_body(clip, character, 0.0)
+    scale = (
+        object_scales(clip) if character.object_scales is None else character.object_scales
+    ).max()
     world = skeleton.in_armature()
     points = body.carried(world[:, :3].transpose(1, 0, 2)[..., None])
-    if not figure.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
+    if not character.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
         return max(float(np.ptp(forward(clip, clip.values).world[:, :, 3], axis=-1).max()), 1.0)
     bones = ~skeleton.is_object[body.owners]
-    if bones.any() and figure.object_scales is None:
+    if bones.any() and character.object_scales is None:
         scale = object_scales(clip)[body.owners[bones][0]]
     return float(np.ptp(points[:, bones] if bones.any() else points, axis=1).max() * scale) or 1.0

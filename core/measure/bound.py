@@ -13,7 +13,7 @@ from ..lengths import Length
 from ..motion.clip import Clip, nearest
 from ..settings import Settings
 from .body import SHELL, TAIL, VERTEX, Body, make_body, rig_size
-from .character import Figure
+from .character import Character
 from .contacts import planted
 
 CONTACT_SHARE = 0.25
@@ -57,11 +57,11 @@ class Bound:
         return np.maximum(limits - self.rounding, limits / 20).astype(self.dtype)
 
 
-def make_bound(clip: Clip, settings: Settings, figure: Figure) -> Job[Bound]:
-    size, unit = rig_size(clip, figure), clip.metres_per_unit
+def make_bound(clip: Clip, settings: Settings, character: Character) -> Job[Bound]:
+    size, unit = rig_size(clip, character), clip.metres_per_unit
     tolerance = settings.tolerance_length.in_units(size, unit)
     shell = settings.shell_length.in_units(size, unit)
-    body = make_body(clip, figure, shell)
+    body = make_body(clip, character, shell)
     joints, sites, travel, reach = yield from _follow_joints(body)
 
     notes = []
@@ -95,7 +95,7 @@ def scale_hint(clip: Clip, settings: Settings) -> list[str]:
     """For a capture, whose file does not say what its unit is."""
     if settings.tolerance_length.relative or clip.skeleton.up != "Y":
         return []
-    metres = rig_size(clip, Figure()) * clip.metres_per_unit
+    metres = rig_size(clip, Character()) * clip.metres_per_unit
     plausible = PLAUSIBLE_METRES[0] < metres < PLAUSIBLE_METRES[1]
     return [f"The rig is {metres:.3g} m tall; if it should not be, set --scale"] * (not plausible)
 

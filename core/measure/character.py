@@ -24,7 +24,7 @@ class Skin:
 
 
 @dataclass(frozen=True, eq=False)
-class Figure:
+class Character:
     skin: Skin | None = None
     measured: Mask | None = None  # (nodes,): whose joints count. By default, every bone.
     # Stands in for the core's kinematics on a rig that they do not reproduce.

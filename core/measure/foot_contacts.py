@@ -8,7 +8,7 @@ from ..arrays import Floats, Ints, Mask, norms
 from ..motion.clip import Clip
 from ..motion.kinematics import carried_points, forward
 from ..motion.skeleton import Skeleton
-from .character import Figure
+from .character import Character
 from .contacts import planted
 
 LOOKS_PER_SECOND = 30  # Oftener, the path of a still foot would be mostly capture noise.
@@ -18,7 +18,7 @@ LOOKS_AT_ONCE = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Footing:
+class FootContacts:
     """A site is a joint or the tip of a last bone. Only those that are ever planted are listed."""
 
     clip: Clip
@@ -75,15 +75,15 @@ def limb_tops(skeleton: Skeleton) -> Ints:
     return tops
 
 
-def find_footing(clip: Clip, size: float, figure: Figure) -> Footing | None:
+def find_foot_contacts(clip: Clip, size: float, character: Character) -> FootContacts | None:
     skeleton, stride = clip.skeleton, max(round(clip.fps / LOOKS_PER_SECOND), 1)
     tops, times = limb_tops(skeleton), clip.whole_frames[::stride]
-    bones = ~skeleton.is_object if figure.measured is None else figure.measured
+    bones = ~skeleton.is_object if character.measured is None else character.measured
     leaves = ~np.isin(np.arange(len(skeleton)), skeleton.parents)
     joints = bones & (tops >= 0) & (tops != np.arange(len(skeleton)))
     joints &= skeleton.rest[:, :3, 3].any(axis=1)
     has_tip = bones & (tops >= 0) & leaves & skeleton.tails.any(axis=1)
-    has_tip &= not (figure.skin and figure.skin.deformed)  # Importers make tips up.
+    has_tip &= not (character.skin and character.skin.deformed)  # Importers make tips up.
     nodes = np.append(np.flatnonzero(joints), np.flatnonzero(has_tip))
     tips = np.arange(len(nodes)) >= joints.sum()
     if not len(nodes):
@@ -97,4 +97,6 @@ def find_footing(clip: Clip, size: float, figure: Figure) -> Footing | None:
     if not used.any():
         return None
     nodes = nodes[used]
-    return Footing(clip, size, times, nodes, tips[used], tops[nodes], paths[:, used], down[used])
+    return FootContacts(
+        clip, size, times, nodes, tips[used], tops[nodes], paths[:, used], down[used]
+    )

@@ -18,46 +18,48 @@ STRETCH_SAMPLES = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
-    """Distances are in the clip's units. A load is a distance over its limit: at most 1 holds."""
+class Measurement:
+    """Distances are in the clip's units. A relative error is a distance over its limit."""
 
     times: Floats  # (samples,)
     between: Mask  # (samples,): the half frames
     distances: Floats  # (nodes, samples): each node's largest; zero on half frames
-    loads: Floats  # (nodes, samples)
-    point_loads: Floats  # (points,): each point's largest
+    relative_errors: Floats  # (nodes, samples)
+    point_errors: Floats  # (points,): each point's largest
     frame_means: Floats  # (whole frames,): over the joints' points
 
     @property
     def holds(self) -> bool:
-        return bool(self.loads.max() <= 1)
+        return bool(self.relative_errors.max() <= 1)
 
     @property
     def shares_of_worst(self) -> Floats:
-        """Stands in for the loads where the aim was a size, so that nothing is a limit."""
+        """Stands in for relative errors where the aim was a size, so that nothing is a limit."""
         return self.distances / (float(self.distances.max()) or 1.0)
 
 
-def join_readings(readings: Sequence[Reading]) -> Reading:
+def join_measurements(measurements: Sequence[Measurement]) -> Measurement:
     """One reading from those of consecutive stretches, each starting on the last one's end."""
 
     def joined(name: str) -> np.ndarray:
-        parts = [getattr(reading, name) for reading in readings]
+        parts = [getattr(measurement, name) for measurement in measurements]
         return np.concatenate([parts[0], *(part[..., 1:] for part in parts[1:])], axis=-1)
 
-    point_loads = np.array([reading.point_loads for reading in readings]).max(axis=0)
+    point_errors = np.array([measurement.point_errors for measurement in measurements]).max(axis=0)
     times, between, means = joined("times"), joined("between"), joined("frame_means")
-    return Reading(times, between, joined("distances"), joined("loads"), point_loads, means)
+    return Measurement(
+        times, between, joined("distances"), joined("relative_errors"), point_errors, means
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class _Source:
+class _SourcePoints:
     points: Floats  # (3, points, samples)
     chords: Floats  # (3, points, half frames): midway between the frames on either side
     bends: Floats  # (points, half frames): what the source's own curvature leaves open
 
 
-class Gauge:
+class ErrorMeter:
     """Checks every whole frame, source key time and half frame from `start` to `end`.
 
     On a half frame the distance is to the source or to its chord, whichever is nearer, less a
@@ -80,40 +82,47 @@ class Gauge:
         cuts = [0, *np.flatnonzero(self.whole)[step:-2:step].tolist(), len(self.times) - 1]
         self._pieces = [slice(a, b + 1) for a, b in itertools.pairwise(cuts)]
         self._keeps = count * len(self.times) <= KEPT_POINT_SAMPLES
-        self._sources: dict[int, _Source] = {}
+        self._sources: dict[int, _SourcePoints] = {}
         self.source_values = clip.at(self.times)
 
-    def read(self, values: Floats) -> Job[Reading]:
+    def read(self, values: Floats) -> Job[Measurement]:
         """`values` (channels, samples) are the result's, at `self.times`."""
-        readings = []
+        measurements = []
         for piece in self._pieces:
             source = self._sources.get(piece.start) or (yield from self._source(piece))
             if self._keeps:
                 self._sources[piece.start] = source
-            readings.append((yield from self._read_piece(piece, source, values[:, piece])))
+            measurements.append((yield from self._read_piece(piece, source, values[:, piece])))
             yield None
-        return join_readings(readings)
+        return join_measurements(measurements)
 
-    def _source(self, piece: slice) -> Job[_Source]:
+    def _source(self, piece: slice) -> Job[_SourcePoints]:
         times, values = self.times[piece], self.source_values[:, piece].astype(self.bound.dtype)
         points = yield from self.bound.body.points(values, times)
         frames = points[:, :, self.whole[piece]]
         before = np.cumsum(self.whole[piece])[self.between[piece]] - 1
         chords = (frames[:, :, before] + frames[:, :, before + 1]) / 2
-        return _Source(points, chords, bend_allowance(frames, before))
+        return _SourcePoints(points, chords, bend_allowance(frames, before))
 
-    def _read_piece(self, piece: slice, source: _Source, values: Floats) -> Job[Reading]:
+    def _read_piece(self, piece: slice, source: _SourcePoints, values: Floats) -> Job[Measurement]:
         body, times, between = self.bound.body, self.times[piece], self.between[piece]
         points = yield from body.points(values.astype(self.bound.dtype), times)
         distances = norms(points - source.points)
         to_chord = norms(points[:, :, between] - source.chords)
         distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
         distances = np.nan_to_num(distances, copy=False, nan=np.inf)
-        loads = distances / self.bound.limits(body, times, between)
+        relative_errors = distances / self.bound.limits(body, times, between)
         joints = body.kinds != VERTEX
         means = distances[joints][:, self.whole[piece]].mean(axis=0, dtype=float)
         largest = np.where(between, 0, body.largest_per_node(distances))
-        return Reading(times, between, largest, body.largest_per_node(loads), loads.max(1), means)
+        return Measurement(
+            times,
+            between,
+            largest,
+            body.largest_per_node(relative_errors),
+            relative_errors.max(1),
+            means,
+        )
 
 
 def bend_allowance(frames: Floats, before: Ints) -> Floats:
@@ -133,11 +142,11 @@ def split_times(bound: Bound, longest: int) -> list[tuple[float, float]]:
     return [(float(a), float(b)) for a, b in itertools.pairwise(cuts)]
 
 
-def measure_clip(bound: Bound, result: Clip) -> Job[Reading]:
+def measure_clip(bound: Bound, result: Clip) -> Job[Measurement]:
     """Read a whole result, a stretch at a time so that memory stays flat."""
-    stretches, readings = split_times(bound, STRETCH_SAMPLES), []
+    stretches, measurements = split_times(bound, STRETCH_SAMPLES), []
     for start, end in stretches:
-        gauge = Gauge(bound, start, end)
-        readings.append((yield from gauge.read(result.at(gauge.times))))
-        yield len(readings) / len(stretches)
-    return join_readings(readings)
+        meter = ErrorMeter(bound, start, end)
+        measurements.append((yield from meter.read(result.at(meter.times))))
+        yield len(measurements) / len(stretches)
+    return join_measurements(measurements)

@@ -7,7 +7,7 @@ from ..motion.kinematics import Poses
 from .body import Body
 from .sensitivity import Jacobian, rigid_channels
 
-# A lever is the reach of a node's farthest point; this is the mean square over all of them.
+# A sensitivity is that of a node's farthest point; this is the mean square over all of them.
 LEVER_SPREAD = 0.5
 # A channel can be idle in one pose and not in the next, as a quaternion's W is near rest.
 LEAST_LEVER = 0.1
@@ -25,7 +25,7 @@ class Quadratic:
         self,
         body: Body,
         channels: Ints,
-        levers: Floats,
+        sensitivities: Floats,
         poses: Poses | None,
         points: Floats,
         weights: Floats,
@@ -33,10 +33,11 @@ class Quadratic:
     ) -> None:
         self.rigid = rigid = rigid_channels(body, channels)
         self._own = pull.astype(float)
-        # The Jacobian takes a vertex to move with its owner alone; levers cover its other bones.
+        # The Jacobian takes a vertex to move with its owner alone.
+        # The sensitivities cover its other bones.
         below = body.clip.skeleton.moved_by[:, body.clip.nodes[channels]].T
-        beyond = np.where(rigid[:, None] & below, 0, levers)
-        self._levers, self._per_node = levers, body.by_owner @ weights
+        beyond = np.where(rigid[:, None] & below, 0, sensitivities)
+        self._sensitivities, self._per_node = sensitivities, body.by_owner @ weights
         if beyond.any():
             self._own += LEVER_SPREAD * beyond**2 @ self._per_node
         self.stiffness = self._own.copy()  # (channels, samples)
@@ -47,7 +48,9 @@ class Quadratic:
 
     def stiffen(self, shares: Floats) -> None:
         """Count these shares of each channel's stiffness as its own, which no other can offset."""
-        more = shares * np.maximum(self.stiffness, LEAST_LEVER * self._levers**2 @ self._per_node)
+        more = shares * np.maximum(
+            self.stiffness, LEAST_LEVER * self._sensitivities**2 @ self._per_node
+        )
         self._own += more
         self.stiffness += more
 

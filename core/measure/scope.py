@@ -39,14 +39,18 @@ def exact_channels(clip: Clip, changeable: Mask) -> Mask:
 
 
 def idle_channels(
-    bound: Bound, curves: list[Curve], levers: Floats, strays: Floats, changeable: Mask
+    bound: Bound,
+    curves: list[Curve],
+    sensitivities: Floats,
+    max_deviations: Floats,
+    changeable: Mask,
 ) -> Ints:
     """The constant channels, and those whose movement is mere rounding noise."""
     spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves])
     spans = np.where([curve.flat.all() for curve in curves], 0, spans)
     plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
-    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * strays))
-    effects = spans[quiet, None] * levers[quiet] / bound.node_tolerances
+    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
+    effects = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances
     order = np.argsort(effects.max(axis=1), kind="stable")
     idle = quiet[order[np.cumsum(effects[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
     return idle

@@ -14,7 +14,7 @@ NUDGE = 0.004  # Radians, or a share of the rig's size: small, yet far above 32-
 LOCATION_STRAY = 2  # Tolerances. A location may go past one to make up for its parents.
 
 
-def measure_levers(bound: Bound, channels: Ints) -> Job[Floats]:
+def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
     """(channels, nodes): the most that a unit of each channel moves each node's points."""
     body, clip = bound.body, bound.clip
     if (clip.slots[channels] >= 0).all():  # A shape key may move inner vertices alone.
@@ -22,7 +22,7 @@ def measure_levers(bound: Bound, channels: Ints) -> Job[Floats]:
     probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
     times, values = clip.times[probes], clip.values[:, probes]
     source = yield from body.points(values, times)
-    levers = np.zeros((len(channels), len(clip.skeleton)))
+    sensitivities = np.zeros((len(channels), len(clip.skeleton)))
     spans = np.ptp(clip.values[channels], axis=1)
     nudges = np.where(clip.slots[channels] < 0, 5 * NUDGE * np.where(spans > 0, spans, 1), NUDGE)
     nudges[clip.props[channels] == "location"] *= bound.size / _parent_scales(bound, channels)
@@ -37,8 +37,8 @@ def measure_levers(bound: Bound, channels: Ints) -> Job[Floats]:
         nudged[channels[rows], rows - start] += signed[rows]
         points = yield from body.points(nudged.reshape(len(values), -1), np.tile(times, len(rows)))
         moved = norms(points.reshape(3, -1, len(rows), len(times)) - source[:, :, None]).max(axis=2)
-        levers[rows] = body.largest_per_node(moved).T / nudges[rows, None]
-    return levers
+        sensitivities[rows] = body.largest_per_node(moved).T / nudges[rows, None]
+    return sensitivities
 
 
 def _parent_scales(bound: Bound, channels: Ints) -> Floats:
@@ -127,7 +127,7 @@ def _momentum(inertia: Floats, twists: Floats) -> Floats:
     return momentum
 
 
-def stray_limits(bound: Bound, levers: Floats) -> Floats:
+def deviation_limits(bound: Bound, sensitivities: Floats) -> Floats:
     """(channels,): how far each channel may leave its source, whatever the pose does.
 
     Channels can cancel each other and move no point, but animators see that in the Graph Editor.
@@ -136,14 +136,14 @@ def stray_limits(bound: Bound, levers: Floats) -> Floats:
     """
     clip = bound.clip
     tolerances = bound.node_tolerances[clip.nodes]
-    strays = tolerances / bound.shell
+    max_deviations = tolerances / bound.shell
     in_quaternion = np.array(clip.skeleton.rotation_modes)[clip.nodes] == "QUATERNION"
-    strays[in_quaternion & (clip.props == "rotation")] /= 2
+    max_deviations[in_quaternion & (clip.props == "rotation")] /= 2
     locations = clip.props == "location"
     scales = _parent_scales(bound, np.flatnonzero(locations))
-    strays[locations] = LOCATION_STRAY * tolerances[locations] / scales
+    max_deviations[locations] = LOCATION_STRAY * tolerances[locations] / scales
     other = clip.slots < 0
-    spans, reach = np.ptp(clip.values[other], axis=1), levers[other].max(axis=1, initial=0)
+    spans, reach = np.ptp(clip.values[other], axis=1), sensitivities[other].max(axis=1, initial=0)
     by_effect = np.minimum(tolerances[other] / np.where(reach > 0, reach, np.inf), spans / 20)
-    strays[other] = np.maximum(spans * tolerances[other] / bound.size, by_effect)
-    return np.maximum(strays, 1e-6 * np.abs(clip.values).max(axis=1) + 1e-12)
+    max_deviations[other] = np.maximum(spans * tolerances[other] / bound.size, by_effect)
+    return np.maximum(max_deviations, 1e-6 * np.abs(clip.values).max(axis=1) + 1e-12)

@@ -7,7 +7,7 @@ from ..jobs import Job
 from ..motion.curve import Curve
 from ..motion.flips import without_flips
 from .bound import Bound
-from .meter import Gauge
+from .meter import ErrorMeter
 
 # Radians. Across a smaller step, every way of writing a rotation takes much the same path.
 LARGE_STEP = 0.2
@@ -30,9 +30,12 @@ def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
             large |= steps > LARGE_STEP
     for step in np.flatnonzero(rewritten & large):
         start, end = clip.times[step : step + 2]
-        gauge = Gauge(bound, np.floor(start) - 1, np.ceil(end) + 1)
-        reading = yield from gauge.read(np.array([curve.at(gauge.times) for curve in curves]))
+        meter = ErrorMeter(bound, np.floor(start) - 1, np.ceil(end) + 1)
+        measurement = yield from meter.read(np.array([curve.at(meter.times) for curve in curves]))
         steps_open[step] = (
-            reading.loads[:, (gauge.times > start) & (gauge.times < end)].max(initial=0) < 0.5
+            measurement.relative_errors[:, (meter.times > start) & (meter.times < end)].max(
+                initial=0
+            )
+            < 0.5
         )
     return curves if steps_open.all() else without_flips(clip, changeable, steps_open)

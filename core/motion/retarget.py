@@ -57,11 +57,11 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
                 channels += [Channel(other, prop, index) for index in range(len(values))]
                 curves += [Curve.linear(clip.times, row) for row in values]
 
-    strays = [source.names[node] for node in animated if node not in pairs]
+    missing = [source.names[node] for node in animated if node not in pairs]
     unused = [
         n for i, n in enumerate(target.names) if i not in pairs.values() and not target.is_object[i]
     ]
-    notes = [f"Not on this rig: {_some(strays)}"] * bool(strays)
+    notes = [f"Not on this rig: {_some(missing)}"] * bool(missing)
     notes += [f"Not in the clip: {_some(unused)}"] * bool(unused)
     return replace(clip, skeleton=target, channels=tuple(channels), kept={}).with_curves(
         tuple(curves)

@@ -9,13 +9,13 @@ import numpy as np
 from ..arrays import Floats
 from ..compare.files import play
 from ..jobs import Job, part
-from ..measure.character import Figure
-from ..measure.foot_contacts import find_footing
+from ..measure.character import Character
+from ..measure.foot_contacts import find_foot_contacts
 from ..motion.clip import Clip
 from ..motion.skeleton import Skeleton
 from . import gait, signals
 from .glitches import find_glitches
-from .sampled import Take
+from .sampled import SampledMotion
 from .steps import SIDES, find_feet, find_steps
 
 PAPER_STEPS, NEAR_STEPS = 200, (140, 280)
@@ -39,8 +39,10 @@ class Pooled:
     figures: dict[str, Any]
 
 
-def analyse(clip: Clip, figure: Figure, feet_names: Sequence[str] | None = None) -> Job[Analysis]:
-    take = Take.of((yield from part(play(clip, figure), 0, 0.4)))
+def analyse(
+    clip: Clip, character: Character, feet_names: Sequence[str] | None = None
+) -> Job[Analysis]:
+    take = SampledMotion.of((yield from part(play(clip, character), 0, 0.4)))
     names, to_mm = clip.skeleton.names, 1000 * clip.metres_per_unit
     feet = find_feet(take, feet_names)
     yield 0.5
@@ -62,10 +64,10 @@ def analyse(clip: Clip, figure: Figure, feet_names: Sequence[str] | None = None)
             }
         )
         yield None
-    footing = (
+    foot_contacts = (
         None
-        if figure.evaluate and not figure.bones_agree
-        else find_footing(clip, take.size, figure)
+        if character.evaluate and not character.bones_agree
+        else find_foot_contacts(clip, take.size, character)
     )
     figures = {
         "name": clip.name,
@@ -76,7 +78,7 @@ def analyse(clip: Clip, figure: Figure, feet_names: Sequence[str] | None = None)
         "suggested_tolerance_mm": None
         if levels is None
         else float(f"{signals.suggested_tolerance(levels, take.size) * to_mm:.2g}"),
-        "foot_slide_mm_s": footing.slide(clip) if footing else None,
+        "foot_slide_mm_s": foot_contacts.slide(clip) if foot_contacts else None,
         "feet": [names[nodes[0]] for nodes in feet.nodes] if feet else None,
         "steps": len(steps),
         "stances": [

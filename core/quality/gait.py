@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, Ints
-from .sampled import Take, quaternions_of
+from .sampled import SampledMotion, quaternions_of
 from .steps import Feet, Step
 
 COMPONENTS = 10
@@ -38,7 +38,7 @@ class Measures:
         return float(self.cumulated[min(COMPONENTS, len(self.cumulated)) - 1])
 
 
-def cut(take: Take, feet: Feet, steps: list[Step]) -> list[Cut]:
+def cut(take: SampledMotion, feet: Feet, steps: list[Step]) -> list[Cut]:
     """Each is turned so that the right foot lies along +X from the left, wherever it went."""
     root = take.carrier(np.concatenate(feet.nodes))
     nodes = take.bones[take.clip.skeleton.moved_by[take.bones, root] & (take.bones != root)]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Floats, norms, runs
-from .sampled import Take
+from .sampled import SampledMotion
 
 # Lengths are shares of the rig's size.
 POP, POP_FACTOR = 0.025, 8  # Its size, and that against what is usual nearby.
@@ -25,7 +25,7 @@ class Glitch:
     size_mm: float  # About how far it throws the bone; for frozen frames, the jump after them.
 
 
-def find_glitches(take: Take) -> list[Glitch]:
+def find_glitches(take: SampledMotion) -> list[Glitch]:
     clip, bones, frames = take.clip, take.bones, take.clip.whole_frames
     if len(frames) < 5:
         return []
@@ -96,7 +96,7 @@ def _reversals(velocities: Floats) -> Floats:
     return np.maximum(undone[:, 1:], undone[:, :-1]) + 0.01 * norms(changes[:, :, 1:-1])
 
 
-def _own_motion(take: Take) -> tuple[Floats, Floats, Floats]:
+def _own_motion(take: SampledMotion) -> tuple[Floats, Floats, Floats]:
     """(3, bones, frames - 1) twice: each bone's turn and move against its parent. And its reach."""
     skeleton, bones = take.clip.skeleton, take.bones
     (before, w0), (after, w1) = (
@@ -122,7 +122,7 @@ def _own_motion(take: Take) -> tuple[Floats, Floats, Floats]:
     return turns, np.diff(places) / take.size, np.maximum(reaches, SHORTEST_BONE)
 
 
-def _sign_flips(take: Take) -> list[Glitch]:
+def _sign_flips(take: SampledMotion) -> list[Glitch]:
     """The pose is the same on both frames, but Blender spins the bone between them."""
     clip, found = take.clip, []
     for node, rows in clip.rotation_channels.items():

@@ -17,15 +17,15 @@ from ..settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Take:
+class SampledMotion:
     played: Played
     size: float  # In the clip's units, as all lengths are.
     body: Body  # The shells and tips.
 
     @classmethod
-    def of(cls, played: Played) -> "Take":
-        clip, size = played.clip, rig_size(played.clip, played.figure)
-        body = make_body(clip, played.figure, Settings().shell_length.in_units(size, 1))
+    def of(cls, played: Played) -> "SampledMotion":
+        clip, size = played.clip, rig_size(played.clip, played.character)
+        body = make_body(clip, played.character, Settings().shell_length.in_units(size, 1))
         return cls(played, size, body.only(body.kinds <= TAIL))
 
     @property

@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..arrays import Floats, norms
-from .sampled import Take
+from .sampled import SampledMotion
 
 # Balasubramanian and others, "On the analysis of movement smoothness".
 ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 20.0, 0.05, 8
@@ -43,7 +43,7 @@ def smoothness(path: Floats, fps: float) -> tuple[float, float] | None:
     return -float(arcs.mean()), -float(np.log(np.maximum(jerks, 1e-30)).mean())
 
 
-def noise_levels(take: Take) -> Floats | None:
+def noise_levels(take: SampledMotion) -> Floats | None:
     """(points,): root mean square distances. Medians over time keep glitches and impacts out."""
     body, world = take.body, take.played.world
     frames = world.shape[-1]

@@ -12,7 +12,7 @@ from ..errors import KinepackError
 from ..measure.bound import named_nodes
 from ..measure.contacts import planted
 from ..measure.foot_contacts import limb_tops
-from .sampled import Take
+from .sampled import SampledMotion
 
 # Lengths are shares of the rig's size, and times are in seconds.
 ROUGH, FINE = 0.045, 0.007  # Smoothing, for finding a swing and for timing its start.
@@ -40,7 +40,7 @@ class Step:
 class Feet:
     nodes: tuple[Ints, Ints]  # Left and right: the ankle and what hangs from it.
 
-    def paths(self, take: Take, side: int) -> Floats:
+    def paths(self, take: SampledMotion, side: int) -> Floats:
         """(3, sites, frames)."""
         return np.concatenate(
             [take.heads[:, self.nodes[side]], take.tips[:, self.nodes[side]]], axis=1
@@ -51,7 +51,7 @@ def _smoothed(paths: Floats, seconds: float, fps: float) -> Floats:
     return ndimage.gaussian_filter1d(paths, max(seconds * fps, 0.1), mode="nearest")
 
 
-def find_feet(take: Take, named: Sequence[str] | None = None) -> Feet | None:
+def find_feet(take: SampledMotion, named: Sequence[str] | None = None) -> Feet | None:
     """The two limbs that are planted longest; of more than two legs, a pair on opposite sides."""
     clip, skeleton = take.clip, take.clip.skeleton
     if named:
@@ -98,7 +98,7 @@ def _running_median(vectors: Floats, width: int) -> Floats:
     return median
 
 
-def lift_offs(take: Take, feet: Feet, blur: float) -> list[tuple[float, int]]:
+def lift_offs(take: SampledMotion, feet: Feet, blur: float) -> list[tuple[float, int]]:
     """In order: each one's place among the frames, and which foot it is."""
     fps, paths = take.clip.fps, [feet.paths(take, side) / take.size for side in range(2)]
     if paths[0].shape[2] < 3:
@@ -137,7 +137,7 @@ def lift_offs(take: Take, feet: Feet, blur: float) -> list[tuple[float, int]]:
     return sorted(found)
 
 
-def find_steps(take: Take, feet: Feet, noise: float) -> list[Step]:
+def find_steps(take: SampledMotion, feet: Feet, noise: float) -> list[Step]:
     """`noise` is a length. The more there is, the more the feet's paths are smoothed."""
     blur = float(np.clip(np.sqrt(noise / take.size / QUIET), 1, MOST_BLUR))
     shortest, longest = (seconds * take.clip.fps for seconds in STEP_SECONDS)

@@ -29,7 +29,7 @@ FULL_RATIO, LEVEL_POWER = 56, 0.82
 RAW_BYTES = 15
 
 
-class Coder:
+class SurfaceCoder:
     """`outward` is 1 or -1 if the clouds' normals all point out or in, and else 0."""
 
     def __init__(self, links: Links, pose: Pose, cloud: Cloud, outward: int, level: float) -> None:

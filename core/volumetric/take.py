@@ -26,7 +26,7 @@ from ..motion.clip import MAX_VALUE, Clip, check_size
 from ..motion.kinematics import forward
 from ..settings import Settings
 from . import joints
-from .coder import RAW_BYTES, Coder
+from .coder import RAW_BYTES, SurfaceCoder
 from .puppet import Pose, Puppet, rigid_frames
 from .surface import RESTART, read_surface
 from .tracker import Tracker
@@ -157,7 +157,7 @@ def write_take(path: Path, tracked: Tracked, clouds: Clouds, level: float) -> Jo
         ),
     )
     clip = replace(clip, values=played)
-    coder = Coder(tracker.links, _pose(clip, 0), clouds.read(0), tracker.outward, level)
+    coder = SurfaceCoder(tracker.links, _pose(clip, 0), clouds.read(0), tracker.outward, level)
 
     def payloads() -> Iterator[bytes]:
         yield from (*payloads_of([stored]), coder.model)

@@ -9,7 +9,7 @@ from synthetic import treadmill
 
 from kinepack.core import Clip, compress, read
 from kinepack.core.jobs import run as finish
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.quality.analysis import analyse, pool
 
 from .common import CMU_SCALE, DATA, cmu_bvh, expect, table
@@ -20,7 +20,7 @@ MEASURES = {"explained_variance": -1, "entropy": 1}
 
 
 def figures(clips: list[Clip]) -> dict[str, Any]:
-    return pool("", [finish(analyse(clip, Figure())) for clip in clips]).figures
+    return pool("", [finish(analyse(clip, Character())) for clip in clips]).figures
 
 
 def with_jitter(name: str, clips: list[Clip]) -> list[list[object]]:

@@ -26,15 +26,15 @@ def each(values: Any, style: str) -> str:
     return ", ".join(format(value, style) for value in values)
 
 
-def against_the_thesis(clips: list[Clip], book: Path) -> None:
+def against_the_thesis(clips: list[Clip], codebook: Path) -> None:
     runs: dict[str, dict[str, Any]] = {
         "Base, 20:1": {"coder": "base", "ratio": 20},
         "Base, 45:1": {"coder": "base", "ratio": 45},
         "Enhanced, 45:1": {"ratio": 45},
-        "Enhanced, 45:1, library codebook": {"ratio": 45, "codebook": book},
+        "Enhanced, 45:1, library codebook": {"ratio": 45, "codebook": codebook},
         **{f"Enhanced, 45:1, {name}": {"ratio": 45, "sampling": name} for name in SAMPLINGS},
         "Enhanced, 45:1, linear": {"ratio": 45, "interpolation": "linear"},
-        "Enhanced, within 5 mm, library codebook": {"tolerance": "5mm", "codebook": book},
+        "Enhanced, within 5 mm, library codebook": {"tolerance": "5mm", "codebook": codebook},
         "`vq-preview`": {"method": "vq-preview"},
         "`wavelet`, 45:1": {"method": "wavelet", "ratio": 45},
         "`wavelet`, within 5 mm": {"method": "wavelet", "tolerance": "5mm"},
@@ -95,8 +95,8 @@ def foot_slide(clips: list[Clip]) -> None:
 def run() -> None:
     clips = [read(DATA / "data" / "cmu_amc" / name[:2] / f"{name}.amc") for name in CLIPS]
     with tempfile.TemporaryDirectory() as folder:
-        book = Path(folder, "library.kpb")
-        train(map(read, sorted((DATA / "data" / "cmu_train").rglob("*.amc"))), book)
-        print(f"\nThe library codebook has {book.stat().st_size:,} bytes")
-        against_the_thesis(clips, book)
+        codebook = Path(folder, "library.kpb")
+        train(map(read, sorted((DATA / "data" / "cmu_train").rglob("*.amc"))), codebook)
+        print(f"\nThe library codebook has {codebook.stat().st_size:,} bytes")
+        against_the_thesis(clips, codebook)
     foot_slide(clips)

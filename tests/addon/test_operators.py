@@ -291,17 +291,17 @@ def test_a_name_too_long_for_blender_still_gets_its_curves():
 
 
 def test_vq_with_a_codebook_and_a_preview(rig, tmp_path):
-    book, path = str(FIXTURES / "v1.kpb"), str(tmp_path / "a.kpk")
+    codebook, path = str(FIXTURES / "v1.kpb"), str(tmp_path / "a.kpk")
     before = play(range(1, 41))
     ops.compress_action(method="VQ_PREVIEW")
     assert 1 < apart_mm(before, play(range(1, 41))) < 200
     ops.toggle_original()
-    assert compress(method="VQ", codebook=book, coder="BASE") <= 1.003
+    assert compress(method="VQ", codebook=codebook, coder="BASE") <= 1.003
     baked = play(range(1, 41))
     ops.save_kpk(filepath=path)
     with pytest.raises(RuntimeError, match="needs the codebook"):
         ops.import_kpk(filepath=path)
-    ops.import_kpk(filepath=path, codebook=book)
+    ops.import_kpk(filepath=path, codebook=codebook)
     assert apart_mm(baked, play(range(1, 41))) < 0.01
 
 

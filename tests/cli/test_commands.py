@@ -153,7 +153,7 @@ def test_the_manifest_has_the_same_version():
 
 def test_train_and_use_a_codebook(capsys):
     assert main(["train", ".", "-o", "lib.kpb", "--json"]) == 0
-    book = json.loads(capsys.readouterr().out)["codebook"]
+    codebook = json.loads(capsys.readouterr().out)["codebook"]
     assert (
         main(["compress", "walk.bvh", "-o", "a.kpk", "--method", "vq", "--codebook", "lib.kpb"])
         == 0
@@ -161,12 +161,12 @@ def test_train_and_use_a_codebook(capsys):
     capsys.readouterr()
     assert main(["info", "a.kpk", "--json"]) == main(["info", "lib.kpb", "--json"]) == 0
     assert [json.loads(line)["codebook"] for line in capsys.readouterr().out.splitlines()] == [
-        book
+        codebook
     ] * 2
     assert main(["decompress", "a.kpk", "-o", "a.bvh"]) == 1 and not Path("a.bvh").exists()
     assert (
         capsys.readouterr().err
-        == f"kinepack: a.kpk: it needs the codebook {book}, and none was given\n"
+        == f"kinepack: a.kpk: it needs the codebook {codebook}, and none was given\n"
     )
     assert main(["decompress", "a.kpk", "-o", "a.bvh", "--codebook", "lib.kpb"]) == 0
     assert errors_mm(read("walk.bvh"), read("a.bvh")).max() < 1.8

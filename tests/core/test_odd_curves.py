@@ -43,7 +43,7 @@ def test_the_bound_holds_and_no_curve_gains_keys(method, seed):
         clip, method=method, tolerance=f"{millimetres}mm", effort=("fast", "normal")[seed % 2]
     )
     assert errors_mm(clip, result.clip).max() <= millimetres
-    assert result.report.loads.max() <= 1
+    assert result.report.relative_errors.max() <= 1
     if method == "keys":
         for before, after in zip(clip.curves, result.clip.curves, strict=True):
             assert len(after) <= len(before) and (np.diff(after.times) > 0).all()

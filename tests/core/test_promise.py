@@ -10,7 +10,7 @@ from kinepack.core import KinepackError, Settings, compress
 from kinepack.core.jobs import run
 from kinepack.core.measure.body import SHELL
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.motion import rotations
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER, CONSTANT, LINEAR, Curve
@@ -58,7 +58,7 @@ def test_it_is_deterministic_and_leaves_the_source_alone(method):
 
 def test_a_planted_foot_is_held_to_a_quarter(method):
     clip = walk(200)
-    planted = run(make_bound(clip, Settings(tolerance="4mm"), Figure())).contacts[SHELL]
+    planted = run(make_bound(clip, Settings(tolerance="4mm"), Character())).contacts[SHELL]
 
     def on_contacts(**options):
         result = compress(clip, method=method, tolerance="4mm", **options).clip

@@ -7,17 +7,17 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...jobs import Job
-from ...kpk.container import Stored
+from ...kpk.container import StoredClip
 from ...kpk.decoding import PERCEPTUAL
-from ...kpk.header import Names
-from ...kpk.perceptual_slice import Analysis
+from ...kpk.header import ClipHeader
+from ...kpk.perceptual_slice import SliceTransform
 from ...measure.bound import Bound
 from ...measure.scope import changeable_channels, exact_channels
 from ...motion.clip import Clip
 from ...motion.flips import without_flips
 from ...report import Result
 from ...settings import Perceptual, Settings
-from ..coded_samples import make_sequence
+from ..coded_samples import make_coded_samples
 from ..sized import Encoder, at_size
 
 SLICE_OVERLAP = 4
@@ -44,7 +44,7 @@ def bone_weights(clip: Clip) -> tuple[Floats, Floats]:
 
 
 def allocate(
-    analysis: Analysis, weights: tuple[Floats, Floats], share: float, options: Perceptual
+    analysis: SliceTransform, weights: tuple[Floats, Floats], share: float, options: Perceptual
 ) -> Ints:
     """How many coefficients each channel keeps, of `share` of all."""
     lengths, to_angle = weights
@@ -63,22 +63,22 @@ def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
     assert settings.ratio is not None
     curves = without_flips(clip, changeable, np.ones(len(clip.times) - 1, bool))
     exact = exact_channels(clip, changeable)
-    sequence = make_sequence(clip, curves, exact, np.zeros(0, int), PERCEPTUAL)
-    slices = tuple(sequence.blocks(options.window, SLICE_OVERLAP, end_at_jumps=True))
-    layout, (lengths, to_angle) = replace(sequence.layout, blocks=slices), bone_weights(clip)
+    coded_samples = make_coded_samples(clip, curves, exact, np.zeros(0, int), PERCEPTUAL)
+    slices = tuple(coded_samples.blocks(options.window, SLICE_OVERLAP, end_at_jumps=True))
+    layout, (lengths, to_angle) = replace(coded_samples.layout, blocks=slices), bone_weights(clip)
     weights, analyses = (lengths[layout.coded], to_angle[layout.coded]), []
     for start, end in slices:
-        analyses.append(Analysis.of(sequence.values[layout.coded, start:end]))
+        analyses.append(SliceTransform.of(coded_samples.values[layout.coded, start:end]))
         yield None
     first_share = 4 / (COEFFICIENT_BYTES * settings.ratio)
 
-    def at(scale: float) -> Job[Stored]:
+    def at(scale: float) -> Job[StoredClip]:
         blocks = []
         for analysis in analyses:
             counts = allocate(analysis, weights, first_share * scale, options)
             blocks.append(analysis.encode(counts, options.bits))
             yield None
-        return Stored(Names.of(clip), layout, blocks)
+        return StoredClip(ClipHeader.of(clip), layout, blocks)
 
     return at
 

@@ -9,8 +9,8 @@ from ...arrays import Floats
 from ...errors import KinepackError, SettingsError
 from ...kpk import container
 from ...kpk.binary import Writer
-from ...kpk.header import Names, write_header
-from ...kpk.perceptual_slice import Analysis
+from ...kpk.header import ClipHeader, write_header
+from ...kpk.perceptual_slice import SliceTransform
 from ...kpk.stream import MAGIC
 from ...motion.clip import MAX_VALUE, Clip
 from ...motion.flips import without_flips
@@ -36,7 +36,7 @@ class StreamEncoder:
         self._checksum = zlib.crc32(self._out)
         timing = Writer()
         timing.pack("d", like.fps, like.metres_per_unit, like.times[0])
-        self._send(bytes(timing.data) + write_header([Names.of(like)]))
+        self._send(bytes(timing.data) + write_header([ClipHeader.of(like)]))
 
     def push(self, values: Floats) -> bytes:
         """Add frames (channels, frames). Returns the slices that they complete, if any."""
@@ -69,7 +69,7 @@ class StreamEncoder:
         )
         curves = without_flips(clip, np.ones(len(joined), bool), np.ones(joined.shape[1] - 1, bool))
         values = np.array([curve.values[self._last.shape[1] :] for curve in curves])
-        self._last, analysis, writer = values[:, -1:], Analysis.of(values), Writer()
+        self._last, analysis, writer = values[:, -1:], SliceTransform.of(values), Writer()
         counts = allocate(analysis, self._weights, self._share * self.attention, self._options)
         writer.count(values.shape[1])
         self._send(bytes(writer.data) + analysis.encode(counts, self._options.bits))

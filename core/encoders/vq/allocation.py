@@ -11,11 +11,11 @@ from ...arrays import Floats, Ints
 from ...errors import KinepackError
 from ...kpk.steps import nearest_exponents
 from ...kpk.vq import sampling
-from ...kpk.vq.codebook import I_RESIDUALS, Book
+from ...kpk.vq.codebook import I_RESIDUALS, Codebook
 from ...kpk.vq.scheme import LANE, MOST_SUB_POSES, Scheme
 from ...kpk.vq.tree import depth_of, leftover, words
 from ...settings import Settings
-from ..prepare import Work
+from ..prepare import PreparedClip
 from .subposes import SubPose, find_sub_poses, root_path
 
 FRAME_PRICE = 16.0  # Of an I-frame, for each sub-pose, in codes.
@@ -27,7 +27,7 @@ RESIDUAL_DEPTH = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class IFrames:
     """One block's I-frames. Values are in units."""
 
     scaled: Floats  # (samples, channels)
@@ -59,29 +59,37 @@ def references(count: int) -> Ints:
 
 
 class Allocator:
-    def __init__(self, work: Work, settings: Settings) -> None:
-        clip, coded = work.bound.clip, work.sequence.layout.coded
+    def __init__(self, prepared: PreparedClip, settings: Settings) -> None:
+        clip, coded = prepared.bound.clip, prepared.coded_samples.layout.coded
         path = root_path(clip, coded)
         self.poses = [SubPose(path, np.ones_like(path), ""), *find_sub_poses(clip, coded, path)]
         if len(self.poses) > MOST_SUB_POSES:
             raise KinepackError(f"{clip.name}: {len(coded):,} moving channels are too many for vq")
-        self.work, self.settings, self.coder = work, settings, settings.coder or "enhanced"
+        self.prepared, self.settings, self.coder = prepared, settings, settings.coder or "enhanced"
         order, signs = (np.concatenate([vars(p)[n] for p in self.poses]) for n in ("rows", "signs"))
         widths, none = np.array([len(pose.rows) for pose in self.poses]), np.zeros(0, int)
-        exponents, negated = nearest_exponents(work.units()[order]), (signs < 0).astype(int)
+        exponents, negated = nearest_exponents(prepared.units()[order]), (signs < 0).astype(int)
         # With no trees yet.
         self.bare = Scheme(
-            self.coder == "enhanced", Book(()), True, order, widths, none, none, exponents, negated
+            self.coder == "enhanced",
+            Codebook(()),
+            True,
+            order,
+            widths,
+            none,
+            none,
+            exponents,
+            negated,
         )
         self._priorities: dict[int, Floats] = {}
 
-    def sample(self, start: int, end: int, price: float) -> Sampled:
+    def sample(self, start: int, end: int, price: float) -> IFrames:
         """The temporal features: the error between I-frames, and how their gaps vary."""
-        scaled, asked = self.bare.scaled(self.work.samples(start, end)), self.settings.sampling
+        scaled, asked = self.bare.scaled(self.prepared.samples(start, end)), self.settings.sampling
         chosen = asked or ("dyadic" if self.bare.enhanced else "hybrid")
         if start not in self._priorities:
             self._priorities[start] = sampling.priorities(
-                scaled.T, chosen, self.work.sequence.layout.samples_per_second
+                scaled.T, chosen, self.prepared.coded_samples.layout.samples_per_second
             )
         frames: Ints = np.flatnonzero(
             self._priorities[start] > FRAME_PRICE * len(self.poses) * price
@@ -94,25 +102,31 @@ class Allocator:
         ]
         fits = {spline: sampling.fit(scaled, frames, spline) for spline in ways}
         spline = min(ways, key=lambda way: fits[way][1] / (SPLINE_GAIN if way else 1))
-        return Sampled(scaled, frames, sampling.STORED_AS[chosen], spline, fits[spline][0])
+        return IFrames(scaled, frames, sampling.STORED_AS[chosen], spline, fits[spline][0])
 
-    def trees_in(self, book: Book) -> Ints:
-        """A sub-pose that the book does not know starts from the residual tree."""
+    def trees_in(self, codebook: Codebook) -> Ints:
+        """A sub-pose that the codebook does not know starts from the residual tree."""
         keys = [pose.key(self.coder) for pose in self.poses]
-        return np.array([book.keys.index(key) if key in book.keys else I_RESIDUALS for key in keys])
+        return np.array(
+            [codebook.keys.index(key) if key in codebook.keys else I_RESIDUALS for key in keys]
+        )
 
-    def scheme(self, book: Book, embedded: bool, blocks: list[Sampled], price: float) -> Scheme:
+    def scheme(
+        self, codebook: Codebook, embedded: bool, blocks: list[IFrames], price: float
+    ) -> Scheme:
         """The spatial features: a tree is used down to where the variance in its cells is met."""
-        bare, trees = self.bare, self.trees_in(book)
+        bare, trees = self.bare, self.trees_in(codebook)
         targets = [block.targets(bare.enhanced) * np.sqrt(block.spans)[:, None] for block in blocks]
         vectors = bare.vectors(np.vstack(targets))
         vectors = vectors[:: len(vectors) // FEATURE_VECTORS + 1]
         depths, variance = [], 0.0
         for own, tree, width in zip(vectors.transpose(1, 0, 2), trees, bare.widths, strict=True):
-            deepest = RESIDUAL_DEPTH if tree == I_RESIDUALS else depth_of(book.trees[tree])
+            deepest = RESIDUAL_DEPTH if tree == I_RESIDUALS else depth_of(codebook.trees[tree])
             for depth in range(min(deepest, 2 * width) + 1):
                 left = (
-                    (leftover(own, words(book.trees[tree], depth, width)) ** 2).sum(axis=1).mean()
+                    (leftover(own, words(codebook.trees[tree], depth, width)) ** 2)
+                    .sum(axis=1)
+                    .mean()
                 )
                 if left <= price:
                     break
@@ -121,4 +135,6 @@ class Allocator:
         # Residuals that are nearly small enough need few bits to get there.
         needed = 6 + bare.widths.max() / 2 * np.log2(max(variance / price, 1))
         depths += [min(RESIDUAL_DEPTH, int(needed)), RESIDUAL_DEPTH]
-        return replace(bare, book=book, embedded=embedded, trees=trees, depths=np.array(depths))
+        return replace(
+            bare, codebook=codebook, embedded=embedded, trees=trees, depths=np.array(depths)
+        )

@@ -11,8 +11,8 @@ from ...kpk.vq import sampling
 from ...kpk.vq.root_path import code_path
 from ...kpk.vq.scheme import LANE, Scheme
 from ...kpk.vq.stages import quantize, write_steps
-from ..prepare import Work
-from .allocation import Sampled, references
+from ..prepare import PreparedClip
+from .allocation import IFrames, references
 
 ROOT_STEP = 0.45  # Times the error that an I-frame's vector is allowed.
 LONE_PRICE = 12.0  # A B-frame's code must also say where it is.
@@ -20,8 +20,8 @@ REPAIR_ROUNDS = 200
 BLAME = 0.6  # A sub-pose is refined if it moves a failing point this much of what the worst does.
 
 
-class Block:
-    def __init__(self, scheme: Scheme, sampled: Sampled, price: float) -> None:
+class VqBlock:
+    def __init__(self, scheme: Scheme, sampled: IFrames, price: float) -> None:
         self.scheme = scheme
         self._start = _code_i_frames(scheme, sampled, price)
         decoded = scheme.i_frames(Reader(self._start), len(sampled.scaled))
@@ -40,7 +40,7 @@ class Block:
         return self._start + bytes(writer.data)
 
 
-def _code_i_frames(scheme: Scheme, sampled: Sampled, price: float) -> bytes:
+def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> bytes:
     writer, frames, path = Writer(), sampled.frames, int(scheme.widths[0])
     limits = np.repeat(price / sampled.spans[:, None], len(scheme.widths), axis=1)
     finest = np.abs(sampled.values).max() / 2**30
@@ -67,37 +67,41 @@ def _code_i_frames(scheme: Scheme, sampled: Sampled, price: float) -> bytes:
     return bytes(writer.data)
 
 
-class Repair:
+class ResidualSearch:
     """Adds residual stages to a block, on the frames and sub-poses that break the bound."""
 
-    def __init__(self, work: Work, block: Block, start: int, end: int) -> None:
-        self._work, self._block, scheme = work, block, block.scheme
+    def __init__(self, prepared: PreparedClip, block: VqBlock, start: int, end: int) -> None:
+        self._prepared, self._block, scheme = prepared, block, block.scheme
         self._values, self._times = (
-            work.sequence.values[:, start:end],
-            work.sequence.times[start:end],
+            prepared.coded_samples.values[:, start:end],
+            prepared.coded_samples.times[start:end],
         )
         self._source: Floats | None = None
-        levers = work.levers[scheme.order] * np.abs(scheme.units)[:, None]
-        self._levers = scheme.vectors(levers.T)  # (nodes, sub-poses, WIDTH)
-        self._strays = scheme.vectors((work.strays[scheme.order] / np.abs(scheme.units))[None])
+        sensitivities = prepared.sensitivities[scheme.order] * np.abs(scheme.units)[:, None]
+        self._sensitivities = scheme.vectors(sensitivities.T)  # (nodes, sub-poses, WIDTH)
+        self._max_deviations = scheme.vectors(
+            (prepared.max_deviations[scheme.order] / np.abs(scheme.units))[None]
+        )
 
-    def run(self, shares: Floats) -> Job[Block]:
-        work, block, scheme = self._work, self._block, self._block.scheme
-        body, dtype = work.body, work.bound.dtype
+    def run(self, shares: Floats) -> Job[VqBlock]:
+        prepared, block, scheme = self._prepared, self._block, self._block.scheme
+        body, dtype = prepared.body, prepared.bound.dtype
         if self._source is None:
             self._source = yield from body.points(self._values.astype(dtype), self._times)
-        limits = work.bound.limits(body, self._times) * shares[body.owners]
+        limits = prepared.bound.limits(body, self._times) * shares[body.owners]
         samples = np.arange(len(self._times))
         for _ in range(REPAIR_ROUNDS):
             left, values = block.left[samples], self._values[:, samples]
-            values[work.sequence.layout.coded] -= scheme.unscaled(left[:, scheme.slots])
+            values[prepared.coded_samples.layout.coded] -= scheme.unscaled(left[:, scheme.slots])
             points = yield from body.points(values.astype(dtype), self._times[samples])
-            loads = norms(points - self._source[:, :, samples]) / limits[:, samples]
-            effects = norms((left * self._levers[body.owners[loads.argmax(axis=0)]]).T).T
-            effects += 1e-6 * norms(left.T).T  # Levers can miss what a constraint does.
+            relative_errors = norms(points - self._source[:, :, samples]) / limits[:, samples]
+            effects = norms(
+                (left * self._sensitivities[body.owners[relative_errors.argmax(axis=0)]]).T
+            ).T
+            effects += 1e-6 * norms(left.T).T  # A constraint may hide an effect.
             blamed = effects >= BLAME * effects.max(axis=1, keepdims=True)
-            blamed &= ~(loads <= 1).all(axis=0)[:, None]
-            blamed |= (np.abs(left) > self._strays).any(axis=2)
+            blamed &= ~(relative_errors <= 1).all(axis=0)[:, None]
+            blamed |= (np.abs(left) > self._max_deviations).any(axis=2)
             squares = (left**2).sum(axis=2)
             failing = (blamed & (squares > 1e-10)).any(axis=1)
             if not failing.any():

@@ -9,40 +9,42 @@ import numpy as np
 from ...errors import KinepackError
 from ...formats.captures import read_codebook
 from ...jobs import Job
-from ...kpk.container import Stored
+from ...kpk.container import StoredClip
 from ...kpk.decoding import VQ
-from ...kpk.vq.codebook import I_RESIDUALS, Book
+from ...kpk.vq.codebook import I_RESIDUALS, Codebook
 from ...kpk.vq.scheme import Scheme
 from ...measure.bound import Bound, make_bound
-from ...measure.character import Figure
+from ...measure.character import Character
 from ...motion.clip import Clip
 from ...report import Result
 from ...settings import CODERS, Settings
 from ..bounded import within_bound
-from ..prepare import Work, prepare
+from ..prepare import PreparedClip, prepare
 from ..sized import at_size
-from .allocation import Allocator, Sampled
-from .encoder import Block, Repair
+from .allocation import Allocator, IFrames
+from .encoder import ResidualSearch, VqBlock
 from .training import Trainer
 
 BOUNDED_PRICE = 0.4  # Lower wastes bits on frames that hold; higher leaves too many to repair.
 PRICE_AT_45, PRICE_POWER = 6.0, 3.0  # The first guess at a ratio.
 LIBRARY_PRICE = 5.0  # Between what a tolerance and what a high ratio call for.
-RETRAIN = 2.5  # A book inside the file is trained anew once the price has moved by this factor.
-STUDIED_BLOCKS = 6  # Of a long take, for its features and its book.
+RETRAIN = 2.5  # The file's codebook is trained anew once the price has moved by this factor.
+STUDIED_BLOCKS = 6  # Of a long take, for its features and its codebook.
 
 
-class _Coder:
-    def __init__(self, work: Work, settings: Settings, library: Book | None) -> None:
-        self._work, self._library = work, library
-        self.allocator = Allocator(work, settings)
+class _VqSearch:
+    def __init__(
+        self, prepared: PreparedClip, settings: Settings, library: Codebook | None
+    ) -> None:
+        self._prepared, self._library = prepared, library
+        self.allocator = Allocator(prepared, settings)
         self._scheme, self._price = self.allocator.bare, 0.0
-        self._sampled: dict[tuple[int, float], Sampled] = {}
+        self._sampled: dict[tuple[int, float], IFrames] = {}
 
     def scheme(self, price: float) -> Job[Scheme]:
         if 1 / RETRAIN < self._price / price < RETRAIN:
             return self._scheme
-        blocks, trainer = self._work.blocks, Trainer()
+        blocks, trainer = self._prepared.blocks, Trainer()
         longest = sorted(blocks, key=lambda block: block[0] - block[1])
         self._sampled = {}
         for start, end in longest[:STUDIED_BLOCKS]:
@@ -50,66 +52,66 @@ class _Coder:
             if not self._library:
                 trainer.add(self.allocator, self._sampled[start, price], price)
             yield None
-        book, studied = (
-            self._library or (yield from trainer.book(True)),
+        codebook, studied = (
+            self._library or (yield from trainer.codebook(True)),
             list(self._sampled.values()),
         )
-        self._scheme = self.allocator.scheme(book, not self._library, studied, price)
+        self._scheme = self.allocator.scheme(codebook, not self._library, studied, price)
         self._price = price
         return self._scheme
 
-    def block(self, start: int, end: int, price: float) -> Block:
+    def block(self, start: int, end: int, price: float) -> VqBlock:
         sampled = self._sampled.pop((start, price), None) or self.allocator.sample(
             start, end, price
         )
-        return Block(self._scheme, sampled, price)
+        return VqBlock(self._scheme, sampled, price)
 
 
 def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
     library = read_codebook(Path(settings.codebook)) if settings.codebook else None
-    work = yield from prepare(bound, settings, VQ, not settings.ratio, end_at_jumps=True)
-    coder = _Coder(work, settings, library) if work.blocks else None
+    prepared = yield from prepare(bound, settings, VQ, not settings.ratio, end_at_jumps=True)
+    coder = _VqSearch(prepared, settings, library) if prepared.blocks else None
 
-    def encode(setting: float) -> Job[Stored]:
+    def encode(setting: float) -> Job[StoredClip]:
         if coder is None:
-            return work.stored([])
+            return prepared.stored([])
         price = PRICE_AT_45 * ((settings.ratio or 45) / 45) ** PRICE_POWER / setting
         price = float(np.clip(price, 1e-8, 1e12))
         scheme, blocks = (yield from coder.scheme(price)), []
-        for start, end in work.blocks:
+        for start, end in prepared.blocks:
             blocks.append(coder.block(start, end, price).to_bytes())
             yield None
-        return work.stored(blocks, scheme.to_bytes())
+        return prepared.stored(blocks, scheme.to_bytes())
 
-    def search(start: int, end: int) -> Job[Repair]:
+    def search(start: int, end: int) -> Job[ResidualSearch]:
         assert coder is not None
         yield None
-        return Repair(work, coder.block(start, end, BOUNDED_PRICE), start, end)
+        return ResidualSearch(prepared, coder.block(start, end, BOUNDED_PRICE), start, end)
 
     if settings.ratio:
         result = yield from at_size(bound, settings, encode, 1 / PRICE_POWER, library)
     else:
         shared = (yield from coder.scheme(BOUNDED_PRICE)).to_bytes() if coder else b""
-        result = yield from within_bound("vq", work, [search], shared, library)
+        result = yield from within_bound("vq", prepared, [search], shared, library)
     if library and coder and (coder.allocator.trees_in(library) == I_RESIDUALS).all():
         notes = (*result.report.notes, "The codebook was trained on another skeleton")
         result = replace(result, report=replace(result.report, notes=notes))
     return result
 
 
-def train_book(clips: Iterable[Clip], count: int = 0) -> Job[Book]:
-    """One book for both coders, from clips of any skeletons. Their `count` is for progress."""
+def train_codebook(clips: Iterable[Clip], count: int = 0) -> Job[Codebook]:
+    """One codebook for both coders, from clips of any skeletons. Their `count` is for progress."""
     trainer, settings, used = Trainer(), Settings(method="vq", contacts=False), False
     for number, clip in enumerate(clips):
         yield number / count if count else None
         clip.check_finite()
-        bound = yield from make_bound(clip.on_all_frames(), settings, Figure())
-        work = yield from prepare(bound, settings, VQ, bounded=False, end_at_jumps=True)
-        for coder in CODERS if work.blocks else ():
-            allocator, used = Allocator(work, replace(settings, coder=coder)), True
-            for start, end in work.blocks:
+        bound = yield from make_bound(clip.on_all_frames(), settings, Character())
+        prepared = yield from prepare(bound, settings, VQ, bounded=False, end_at_jumps=True)
+        for coder in CODERS if prepared.blocks else ():
+            allocator, used = Allocator(prepared, replace(settings, coder=coder)), True
+            for start, end in prepared.blocks:
                 trainer.add(allocator, allocator.sample(start, end, LIBRARY_PRICE), LIBRARY_PRICE)
                 yield None
     if not used:
         raise KinepackError("there is no motion to train on")
-    return (yield from trainer.book(embedded=False))
+    return (yield from trainer.codebook(embedded=False))

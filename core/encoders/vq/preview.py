@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ...arrays import Floats, Ints, Mask
 from ...jobs import Job
-from ...kpk.container import Stored
+from ...kpk.container import StoredClip
 from ...kpk.decoding import PREVIEW
 from ...kpk.steps import nearest_exponents, step_sizes
 from ...kpk.vq.preview_block import (
@@ -21,7 +21,7 @@ from ...measure.bound import Bound
 from ...motion.clip import nearest
 from ...report import Result
 from ...settings import Settings
-from ..prepare import Work, prepare
+from ..prepare import PreparedClip, prepare
 from ..sized import at_size
 
 GRID_SECONDS = 1 / 8
@@ -35,24 +35,24 @@ FIT_POINTS = 16
 
 
 def compress_preview(bound: Bound, settings: Settings) -> Job[Result]:
-    work = yield from prepare(bound, settings, PREVIEW, bounded=False, end_at_jumps=True)
+    prepared = yield from prepare(bound, settings, PREVIEW, bounded=False, end_at_jumps=True)
 
-    def encode(_: float) -> Job[Stored]:
+    def encode(_: float) -> Job[StoredClip]:
         blocks = []
-        for start, end in work.blocks:
-            blocks.append(_code_block(work, start, end))
-            yield len(blocks) / len(work.blocks) * 0.9
-        return work.stored(blocks)
+        for start, end in prepared.blocks:
+            blocks.append(_code_block(prepared, start, end))
+            yield len(blocks) / len(prepared.blocks) * 0.9
+        return prepared.stored(blocks)
 
-    return (yield from at_size(work.bound, settings, encode))
+    return (yield from at_size(prepared.bound, settings, encode))
 
 
-def segmented(work: Work, start: int, end: int) -> tuple[Floats, Ints, Mask]:
+def segmented(prepared: PreparedClip, start: int, end: int) -> tuple[Floats, Ints, Mask]:
     """The filtered curves in their units, the grid, and the boundaries (channels, grid points)."""
     from scipy.signal import find_peaks  # Half a second to import, which nothing else needs.
 
-    rate = work.sequence.layout.samples_per_second
-    curves = work.samples(start, end) / work.units()[:, None]
+    rate = prepared.coded_samples.layout.samples_per_second
+    curves = prepared.samples(start, end) / prepared.units()[:, None]
     curves = ndimage.gaussian_filter1d(curves, max(FILTER_SECONDS * rate, 0.1), mode="nearest")
     spacing, last = max(GRID_SECONDS * rate, 1), end - start - 1
     grid = grid_points(end - start, min(max(round(last / spacing), 1), last))
@@ -78,9 +78,9 @@ def resampled(curves: Floats, segments: Segments, shares: Floats) -> Floats:
     return shape_values(curves, segments.channels[:, None], places / (curves.shape[1] - 1))
 
 
-def _code_block(work: Work, start: int, end: int) -> bytes:
-    curves, grid, marks = segmented(work, start, end)
-    units, chosen = work.units()[:, None], np.zeros(0, int)
+def _code_block(prepared: PreparedClip, start: int, end: int) -> bytes:
+    curves, grid, marks = segmented(prepared, start, end)
+    units, chosen = prepared.units()[:, None], np.zeros(0, int)
     exponents = nearest_exponents(
         np.maximum(STEP, np.abs(curves).max(axis=1) / 2**30) * units[:, 0]
     )

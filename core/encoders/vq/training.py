@@ -7,9 +7,9 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...jobs import Job
 from ...kpk.vq import sampling
-from ...kpk.vq.codebook import KEY_BYTES, MOST_TREES, Book
+from ...kpk.vq.codebook import KEY_BYTES, MOST_TREES, Codebook
 from ...kpk.vq.tree import TRAINING_VECTORS, WIDTH, depth_of, leftover, train_tree, words
-from .allocation import Allocator, Sampled
+from .allocation import Allocator, IFrames
 
 # Inside a file a word costs about 36 bits, which it earns back over this many codes.
 CODES_PER_WORD = 30
@@ -27,7 +27,7 @@ class Trainer:
         self._poses: dict[bytes, list[Floats]] = defaultdict(list)
         self._between: list[Floats] = [np.zeros((0, WIDTH))]
 
-    def add(self, allocator: Allocator, block: Sampled, price: float) -> None:
+    def add(self, allocator: Allocator, block: IFrames, price: float) -> None:
         bare = allocator.bare
         targets = block.targets(bare.enhanced) * np.sqrt(block.spans / price)[:, None]
         vectors = bare.vectors(targets).transpose(1, 0, 2)
@@ -36,7 +36,7 @@ class Trainer:
         off = block.scaled - sampling.interpolate(block.values, block.frames, block.spline)
         _keep(self._between, bare.vectors(off / np.sqrt(price / 4)).reshape(-1, WIDTH))
 
-    def book(self, embedded: bool) -> Job[Book]:
+    def codebook(self, embedded: bool) -> Job[Codebook]:
         per_word, largest = (CODES_PER_WORD, 7) if embedded else (LIBRARY_CODES_PER_WORD, 127)
 
         def depth_for(codes: float, least: int = 0) -> int:
@@ -59,7 +59,7 @@ class Trainer:
             residuals.append(vectors)
             yield None
         shared = (residual_tree(np.vstack(each)) for each in (residuals, self._between))
-        return Book((*shared, *trees.values()), (bytes(KEY_BYTES),) * 2 + tuple(trees))
+        return Codebook((*shared, *trees.values()), (bytes(KEY_BYTES),) * 2 + tuple(trees))
 
 
 def _keep(parts: list[Floats], vectors: Floats) -> None:

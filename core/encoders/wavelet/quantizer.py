@@ -33,12 +33,12 @@ MOST_DOUBT = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class SourceBlock:
     """The source over one block."""
 
     body: Body
     channels: Ints  # Those that are coded.
-    levers: Floats  # (channels, nodes)
+    sensitivities: Floats  # (channels, nodes)
     values: Floats  # (channels, samples)
     points: Floats  # (3, points, samples)
     poses: Poses | None
@@ -47,25 +47,25 @@ class Stretch:
     def quadratic(self, points: Floats, curves: Floats) -> Quadratic:
         """The error at these weights on every sample, each in its own pose."""
         return Quadratic(
-            self.body, self.channels, self.levers, self.poses, self.points, points, curves
+            self.body, self.channels, self.sensitivities, self.poses, self.points, points, curves
         )
 
 
 class Quantizer:
-    def __init__(self, stretch: Stretch) -> None:
-        self._stretch, pyramid = stretch, stretch.pyramid
-        self._exact = pyramid.analyse(stretch.values)
+    def __init__(self, source_block: SourceBlock) -> None:
+        self._source_block, pyramid = source_block, source_block.pyramid
+        self._exact = pyramid.analyse(source_block.values)
         self._rounded = self._exact.copy()
-        centres, poses = pyramid.centres(), stretch.poses
-        self._points = stretch.points.take(centres, axis=-1)
+        centres, poses = pyramid.centres(), source_block.poses
+        self._points = source_block.points.take(centres, axis=-1)
         self._poses = poses and Poses(poses.local.take(centres, -1), poses.world.take(centres, -1))
-        self._energies = pyramid.energies().astype(stretch.points.dtype)
-        self._groups = _root_outward(stretch.body, stretch.channels)
+        self._energies = pyramid.energies().astype(source_block.points.dtype)
+        self._groups = _root_outward(source_block.body, source_block.channels)
         self._predictions: dict[int, list[Prediction]] = {}
         self.refinements = np.zeros(cell_count(pyramid.length), int)
         self.bit_price, self.price_power = 1.0, PRICE_POWER
         self.caution = np.zeros(pyramid.length)  # More doubt, for samples that keep failing.
-        turning = pyramid.averaged(_turning(stretch)) * 4.0 ** (pyramid.levels - 1)
+        turning = pyramid.averaged(_turning(source_block)) * 4.0 ** (pyramid.levels - 1)
         self._doubt = np.minimum(DOUBT * 2.0 ** (pyramid.levels - 1) + TURNING_DOUBT * turning, 1)
         self._numbers: Ints | None = None
         self._bias: Floats | float = 0.0
@@ -73,10 +73,16 @@ class Quantizer:
 
     def weigh(self, points: Floats, curves: Floats) -> None:
         """The bits that a squared error is worth, on each sample of each point and curve."""
-        stretch, pyramid = self._stretch, self._stretch.pyramid
+        source_block, pyramid = self._source_block, self._source_block.pyramid
         weights, pull = (pyramid.averaged(each) * self._energies for each in (points, curves))
         self._quadratic = Quadratic(
-            stretch.body, stretch.channels, stretch.levers, self._poses, self._points, weights, pull
+            source_block.body,
+            source_block.channels,
+            source_block.sensitivities,
+            self._poses,
+            self._points,
+            weights,
+            pull,
         )
         self._quadratic.stiffen(np.minimum(self._doubt + pyramid.largest(self.caution), MOST_DOUBT))
 
@@ -92,7 +98,7 @@ class Quantizer:
         worth = STEP_WORTH * self.bit_price * self.redundancy**STEP_POWER
         steps = np.minimum(np.sqrt(worth / (0.8 * typical)), largest)
         steps = np.maximum(
-            steps, np.abs(self._stretch.values).max(axis=1) * 2.0**-24
+            steps, np.abs(self._source_block.values).max(axis=1) * 2.0**-24
         )  # As 32 bits.
         exponents = np.clip(np.round(4 * np.log2(steps)), -MOST_EXPONENT, MOST_EXPONENT)
         self._exponents = exponents.astype(int)
@@ -105,7 +111,7 @@ class Quantizer:
             for rows, twist_rows, nodes, sources in self._groups
             for i in range(len(rows))
         ]
-        details = self._stretch.pyramid.bands[0].stop
+        details = self._source_block.pyramid.bands[0].stop
         scales = np.sqrt(
             self._quadratic.stiffness / self.bit_price / self.redundancy[:, None] ** 0.5
         )
@@ -116,12 +122,12 @@ class Quantizer:
 
     def correct(self, slopes: Floats, trust: float) -> None:
         """Move the model's gradient toward the true one, `slopes` (channels, samples)."""
-        true = self._stretch.pyramid.analyse(slopes) * self._energies
+        true = self._source_block.pyramid.analyse(slopes) * self._energies
         missed = true - self._quadratic.times(self._rounded - self._exact)
         self._bias = (1 - trust) * self._bias + trust * missed
 
     def quantize(self, sweeps: int) -> Block:
-        pyramid = self._stretch.pyramid
+        pyramid = self._source_block.pyramid
         steps, grids = steps_of(pyramid, self._exponents, self.refinements)
         steps = steps * grids
         for _ in range(sweeps):
@@ -131,7 +137,7 @@ class Quantizer:
         return Block(pyramid, self._exponents, self.refinements.copy(), self._numbers, predictions)
 
     def _sweep(self, steps: Floats) -> None:
-        quadratic, pyramid = self._quadratic, self._stretch.pyramid
+        quadratic, pyramid = self._quadratic, self._source_block.pyramid
         numbers = self._numbers
         if numbers is None:
             # A first guess with a wide dead zone, only to know what each number will cost.
@@ -151,7 +157,7 @@ class Quantizer:
 
         numbers, jacobian = np.empty(steps.shape, np.int64), quadratic.jacobian
         if jacobian:
-            node_count = len(self._stretch.body.clip.skeleton)
+            node_count = len(self._source_block.body.clip.skeleton)
             moved = np.zeros((6, node_count + 1, steps.shape[1]), jacobian.twists.dtype)
         for rows, twist_rows, nodes, sources in self._groups:
             slope = gradient[rows]
@@ -179,18 +185,18 @@ class Quantizer:
         predicted = np.zeros(self._rounded.shape[1])
         for prediction in self._predictions.get(row, ()):
             predicted += prediction.weight * self._rounded[prediction.source]
-        predicted[self._stretch.pyramid.bands[0]] = 0
+        predicted[self._source_block.pyramid.bands[0]] = 0
         return predicted
 
 
-def _turning(stretch: Stretch) -> Floats:
+def _turning(source_block: SourceBlock) -> Floats:
     """(samples,): the mean square of the angles that the nodes turn by from the sample before."""
-    if stretch.poses is None:
-        return np.zeros(stretch.pyramid.length)
-    axes = stretch.poses.world[:, :, :3]
+    if source_block.poses is None:
+        return np.zeros(source_block.pyramid.length)
+    axes = source_block.poses.world[:, :, :3]
     steps = np.diff(axes / np.maximum(norms(axes), 1e-20), prepend=np.nan) ** 2
     turning = steps.sum(axis=(0, 2)).mean(axis=0) / 2
-    turning[[0, *stretch.pyramid.cuts]] = 0
+    turning[[0, *source_block.pyramid.cuts]] = 0
     return turning
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Mask
 from ...jobs import Job
-from .tracks import Tracks
+from .tracks import SampledCurves
 
 
-def share_out(tracks: Tracks, budget: int) -> Ints:
+def share_out(tracks: SampledCurves, budget: int) -> Ints:
     """(tracks,): keys besides the fixed ones, by length factor times amplitude factor.
 
     A travelling root's amplitude is taken about its straight path, or it would get every key.
@@ -25,7 +25,7 @@ def share_out(tracks: Tracks, budget: int) -> Ints:
     return np.minimum(np.diff(np.rint(np.cumsum(counts)), prepend=0).astype(int), room)
 
 
-def periodic(tracks: Tracks, budget: int) -> Job[Mask]:
+def periodic(tracks: SampledCurves, budget: int) -> Job[Mask]:
     kept = tracks.fixed.copy()
     for own, keyed, count in zip(kept, tracks.keyed, share_out(tracks, budget), strict=True):
         free = np.flatnonzero(keyed & ~own)
@@ -34,7 +34,7 @@ def periodic(tracks: Tracks, budget: int) -> Job[Mask]:
     return kept
 
 
-def extrema(tracks: Tracks, budget: int) -> Job[Mask]:
+def extrema(tracks: SampledCurves, budget: int) -> Job[Mask]:
     kept = tracks.fixed.copy()
     for own, keyed, values in zip(kept, tracks.keyed, tracks.values, strict=True):
         ways = np.sign(np.diff(values[keyed]))
@@ -43,7 +43,7 @@ def extrema(tracks: Tracks, budget: int) -> Job[Mask]:
     return kept
 
 
-def lowe(tracks: Tracks, budget: int) -> Job[Mask]:
+def lowe(tracks: SampledCurves, budget: int) -> Job[Mask]:
     """Each track gains the key farthest from its straight lines, again and again.
 
     All gaps are split at once. A key cannot come before the one whose split made its gap, so

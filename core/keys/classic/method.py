@@ -10,22 +10,22 @@ from ...measure.classic import classic_errors
 from ...measure.meter import measure_clip
 from ...report import Result, make_report
 from ...settings import Settings
-from .tracks import Tracks
+from .tracks import SampledCurves
 
 DEFAULT_KEEP = 0.15  # Where the paper finds that error starts to show.
-Chooser = Callable[[Tracks, int], Job[Mask]]
+Chooser = Callable[[SampledCurves, int], Job[Mask]]
 
 
 def remove_points(choose: Chooser, bound: Bound, settings: Settings) -> Job[Result]:
-    clip, tracks = bound.clip, Tracks.of(bound, settings)
+    clip, tracks = bound.clip, SampledCurves.of(bound, settings)
     asked = int((settings.keep or DEFAULT_KEEP) * clip.key_count)
     others = sum(map(len, tracks.curves)) - sum(len(tracks.curves[c]) for c in tracks.channels)
     kept = tracks.keyed
     if len(tracks.channels):
         kept = yield from part(choose(tracks, asked - others), 0, 0.9)
     reduced = clip.with_curves(tracks.reduced(kept))
-    reading = yield from part(measure_clip(bound, reduced), 0.9, 1)
-    report = make_report(settings.method, bound, reading, bounded=False)
+    measurement = yield from part(measure_clip(bound, reduced), 0.9, 1)
+    report = make_report(settings.method, bound, measurement, bounded=False)
     if settings.keep and reduced.key_count > 1.02 * asked + 1:
         note = "More keys stay than were asked for: ends, steps and switches need them"
         report = replace(report, notes=(*report.notes, note))

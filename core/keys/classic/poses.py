@@ -6,11 +6,11 @@ from scipy import ndimage
 from ...errors import SettingsError
 from ...jobs import Job
 from ...measure.bound import make_bound
-from ...measure.character import Figure
+from ...measure.character import Character
 from ...motion.clip import Clip, nearest
 from ...settings import Settings
 from .removal import angular
-from .tracks import Tracks
+from .tracks import SampledCurves
 
 KEYS_PER_POSE = 1.5  # For each track. With far more, keys survive everywhere.
 BLUR = 0.1  # Of the mean gap between poses: joints reach a pose a little apart.
@@ -27,7 +27,7 @@ def find_key_poses(clip: Clip, count: int) -> Job[list[int]]:
     clip.check_finite()
     clip, settings = clip.on_all_frames(), Settings(interpolation="linear", contacts=False)
     tracks, frames = (
-        Tracks.of((yield from make_bound(clip, settings, Figure())), settings),
+        SampledCurves.of((yield from make_bound(clip, settings, Character())), settings),
         clip.whole_frames,
     )
     if count >= len(frames) or not len(tracks.channels):

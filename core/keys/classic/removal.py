@@ -11,9 +11,9 @@ import numpy as np
 from ...arrays import Floats, Mask, norms
 from ...jobs import Job
 from ...measure.classic import endpoints
-from ...measure.sensitivity import channel_twists, measure_levers, rigid_channels
+from ...measure.sensitivity import channel_twists, measure_sensitivities, rigid_channels
 from ...motion.kinematics import carried_points, forward
-from .tracks import Tracks
+from .tracks import SampledCurves
 
 APART = 4
 # Of the keys tried. Far from the budget nearly all that are cheap will go anyway.
@@ -24,7 +24,7 @@ Costs = Callable[[Mask, Mask], Floats]
 Rises = Callable[[Floats, Floats], Floats]
 
 
-def _remove(tracks: Tracks, budget: int, costs: Costs) -> Job[Mask]:
+def _remove(tracks: SampledCurves, budget: int, costs: Costs) -> Job[Mask]:
     kept, count, round_ = tracks.keyed.copy(), int(tracks.keyed.sum()), 0
     start, goal = count, max(budget, int(tracks.fixed.sum()))
     while count > goal:
@@ -41,7 +41,7 @@ def _remove(tracks: Tracks, budget: int, costs: Costs) -> Job[Mask]:
     return kept
 
 
-def curvature(tracks: Tracks, budget: int) -> Job[Mask]:
+def curvature(tracks: SampledCurves, budget: int) -> Job[Mask]:
     """A key is cheap if its change of slope is midway between those of its neighbours."""
 
     def costs(kept: Mask, tried: Mask) -> Floats:
@@ -57,7 +57,7 @@ def curvature(tracks: Tracks, budget: int) -> Job[Mask]:
     return _remove(tracks, budget, costs)
 
 
-def _by_error(tracks: Tracks, budget: int, rises: Rises) -> Job[Mask]:
+def _by_error(tracks: SampledCurves, budget: int, rises: Rises) -> Job[Mask]:
     def costs(kept: Mask, tried: Mask) -> Floats:
         summed = np.cumsum(rises(tracks.play(kept), tracks.play(kept & ~tried)))
         places, keys = np.flatnonzero(kept), np.flatnonzero(tried[kept])
@@ -68,23 +68,28 @@ def _by_error(tracks: Tracks, budget: int, rises: Rises) -> Job[Mask]:
     return _remove(tracks, budget, costs)
 
 
-def angular(tracks: Tracks, budget: int) -> Job[Mask]:
+def angular(tracks: SampledCurves, budget: int) -> Job[Mask]:
     weights, source = tracks.weights[:, None], tracks.values
     return _by_error(
         tracks, budget, lambda now, then: weights * (np.abs(then - source) - np.abs(now - source))
     )
 
 
-def endpoint(tracks: Tracks, budget: int) -> Job[Mask]:
+def endpoint(tracks: SampledCurves, budget: int) -> Job[Mask]:
     """The endpoints' errors are true ones; what a removal adds to them is taken as linear.
 
     A channel that has no derivative in the core's kinematics counts by how far it moves the body.
     """
     bound, clip = tracks.bound, tracks.bound.clip
     nodes, tips = endpoints(clip.skeleton)
-    rigid, levers = rigid_channels(bound.body, tracks.channels), np.zeros((len(tracks.values), 1))
+    rigid, sensitivities = (
+        rigid_channels(bound.body, tracks.channels),
+        np.zeros((len(tracks.values), 1)),
+    )
     if not rigid.all():
-        levers[~rigid, 0] = (yield from measure_levers(bound, tracks.channels[~rigid])).max(axis=1)
+        sensitivities[~rigid, 0] = (
+            yield from measure_sensitivities(bound, tracks.channels[~rigid])
+        ).max(axis=1)
     values = np.array([curve.at(clip.times) for curve in tracks.curves])
     poses = forward(clip, values)
     source, movers = carried_points(poses.world, nodes, tips), []
@@ -99,7 +104,7 @@ def endpoint(tracks: Tracks, budget: int) -> Job[Mask]:
         values[tracks.channels] = now
         errors = carried_points(forward(clip, values).world, nodes, tips) - source
         errors, change = errors.astype(np.float32), (then - now).astype(np.float32)
-        total = levers * (np.abs(then - tracks.values) - np.abs(now - tracks.values))
+        total = sensitivities * (np.abs(then - tracks.values) - np.abs(now - tracks.values))
         for number, rows, rates in movers:
             own = errors[:, number, None]
             total[rows] += norms(own + rates * change[rows]) - norms(own)

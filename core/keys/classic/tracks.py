@@ -16,7 +16,7 @@ from ...settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks:
+class SampledCurves:
     bound: Bound
     curves: list[Curve]  # Of all the clip's channels; those that are no track stay so.
     channels: Ints  # (tracks,)
@@ -26,7 +26,7 @@ class Tracks:
     interpolation: str
 
     @classmethod
-    def of(cls, bound: Bound, settings: Settings) -> "Tracks":
+    def of(cls, bound: Bound, settings: Settings) -> "SampledCurves":
         clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
         free = ~exact_channels(clip, changeable)
         free &= [not (curve.player or curve.extrapolates) for curve in clip.as_curves()]

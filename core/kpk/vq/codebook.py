@@ -16,7 +16,7 @@ I_RESIDUALS, B_RESIDUALS = 0, 1  # The first two trees. The others are those of 
 
 
 @dataclass(frozen=True, eq=False)
-class Book:
+class Codebook:
     trees: tuple[Ints, ...]  # Each (2 ** depth, WIDTH).
     keys: tuple[bytes, ...] = ()  # In a file: which sub-pose and coder each tree is for.
 
@@ -46,14 +46,14 @@ def read_trees(reader: Reader) -> tuple[Ints, ...]:
     return tuple(trees)
 
 
-def read_book(data: bytes) -> Book:
+def parse_codebook(data: bytes) -> Codebook:
     check_start(data, MAGIC, "Kinepack codebook")
     chunks = Chunks(data)
     reader = Reader(chunks.take())
     if chunks.reader.left:
         raise DamagedError(f"the file has {chunks.reader.left:,} extra bytes after its end")
     trees = read_trees(reader)
-    book = Book(trees, tuple(bytes(reader.take(KEY_BYTES)) for _ in trees))
+    codebook = Codebook(trees, tuple(bytes(reader.take(KEY_BYTES)) for _ in trees))
     reader.finish()
-    require(book.data == data, "its trees are not written in the shortest way")
-    return book
+    require(codebook.data == data, "its trees are not written in the shortest way")
+    return codebook

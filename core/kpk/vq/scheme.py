@@ -10,9 +10,9 @@ from ..binary import DamagedError, Reader, Writer, require
 from ..lists import read_lists
 from ..steps import MOST_EXPONENT, step_sizes
 from . import sampling
-from .codebook import B_RESIDUALS, HASH_BYTES, I_RESIDUALS, Book, read_trees, write_trees
+from .codebook import B_RESIDUALS, HASH_BYTES, I_RESIDUALS, Codebook, read_trees, write_trees
 from .root_path import decode_path
-from .stages import Stages, Words, read_vectors
+from .stages import Codewords, Stages, read_vectors
 from .tree import MOST_DEPTH, VARIANT_DEPTH, WIDTH, depth_of, words
 
 # Every so many I-frames, one differs from the last such frame and not from its neighbour. The
@@ -26,11 +26,11 @@ class Scheme:
     """The first sub-pose is the root's path, which may be empty. Its I-frames use no tree."""
 
     enhanced: bool
-    book: Book
+    codebook: Codebook
     embedded: bool
     order: Ints  # (channels,): the coded channels, sub-pose by sub-pose
     widths: Ints  # (sub-poses,)
-    trees: Ints  # (sub-poses,): which of the book's
+    trees: Ints  # (sub-poses,): which of the codebook's
     depths: Ints  # (sub-poses + 2,): how much is used of those trees, then of the residual ones
     exponents: Ints  # (channels,): of each one's unit, in that order
     negated: Ints  # (channels,): 1 for those that are mirrored
@@ -58,25 +58,25 @@ class Scheme:
     @cached_property
     def i_stages(self) -> Stages:
         first = zip(self.trees.tolist(), self.depths.tolist(), self.widths.tolist(), strict=False)
-        own = Words.of([words(self.book.trees[tree], *rest) for tree, *rest in first])
+        own = Codewords.of([words(self.codebook.trees[tree], *rest) for tree, *rest in first])
         return own, self._residuals(I_RESIDUALS)
 
     @cached_property
     def b_stages(self) -> Stages:
         return (self._residuals(B_RESIDUALS),) * 2
 
-    def _residuals(self, tree: int) -> Words:
+    def _residuals(self, tree: int) -> Codewords:
         depth = int(self.depths[len(self.trees) + tree])
-        each = {width: words(self.book.trees[tree], depth, width) for width in set(self.widths)}
-        return Words.of([each[width] for width in self.widths])
+        each = {width: words(self.codebook.trees[tree], depth, width) for width in set(self.widths)}
+        return Codewords.of([each[width] for width in self.widths])
 
     def to_bytes(self) -> bytes:
         writer = Writer()
         writer.count(self.enhanced, self.embedded)
         if self.embedded:
-            write_trees(writer, self.book.trees)
+            write_trees(writer, self.codebook.trees)
         else:
-            writer.data += self.book.hash
+            writer.data += self.codebook.hash
         writer.count(len(self.widths))
         rows = (self.widths, self.trees, self.depths, self.order, self.exponents, self.negated)
         for row in rows:
@@ -108,23 +108,23 @@ class Scheme:
         return self.unscaled(scaled)
 
 
-def named_book(data: bytes) -> bytes | None:
+def named_codebook(data: bytes) -> bytes | None:
     """The hash of the codebook file that a scheme needs, if it needs one."""
     return data[2 : 2 + HASH_BYTES] if data[1:2] == b"\0" else None
 
 
-def read_scheme(data: bytes, channels: int, book: Book | None) -> Scheme:
+def read_scheme(data: bytes, channels: int, codebook: Codebook | None) -> Scheme:
     reader = Reader(data)
     enhanced, embedded = (bool(reader.count("a switch", 1)) for _ in range(2))
     if embedded:
-        book = Book(read_trees(reader))
-    elif (wanted := bytes(reader.take(HASH_BYTES))) != (book and book.hash):
-        given = f"the one given is {book.hash.hex()}" if book else "none was given"
+        codebook = Codebook(read_trees(reader))
+    elif (wanted := bytes(reader.take(HASH_BYTES))) != (codebook and codebook.hash):
+        given = f"the one given is {codebook.hash.hex()}" if codebook else "none was given"
         raise DamagedError(f"it needs the codebook {wanted.hex()}, and {given}")
-    assert book is not None
+    assert codebook is not None
     count = reader.count("the number of sub-poses", min(channels + 1, MOST_SUB_POSES), 1)
     widths = reader.row("a sub-pose's width", count, 0, WIDTH)
-    trees = reader.row("a tree's number", count, 0, len(book.trees) - 1)
+    trees = reader.row("a tree's number", count, 0, len(codebook.trees) - 1)
     depths = reader.row("a depth", count + 2, 0, MOST_DEPTH)
     order = reader.row("a channel's place", channels, 0, channels - 1)
     exponents = reader.row("a unit", channels, -MOST_EXPONENT, MOST_EXPONENT)
@@ -132,6 +132,6 @@ def read_scheme(data: bytes, channels: int, book: Book | None) -> Scheme:
     reader.finish()
     whole = widths.sum() == channels == len(np.unique(order))
     require(whole and widths[0] <= 3, "its sub-poses do not add up")
-    deepest = [depth_of(book.trees[tree]) for tree in (*trees, I_RESIDUALS, B_RESIDUALS)]
+    deepest = [depth_of(codebook.trees[tree]) for tree in (*trees, I_RESIDUALS, B_RESIDUALS)]
     require((depths - VARIANT_DEPTH <= deepest).all(), "it uses a tree too far below its leaves")
-    return Scheme(enhanced, book, embedded, order, widths, trees, depths, exponents, negated)
+    return Scheme(enhanced, codebook, embedded, order, widths, trees, depths, exponents, negated)

@@ -20,14 +20,14 @@ _PRODUCTS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Words:
+class Codewords:
     """What each sub-pose may choose from in one stage."""
 
     depths: Ints  # (sub-poses,)
     directions: Floats  # (sub-poses, words, WIDTH): zero past a sub-pose's own words
 
     @classmethod
-    def of(cls, each: list[Floats]) -> "Words":
+    def of(cls, each: list[Floats]) -> "Codewords":
         directions = np.zeros((len(each), max(map(len, each)), WIDTH))
         for row, own in zip(directions, each, strict=True):
             row[: len(own)] = own
@@ -39,7 +39,7 @@ class Words:
         return self.directions[groups, codes >> 1] * sizes[:, None]
 
 
-Stages = tuple[Words, Words]  # For the first stage, and for all later ones.
+Stages = tuple[Codewords, Codewords]  # For the first stage, and for all later ones.
 
 
 def quantize(
@@ -65,7 +65,7 @@ def quantize(
         taken += chosen
 
 
-def _best_words(left: Floats, frames: Ints, groups: Ints, words: Words) -> tuple[Ints, Floats]:
+def _best_words(left: Floats, frames: Ints, groups: Ints, words: Codewords) -> tuple[Ints, Floats]:
     used, rows = np.unique(frames, return_inverse=True)
     directions = words.directions.transpose(0, 2, 1)
     best = np.empty((left.shape[1], len(used)), int)

@@ -15,7 +15,7 @@ from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.layout import SHARED
 from kinepack.core.kpk.vq import root_path, sampling, tree
-from kinepack.core.kpk.vq.codebook import read_book
+from kinepack.core.kpk.vq.codebook import parse_codebook
 
 BOOK = (FIXTURES / "v1.kpb").read_bytes()
 
@@ -99,17 +99,19 @@ def test_mirrored_limbs_share_a_sub_pose_whatever_their_names():
 
 
 def test_a_library_book_is_reproducible_named_by_hash_and_needed(tmp_path):
-    book, again, other = (tmp_path / name for name in ("a.kpb", "b.kpb", "c.kpb"))
-    for path in (book, again):
+    codebook, again, other = (tmp_path / name for name in ("a.kpb", "b.kpb", "c.kpb"))
+    for path in (codebook, again):
         train([walk(600, seed=1), creature(1)], path)
     other.write_bytes(BOOK)
-    assert book.read_bytes() == again.read_bytes()
+    assert codebook.read_bytes() == again.read_bytes()
     clip = walk(300, seed=5)
-    shared, own = (compress(clip, method="vq", tolerance="5mm", codebook=b) for b in (book, None))
+    shared, own = (
+        compress(clip, method="vq", tolerance="5mm", codebook=b) for b in (codebook, None)
+    )
     sizes = [len(read_file(r.data)[0].layout.parts[SHARED]) for r in (shared, own)]
     assert sizes[0] < sizes[1] and not shared.report.notes
-    assert errors_mm(clip, decompress(shared.data, codebook=book)).max() <= 5
-    wanted = read_book(book.read_bytes()).hash.hex()
+    assert errors_mm(clip, decompress(shared.data, codebook=codebook)).max() <= 5
+    wanted = parse_codebook(codebook.read_bytes()).hash.hex()
     with pytest.raises(KinepackError, match=f"needs the codebook {wanted}, and none was given"):
         decompress(shared.data)
     with pytest.raises(KinepackError, match=f"{wanted}, and the one given is"):

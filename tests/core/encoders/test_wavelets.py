@@ -14,12 +14,12 @@ from kinepack.core import (
     compress,
     decompress,
 )
-from kinepack.core.encoders.perceptual.method import allocate
 from kinepack.core.encoders import prepare
+from kinepack.core.encoders.perceptual.method import allocate
 from kinepack.core.kpk import decoding, entropy
 from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.container import read_file
-from kinepack.core.kpk.perceptual_slice import Analysis
+from kinepack.core.kpk.perceptual_slice import SliceTransform
 from kinepack.core.kpk.transform import Pyramid
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.retarget import retarget
@@ -122,7 +122,7 @@ def test_a_range_decodes_from_its_own_blocks_and_no_seam_shows(monkeypatch):
 
 def test_coefficients_are_shared_by_length_times_variation():
     wave = np.sin(np.arange(64) / 3)
-    analysis = Analysis.of(np.array([wave, wave, 3 * wave, 0 * wave]))
+    analysis = SliceTransform.of(np.array([wave, wave, 3 * wave, 0 * wave]))
     weights = np.array([1, 0.5, 0.5, 1]), np.ones(4)
 
     def counts(allocation):

@@ -20,6 +20,6 @@ def test_shared_times_are_smaller_and_play_the_same(seed):
 
 
 def test_only_the_rotations_that_move_little_are_short():
-    levers = np.array([1e6, 100, 300, 1e5])[:, None, None] * np.ones((4, 4, 1))
-    short, rounding = short_rotations(levers, 0.9)
+    sensitivities = np.array([1e6, 100, 300, 1e5])[:, None, None] * np.ones((4, 4, 1))
+    short, rounding = short_rotations(sensitivities, 0.9)
     assert short.tolist() == [False, True, True, False] and 0.005 < rounding < 0.02

@@ -8,9 +8,9 @@ from scipy.optimize import brentq
 from kinepack.core import KinepackError, Settings, compress, decompress, key_poses, read, write
 from kinepack.core.jobs import run
 from kinepack.core.keys.classic import heuristics
-from kinepack.core.keys.classic.tracks import Tracks, interpolated
+from kinepack.core.keys.classic.tracks import SampledCurves, interpolated
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.measure.classic import classic_errors, length_factors
 from kinepack.core.motion.handles import INTERPOLATIONS
 
@@ -19,7 +19,7 @@ AIMED = ("periodic", "curvature", "lowe", "angular", "endpoint")
 
 def tracks_of(clip, **options):
     settings = Settings(**options)
-    return Tracks.of(run(make_bound(clip, settings, Figure())), settings)
+    return SampledCurves.of(run(make_bound(clip, settings, Character())), settings)
 
 
 @pytest.mark.parametrize("method", AIMED)

@@ -21,7 +21,7 @@ def test_an_appraisal_is_what_the_edit_then_costs():
 
     def error(keys):
         knots = Knots(tracks, np.array(keys))
-        fitted = LeastSquares(knots, weights).fit(knots.loads(target * weights.all))
+        fitted = LeastSquares(knots, weights).fit(knots.right_sides(target * weights.all))
         return (weights.all * knots.offsets(fitted) ** 2).sum()
 
     appraisal = Appraisal(LeastSquares(Knots(tracks, at), weights), weights, target * weights.all)

@@ -9,13 +9,13 @@ from kinepack.core.jobs import run
 from kinepack.core.lengths import Length
 from kinepack.core.measure.body import SHELL
 from kinepack.core.measure.bound import make_bound
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.measure.meter import measure_clip
 from kinepack.core.measure.sensitivity import Jacobian
 
 
 def bound_of(clip, **options):
-    return run(make_bound(clip, Settings(**options), Figure()))
+    return run(make_bound(clip, Settings(**options), Character()))
 
 
 @pytest.mark.parametrize(
@@ -49,11 +49,11 @@ def test_the_gauge_reads_what_a_plain_measure_does(seed):
     other = replace(
         clip, values=clip.values + np.random.default_rng(seed).normal(0, 1e-3, clip.values.shape)
     )
-    reading = run(measure_clip(bound_of(clip, tolerance="1mm"), other))
+    measurement = run(measure_clip(bound_of(clip, tolerance="1mm"), other))
     assert np.allclose(
-        reading.distances[:, ~reading.between] * 1000, errors_mm(clip, other), atol=2e-3
+        measurement.distances[:, ~measurement.between] * 1000, errors_mm(clip, other), atol=2e-3
     )
-    assert not reading.holds
+    assert not measurement.holds
 
 
 def test_the_gauge_sees_a_swing_between_frames():
@@ -61,10 +61,10 @@ def test_the_gauge_sees_a_swing_between_frames():
     times = np.arange(1, 20.1, 0.5)
     values = clip.at(times)
     values[0, 9] += 0.01
-    reading = run(
+    measurement = run(
         measure_clip(bound_of(clip, tolerance="1mm"), replace(clip, times=times, values=values))
     )
-    assert reading.times[reading.loads.max(axis=0) > 1].tolist() == [5.5]
+    assert measurement.times[measurement.relative_errors.max(axis=0) > 1].tolist() == [5.5]
 
 
 def test_the_jacobian_is_the_derivative_of_the_weighted_error():

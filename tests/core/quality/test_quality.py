@@ -12,13 +12,13 @@ from synthetic import treadmill
 from kinepack.cli.main import main
 from kinepack.core import write
 from kinepack.core.jobs import run
-from kinepack.core.measure.character import Figure
+from kinepack.core.measure.character import Character
 from kinepack.core.quality import gait, signals
 from kinepack.core.quality.analysis import analyse, pool
 
 
 def figures(*clips, feet=None):
-    return pool("set", [run(analyse(clip, Figure(), feet)) for clip in clips]).figures
+    return pool("set", [run(analyse(clip, Character(), feet)) for clip in clips]).figures
 
 
 @cache
