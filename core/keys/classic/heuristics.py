@@ -1,4 +1,9 @@
-"""The methods that never look at the error: periodic, Lowe's, and the extrema."""
+"""The methods that never look at the error: periodic, Lowe's, and the extrema.
+
+Objective: periodic sampling and the extrema have none. Lowe's method (the Douglas-Peucker split,
+stopped at a count) greedily lowers each curve's largest distance from its straight lines.
+Constraint: keys keep their source values, and each curve gets the count that `share_out` gives it.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""Key poses, after the paper's section 4.4: the frames on which most keys survive."""
+"""Key poses, after the paper's section 4.4: the frames on which most keys survive.
+
+Objective: poses whose straight blend stays near the motion, on frames where many curves need a key.
+Constraint: a given number of whole frames, with the first and the last.
+Method: greedy splitting, as in Douglas-Peucker, weighted by the keys that `angular` keeps.
+"""
 
 import numpy as np
 from scipy import ndimage

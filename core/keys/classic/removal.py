@@ -1,5 +1,10 @@
 """The methods that remove the cheapest keys, in batches whose keys do not affect each other.
 
+Objective: the least error of the whole clip, as angles (`angular`) or as the distance of the last
+bones' tips (`endpoint`). `curvature` ranks keys by a rule of thumb instead.
+Constraint: a given number of keys, which keep their source values.
+Method: greedy decimation, also called backward elimination.
+
 A key shapes the curve up to two keys away. So each round tries every fourth key of every track at
 once, and removes the cheapest of those.
 """

@@ -24,6 +24,7 @@ class SampledCurves:
     keyed: Mask  # Where the source has keys. The methods only remove.
     fixed: Mask  # Two keys at each end, as in the paper, and the frames that were asked for.
     interpolation: str
+    may_change: Mask  # (channels,): the tracks, and the constant curves, which keep one key
 
     @classmethod
     def of(cls, bound: Bound, settings: Settings) -> "SampledCurves":
@@ -31,6 +32,7 @@ class SampledCurves:
         free = ~exact_channels(clip, changeable)
         free &= [not (curve.player or curve.extrapolates) for curve in clip.as_curves()]
         curves = without_flips(clip, free, np.ones(len(clip.times) - 1, bool))
+        may_change = free.copy()
         still = np.flatnonzero(free & [curve.flat.all() for curve in curves])
         free[still] = False
         last = int(np.argmax([curve.times[-1] for curve in curves]))
@@ -49,7 +51,7 @@ class SampledCurves:
         fixed[:, asked] = keyed[:, asked]
         values = np.array([curves[c].at(clip.times) for c in channels]).reshape(keyed.shape)
         interpolation = settings.interpolation or "catmull-rom"
-        return cls(bound, curves, channels, values, keyed, fixed, interpolation)
+        return cls(bound, curves, channels, values, keyed, fixed, interpolation, may_change)
 
     @property
     def weights(self) -> Floats:

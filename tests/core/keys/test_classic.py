@@ -36,6 +36,16 @@ def test_the_share_is_met_with_the_source_s_own_values(method, interpolation):
         assert np.allclose(np.abs(curve.values), np.abs(values[curve.times.astype(int) - 1]))
 
 
+@pytest.mark.parametrize("method", AIMED)
+def test_the_share_is_of_the_keys_that_may_change(method):
+    clip = walk(100)
+    result = compress(clip, method=method, keep=0.4, only_bones=["Right*Arm"])
+    chosen = np.isin(np.array(clip.skeleton.names)[clip.nodes], ["RightArm", "RightForeArm"])
+    counts = np.array([len(curve) for curve in result.clip.curves])
+    assert counts[chosen].sum() == 0.4 * clip.values[chosen].size
+    assert (counts[~chosen] == 100).all() and not result.report.notes
+
+
 def test_the_error_minimisers_win_on_their_own_measures_and_keys_beats_all():
     clip = walk(400)
     reports = {m: compress(clip, method=m, keep=0.1).report for m in AIMED}
