@@ -1,5 +1,6 @@
 """Acclaim motion files (AMC), read and written together with their ASF."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -153,8 +154,7 @@ def write_amc(path: Path, clip: Clip) -> list[str]:
     limits = kept.get("limits")
     lines = asf_lines(clip, INCH / clip.metres_per_unit, limits if isinstance(limits, dict) else {})
     skeleton_text, asf = "\n".join(lines) + "\n", path.with_suffix(".asf")
-    if asf.exists() and not _same_skeleton(asf, clip):
-        raise FileError(asf, "it holds another skeleton and would be replaced; choose another name")
+    asf_is_due = _needs_writing(asf, clip)
 
     frames = clip.whole_frames
     values = clip.at(frames).copy()
@@ -172,17 +172,30 @@ def write_amc(path: Path, clip: Clip) -> list[str]:
             file.write(f":SAMPLES-PER-SECOND {text.decimal(clip.fps)}\n")
         for frame, row in zip(frames, values.T, strict=True):
             file.write(pattern % (frame, *row.tolist()))
-        if not asf.exists():
+        if asf_is_due:
             with replacing(asf) as other:
                 other.write_text(skeleton_text, encoding="utf-8", newline="\n")
     return [f"Its skeleton is in {asf.name}"]
 
 
-def _same_skeleton(asf: Path, clip: Clip) -> bool:
+def _needs_writing(asf: Path, clip: Clip) -> bool:
+    """Whether the ASF is missing, or is Kinepack's own at another scale. No other is replaced."""
+    if not asf.exists():
+        return True
     try:
         other = read_asf(asf)
     except FileError:
+        other = None
+    if other is None or not _same_skeleton(other, clip):
+        raise FileError(asf, "it holds another skeleton and would be replaced; choose another name")
+    if math.isclose(INCH / other.length, clip.metres_per_unit, rel_tol=1e-6):
         return False
+    if not other.signed:
+        raise FileError(asf, "it states another scale and would be replaced; choose another name")
+    return True
+
+
+def _same_skeleton(other: Acclaim, clip: Clip) -> bool:
     ours, theirs = clip.skeleton, other.skeleton
     return (
         (theirs.names, other.channels) == (ours.names, clip.channels)

@@ -19,6 +19,7 @@ from ..motion.skeleton import MAX_NODES, Skeleton
 from . import text
 
 INCH = 0.0254
+SIGNATURE = "Written by Kinepack"
 _DOFS = {
     kind + axis: (prop, index)
     for kind, prop in (("t", "location"), ("r", "rotation"))
@@ -36,6 +37,7 @@ class Acclaim:
     length: float  # File units per inch.
     degrees: bool
     limits: dict[str, str]
+    signed: bool  # Whether Kinepack wrote it.
 
 
 @dataclass
@@ -43,6 +45,7 @@ class _Bone:
     line: int
     name: str = ""
     tail: Floats = field(default_factory=lambda: np.zeros(3))
+    position: Floats = field(default_factory=lambda: np.zeros(3))  # Only the root has one.
     angles: Floats = field(default_factory=lambda: np.zeros(3))
     axis_order: str = "XYZ"
     dofs: list[tuple[str, int]] = field(default_factory=list)
@@ -91,6 +94,7 @@ def read_asf(path: Path) -> Acclaim:
     tails = np.array([bone.tail for bone in bones])
     rest = np.tile(np.eye(4), (len(bones), 1, 1))
     rest[0, :3, :3], back = axes[0], axes[parents[1:]].transpose(0, 2, 1)
+    rest[0, :3, 3] = bones[0].position
     rest[1:, :3, :3] = back @ axes[1:]
     rest[1:, :3, 3] = np.einsum("nij,nj->ni", back, tails[parents[1:]])
     modes = []
@@ -100,9 +104,9 @@ def read_asf(path: Path) -> Acclaim:
     names, local_tails = tuple(bone.name for bone in bones), np.einsum("nji,nj->ni", axes, tails)
     skeleton = Skeleton.at_rest(names, parents, rest, local_tails, tuple(modes), up="Y")
     channels = tuple(Channel(node, *dof) for node, bone in enumerate(bones) for dof in bone.dofs)
-    return Acclaim(
-        skeleton, channels, length, degrees, {b.name: b.limits for b in bones if b.limits}
-    )
+    limits = {bone.name: bone.limits for bone in bones if bone.limits}
+    signed = any(words == SIGNATURE.split() for _, words in sections.get(":documentation", ()))
+    return Acclaim(skeleton, channels, length, degrees, limits, signed)
 
 
 def _numbers(path: Path, line: int, words: list[str], count: int) -> Floats:
@@ -136,6 +140,8 @@ def _root(path: Path, lines: list[Line]) -> _Bone:
             root.dofs = _dofs(path, number, rest)
         elif key.lower() == "axis":
             root.axis_order = _order(path, number, rest)
+        elif key.lower() == "position":
+            root.position = _numbers(path, number, rest, 3)
         elif key.lower() == "orientation":
             root.angles = _numbers(path, number, rest, 3)
     return root
@@ -226,10 +232,14 @@ def asf_lines(clip: Clip, length: float, limits: dict[str, Any]) -> list[str]:
         f"  length {text.decimal(length)}",
         "  angle deg",
         ":documentation",
-        "  Written by Kinepack",
+        f"  {SIGNATURE}",
     ]
-    lines += [":root", f"  order {' '.join(dofs[0]).upper()}", "  axis XYZ", "  position 0 0 0"]
-    lines += [f"  orientation {row(angles[0])}", ":bonedata"]
+    lines += [":root", f"  order {' '.join(dofs[0]).upper()}", "  axis XYZ"]
+    lines += [
+        f"  position {row(skeleton.rest[0, :3, 3])}",
+        f"  orientation {row(angles[0])}",
+        ":bonedata",
+    ]
     for node in range(1, len(names)):
         tail = axes[node] @ skeleton.tails[node]
         size = float(np.linalg.norm(tail))
