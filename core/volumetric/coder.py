@@ -6,14 +6,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Floats, Ints
-from ..formats.ply import Cloud
 from ..kpk.binary import Writer
 from ..kpk.steps import nearest_exponents
-from .grids import COVER, DEPTH, MOST_CELLS, PLANES, TO_YCC, Grids
+from ..kpk.volumetric.grids import COVER, DEPTH, MOST_CELLS, PLANES, Grids
+from ..kpk.volumetric.placement import Placement
+from ..kpk.volumetric.surface import CODED, EMPTY, HELD, Surface, expected_residuals, read_surface
+from ..motion.cloud import Cloud
 from .images import write_image
 from .links import Links
-from .puppet import Pose
-from .surface import CODED, EMPTY, HELD, Surface, expected_residuals, read_surface
+from .projection import TO_YCC, blurred, gather, meridians
 
 CELLS_PER_POINT = 2  # At 100%, as in the paper.
 MARGIN = 3  # Cells past a link's last point, for what a bent joint lays bare.
@@ -32,7 +33,9 @@ RAW_BYTES = 15
 class SurfaceCoder:
     """`outward` is 1 or -1 if the clouds' normals all point out or in, and else 0."""
 
-    def __init__(self, links: Links, pose: Pose, cloud: Cloud, outward: int, level: float) -> None:
+    def __init__(
+        self, links: Links, pose: Placement, cloud: Cloud, outward: int, level: float
+    ) -> None:
         self._links, self._outward, self._count = links, outward, len(cloud)
         self._area = _area_per_point(cloud.points)
         cell = np.sqrt(max(self._area / CELLS_PER_POINT, 8 * self._area * len(cloud) / MOST_CELLS))
@@ -66,16 +69,16 @@ class SurfaceCoder:
         self._coarseness, self._debt = 1.0, 0.0
 
     def _located(
-        self, grids: Grids, pose: Pose, cloud: Cloud
+        self, grids: Grids, pose: Placement, cloud: Cloud
     ) -> tuple[Ints, Floats, Floats, Floats]:
         normals = None if cloud.normals is None else cloud.normals * (self._outward or 1)
         owners = self._links.segment(pose, cloud.points, normals, bool(self._outward))[0]
         nodes = self._links.nodes[owners]
-        return owners, *grids.meridians(
-            owners, pose.in_axes(nodes, cloud.points - pose.heads[nodes])
+        return owners, *meridians(
+            grids, owners, pose.in_axes(nodes, cloud.points - pose.heads[nodes])
         )
 
-    def _on_grids(self, grids: Grids, pose: Pose, cloud: Cloud) -> tuple[Ints, Floats, Floats]:
+    def _on_grids(self, grids: Grids, pose: Placement, cloud: Cloud) -> tuple[Ints, Floats, Floats]:
         """Of the points on a grid: links, places (2, n), and depth, colour and 1 (planes, n)."""
         owners, along, around, depths = self._located(grids, pose, cloud)
         shares = np.array(
@@ -100,16 +103,16 @@ class SurfaceCoder:
         room = np.zeros(counts.size)
         room[places] = sides[links] * stretch * roundness * np.where(roundness < 1, stretch, 1)
         blur = max(COVER_BLUR * self._fineness(grids), 0.5)
-        held, room = grids.blurred(np.array([counts, room.reshape(counts.shape)]), blur)
+        held, room = blurred(grids, np.array([counts, room.reshape(counts.shape)]), blur)
         return np.minimum(held * self._area * self._count / count / (THIN * room + 1e-30), 1)
 
     def _fineness(self, grids: Grids) -> float:
         """A cell of the model's, in cells of these grids."""
         return float(self._units[DEPTH] / grids.cell)
 
-    def _model(self, grids: Grids, pose: Pose, cloud: Cloud) -> Floats:
+    def _model(self, grids: Grids, pose: Placement, cloud: Cloud) -> Floats:
         owners, shares, values = self._on_grids(grids, pose, cloud)
-        sums, image = grids.gather(values, owners, shares), np.zeros((PLANES, *grids.shape))
+        sums, image = gather(grids, values, owners, shares), np.zeros((PLANES, *grids.shape))
         image.reshape(PLANES, -1)[:COVER] = values[:COVER].mean(axis=1, keepdims=True)
         image[DEPTH].flat[grids.cells[2]] = grids.links.radii[grids.cells[0]]
         for blur, trust in (
@@ -117,12 +120,12 @@ class SurfaceCoder:
             (FILL[0], 0.02),
             (DETAIL, 0.05),
         ):  # Each fills the next one's gaps.
-            near = grids.blurred(sums, blur)
+            near = blurred(grids, sums, blur)
             image[:COVER] = (near[:COVER] + trust * image[:COVER]) / (near[COVER] + trust)
         image[COVER] = self._cover(grids, sums[COVER], image[DEPTH], len(cloud))
         return image
 
-    def code(self, frame: int, pose: Pose, cloud: Cloud | None) -> bytes:
+    def code(self, frame: int, pose: Placement, cloud: Cloud | None) -> bytes:
         """`pose` is the decoded one. Without a cloud, the last residuals fade."""
         writer, surface = Writer(), self.surface
         writer.count(EMPTY if not surface.level else HELD if cloud is None else CODED)
@@ -141,7 +144,7 @@ class SurfaceCoder:
             np.clip(self._coarseness * (spent / budget) ** 0.2 * 1.02**self._debt, 0.5, 50)
         )
 
-    def _change(self, pose: Pose, cloud: Cloud, expected: Floats | None) -> Floats:
+    def _change(self, pose: Placement, cloud: Cloud, expected: Floats | None) -> Floats:
         surface, grids = self.surface, self.surface.coarse
         expected = np.zeros((PLANES, *grids.shape)) if expected is None else expected
         owners, shares, values = self._on_grids(grids, pose, cloud)
@@ -151,10 +154,10 @@ class SurfaceCoder:
             - grids.sample(expected, owners, shares)
         )
         misses[COVER] = 1
-        sums = grids.gather(
-            misses * (np.abs(misses[DEPTH]) < FARTHEST * surface.grids.cell), owners, shares
+        sums = gather(
+            grids, misses * (np.abs(misses[DEPTH]) < FARTHEST * surface.grids.cell), owners, shares
         )
-        near = grids.blurred(sums, DETAIL * self._fineness(grids))
+        near = blurred(grids, sums, DETAIL * self._fineness(grids))
         change = near / (near[COVER] + TRUST)
 
         now = expected.copy()

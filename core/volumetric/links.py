@@ -1,12 +1,14 @@
 """Links as capsules around the bones, and which link each point belongs to."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..errors import KinepackError
-from .puppet import Pose, Puppet
+from ..kpk.volumetric.grids import Capsules
+from ..kpk.volumetric.placement import Placement
+from .puppet import Puppet
 
 SHORTEST_LINK = 0.01  # Of the cloud's size.
 THINNEST = 0.004
@@ -20,15 +22,7 @@ ROUNDS = 5
 POINTS_AT_ONCE = 20_000
 
 
-@dataclass(frozen=True, eq=False)
-class Links:
-    nodes: Ints  # (links,)
-    tails: Floats  # (links, 3), in each node's axes
-    radii: Floats  # (links,)
-
-    def __len__(self) -> int:
-        return len(self.nodes)
-
+class Links(Capsules):
     def only(self, chosen: Mask) -> "Links":
         return Links(self.nodes[chosen], self.tails[chosen], self.radii[chosen])
 
@@ -38,7 +32,7 @@ class Links:
         return float(lengths[self.nodes].sum() / lengths.sum())
 
     def segment(
-        self, pose: Pose, points: Floats, normals: Floats | None, signed: bool = True
+        self, pose: Placement, points: Floats, normals: Floats | None, signed: bool = True
     ) -> tuple[Ints, Floats]:
         """Each point's closest link, and the way out to it from that link's axis (points, 3).
 

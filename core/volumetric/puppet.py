@@ -4,35 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Mask
 from ..errors import KinepackError
+from ..kpk.volumetric.placement import Placement, rigid_frames
 from ..motion import rotations
 from ..motion.clip import Clip
 from ..motion.kinematics import forward, local_poses
-from ..motion.plain import unscaled
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
+class Pose(Placement):
     local: Floats  # (nodes, 3, 3): each node's turn in its parent's axes
     root: Floats  # (3,): where the root's joint is
-    turns: Floats  # (nodes, 3, 3): in world space
-    heads: Floats  # (nodes, 3)
-
-    def carried(self, nodes: Ints, local: Floats) -> Floats:
-        """Points (n, 3), each given in the axes of one of `nodes`."""
-        return self.turned(nodes, local) + self.heads[nodes]
-
-    def turned(self, nodes: Ints, local: Floats) -> Floats:
-        return np.einsum("nij,nj->ni", self.turns[nodes], local)
-
-    def in_axes(self, nodes: Ints, vectors: Floats) -> Floats:
-        return np.einsum("nji,nj->ni", self.turns[nodes], vectors)
-
-
-def rigid_frames(world: Floats) -> tuple[Floats, Floats]:
-    """(3, nodes, 4, samples) to turns (samples, nodes, 3, 3) and heads (samples, nodes, 3)."""
-    return unscaled(world[:, :, :3]).transpose(3, 1, 0, 2), world[:, :, 3].T
 
 
 class Puppet:
@@ -67,7 +50,7 @@ class Puppet:
                 heads[self.parents[nodes]] + (above @ self._offsets[nodes, :, None])[:, :, 0]
             )
         heads[self.clip.skeleton.moved_by[:, self.root]] += root - heads[self.root]
-        return Pose(local, root, turns, heads)
+        return Pose(turns, heads, local, root)
 
     def as_clip(self, local: Floats, roots: Floats, times: Floats, fps: float) -> Clip:
         """From turns (frames, nodes, 3, 3) and the root's places (frames, 3)."""

@@ -1,6 +1,5 @@
 """From a sequence of clouds to an action and a .kpk, and back, a frame at a time."""
 
-import mmap
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FileError, KinepackError, SettingsError
-from ..files import check_readable, files_in, replacing
+from ..files import files_in, read_bytes, replacing
 from ..formats.captures import naming
 from ..formats.ply import Cloud, natural_order, read_ply
 from ..jobs import Job, part
@@ -20,15 +19,15 @@ from ..kpk.binary import require
 from ..kpk.container import MAGIC, VERSION, chunk, payloads_of, read_file
 from ..kpk.decoding import decode
 from ..kpk.layout import CLOUDS
+from ..kpk.volumetric.placement import placement_of
+from ..kpk.volumetric.surface import RESTART, read_surface
 from ..lengths import Length
 from ..methods import compress_job
 from ..motion.clip import MAX_VALUE, Clip, check_size
-from ..motion.kinematics import forward
 from ..settings import Settings
 from . import joints
 from .coder import RAW_BYTES, SurfaceCoder
-from .puppet import Pose, Puppet, rigid_frames
-from .surface import RESTART, read_surface
+from .puppet import Puppet
 from .tracker import Tracker
 
 FEWEST_POINTS = 30
@@ -135,11 +134,6 @@ def check_level(level: float) -> None:
         raise SettingsError(f"residuals must be from 0% to 100%, not {100 * level:g}%")
 
 
-def _pose(clip: Clip, number: int) -> Pose:
-    (turns,), (heads,) = rigid_frames(forward(clip, clip.values[:, number : number + 1]).world)
-    return Pose(turns, heads[0], turns, heads)
-
-
 def write_take(path: Path, tracked: Tracked, clouds: Clouds, level: float) -> Job[dict[str, Any]]:
     """Reads the clouds a second time, since residuals are against the motion as it decodes."""
     check_level(level)
@@ -157,13 +151,17 @@ def write_take(path: Path, tracked: Tracked, clouds: Clouds, level: float) -> Jo
         ),
     )
     clip = replace(clip, values=played)
-    coder = SurfaceCoder(tracker.links, _pose(clip, 0), clouds.read(0), tracker.outward, level)
+    coder = SurfaceCoder(
+        tracker.links, placement_of(clip, 0), clouds.read(0), tracker.outward, level
+    )
 
     def payloads() -> Iterator[bytes]:
         yield from (*payloads_of([stored]), coder.model)
         for number in range(clouds.count):
             wanted = level and clouds.first_frame + number not in tracked.bridged
-            yield coder.code(number, _pose(clip, number), clouds.read(number) if wanted else None)
+            yield coder.code(
+                number, placement_of(clip, number), clouds.read(number) if wanted else None
+            )
 
     with replacing(path) as temporary, temporary.open("wb") as file:
         checksum = zlib.crc32(start := MAGIC + bytes([VERSION]))
@@ -183,13 +181,15 @@ def write_take(path: Path, tracked: Tracked, clouds: Clouds, level: float) -> Jo
 
 
 class Player:
-    """Decodes any frame's cloud. The next one is quickest."""
+    """Decodes any frame's cloud. The next one is quickest.
+
+    The file is read once and not kept open or mapped, since Windows could then not replace it.
+    """
 
     def __init__(self, path: Path) -> None:
-        check_readable(path)
-        self._path = path
+        self._path, data = path, read_bytes(path)
         with naming(path):
-            stored = next((each for each in read_file(_mapped(path)) if each.clouds), None)
+            stored = next((each for each in read_file(data) if each.clouds), None)
             if stored is None:
                 raise FileError(path, "it holds motion, but no point clouds")
             clip, self.count = decode(stored), len(stored.clouds) - 1
@@ -213,14 +213,6 @@ class Player:
                     self._chunks[1 + self._next], self._next, self._residuals
                 )
                 self._next += 1
-            cloud = self._surface.cloud(_pose(self.clip, number), self._residuals)
+            cloud = self._surface.cloud(placement_of(self.clip, number), self._residuals)
             require((np.abs(cloud.points) < MAX_VALUE).all(), "its points are out of range")
         return cloud
-
-
-def _mapped(path: Path) -> memoryview:
-    try:
-        with path.open("rb") as file:
-            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    except OSError as error:
-        raise FileError(path, f"cannot be read: {error.strerror}") from error

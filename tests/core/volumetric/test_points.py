@@ -14,6 +14,7 @@ from kinepack.core import KinepackError, read, write
 from kinepack.core.formats.ply import Cloud, read_ply, write_ply
 from kinepack.core.jobs import run
 from kinepack.core.kpk.binary import Reader, Writer
+from kinepack.core.kpk.volumetric.images import read_image
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.volumetric import images
@@ -100,7 +101,7 @@ def test_an_image_comes_back_within_its_steps(shape):
     image, writer = np.random.default_rng(0).normal(size=(2, *shape)) * 50, Writer()
     images.write_image(writer, image, np.array([0, 12]))
     off = np.sqrt(
-        ((images.read_image(Reader(bytes(writer.data)), 2, *shape) - image) ** 2).mean(axis=(1, 2))
+        ((read_image(Reader(bytes(writer.data)), 2, *shape) - image) ** 2).mean(axis=(1, 2))
     )
     assert (off < [1, 8]).all()
 

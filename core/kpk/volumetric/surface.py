@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..formats.ply import Cloud
-from ..kpk.binary import Reader, require
-from .grids import COLOUR, COVER, DEPTH, MOST_CELLS, PLANES, TO_RGB, Grids
+from ...arrays import Floats, Ints
+from ...motion.cloud import Cloud
+from ..binary import Reader, require
+from .grids import COLOUR, COVER, DEPTH, MOST_CELLS, PLANES, TO_RGB, Capsules, Grids
 from .images import read_image
-from .links import Links
-from .puppet import Pose
+from .placement import Placement
 
 MOST_LINKS = 1024
 RESTART = 32  # Every so many frames residuals start from nothing, so that a player can jump there.
@@ -42,7 +41,7 @@ class Surface:
         values = self.image.reshape(PLANES, -1)[:, places[chosen]]
         return links[chosen], shares[:, chosen], origins[chosen], ways[chosen], values
 
-    def cloud(self, pose: Pose, residuals: Floats | None) -> Cloud:
+    def cloud(self, pose: Placement, residuals: Floats | None) -> Cloud:
         links, shares, origins, ways, values = self._dots
         if residuals is not None:
             values = values + self.coarse.sample(residuals, links, shares)
@@ -81,7 +80,7 @@ def read_surface(data: bytes | memoryview, node_count: int) -> Surface:
     nodes = reader.row("a link's node", count, 0, node_count - 1)
     rows = reader.array("<f4", 6 * count).astype(float).reshape(count, 6)
     require((np.abs(rows) < 1e12).all(), "a link's shape is no number")
-    grids = Grids(Links(nodes, rows[:, :3], rows[:, 3]), rows[:, 4:], cell)
+    grids = Grids(Capsules(nodes, rows[:, :3], rows[:, 3]), rows[:, 4:], cell)
     require(
         min(grids.lengths.min(), rows[:, 3].min(), np.diff(grids.spans).min()) > 1e-12,
         "a link has no size",

@@ -8,22 +8,29 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
-from ..arrays import Floats, Ints
-from .links import Links
+from ...arrays import Floats, Ints
 
 DEPTH, COLOUR, COVER = 0, slice(1, 4), 4  # The planes of an image.
 PLANES = 5
-# To brightness and two colour differences, which vary less.
-TO_YCC = np.array([[1, 2, 1], [2, 0, -2], [-1, 2, -1]]) / 4
+# From brightness and two colour differences.
 TO_RGB = np.array([[1, 1, -1], [1, 0, 1], [1, -1, -1]])
 MOST_CELLS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
+class Capsules:
+    nodes: Ints  # (links,)
+    tails: Floats  # (links, 3), in each node's axes
+    radii: Floats  # (links,)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+
+@dataclass(frozen=True, eq=False)
 class Grids:
-    links: Links
+    links: Capsules
     spans: Floats  # (links, 2): the stretch of each one's meridian that has a grid
     cell: float  # A cell's side.
 
@@ -76,13 +83,6 @@ class Grids:
         places = (own.T + self.corners[links]) @ (self.shape[1], 1)
         return links, (own + 0.5) / self.sizes[links].T, places
 
-    def meridians(self, links: Ints, local: Floats) -> tuple[Floats, Floats, Floats]:
-        """For points in their links' axes: the way along, the share around, and the depth."""
-        x, y, z = np.einsum("nij,nj->in", self.axes[links], local)
-        on_axis, out = np.clip(z, 0, self.lengths[links]), np.hypot(x, y)
-        along = on_axis + self.links.radii[links] * np.arctan2(z - on_axis, out)
-        return along, np.arctan2(y, x) / (2 * np.pi) % 1, np.hypot(out, z - on_axis)
-
     def rays(self, links: Ints, shares: Floats) -> tuple[Floats, Floats, Floats]:
         """Where on the axis each place is seen from, the direction, and its rise's cosine."""
         along = self.spans[links, 0] + shares[0] * (self.spans[links, 1] - self.spans[links, 0])
@@ -94,7 +94,7 @@ class Grids:
         axes = self.axes[links]
         return axes[:, 2] * on_axis[:, None], np.einsum("nij,in->nj", axes, ways), np.cos(rise)
 
-    def _around(self, links: Ints, shares: Floats) -> tuple[Ints, Floats]:
+    def around(self, links: Ints, shares: Floats) -> tuple[Ints, Floats]:
         """(4, n) twice: the cells around each place, and their weights."""
         sizes, corners = self.sizes[links].T, self.corners[links].T
         low, part = np.divmod(shares * sizes - 0.5, 1)
@@ -108,26 +108,5 @@ class Grids:
 
     def sample(self, image: Floats, links: Ints, shares: Floats) -> Floats:
         """(planes, n), from an image (planes, rows, columns)."""
-        places, weights = self._around(links, shares)
+        places, weights = self.around(links, shares)
         return np.einsum("pkn,kn->pn", image.reshape(len(image), -1).take(places, axis=1), weights)
-
-    def gather(self, values: Floats, links: Ints, shares: Floats) -> Floats:
-        """The sums of (planes, n) in each cell, as an image."""
-        places, weights = self._around(links, shares)
-        sums = [
-            np.bincount(places.ravel(), (row * weights).ravel(), np.prod(self.shape))
-            for row in values
-        ]
-        return np.array(sums).reshape(-1, *self.shape)
-
-    def blurred(self, image: Floats, cells: float) -> Floats:
-        """Each link's grid by itself, and round its axis."""
-        result = np.zeros_like(image)
-        for (row, column), (rows, columns) in zip(
-            self.corners.tolist(), self.sizes.tolist(), strict=True
-        ):
-            own = np.s_[:, row : row + rows, column : column + columns]
-            result[own] = ndimage.gaussian_filter(
-                image[own], cells, mode=("reflect", "wrap"), truncate=2.5, axes=(1, 2)
-            )
-        return result
