@@ -11,9 +11,9 @@ from ..kpk.header import ClipHeader
 from ..kpk.layout import MAX_BLOCK_SAMPLES, SHARED
 from ..measure.body import Body
 from ..measure.bound import Bound
+from ..measure.effects import measure_effects
 from ..measure.meter import measure_clip
-from ..measure.scope import changeable_channels, exact_channels, idle_channels
-from ..measure.sensitivity import deviation_limits, measure_sensitivities
+from ..measure.scope import changeable_channels, exact_channels
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import nearest
 from ..motion.curve import BEZIER, Curve
@@ -61,12 +61,11 @@ def prepare(
         curves = yield from unflipped_curves(bound, ~exact)
     else:
         curves = without_flips(clip, ~exact, np.ones(len(clip.times) - 1, bool))
-    moving = changeable & (np.ptp(clip.values, axis=1) > 0)
-    sensitivities = np.zeros((len(curves), len(clip.skeleton)))
-    sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
-    max_deviations = deviation_limits(bound, sensitivities)
-    idle = idle_channels(bound, curves, sensitivities, max_deviations, moving)
-    bent = (yield from _bent_half_frames(bound, curves, moving & ~exact)) if bounded else None
+    effects = yield from measure_effects(bound, curves, changeable)
+    bent = None
+    if bounded:
+        bent = yield from _bent_half_frames(bound, curves, effects.moving & ~exact)
+    idle = effects.idle[effects.moving[effects.idle]]
     coded_samples = make_coded_samples(clip, curves, exact, idle, method, bent)
     body, coded = bound.body.only(bound.body.outline), coded_samples.layout.coded
     most = BLOCK_SAMPLES if bounded else MAX_BLOCK_SAMPLES  # High ratios feel each block's header.
@@ -76,9 +75,8 @@ def prepare(
         nearest(coded_samples.layout.times, np.array(settings.keep_frames, float))
     ]
     kept = np.isin(coded_samples.times, coded_samples.times[asked])
-    return PreparedClip(
-        bound, body, coded_samples, sensitivities[coded], max_deviations[coded], blocks, kept
-    )
+    sensitivities, max_deviations = effects.sensitivities[coded], effects.max_deviations[coded]
+    return PreparedClip(bound, body, coded_samples, sensitivities, max_deviations, blocks, kept)
 
 
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:

@@ -12,7 +12,8 @@ from ..keys.plan import guide_slopes
 from ..keys.repair import settle
 from ..keys.solver import Solver, State
 from ..keys.spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Knots, Tracks
-from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound
+from ..measure.bound import Bound
+from ..measure.meter import ErrorMeter
 from .tracks import slerp, unit
 
 MOST_NEW_POINTS = 200
@@ -41,6 +42,7 @@ class GameFit(Solver):
         super().__init__(problem.channels, problem.sensitivities)
         clip = problem.bound.clip
         self._problem, self._values = problem, clip.values[:, window]
+        self._meter = ErrorMeter.on_samples(problem.bound, window)
         self._watched = problem.bound.body.outline.copy()
         times, target = clip.times[window], self._values[self.channels]
         flags = np.zeros(target.shape, np.uint8)
@@ -109,23 +111,10 @@ class GameFit(Solver):
 
     def _relative_errors(self) -> Job[tuple[Floats, Floats]]:
         """The largest of each of all the points, and of each sample."""
-        bound, values = self._problem.bound, self._values.copy()
+        values, share = self._values.copy(), self._problem.share
         values[self.channels] = self.played()
-        step, points, samples = max(POINT_SAMPLES_AT_ONCE // len(self._watched), 1), [], []
-        for start in range(0, values.shape[1], step):
-            own = slice(start, start + step)
-            times = self.tracks.times[own]
-            apart = yield from bound.body.points(values[:, own].astype(bound.dtype), times)
-            apart -= yield from bound.body.points(self._values[:, own].astype(bound.dtype), times)
-            relative_errors = np.nan_to_num(
-                norms(apart) / bound.limits(bound.body, times), nan=np.inf
-            )
-            points.append(relative_errors.max(axis=1))
-            samples.append(relative_errors.max(axis=0))
-            yield None
-        return np.max(points, axis=0) / self._problem.share, np.concatenate(
-            samples
-        ) / self._problem.share
+        measurement = yield from self._meter.read(values)
+        return measurement.point_errors / share, measurement.relative_errors.max(axis=0) / share
 
     def _pin(self, failing: Mask) -> bool:
         """The last resort: the source's values, on every channel, where the bound is broken."""

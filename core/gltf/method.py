@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import FileError, KinepackError, SettingsError
+from ..errors import FileError, SettingsError
 from ..jobs import Job, part
 from ..lengths import Length
-from ..measure.bound import matching
+from ..measure.scope import check_bone_patterns
 from ..report import Report
 from ..settings import Settings
 from .document import Document, as_glb, malformed, read_document
@@ -65,9 +65,7 @@ def compress_gltf(
     if not chosen:
         listed = f'it has no action "{only}" (it has: {", ".join(names[:20]) or "none"})'
         raise FileError(path, "nothing in it is animated" if only is None else listed)
-    for pattern in (*settings.bones, *(settings.only_bones or ())):
-        if not matching(scene.skeleton.names, pattern):
-            raise KinepackError(f'no bone matches "{pattern}"')
+    check_bone_patterns(settings, scene.skeleton.names)
 
     own = {
         k: v

@@ -8,11 +8,10 @@ import numpy as np
 from ..arrays import Floats, corners, norms
 from ..jobs import Job, part
 from ..keys.effort import EFFORTS, Effort
-from ..measure.body import VERTEX
-from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound, make_bound, matching
-from ..measure.meter import Measurement
-from ..measure.scope import changeable_channels, idle_channels
-from ..measure.sensitivity import deviation_limits, measure_sensitivities
+from ..measure.bound import Bound, make_bound
+from ..measure.effects import measure_effects
+from ..measure.meter import ErrorMeter, Measurement
+from ..measure.scope import changeable_channels, for_bones
 from ..report import Report, make_report
 from ..settings import Settings
 from .fit import GameFit, Problem
@@ -103,7 +102,10 @@ class _Animation:
         plain = replace(self.settings, contacts=False)
         bound = yield from make_bound(sampled.clip, plain, sampled.character)
         return _Candidate(
-            tracks, bound, (yield from _read(bound, sampled.played(tracks).values)), fineness
+            tracks,
+            bound,
+            (yield from ErrorMeter.on_samples(bound).read(sampled.played(tracks).values)),
+            fineness,
         )
 
 
@@ -162,17 +164,10 @@ def _fit(
 ) -> Job[list[Track]]:
     clip, tracks = sampled.clip, [_tidied(track) for track in sampled.tracks]
     owners = np.repeat(np.arange(len(tracks)), [len(track.values) for track in tracks])
-    if settings.only_bones is not None:  # Another animation may move what this one does not.
-        own = [p for p in settings.only_bones if matching(clip.skeleton.names, p)]
-        settings = replace(settings, only_bones=own)
+    settings = for_bones(settings, clip.skeleton.names)  # Another animation may move the rest.
     free = changeable_channels(clip, settings) & np.array([_is_free(t) for t in tracks])[owners]
-    sensitivities = np.zeros((len(owners), len(clip.skeleton)))
-    sensitivities[free] = yield from measure_sensitivities(bound, np.flatnonzero(free))
-    max_deviations = deviation_limits(bound, sensitivities)
-    idle = np.isin(
-        np.arange(len(owners)),
-        idle_channels(bound, list(clip.as_curves()), sensitivities, max_deviations, free),
-    )
+    effects = yield from measure_effects(bound, clip.as_curves(), free)
+    sensitivities, idle = effects.sensitivities, np.isin(np.arange(len(owners)), effects.idle)
     for number in np.flatnonzero(np.bincount(owners, ~idle) == 0).tolist():
         tracks[number] = replace(
             tracks[number].only(np.zeros(1, int)), interpolation=LINEAR, slopes=None
@@ -196,7 +191,7 @@ def _fit(
         channels,
         leaders,
         sensitivities,
-        max_deviations[channels],
+        effects.max_deviations[channels],
         key_times,
         sampled.between,
         share - rounding,
@@ -245,34 +240,6 @@ def _as_track(
         source.node, source.path, LINEAR if straight else CUBIC, times, values, slopes, short
     )
     return track.only(np.flatnonzero(np.diff(times, prepend=-1) > 0))
-
-
-def _read(bound: Bound, values: Floats) -> Job[Measurement]:
-    """Every sample is held to the full tolerance, since an engine may play any of them."""
-    clip, body = bound.clip, bound.body
-    step, distances, relative_errors, means = (
-        max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1),
-        [],
-        [],
-        [],
-    )
-    for start in range(0, len(clip.times), step):
-        own = slice(start, start + step)
-        apart = yield from body.points(values[:, own], clip.times[own])
-        apart = norms(apart - (yield from body.points(clip.values[:, own], clip.times[own])))
-        distances.append(body.largest_per_node(apart))
-        relative_errors.append(body.largest_per_node(apart / bound.limits(body, clip.times[own])))
-        means.append(apart[body.kinds != VERTEX].mean(axis=0))
-        yield None
-    none = np.zeros(len(clip.times), bool)
-    return Measurement(
-        clip.times,
-        none,
-        np.hstack(distances),
-        np.hstack(relative_errors),
-        np.zeros(0),
-        np.concatenate(means),
-    )
 
 
 def _thinned(track: Track, reaches: Floats | None, limit: float) -> tuple[Track, float]:

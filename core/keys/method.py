@@ -62,7 +62,7 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curv
     fitted: list[list[tuple[Floats, Floats]]] = [[NO_KEYS] for _ in plan.locks]
     measurements = []
     for number, (window, budget) in enumerate(zip(windows, budgets, strict=True)):
-        fit = Fit(plan, ErrorMeter(bound, *window))
+        fit = Fit(plan, ErrorMeter.on_frames(bound, *window))
         job = _fit_window(fit, effort, budget)
         measurements.append(
             (yield from part(job, number / len(windows), (number + 1) / len(windows)))
@@ -110,7 +110,7 @@ def _share_budget(
         return [total]
     needs = []
     for window in windows:
-        fit = Fit(plan, ErrorMeter(plan.bound, *window))
+        fit = Fit(plan, ErrorMeter.on_frames(plan.bound, *window))
         if len(fit.channels):
             yield from search.begin(fit, effort)
         needs.append(_count(fit))

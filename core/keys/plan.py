@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..jobs import Job
 from ..measure.bound import Bound
-from ..measure.scope import changeable_channels, discrete_channels, idle_channels, stops_of
-from ..measure.sensitivity import deviation_limits, measure_sensitivities
+from ..measure.effects import measure_effects
+from ..measure.scope import changeable_channels, discrete_channels, stops_of
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
@@ -51,20 +51,16 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
     tidy = tidy and settings.frame_range is None
     curves = yield from unflipped_curves(bound, changeable & tidy)
 
-    moving = changeable & np.array([not curve.flat.all() for curve in curves])
-    sensitivities = np.zeros((len(curves), len(clip.skeleton)))
-    sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
-    max_deviations = deviation_limits(bound, sensitivities)
+    effects = yield from measure_effects(bound, curves, changeable)
     if tidy:
-        idle = idle_channels(bound, curves, sensitivities, max_deviations, changeable)
-        for channel in _but_for_the_last_frame(idle, curves):
+        for channel in _but_for_the_last_frame(effects.idle, curves):
             curves[channel] = curves[channel].select(slice(1))
 
     shortest_hold = max(HOLD_SECONDS * clip.fps, 2.0)
     locks = [Locks.of(curve, shortest_hold) for curve in curves]
     yield None
     kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
-    stops, discrete = stops_of(clip, moving), discrete_channels(clip)
+    stops, discrete = stops_of(clip, effects.moving), discrete_channels(clip)
     for channel, lock in enumerate(locks):
         if not changeable[channel]:
             lock.locked[:] = lock.needed[:] = True
@@ -82,7 +78,7 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
         if settings.frame_range:
             _keep_outside(lock, *settings.frame_range)
     _close_loop(clip, locks)
-    return Plan(bound, locks, sensitivities, max_deviations, kept_frames, offsets)
+    return Plan(bound, locks, effects.sensitivities, effects.max_deviations, kept_frames, offsets)
 
 
 def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, norms
+from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
 from ..measure.body import Body
+from ..measure.meter import relative_errors_of
 from ..measure.quadratic import Quadratic
 from ..motion.clip import nearest
 from ..motion.kinematics import Poses
@@ -65,9 +66,7 @@ class Solver:
             values.astype(self._source.dtype), self.tracks.times
         )
         errors = points - self._source
-        relative_errors = np.nan_to_num(
-            norms(errors) / self.limits, copy=False, nan=1e3, posinf=1e3
-        )
+        relative_errors = relative_errors_of(errors, self.limits)
         yield None
         return State(
             offsets, points, poses, errors, relative_errors, np.abs(offsets) / self.deviation_limits

@@ -1,4 +1,4 @@
-"""Measures a result against its source, over a stretch of the clip."""
+"""The one measure of error: each point's distance from its source, over its limit."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,6 +15,15 @@ from .bound import POINT_SAMPLES_AT_ONCE, Bound
 # The source's points are kept between readings up to this many points x samples.
 KEPT_POINT_SAMPLES = 12_000_000
 STRETCH_SAMPLES = 2000
+LOST = 1e3  # The relative error of a point that is nowhere, as after a quaternion of no length.
+
+
+def relative_errors_of(offsets: Floats, limits: Floats) -> Floats:
+    """(points, samples), from the points' offsets from their sources (3, points, samples).
+
+    Searches steer by this on the few points that they watch. An `ErrorMeter` has the last word.
+    """
+    return np.nan_to_num(norms(offsets) / limits, copy=False, nan=LOST, posinf=LOST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,30 +69,42 @@ class _SourcePoints:
 
 
 class ErrorMeter:
-    """Checks every whole frame, source key time and half frame from `start` to `end`.
+    """Measures all of a body's points, on given samples.
 
     On a half frame the distance is to the source or to its chord, whichever is nearer, less a
     quarter of the source's second difference there: a smooth curve through the same frames leaves
     the chord by half of that.
     """
 
-    def __init__(self, bound: Bound, start: float = -np.inf, end: float = np.inf) -> None:
-        self.bound = bound
+    def __init__(
+        self, bound: Bound, times: Floats, source_values: Floats, whole: Mask, between: Mask
+    ) -> None:
+        """`whole` marks the whole frames among the `times`, and `between` the half frames."""
+        self.bound, self.times, self.source_values = bound, times, source_values
+        self.whole, self.between = whole, between
+        count = len(bound.body.owners)
+        step = max(POINT_SAMPLES_AT_ONCE // (2 * count), 8)
+        cuts = [0, *np.flatnonzero(whole)[step:-2:step].tolist(), len(times) - 1]
+        self._pieces = [slice(a, b + 1) for a, b in itertools.pairwise(cuts)]
+        self._keeps = count * len(times) <= KEPT_POINT_SAMPLES
+        self._sources: dict[int, _SourcePoints] = {}
+
+    @classmethod
+    def on_frames(cls, bound: Bound, start: float = -np.inf, end: float = np.inf) -> "ErrorMeter":
+        """For Blender: every whole frame, source key time and half frame from `start` to `end`."""
         clip = bound.clip
         samples = clip.times[(clip.times >= start) & (clip.times <= end)]
         frames = np.arange(np.ceil(samples[0]), np.floor(samples[-1]) + 1)
-        self.times = merge_times(samples, frames[:-1] + 0.5)
-        self.between = ~np.isin(self.times, samples)
-        self.whole = np.zeros(len(self.times), bool)
-        self.whole[nearest(self.times, frames)] = True
+        times = merge_times(samples, frames[:-1] + 0.5)
+        whole = np.zeros(len(times), bool)
+        whole[nearest(times, frames)] = True
+        return cls(bound, times, clip.at(times), whole, ~np.isin(times, samples))
 
-        count = len(bound.body.owners)
-        step = max(POINT_SAMPLES_AT_ONCE // (2 * count), 8)
-        cuts = [0, *np.flatnonzero(self.whole)[step:-2:step].tolist(), len(self.times) - 1]
-        self._pieces = [slice(a, b + 1) for a, b in itertools.pairwise(cuts)]
-        self._keeps = count * len(self.times) <= KEPT_POINT_SAMPLES
-        self._sources: dict[int, _SourcePoints] = {}
-        self.source_values = clip.at(self.times)
+    @classmethod
+    def on_samples(cls, bound: Bound, samples: slice = slice(None)) -> "ErrorMeter":
+        """For an engine, which may play any time: each of the clip's samples has the full limit."""
+        times, values = bound.clip.times[samples], bound.clip.values[:, samples]
+        return cls(bound, times, values, np.ones(len(times), bool), np.zeros(len(times), bool))
 
     def read(self, values: Floats) -> Job[Measurement]:
         """`values` (channels, samples) are the result's, at `self.times`."""
@@ -146,7 +167,7 @@ def measure_clip(bound: Bound, result: Clip) -> Job[Measurement]:
     """Read a whole result, a stretch at a time so that memory stays flat."""
     stretches, measurements = split_times(bound, STRETCH_SAMPLES), []
     for start, end in stretches:
-        meter = ErrorMeter(bound, start, end)
+        meter = ErrorMeter.on_frames(bound, start, end)
         measurements.append((yield from meter.read(result.at(meter.times))))
         yield len(measurements) / len(stretches)
     return join_measurements(measurements)

@@ -1,17 +1,33 @@
 """What a compression may change, and what stands still."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, runs
+from ..arrays import Mask, runs
+from ..errors import KinepackError
 from ..motion.clip import Clip
-from ..motion.curve import CONSTANT, ON_KEY, Curve
+from ..motion.curve import CONSTANT, ON_KEY
 from ..settings import Settings
-from .bound import CONTACT_SHARE, Bound, named_nodes
+from .bound import matching, named_nodes
 
 # A stop of the whole body is kept from this length on. Shorter ones are dropped frames.
 STOP_SECONDS = 0.05
-# Curves that barely move become constant while together they use this share of the tolerance.
-IDLE_SHARE = 0.2 * CONTACT_SHARE
+
+
+def check_bone_patterns(settings: Settings, names: Sequence[str]) -> None:
+    """Refuse a pattern that matches none of all the bones of a file."""
+    for pattern in (*settings.bones, *(settings.only_bones or ())):
+        if not matching(names, pattern):
+            raise KinepackError(f'no bone matches "{pattern}"')
+
+
+def for_bones(settings: Settings, names: Sequence[str]) -> Settings:
+    """Without the patterns that are meant for another rig of the same file."""
+    bones = {p: length for p, length in settings.bones.items() if matching(names, p)}
+    only = settings.only_bones and [p for p in settings.only_bones if matching(names, p)]
+    return replace(settings, bones=bones, only_bones=only)
 
 
 def changeable_channels(clip: Clip, settings: Settings) -> Mask:
@@ -36,24 +52,6 @@ def exact_channels(clip: Clip, changeable: Mask) -> Mask:
     for channel, curve in enumerate(clip.curves or ()):
         exact[channel] |= ((curve.interpolation[:-1] == CONSTANT) & ~curve.flat).any()
     return exact
-
-
-def idle_channels(
-    bound: Bound,
-    curves: list[Curve],
-    sensitivities: Floats,
-    max_deviations: Floats,
-    changeable: Mask,
-) -> Ints:
-    """The constant channels, and those whose movement is mere rounding noise."""
-    spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves])
-    spans = np.where([curve.flat.all() for curve in curves], 0, spans)
-    plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
-    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
-    effects = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances
-    order = np.argsort(effects.max(axis=1), kind="stable")
-    idle = quiet[order[np.cumsum(effects[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
-    return idle
 
 
 def stops_of(clip: Clip, moving: Mask) -> list[tuple[float, float]]:

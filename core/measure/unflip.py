@@ -30,7 +30,7 @@ def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
             large |= steps > LARGE_STEP
     for step in np.flatnonzero(rewritten & large):
         start, end = clip.times[step : step + 2]
-        meter = ErrorMeter(bound, np.floor(start) - 1, np.ceil(end) + 1)
+        meter = ErrorMeter.on_frames(bound, np.floor(start) - 1, np.ceil(end) + 1)
         measurement = yield from meter.read(np.array([curve.at(meter.times) for curve in curves]))
         steps_open[step] = (
             measurement.relative_errors[:, (meter.times > start) & (meter.times < end)].max(

@@ -11,6 +11,7 @@ from ...kpk.vq import sampling
 from ...kpk.vq.root_path import code_path
 from ...kpk.vq.scheme import LANE, Scheme
 from ...kpk.vq.stages import quantize, write_steps
+from ...measure.meter import relative_errors_of
 from ..prepare import PreparedClip
 from .allocation import IFrames, references
 
@@ -94,7 +95,8 @@ class ResidualSearch:
             left, values = block.left[samples], self._values[:, samples]
             values[prepared.coded_samples.layout.coded] -= scheme.unscaled(left[:, scheme.slots])
             points = yield from body.points(values.astype(dtype), self._times[samples])
-            relative_errors = norms(points - self._source[:, :, samples]) / limits[:, samples]
+            offsets = points - self._source[:, :, samples]
+            relative_errors = relative_errors_of(offsets, limits[:, samples])
             effects = norms(
                 (left * self._sensitivities[body.owners[relative_errors.argmax(axis=0)]]).T
             ).T

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...arrays import Floats, norms
+from ...arrays import Floats
 from ...jobs import Job
 from ...kpk.wavelet_block import CELL, MOST_REFINEMENT, Block
 from ...measure.bound import Bound
+from ...measure.meter import relative_errors_of
 from .quantizer import Quantizer, SourceBlock
 
 LARGEST_STEP = 0.92  # One step of one channel moves no point by more than this share of its limit.
@@ -148,9 +149,7 @@ class BlockSearch:
         values = self._values.astype(limits.dtype)
         values[source_block.channels] = decoded
         points = yield from source_block.body.points(values, self._times)
-        relative_errors = np.nan_to_num(
-            norms(points - source_block.points) / limits, copy=False, nan=9, posinf=9
-        )
+        relative_errors = relative_errors_of(points - source_block.points, limits)
         return relative_errors, np.abs(decoded - source_block.values) / self._max_deviations
 
     def _reweigh(self, relative_errors: Floats, deviations: Floats) -> None:

@@ -1,0 +1,39 @@
+"""How far each channel moves the body, and what follows from that for every method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..jobs import Job
+from ..motion.curve import Curve
+from .bound import CONTACT_SHARE, Bound
+from .sensitivity import deviation_limits, measure_sensitivities
+
+# Curves that barely move become constant while together they use this share of the tolerance.
+IDLE_SHARE = 0.2 * CONTACT_SHARE
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelEffects:
+    moving: Mask  # (channels,): those that may change and are not constant
+    sensitivities: Floats  # (channels, nodes): the most that a unit moves each node's points
+    max_deviations: Floats  # (channels,): how far each curve may leave its source
+    idle: Ints  # The changeable channels that are constant, or whose movement is mere noise.
+
+
+def measure_effects(bound: Bound, curves: Sequence[Curve], changeable: Mask) -> Job[ChannelEffects]:
+    """`curves` are the clip's, with any flips taken out."""
+    moving = changeable & np.array([not curve.flat.all() or bool(curve.player) for curve in curves])
+    sensitivities = np.zeros((len(curves), len(bound.clip.skeleton)))
+    sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
+    max_deviations = deviation_limits(bound, sensitivities)
+
+    spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves]) * moving
+    plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
+    quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
+    errors = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances
+    order = np.argsort(errors.max(axis=1), kind="stable")
+    idle = quiet[order[np.cumsum(errors[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
+    return ChannelEffects(moving, sensitivities, max_deviations, idle)
