@@ -5,6 +5,7 @@ import importlib.util
 import json
 import math
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,10 +14,10 @@ from tqdm import tqdm
 from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
-from ..core.formats.captures import CAPTURE_SUFFIXES
 from ..core.jobs import Job, run
 from ..core.pages.html import need_plots
 from ..core.silence import silence
+from .request import ReadOptions
 
 T = TypeVar("T")
 BLENDER_SUFFIXES = (".blend", ".fbx", ".glb", ".gltf")
@@ -55,11 +56,12 @@ def add_capture_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fps", type=positive, metavar="RATE", help="an AMC's frame rate (default: 120)")
 
 
+def read_options(options: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{f.name: getattr(options, f.name, None) for f in fields(ReadOptions)})
+
+
 def check_capture_arguments(options: argparse.Namespace, suffix: str) -> None:
-    if suffix not in CAPTURE_SUFFIXES and options.scale not in (None, 1):
-        raise SettingsError(f"--scale is for captures; a {suffix} file has units of its own")
-    if suffix != ".amc" and (options.asf or options.fps):
-        raise SettingsError(f"--asf and --fps are for .amc files, not for {suffix}")
+    read_options(options).check(suffix)
 
 
 def with_progress(job: Job[T], label: str) -> T:

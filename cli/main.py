@@ -33,8 +33,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
-    words = _with_signs_joined(arguments)
-    return make_parser().parse_args(words, argparse.Namespace(words=words))
+    return make_parser().parse_args(_with_signs_joined(arguments))
 
 
 def main(arguments: list[str] | None = None) -> int:

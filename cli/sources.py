@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
+from ..core.formats.captures import CAPTURE_SUFFIXES
 from ..core.measure.character import Character
 from ..core.motion.clip import Clip
 from ..core.silence import silence
@@ -25,8 +25,7 @@ def opened(
     """The character works until the block ends. `action` is preferred if the user named none."""
     suffix = common.suffix_of(path, (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), "reads")
     if suffix not in common.BLENDER_SUFFIXES:
-        measurement = (options.scale, options.asf, options.fps, options.action, options.codebook)
-        yield read_capture(path, *measurement), Character()
+        yield common.read_options(options).read(path), Character()
         return
     common.start_blender(path)
     from ..addon.scene import files

@@ -10,64 +10,47 @@ import subprocess
 import sys
 from collections.abc import Generator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 from ..core.errors import KinepackError
+from .convert import convert
 from .launch import ONE_THREAD
+from .request import Request
 
 CONNECT_SECONDS = 15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Task:
     name: str  # Within the source folder.
     output_name: str
-    source: str
-    target: str
-    folder: str  # Where the command was given.
-    words: tuple[str, ...]  # The command.
+    request: Request
 
     @property
-    def input(self) -> Path:
-        return Path(self.source, self.name)
-
-    @property
-    def output(self) -> Path:
-        return Path(self.target, self.output_name)
+    def line(self) -> str:
+        return json.dumps(self.request.as_json())
 
 
 Answers = Generator[tuple[Task, dict[str, Any]], None, None]
 _idle: list[subprocess.Popen[str]] = []
 
 
-def answer(task: Task) -> dict[str, Any]:
+def answer(request: Request) -> dict[str, Any]:
     """Either "rows" of figures or an "error"."""
-    from .main import parse
-
     try:
-        options = parse(list(task.words))
-        options.input, options.output, suffix = task.input, task.output, task.input.suffix.lower()
-        # In a mixed folder, an option is for the files that can use it.
-        for name, suffixes in (("scale", (".bvh", ".amc")), ("asf", (".amc",)), ("fps", (".amc",))):
-            if suffix not in suffixes and hasattr(options, name):
-                setattr(options, name, None)
-        for name in ("asf", "codebook"):
-            if getattr(options, name, None):
-                setattr(options, name, Path(task.folder, getattr(options, name)))
-        return {"rows": options.module.figures(options)}
+        return {"rows": convert(request)}
     except KinepackError as error:
-        return _failure(task, " ".join(str(error).splitlines()))
+        return _failure(request, " ".join(str(error).splitlines()))
     except MemoryError:
-        return _failure(task, "out of memory")
+        return _failure(request, "out of memory")
     except Exception as error:
-        return _failure(task, f"a fault in Kinepack: {error!r}")
+        return _failure(request, f"a fault in Kinepack: {error!r}")
 
 
-def _failure(task: Task, cause: str) -> dict[str, Any]:
-    named = cause.startswith((task.source, task.target))
-    return {"error": cause if named else f"{task.input}: {cause}"}
+def _failure(request: Request, cause: str) -> dict[str, Any]:
+    named = cause.startswith((str(request.input.parent), str(request.output.parent)))
+    return {"error": cause if named else f"{request.input}: {cause}"}
 
 
 def ask_worker(line: str) -> dict[str, Any]:
@@ -88,7 +71,7 @@ def ask_worker(line: str) -> dict[str, Any]:
         return dict(json.loads(reply))
     _end(worker)
     return _failure(
-        _task_of(line),
+        _request_of(line),
         f"its worker died (status {worker.returncode}); it may have run out of memory",
     )
 
@@ -99,21 +82,20 @@ def _end(worker: "subprocess.Popen[str]") -> None:
     worker.wait()
 
 
-def _task_of(line: str) -> Task:
-    fields = json.loads(line)
-    return Task(**fields | {"words": tuple(fields["words"])})
+def _request_of(line: str) -> Request:
+    return Request.from_json(json.loads(line))
 
 
 def on_this_machine(tasks: list[Task], jobs: int) -> Answers:
     if getattr(getattr(sys.modules.get("bpy"), "app", None), "binary_path", ""):
         # Inside Blender itself there is no Python to start that has the extension and bpy.
-        yield from ((task, answer(task)) for task in tasks)
+        yield from ((task, answer(task.request)) for task in tasks)
         return
     from concurrent.futures import ThreadPoolExecutor, as_completed
 
     pool = ThreadPoolExecutor(jobs)  # Each thread only waits for its process.
     try:
-        futures = {pool.submit(ask_worker, json.dumps(asdict(task))): task for task in tasks}
+        futures = {pool.submit(ask_worker, task.line): task for task in tasks}
         yield from ((futures[future], future.result()) for future in as_completed(futures))
     finally:
         pool.shutdown(cancel_futures=True)
@@ -135,14 +117,14 @@ def on_cluster(tasks: list[Task], address: str) -> Answers:
         if not client.scheduler_info()["workers"]:
             print(f"kinepack: waiting for a worker to join {address}", file=sys.stderr)
         futures = {
-            client.submit(ask_worker, json.dumps(asdict(task)), pure=False, priority=-number): task
+            client.submit(ask_worker, task.line, pure=False, priority=-number): task
             for number, task in enumerate(tasks)
         }
         for future in as_completed(futures, loop=client.loop):
             try:
                 reply = future.result()
             except Exception as error:
-                reply = _failure(futures[future], f"the cluster failed it: {error!r:.200}")
+                reply = _failure(futures[future].request, f"the cluster failed it: {error!r:.200}")
             yield futures[future], reply
 
 
@@ -150,7 +132,7 @@ def _serve() -> None:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # Blender prints as it likes.
     for line in sys.stdin:
-        print(json.dumps(answer(_task_of(line))), file=replies, flush=True)
+        print(json.dumps(answer(_request_of(line))), file=replies, flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,10 @@ class SettingsError(KinepackError):
     """A setting is out of range, or does not suit the method."""
 
 
+class ArgumentError(SettingsError, TypeError):
+    """A Python caller gave a keyword that does not exist, or a value of the wrong kind."""
+
+
 class FileError(KinepackError):
     """A file cannot be read or written."""
 

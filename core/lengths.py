@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
+from .arguments import as_number
 from .errors import SettingsError
 
 _METRES = {"um": 1e-6, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254, "ft": 0.3048}
@@ -29,7 +30,7 @@ class Length:
                 raise SettingsError(f"{what} needs a unit (mm, cm, m, in or %), not {value!r}")
             length = cls(amount / 100, True) if unit == "%" else cls(amount * _METRES.get(unit, 1))
         else:
-            length = value if isinstance(value, Length) else cls(float(value))
+            length = value if isinstance(value, Length) else cls(float(as_number(value, what)))
         if not 0 < length.amount < math.inf:
             raise SettingsError(f"{what} must be above zero, not {value}")
         return length

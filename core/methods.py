@@ -1,9 +1,13 @@
-"""The table of methods, from which the panel's menu and the command line's choices are made."""
+"""The table of methods, and the one place that checks settings against it.
+
+The panel's menu and the command line's choices are made from the table.
+"""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from .encoders.finish import pack_keys
 from .encoders.perceptual.method import compress_perceptual
@@ -22,7 +26,7 @@ from .measure.character import Character
 from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
 from .report import Result
-from .settings import CODERS, SAMPLINGS, Settings
+from .settings import CODERS, HANDLES, SAMPLINGS, SYNCS, TARGETS, Settings
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Method:
     run: Callable[[Bound, Settings], Job[Result]]
     # The settings of its own, each with its choices, or with none if any value will do.
     options: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # For each aim, which of the common settings in `_NAMES` it makes use of.
+    uses: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def identifier(self) -> str:
@@ -52,28 +58,35 @@ def _classic(
     aims: tuple[str, ...] = ("keep",),
 ) -> Method:
     run, options = partial(remove_points, choose), {"interpolation": INTERPOLATIONS}
-    return Method(
-        name, number, label, f"{what}, with no bound on the error", False, aims, run, options
-    )
+    description = f"{what}, with no bound on the error"
+    uses: dict[str, tuple[str, ...]] = {"keep": ("keep_frames",), "": ("keep_frames",)}
+    return Method(name, number, label, description, False, aims, run, options, uses)
 
 
+_BOUNDED = ("contacts", "bones", "keep_frames")
+_KEYS = (*_BOUNDED, "effort", "frame_range")
 METHODS = {
     method.name: method
     for method in (
         Method("keys", 0, "Keyframes", "The fewest editable Bézier keys",
-               False, ("tolerance", "keep"), reduce_keys),
+               False, ("tolerance", "keep"), reduce_keys, {"sync": SYNCS, "handles": HANDLES},
+               {"tolerance": _KEYS, "keep": _KEYS}),
         Method("wavelet", WAVELET, "Wavelet", "The fewest bytes. The action is baked",
-               True, ("tolerance", "ratio"), compress_wavelet),
+               True, ("tolerance", "ratio"), compress_wavelet, {},
+               {"tolerance": (*_BOUNDED, "effort"),
+                "ratio": ("contacts", "bones", "foot_cleanup")}),
         Method("wavelet-perceptual", PERCEPTUAL, "Wavelet, Perceptual",
                "Very quick, for live motion, with no bound on the error. The action is baked",
-               True, ("ratio",), compress_perceptual),
+               True, ("ratio",), compress_perceptual, {},
+               {"ratio": ("foot_cleanup", "perceptual")}),
         Method("vq", VQ, "VQ", "Sampled poses, coded with a codebook. The action is baked",
                True, ("tolerance", "ratio"), compress_vq,
                {"coder": CODERS, "sampling": SAMPLINGS, "interpolation": ("linear", "spline"),
-                "codebook": ()}),
+                "codebook": ()},
+               {"tolerance": _BOUNDED, "ratio": ("bones", "foot_cleanup")}),
         Method("vq-preview", PREVIEW, "VQ, Preview",
                "A very small likeness, with no bound on the error. The action is baked",
-               True, (), compress_preview),
+               True, (), compress_preview, {}, {"": ("bones", "foot_cleanup")}),
         _classic("periodic", 5, "Periodic", "Evenly spaced keys", heuristics.periodic),
         _classic("curvature", 6, "Curvature", "Keys where a curve's bend changes",
                  removal.curvature),
@@ -85,34 +98,90 @@ METHODS = {
                  removal.endpoint),
     )
 }  # fmt: skip
+# The rules for `keys` when it writes a .glb, which `gltf/` does.
+GAME_FILE = replace(
+    METHODS["keys"],
+    options={"interpolation": ("linear", "spline"), "target": TARGETS},
+    uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort")),
+)
+
+AIMS = ("tolerance", "keep", "ratio")
+# The settings that only some methods use, as messages name them.
+_NAMES = {
+    "frame_range": "frame range",
+    "keep_frames": "kept frames",
+    "effort": "effort",
+    "contacts": "choice about contacts",
+    "bones": "tolerances of single bones",
+    "foot_cleanup": "choice about foot clean-up",
+    "perceptual": "settings of wavelet-perceptual",
+} | {name: name for method in (*METHODS.values(), GAME_FILE) for name in method.options}
+# Without one of these the result is still what was asked for, so it is noted and not refused.
+_HARMLESS = ("effort", "contacts", "bones", "foot_cleanup", "perceptual")
 
 
 def choices_of(option: str) -> list[str]:
     """Among all the methods."""
-    return list(dict.fromkeys(c for each in METHODS.values() for c in each.options.get(option, ())))
+    methods = (*METHODS.values(), GAME_FILE)
+    return list(dict.fromkeys(c for method in methods for c in method.options.get(option, ())))
 
 
-def method_for(settings: Settings) -> Method:
-    method = METHODS.get(settings.method)
-    if method is None:
+def method_for(settings: Settings, game_file: bool = False) -> Method:
+    if not isinstance(settings.method, str) or settings.method not in METHODS:
         raise SettingsError(f"method must be one of {', '.join(METHODS)}, not {settings.method!r}")
-    for name in dict.fromkeys(name for each in METHODS.values() for name in each.options):
-        value, choices = getattr(settings, name), method.options.get(name)
-        if value is not None and choices is None:
-            raise SettingsError(f"the {method.name} method takes no {name.replace('_', ' ')}")
-        if value is not None and choices and value not in choices:
-            raise SettingsError(f"for {method.name}, {name} must be one of {', '.join(choices)}")
-    aimed = settings.aim != "tolerance" or settings.tolerance is not None
-    if aimed and not method.aims:
-        raise SettingsError(f"the {method.name} method takes no {settings.aim}")
-    if (aimed or "ratio" in method.aims) and settings.aim not in method.aims:
+    if game_file and (settings.method != "keys" or settings.ratio):
+        raise SettingsError(
+            "a .glb is written by the keys method, at a tolerance or a share of the keys"
+        )
+    return GAME_FILE if game_file else METHODS[settings.method]
+
+
+def why_unused(name: str, value: Any, settings: Settings, game_file: bool = False) -> str:
+    """Why the method and aim in `settings` cannot use this setting, or "" if they can."""
+    method = method_for(settings, game_file)
+    subject = "a .glb" if game_file else f"the {method.name} method"
+    if name in AIMS:
+        if not method.aims:
+            return f"{subject} takes no {name}"
         aims = " or ".join(method.aims)
-        raise SettingsError(f"the {method.name} method aims at a {aims}, not at a {settings.aim}")
-    if method.makes_bytes and len(settings.keep_frames) and (settings.ratio or not method.aims):
-        raise SettingsError(f"the {method.name} method takes kept frames only with a tolerance")
-    if settings.frame_range and method.name != "keys":
-        raise SettingsError(f"the {method.name} method takes no frame range")
-    return method
+        return "" if name in method.aims else f"{subject} aims at a {aims}, not at a {name}"
+    if name in method.options:
+        choices = method.options[name]
+        owner = "a .glb" if game_file else method.name
+        if choices and value not in choices:
+            return f"for {owner}, {name} must be one of {', '.join(choices)}"
+        return ""
+    aim = settings.aim if settings.aim in method.aims else next(iter(method.aims), "")
+    if name not in _NAMES or name in method.uses[aim]:
+        return ""
+    for other, used in method.uses.items():
+        if name in used:
+            return f"{subject} takes {_NAMES[name]} only with a {other}"
+    return f"{subject} takes no {_NAMES[name]}"
+
+
+def unused_note(why: str) -> str:
+    return f"Not used: {why}"
+
+
+def resolve(settings: Settings, game_file: bool = False) -> Settings:
+    """Refuses settings that the method cannot follow, and notes those that it has no use for."""
+    method, defaults, notes = method_for(settings, game_file), Settings(), list(settings.notes)
+    aimed = any(getattr(settings, aim) is not None for aim in AIMS)
+    # A share of the keys has a default, and a ratio has none.
+    if (aimed or "ratio" in method.aims) and (
+        why := why_unused(settings.aim, None, settings, game_file)
+    ):
+        raise SettingsError(why)
+    for name in _NAMES:
+        value = getattr(settings, name)
+        if value != getattr(defaults, name) and (
+            why := why_unused(name, value, settings, game_file)
+        ):
+            if name not in _HARMLESS:
+                raise SettingsError(why)
+            notes.append(unused_note(why))
+    return replace(settings, notes=tuple(dict.fromkeys(notes)))
 
 
 def as_file(result: Result) -> Result:
@@ -125,7 +194,7 @@ def file_of(results: list[Result]) -> bytes:
 
 
 def compress_job(clip: Clip, settings: Settings, character: Character | None = None) -> Job[Result]:
-    method = method_for(settings)
+    settings, method = resolve(settings), method_for(settings)
     if not clip.channels:
         raise KinepackError(f"{clip.name}: nothing is animated")
     clip.check_finite()
@@ -134,4 +203,5 @@ def compress_job(clip: Clip, settings: Settings, character: Character | None = N
     bound = yield from make_bound(clip, settings, character or Character())
     result = yield from method.run(bound, settings)
     seconds = result.report.seconds or time.perf_counter() - start
-    return replace(result, report=replace(result.report, seconds=seconds))
+    notes = (*settings.notes, *result.report.notes)
+    return replace(result, report=replace(result.report, seconds=seconds, notes=notes))

@@ -1,24 +1,49 @@
 """What a user asks of a compression. Panel, command line and Python all fill in this object."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from os import PathLike
+from typing import Any, ClassVar, Self
 
-from .errors import SettingsError
+from .arguments import (
+    as_frame_range,
+    as_frames,
+    as_names,
+    as_number,
+    as_path,
+    as_share,
+    check_keywords,
+)
+from .errors import ArgumentError, SettingsError
 from .lengths import Length
 
 EFFORTS = ("fast", "normal", "best")
 ALLOCATIONS = ("perceptual", "bone-length", "equal")
 CODERS = ("enhanced", "base")
 SAMPLINGS = ("fixed", "adaptive", "hybrid", "dyadic")
+SYNCS = ("channel", "bone", "pose")
+HANDLES = ("aligned", "auto")
+TARGETS = ("compatible", "web")
 DEFAULT_TOLERANCE = "0.1%"
 # The same shell on a human, in both kinds of length.
 ABSOLUTE_SHELL, RELATIVE_SHELL = "3cm", "1.7%"
 
 
+class _Keywords:
+    """A dataclass that names a keyword which it does not have."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __new__(cls, *unnamed: Any, **keywords: Any) -> Self:
+        if unnamed:
+            raise ArgumentError(f"{cls.__name__} takes keywords, not a bare {unnamed[0]!r}")
+        check_keywords(keywords, cls.__dataclass_fields__)
+        return super().__new__(cls)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Perceptual:
+class Perceptual(_Keywords):
     """The settings of `wavelet-perceptual`, with its paper's letters."""
 
     window: int = 256  # W: frames in a slice.
@@ -33,6 +58,7 @@ class Perceptual:
                 raise SettingsError(
                     f"{name} must be from {least} to {most}, not {getattr(self, name)}"
                 )
+        object.__setattr__(self, "attention", as_share(self.attention, "attention"))
         if not 0 <= self.attention <= 1:
             raise SettingsError(f"attention must be from 0 to 1, not {self.attention:g}")
         if self.allocation not in ALLOCATIONS:
@@ -40,7 +66,7 @@ class Perceptual:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(_Keywords):
     """Lengths are text such as "1mm" or "0.1%", or a number of metres.
 
     Give at most one aim: `tolerance`, `keep` (a share of the keys, 0 to 1) or `ratio`.
@@ -64,8 +90,14 @@ class Settings:
     sampling: str | None = None
     interpolation: str | None = None
     codebook: str | PathLike[str] | None = None
+    sync: str | None = None
+    handles: str | None = None
+    target: str | None = None
+    # What `methods.resolve` has to say about these settings. Every report repeats it.
+    notes: Sequence[str] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        self._take_what_is_meant()
         if sum(aim is not None for aim in (self.tolerance, self.keep, self.ratio)) > 1:
             raise SettingsError("give only one of tolerance, keep and ratio")
         if self.effort not in EFFORTS:
@@ -77,6 +109,12 @@ class Settings:
         if self.frame_range and not self.frame_range[0] < self.frame_range[1]:
             raise SettingsError("the frame range must end after it starts")
         _ = self.tolerance_length, self.shell_length, self.bone_lengths
+
+    def _take_what_is_meant(self) -> None:
+        for name, convert in _CONVERTERS.items():
+            value = getattr(self, name)
+            if value is not None or name not in _OPTIONAL:
+                object.__setattr__(self, name, convert(value, name))
 
     @property
     def aim(self) -> str:
@@ -98,3 +136,44 @@ class Settings:
             (pattern, Length.of(length, f'the tolerance of "{pattern}"'))
             for pattern, length in self.bones.items()
         ]
+
+
+def _as_bones(value: Any, name: str) -> Mapping[str, Any]:
+    try:
+        bones = dict(value or {})
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{name} must look like {{'Head': '0.2mm'}}, not {value!r}") from None
+    as_names(bones, name)
+    return bones
+
+
+def _as_perceptual(value: Any, name: str) -> Perceptual:
+    if isinstance(value, Perceptual):
+        return value
+    if value is None or isinstance(value, Mapping):
+        return Perceptual(**(value or {}))
+    raise ArgumentError(f"{name} must be a Perceptual, not {value!r}")
+
+
+def _as_range(value: Any, name: str) -> tuple[float, float] | None:
+    return None if isinstance(value, tuple | list) and not value else as_frame_range(value, name)
+
+
+def _as_kept_frames(value: Any, name: str) -> tuple[float, ...]:
+    frames = as_frames(() if value is None else value, name)
+    if not all(map(math.isfinite, frames)):
+        raise SettingsError(f"{name} must be frame numbers, not {value!r}")
+    return frames
+
+
+_CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
+    "keep": as_share,
+    "ratio": as_number,
+    "bones": _as_bones,
+    "only_bones": as_names,
+    "frame_range": _as_range,
+    "keep_frames": _as_kept_frames,
+    "perceptual": _as_perceptual,
+    "codebook": as_path,
+}
+_OPTIONAL = {each.name for each in fields(Settings) if each.default is None}

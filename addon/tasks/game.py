@@ -6,9 +6,10 @@ from typing import Any
 
 import bpy
 
-from ...core.gltf.method import ExportedFile, check_settings, compress_gltf
+from ...core.gltf.method import ExportedFile, compress_gltf
 from ...core.jobs import Job
 from ...core.lengths import Length
+from ...core.methods import resolve
 from ...core.report import Report
 from ...core.settings import Settings
 from ..scene import files
@@ -25,7 +26,7 @@ def export_game_file(
     **options: Any,
 ) -> Job[tuple[bytes, list[Report]]]:
     """`options` are the exporter's. It takes a scene unit for a metre, whatever the unit scale."""
-    check_settings(settings)
+    settings = resolve(settings, game_file=True)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, shown.name)
         files.export_gltf(path, shown, **options)

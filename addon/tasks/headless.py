@@ -8,11 +8,12 @@ from typing import Any
 
 import bpy
 
-from ...core.errors import FileError, KinepackError
+from ...core.errors import FileError
 from ...core.jobs import Job, run
 from ...core.measure.bound import matching
 from ...core.measure.character import Character
-from ...core.methods import method_for
+from ...core.measure.scope import check_bone_patterns, for_bones
+from ...core.methods import why_unused
 from ...core.motion.clip import Clip
 from ...core.settings import Settings
 from ..scene.bindings import Binding, all_takes, swap_action, tied_to_rig
@@ -53,27 +54,16 @@ def compress_open_file(takes: list[Binding], settings: Settings) -> Job[list[Out
         take: {take.object.name, *(take.object.pose.bones.keys() if take.is_rig else ())}
         for take in takes
     }
-    for pattern in (*settings.bones, *(settings.only_bones or ())):
-        if not any(matching(sorted(own), pattern) for own in names.values()):
-            raise KinepackError(f'no bone matches "{pattern}"')
-    jobs, keeps = [], settings.aim == "tolerance" and "tolerance" in method_for(settings).aims
-    keeps |= not method_for(settings).makes_bytes
+    check_bone_patterns(settings, sorted(set().union(*names.values())))
+    jobs, keeps = [], not why_unused("keep_frames", None, settings)
     for take in takes:
-        own = sorted(names[take])
-        chosen = replace(
-            settings, bones={p: t for p, t in settings.bones.items() if matching(own, p)}
-        )
-        if settings.only_bones is not None:
-            chosen = replace(
-                chosen, only_bones=[p for p in settings.only_bones if matching(own, p)]
-            )
+        chosen = for_bones(settings, sorted(names[take]))
         data = take.owner.animation_data
         others = (other for other in takes if other.owner == take.owner)
-        if data and data.action == take.action and any(_paths(take) - _paths(o) for o in others):
+        playing = data and data.action == take.action
+        if keeps and playing and any(_paths(take) - _paths(other) for other in others):
             # What the rig's other actions do not key stays as this frame leaves it.
-            chosen = replace(
-                chosen, keep_frames=[*settings.keep_frames, scene.frame_current] * keeps
-            )
+            chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
         jobs.append((take, chosen))
     return compress_takes(jobs, scene)
 

@@ -1,7 +1,6 @@
 """File > Import and Export, and drag and drop."""
 
 import base64
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,12 +12,11 @@ from ...core.errors import KinepackError
 from ...core.files import check_writable, write_bytes
 from ...core.formats.amc import read_amc
 from ...core.formats.captures import naming, read_codebook, read_stored
-from ...core.gltf.method import INTERPOLATIONS
 from ...core.jobs import Job
 from ...core.kpk.decoding import decode
 from ...core.kpk.layout import SHARED
 from ...core.kpk.vq.scheme import named_codebook
-from ...core.methods import file_of
+from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.report import Report
 from ..scene.importing import import_clips
@@ -186,16 +184,14 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
         row = layout.row(align=True)
         for choice in ("AUTO", "LINEAR", "SPLINE"):
             row.prop_enum(self.properties, "interpolation", choice)
-        for name in ("effort", "contacts", "whole_scene"):
+        for name in ("target", "effort", "contacts", "whole_scene"):
             layout.prop(self.properties, name)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        (take, settings), *_ = self.gather(context)[0]
-        line, path = (
-            self.properties.interpolation.lower(),
-            Path(bpy.path.abspath(self.properties.filepath)),
-        )
-        settings = replace(settings, interpolation=line if line in INTERPOLATIONS else None)
+        (take, settings), *_ = self.gather(context, game_file=True)[0]
+        if "scope" in self.given():
+            self.report({"WARNING"}, unused_note("a .glb takes every action, and no scope"))
+        path = Path(bpy.path.abspath(self.properties.filepath))
         check_writable(path)
         return export_character(
             path, settings, None if self.properties.whole_scene else take.object

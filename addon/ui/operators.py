@@ -15,12 +15,11 @@ from ..tasks import records
 from ..tasks.comparison import compare
 from ..tasks.compression import Outcome, compress_takes
 from . import overlay
-from .properties import compression_properties, to_settings
+from .arguments import AIM_OF, to_settings
+from .properties import compression_properties
 from .running import JobOperator, Run, redraw
 
 SETTING_NAMES = tuple(compression_properties(set()))
-# An argument that a script gives without `aim` says what the aim is.
-_AIM_OF = {"tolerance": "LENGTH", "tolerance_percent": "PERCENT", "keep": "KEEP", "ratio": "RATIO"}
 
 
 def what_is_missing(context: Any) -> str:
@@ -56,20 +55,29 @@ class OnBinding:
 class Compressing(OnBinding):
     """For operators that have the compression properties."""
 
+    report: Any
+    _given: list[str] | None = None
+
+    def given(self) -> list[str]:
+        """The arguments that the caller set. A number without `aim` says what the aim is."""
+        if self._given is None:
+            self._given = [name for name in SETTING_NAMES if self.properties.is_property_set(name)]
+            aims = [aim for name, aim in AIM_OF.items() if name in self._given]
+            if aims and "aim" not in self._given:
+                self.properties.aim = aims[0]
+        return self._given
+
     def fill_in_from_panel(self, context: Any, but: tuple[str, ...] = ()) -> None:
-        self._infer_aim()
+        self.given()
         for name in SETTING_NAMES:
             if name not in but and not self.properties.is_property_set(name):
                 setattr(self.properties, name, getattr(context.scene.kinepack, name))
 
-    def _infer_aim(self) -> None:
-        for name, aim in _AIM_OF.items():
-            if self.properties.is_property_set(name) and not self.properties.is_property_set("aim"):
-                self.properties.aim = aim
-
-    def gather(self, context: Any) -> tuple[list[tuple[Binding, Settings]], list[Any]]:
+    def gather(
+        self, context: Any, game_file: bool = False
+    ) -> tuple[list[tuple[Binding, Settings]], list[Any]]:
         """What to compress and how, and the data-blocks that this needs."""
-        self._infer_aim()
+        given = self.given()
         scope, active = self.properties.scope, active_take(context.object)
         assert active is not None
         takes = [active]
@@ -81,8 +89,11 @@ class Compressing(OnBinding):
         for take in map(records.from_original, takes):
             unique.setdefault((take.action, take.slot), take)
         jobs = [
-            (take, to_settings(self.properties, take, context.scene)) for take in unique.values()
+            (take, to_settings(self.properties, take, context.scene, given, game_file))
+            for take in unique.values()
         ]
+        for note in dict.fromkeys(note for _, settings in jobs for note in settings.notes):
+            self.report({"WARNING"}, note)
         needs = [block for take in unique.values() for block in (take.object, take.action)]
         return jobs, needs
 

@@ -8,6 +8,7 @@ from bl_ui.utils import PresetPanel
 
 from ..tasks import records
 from . import overlay
+from .arguments import is_used
 from .operators import current_result, what_is_missing
 from .properties import aim_of, method_of
 from .quality import findings
@@ -66,15 +67,11 @@ def draw_aim(layout: Any, settings: Any, with_method: bool = True) -> None:
 
 def draw_method_options(layout: Any, settings: Any) -> None:
     """Only what the chosen method and aim make use of."""
-    method, aim = method_of(settings), aim_of(settings)
-    if method.name in ("keys", "wavelet") and aim != "RATIO":
-        layout.prop(settings, "effort")
-    for name in method.options:
+    for name in method_of(settings).options:
         layout.prop(settings, name)
-    if aim in ("PERCENT", "LENGTH"):
-        layout.prop(settings, "contacts")
-    elif method.makes_bytes:
-        layout.prop(settings, "foot_cleanup")
+    for name in ("effort", "contacts", "foot_cleanup"):
+        if is_used(settings, name):
+            layout.prop(settings, name)
 
 
 class _Main:
@@ -150,7 +147,7 @@ class _Options(_BindingPanel):
         layout.prop(settings, "shell", text="Shell" if settings.shell else "Shell (Auto)")
         layout.prop(settings, "only_selected", text="Selected Bones")
         column = layout.column(align=True)
-        column.enabled = not method_of(settings).makes_bytes
+        column.enabled = is_used(settings, "keep_frames")
         if settings.method == "KEYS":
             column.prop(settings, "use_frame_range")
         if settings.method == "KEYS" and settings.use_frame_range:

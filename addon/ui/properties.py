@@ -15,13 +15,7 @@ from bpy.props import (
     StringProperty,
 )
 
-from ...core.errors import SettingsError
-from ...core.lengths import Length
 from ...core.methods import METHODS
-from ...core.settings import Settings
-from ..scene import compat
-from ..scene.bindings import Binding
-from ..scene.clips import metres_per_unit
 from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
 
 _AIM_ITEMS = [
@@ -58,10 +52,25 @@ _INTERPOLATION_ITEMS = [
     ("CATMULL_ROM", "Catmull-Rom", "Smooth curves through the keys", 3),
     ("APPROXIMATE", "Approximate", "Nearly Catmull-Rom, and quicker to play", 4),
 ]
+_SYNC_ITEMS = [
+    ("CHANNEL", "Fewest", "Each curve has its own keys. The smallest action", 0),
+    ("BONE", "Per Bone", "A bone's curves are keyed together, so that its keys can be edited", 1),
+    ("POSE", "Whole Poses", "All bones are keyed on the same frames", 2),
+]
+_HANDLES_ITEMS = [
+    ("ALIGNED", "Aligned", "Handles are fitted to the motion. Takes the fewest keys", 0),
+    ("AUTO", "Auto Clamped", "Handles follow when a key is moved. Takes more keys", 1),
+]
+_TARGET_ITEMS = [
+    ("COMPATIBLE", "Any Engine", "Plain glTF, which every engine plays", 0),
+    ("WEB", "Smallest Download", "For web engines that load meshopt compression", 1),
+]
 _TOLERANCE = "How far any part of the character may move from the original"
 
 
-def compression_properties(options: set[Any], method: str = "KEYS") -> dict[str, Any]:
+def compression_properties(
+    options: set[Any], method: str = "KEYS", sync: str = "CHANNEL"
+) -> dict[str, Any]:
     """The same properties serve the scene's settings and the operator's arguments."""
 
     def make(kind: Any, name: str, description: str, **more: Any) -> Any:
@@ -152,11 +161,16 @@ def compression_properties(options: set[Any], method: str = "KEYS") -> dict[str,
             "A .kpb file trained on a library. Empty trains one on the action itself",
             subtype="FILE_PATH",
         ),
+        "sync": make(
+            EnumProperty, "Keys", "Which curves are keyed together", items=_SYNC_ITEMS, default=sync
+        ),
+        "handles": make(EnumProperty, "Handles", "The handles of new keys", items=_HANDLES_ITEMS),
+        "target": make(EnumProperty, "For", "What will play the game file", items=_TARGET_ITEMS),
     }
 
 
 class KinepackSettings(bpy.types.PropertyGroup):
-    __annotations__ = compression_properties(set()) | {
+    __annotations__ = compression_properties(set(), sync="BONE") | {
         "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.
         "points": PointerProperty(
             name="Points",
@@ -212,51 +226,6 @@ def aim_of(chosen: Any) -> str:
     if chosen.aim in ("PERCENT", "LENGTH") and "tolerance" in aims:
         return str(chosen.aim)
     return "KEEP" if "keep" in aims else "RATIO"
-
-
-def to_settings(chosen: Any, take: Binding, scene: Any) -> Settings:
-    """`chosen` has the compression properties."""
-    unit, aim, pose = metres_per_unit(scene), aim_of(chosen), take.object.pose
-    tolerances = {
-        "LENGTH": Length(chosen.tolerance * unit),
-        "PERCENT": Length(chosen.tolerance_percent / 100, relative=True),
-    }
-    only_bones = None
-    if chosen.only_selected and take.is_rig:
-        only_bones = [bone.name for bone in pose.bones if compat.is_selected(bone)]
-        if not only_bones:
-            raise SettingsError("Selected Bones Only is on, but no bone is selected")
-    try:
-        frames = [float(word) for word in chosen.keep_frames.replace(",", " ").split()]
-    except ValueError:
-        raise SettingsError(f"Keep Frames must be numbers, not {chosen.keep_frames!r}") from None
-    for_keys = not method_of(chosen).makes_bytes
-    if chosen.keep_markers:
-        frames += [marker.frame for marker in (*scene.timeline_markers, *take.action.pose_markers)]
-    return Settings(
-        method=method_of(chosen).name,
-        tolerance=tolerances.get(aim),
-        keep=chosen.keep / 100 if aim == "KEEP" else None,
-        ratio=chosen.ratio if aim == "RATIO" else None,
-        effort=chosen.effort.lower(),
-        shell=chosen.shell * unit or None,
-        contacts=chosen.contacts,
-        only_bones=only_bones,
-        frame_range=(chosen.frame_start, chosen.frame_end)
-        if chosen.use_frame_range and chosen.method == "KEYS"
-        else None,
-        keep_frames=frames if for_keys else (),
-        foot_cleanup=chosen.foot_cleanup,
-        **{name: _own_option(chosen, name) for name in method_of(chosen).options},
-    )
-
-
-def _own_option(chosen: Any, name: str) -> Any:
-    """A choice that was made for another method is left to this one."""
-    if name == "codebook":
-        return bpy.path.abspath(chosen.codebook) or None
-    value = getattr(chosen, name).lower().replace("_", "-")
-    return value if value in method_of(chosen).options[name] else None
 
 
 def _set_bone_tolerance(pose_bone: Any, length: float) -> None:

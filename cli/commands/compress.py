@@ -1,21 +1,17 @@
 """Compress the animation in a file."""
 
 import argparse
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 from ...core.errors import SettingsError
-from ...core.formats.captures import CAPTURE_SUFFIXES
-from ...core.gltf.method import check_settings
-from ...core.methods import METHODS, choices_of, method_for
+from ...core.methods import METHODS, choices_of, resolve, why_unused
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
-from .. import batch, common
-from ..convert import compress_file
-
-INPUTS = (*CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES)
-OUTPUTS = (".kpk", ".blend", ".glb", ".bvh", ".fbx")
+from .. import common
+from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file
+from ..request import Request
+from . import folders
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +52,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=choices_of("interpolation"),
         help="for vq, the classic methods and .glb files",
     )
-    batch.add_arguments(parser, OUTPUTS)
+    add("--sync", choices=choices_of("sync"),
+        help="which curves share their key times (default: channel)")  # fmt: skip
+    add("--handles", choices=choices_of("handles"),
+        help="auto handles follow a moved key (default: aligned)")  # fmt: skip
+    add("--target", choices=choices_of("target"),
+        help="for a .glb: web is smallest (default: compatible)")  # fmt: skip
+    folders.add_arguments(parser, COMPRESS_OUTPUTS)
     add = parser.add_argument_group("vq").add_argument
     add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
     add("--coder", choices=choices_of("coder"), help="default: enhanced")
@@ -86,12 +88,11 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
     perceptual = {
         f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name)) is not None
     }
-    if perceptual and options.method != "wavelet-perceptual":
-        raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
     from_kpk = options.input.suffix.lower() == ".kpk"
+    about_keys = options.keep or options.sync or options.handles
+    default = "wavelet" if options.ratio or (target == ".kpk" and not about_keys) else "keys"
     settings = Settings(
-        method=options.method
-        or ("wavelet" if options.ratio or (target == ".kpk" and not options.keep) else "keys"),
+        method=options.method or default,
         tolerance=options.tolerance,
         keep=options.keep,
         ratio=options.ratio,
@@ -109,38 +110,33 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         interpolation=options.interpolation,
         # For any other method, it is the codebook that the input needs.
         codebook=None if from_kpk and options.method != "vq" else options.codebook,
+        sync=options.sync,
+        handles=options.handles,
+        target=options.target,
     )
-    if target == ".glb":
-        check_settings(settings)
-    method_for(replace(settings, interpolation=None) if target == ".glb" else settings)
-    return settings
+    if perceptual and why_unused("perceptual", perceptual, settings):
+        raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
+    return resolve(settings, game_file=target == ".glb")
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.input.is_dir():
-        settings_of(options, f".{options.to or 'kpk'}")
-        return batch.run(options, INPUTS, OUTPUTS)
-    batch.refuse_arguments(options)
-    reports = convert(options)
+    in_folder = options.input.is_dir()
+    target = f".{options.to or 'kpk'}" if in_folder else options.output.suffix.lower()
+    request = Request(
+        input=options.input,
+        output=options.output,
+        reading=common.read_options(options),
+        settings=settings_of(options, target),
+    )
+    if in_folder:
+        return folders.run(options, request, COMPRESS_INPUTS, COMPRESS_OUTPUTS)
+    folders.refuse_arguments(options)
+    reports = compress_file(request)
     for report in reports:
         if options.json:
             common.print_json(report.as_dict())
         else:
             _describe(report, alone=len(reports) == 1)
-
-
-def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
-    return [report.as_dict() for report in convert(options)]
-
-
-def convert(options: argparse.Namespace) -> list[Report]:
-    target = common.suffix_of(options.output, (*OUTPUTS, ".amc"), "writes")
-    settings = settings_of(options, target)
-    source = common.suffix_of(options.input, (*INPUTS, ".kpk"), "reads")
-    common.check_capture_arguments(options, source)
-    common.check_output(options.input, options.output)
-    reports, notes = compress_file(options, settings, source, target)
-    return [replace(reports[0], notes=(*reports[0].notes, *notes)), *reports[1:]]
 
 
 def _describe(report: Report, alone: bool) -> None:

@@ -2,26 +2,16 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from ...core.errors import FileError
 from ...core.files import make_folder
-from ...core.formats.captures import (
-    CAPTURE_SUFFIXES,
-    choose,
-    naming,
-    read_codebook,
-    read_stored,
-    write_capture,
-)
 from ...core.formats.ply import write_ply, written_here
 from ...core.jobs import Job
-from ...core.kpk.decoding import decode
 from ...core.volumetric.take import Player
-from .. import batch, common
-from .info import stored_figures
-
-OUTPUTS = (*CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx")
+from .. import common
+from ..convert import DECOMPRESS_OUTPUTS, decompress_file
+from ..request import Request
+from . import folders
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,16 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="only these frames")
     add("--codebook", type=Path, metavar="BOOK", help="the one that it was compressed with")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
-    batch.add_arguments(parser, OUTPUTS)
+    folders.add_arguments(parser, DECOMPRESS_OUTPUTS)
 
 
 def run(options: argparse.Namespace) -> None:
+    request = Request(
+        input=options.input,
+        output=options.output,
+        reading=common.read_options(options),
+        frames=options.frames,
+    )
     if options.input.is_dir():
-        return batch.run(options, (".kpk",), OUTPUTS)
-    batch.refuse_arguments(options)
+        return folders.run(options, request, (".kpk",), DECOMPRESS_OUTPUTS)
+    folders.refuse_arguments(options)
     if options.output.is_dir() or not options.output.suffix:
         return _write_clouds(options)
-    for each in figures(options):
+    for each in decompress_file(request):
         if options.json:
             common.print_json(each)
         else:
@@ -56,31 +52,6 @@ def run(options: argparse.Namespace) -> None:
             common.print_text(
                 ". ".join([f"{each['name']}: {each['frames']:,} frames, {error}", *each["notes"]])
             )
-
-
-def figures(options: argparse.Namespace) -> list[dict[str, Any]]:
-    """Write the output, and describe each clip in it."""
-    target = common.suffix_of(options.output, OUTPUTS, "writes")
-    common.check_output(options.input, options.output)
-    chosen = read_stored(options.input)
-    if options.action is not None or target in CAPTURE_SUFFIXES:
-        chosen = [choose(chosen, options.action, options.input)]
-    codebook = read_codebook(options.codebook) if options.codebook else None
-    with naming(options.input):
-        clips = [decode(stored, options.frames, codebook) for stored in chosen]
-    if target in CAPTURE_SUFFIXES:
-        notes = write_capture(options.output, clips[0])
-    else:
-        common.start_blender(options.output)
-        from ...addon.scene import files
-
-        files.open_clips(clips)
-        files.save(options.output)
-        notes = []
-    return [
-        stored_figures(stored, options.input) | {"frames": len(clip.whole_frames), "notes": notes}
-        for stored, clip in zip(chosen, clips, strict=True)
-    ]
 
 
 def _write_clouds(options: argparse.Namespace) -> None:

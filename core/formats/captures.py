@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ..errors import FileError
@@ -47,6 +48,16 @@ def choose(clips: list[StoredClip], name: str | None, source: Path | str) -> Sto
     raise FileError(source, f"{cause} (it has: {names})")
 
 
+def clouds_left_out(stored: StoredClip) -> list[str]:
+    """A note for whatever takes only the motion of a volumetric take."""
+    if not stored.clouds:
+        return []
+    return [
+        f"Left out: the take's {len(stored.clouds) - 1:,} point clouds. "
+        "Only the skeleton's motion was read"
+    ]
+
+
 def read_capture(
     path: Path,
     scale: float | None = None,
@@ -61,8 +72,11 @@ def read_capture(
         return read_amc(path, asf, scale, fps)
     if suffix == ".kpk":
         library = read_codebook(codebook) if codebook else None
+        stored = choose(read_stored(path), name, path)
         with naming(path):
-            return decode(choose(read_stored(path), name, path), codebook=library)
+            clip = decode(stored, codebook=library)
+        warnings = (*clip.warnings, *clouds_left_out(stored))
+        return replace(clip, warnings=warnings, unit_is_stored=True)
     if suffix != ".bvh":
         raise FileError(path, "expected a .bvh, .amc or .kpk file")
     return read_bvh(path, scale or 1.0)

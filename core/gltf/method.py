@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import FileError, SettingsError
+from ..errors import FileError
 from ..jobs import Job, part
 from ..lengths import Length
 from ..measure.scope import check_bone_patterns
@@ -19,7 +19,6 @@ from .rewrite import Channels, with_animations, without_animations
 from .scene import DEFAULTS, Scene, read_scene
 from .tracks import SAME, Track, read_track
 
-INTERPOLATIONS = ("linear", "spline")
 KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this power of the tolerance.
 
 
@@ -33,22 +32,13 @@ class ExportedFile:
     left_out: tuple[str, ...] = ()  # Animations.
 
 
-def check_settings(settings: Settings) -> None:
-    if settings.method != "keys" or settings.ratio:
-        raise SettingsError(
-            "a .glb is written by the keys method, at a tolerance or a share of the keys"
-        )
-    if settings.frame_range or len(settings.keep_frames):
-        raise SettingsError("a .glb takes no frame range or kept frames")
-    if settings.interpolation not in (None, *INTERPOLATIONS):
-        raise SettingsError(f"for a .glb, interpolation must be one of {', '.join(INTERPOLATIONS)}")
-
-
 def compress_gltf(
     path: Path, settings: Settings, only: str | None = None, export: ExportedFile | None = None
 ) -> Job[tuple[bytes, list[Report]]]:
-    """The whole .glb, and a report for each animation, or for the `only` one."""
-    check_settings(settings)
+    """The whole .glb, and a report for each animation, or for the `only` one.
+
+    The `settings` have been through `methods.resolve`.
+    """
     export, document = export or ExportedFile(path), read_document(path)
     document, path = replace(document, path=export.shown), export.shown
     if export.left_out:
@@ -88,6 +78,7 @@ def compress_gltf(
         )
         others = sum(not track for _, track in channels)
         notes = (
+            *settings.notes,
             *report.notes,
             *scene.notes,
             *[f"Left as they were: {others} channels of extensions"] * bool(others),

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..jobs import Job, part
 from ..measure.bound import Bound
 from ..measure.meter import ErrorMeter, Measurement, join_measurements, split_times
+from ..measure.scope import keys_asked_for
 from ..motion.curve import Curve
 from ..report import Result, make_report
 from ..settings import Settings
@@ -38,7 +39,7 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     reduced = clip.with_curves(tuple(curves))
     report = make_report("keys", bound, measurement, bounded)
     notes = report.notes
-    if settings.keep and reduced.key_count > 1.02 * settings.keep * clip.key_count + 1:
+    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(clip, settings) + 1:
         notes += ("More keys stay than were asked for: ends, steps and holds need them",)
     report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count, notes=notes)
     return Result(reduced, report)
@@ -56,7 +57,7 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curv
     plan = yield from make_plan(bound, settings, [start for start, _ in windows[1:]], tidy)
     budgets: list[int | None] = [None] * len(windows)
     if settings.keep is not None:
-        total = int(settings.keep * clip.key_count)
+        total = keys_asked_for(clip, settings)
         budgets = list((yield from _share_budget(plan, windows, total, effort)))
 
     fitted: list[list[tuple[Floats, Floats]]] = [[NO_KEYS] for _ in plan.locks]

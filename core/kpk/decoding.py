@@ -9,6 +9,7 @@ from ..arrays import Floats
 from ..errors import KinepackError
 from ..motion.clip import MAX_VALUE, Clip
 from ..motion.curve import Curve
+from ..motion.trimming import trimmed
 from . import perceptual_slice, wavelet_block
 from .binary import DamagedError, require
 from .container import StoredClip
@@ -86,9 +87,9 @@ def _decode(
     keyed = {c: curve for c, curve in fixed.items() if isinstance(curve, Curve)}
     if not keyed:
         return clip
-    return replace(
-        clip, curves=tuple(keyed.get(c, curve) for c, curve in enumerate(clip.as_curves()))
-    )
+    curves = tuple(keyed.get(c, curve) for c, curve in enumerate(clip.as_curves()))
+    clip = replace(clip, curves=curves)
+    return clip if frames is None else trimmed(clip)
 
 
 def _coded_samples(stored: StoredClip, decoder: Decoder, first: int, last: int) -> Floats:

@@ -96,8 +96,12 @@ def scale_hint(clip: Clip, settings: Settings) -> list[str]:
     if settings.tolerance_length.relative or clip.skeleton.up != "Y":
         return []
     metres = rig_size(clip, Character()) * clip.metres_per_unit
-    plausible = PLAUSIBLE_METRES[0] < metres < PLAUSIBLE_METRES[1]
-    return [f"The rig is {metres:.3g} m tall; if it should not be, set --scale"] * (not plausible)
+    if PLAUSIBLE_METRES[0] < metres < PLAUSIBLE_METRES[1]:
+        return []
+    advice = "set --scale"
+    if clip.unit_is_stored:
+        advice = "compress the original capture again, with its true scale"
+    return [f"The rig is {metres:.3g} m tall; if it should not be, {advice}"]
 
 
 def matching(names: Sequence[str], pattern: str) -> list[int]:

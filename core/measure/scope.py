@@ -39,6 +39,18 @@ def changeable_channels(clip: Clip, settings: Settings) -> Mask:
     return changeable
 
 
+def keys_asked_for(clip: Clip, settings: Settings) -> int:
+    """All the keys that may not change, and the `keep` share of those that may."""
+    assert settings.keep is not None
+    start, end = settings.frame_range or (-np.inf, np.inf)
+    curves = clip.as_curves()
+    may_change = sum(
+        np.count_nonzero((curves[c].times >= start - ON_KEY) & (curves[c].times <= end + ON_KEY))
+        for c in np.flatnonzero(changeable_channels(clip, settings))
+    )
+    return int(clip.key_count - may_change + int(settings.keep * may_change))
+
+
 def discrete_channels(clip: Clip) -> Mask:
     """Properties keyed on whole numbers alone and never between them, such as an IK/FK switch."""
     return (clip.slots < 0) & (clip.values == np.round(clip.values)).all(axis=1)

@@ -47,6 +47,7 @@ class Clip:
     # Channels that play but must stay as they are, each with the reason.
     kept: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    unit_is_stored: bool = False  # It came from a .kpk, which takes no other scale.
 
     @cached_property
     def slots(self) -> Ints:

@@ -125,7 +125,7 @@ def test_what_to_select():
 def test_a_bad_setting_is_one_clear_error(rig, options):
     for bone in rig.pose.bones:
         compat.select(bone, False)
-    with pytest.raises(RuntimeError, match=r"above|must be numbers|no bone is selected") as caught:
+    with pytest.raises(RuntimeError, match=r"above|frame numbers|no bone is selected") as caught:
         ops.compress_action(**options)
     assert "Traceback" not in str(caught.value) and len(bpy.data.actions) == 1
 

@@ -1,0 +1,121 @@
+"""Turns the panel's settings, or an operator's arguments, into the core's `Settings`.
+
+The panel keeps every setting and shows only those that the method uses, so what is hidden is left
+out silently. An argument that a script gave is used, or else named in a note.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import bpy
+
+from ...core.arguments import as_frames
+from ...core.errors import SettingsError
+from ...core.lengths import Length
+from ...core.methods import resolve, unused_note, why_unused
+from ...core.settings import Settings
+from ..scene import compat
+from ..scene.bindings import Binding
+from ..scene.clips import metres_per_unit
+from .properties import aim_of, method_of
+
+# The aim that each of these arguments stands for, and the setting that each aim fills in.
+AIM_OF = {"tolerance": "LENGTH", "tolerance_percent": "PERCENT", "keep": "KEEP", "ratio": "RATIO"}
+_SETTING_OF = {"LENGTH": "tolerance", "PERCENT": "tolerance", "KEEP": "keep", "RATIO": "ratio"}
+_CHOICES = ("coder", "sampling", "interpolation", "sync", "handles", "target")
+# Settings that are made from arguments of other names.
+_ARGUMENTS_OF = {
+    "frame_range": ("use_frame_range",),
+    "keep_frames": ("keep_frames", "keep_markers"),
+}
+
+
+def to_settings(
+    chosen: Any, take: Binding, scene: Any, given: Collection[str] = (), game_file: bool = False
+) -> Settings:
+    """`chosen` has the compression properties. `given` names those that a script set."""
+    unit = metres_per_unit(scene)
+    settings = Settings(
+        method=method_of(chosen).name,
+        shell=chosen.shell * unit or None,
+        only_bones=_selected_bones(chosen, take),
+        **_aim(chosen, unit),
+    )
+    reasons = _unused_aims(chosen, given, settings, game_file)
+    usable = {}
+    for name, value in _options(chosen, take, scene).items():
+        why = why_unused(name, value, settings, game_file)
+        if not why:
+            usable[name] = value
+        elif any(argument in given for argument in _ARGUMENTS_OF.get(name, (name,))):
+            reasons.append(why)
+    if not chosen.use_frame_range and ("frame_start" in given or "frame_end" in given):
+        reasons.append("frame_start and frame_end need use_frame_range")
+    if "only_selected" in given and chosen.only_selected and not take.is_rig:
+        reasons.append(f'only_selected is for bones, and "{take.action.name}" moves none')
+    notes = [unused_note(why) for why in reasons]
+    return resolve(replace(settings, notes=notes, **usable), game_file)
+
+
+def is_used(chosen: Any, name: str) -> bool:
+    """Whether the chosen method and aim make use of a setting."""
+    return name in method_of(chosen).uses[_SETTING_OF.get(aim_of(chosen), "")]
+
+
+def _aim(chosen: Any, unit: float) -> dict[str, Any]:
+    aim = aim_of(chosen)
+    numbers = {
+        "LENGTH": Length(chosen.tolerance * unit),
+        "PERCENT": Length(chosen.tolerance_percent / 100, relative=True),
+        "KEEP": chosen.keep / 100,
+        "RATIO": chosen.ratio,
+    }
+    return {_SETTING_OF[aim]: numbers[aim]} if aim else {}
+
+
+def _unused_aims(
+    chosen: Any, given: Collection[str], settings: Settings, game_file: bool
+) -> list[str]:
+    used = aim_of(chosen)
+    asked = {aim: argument for argument, aim in AIM_OF.items() if argument in given}
+    if "aim" in given:
+        asked.setdefault(chosen.aim, "aim")
+    return [
+        why_unused(_SETTING_OF[aim], None, settings, game_file)
+        or f"{argument}, since the aim is {used}"
+        for aim, argument in asked.items()
+        if aim != used
+    ]
+
+
+def _options(chosen: Any, take: Binding, scene: Any) -> dict[str, Any]:
+    """The settings that only some methods use, wherever they ask for something."""
+    options = {name: getattr(chosen, name).lower().replace("_", "-") for name in _CHOICES}
+    for name in ("sampling", "interpolation"):
+        if options[name] == "auto":
+            del options[name]
+    if chosen.effort != "NORMAL":
+        options["effort"] = chosen.effort.lower()
+    for name in ("contacts", "foot_cleanup"):
+        if not getattr(chosen, name):
+            options[name] = False
+    if chosen.codebook:
+        options["codebook"] = bpy.path.abspath(chosen.codebook)
+    if chosen.use_frame_range:
+        options["frame_range"] = (chosen.frame_start, chosen.frame_end)
+    frames = list(as_frames(chosen.keep_frames, "Keep Frames"))
+    if chosen.keep_markers:
+        frames += [marker.frame for marker in (*scene.timeline_markers, *take.action.pose_markers)]
+    if frames:
+        options["keep_frames"] = frames
+    return options
+
+
+def _selected_bones(chosen: Any, take: Binding) -> list[str] | None:
+    if not (chosen.only_selected and take.is_rig):
+        return None
+    names = [bone.name for bone in take.object.pose.bones if compat.is_selected(bone)]
+    if not names:
+        raise SettingsError("Selected Bones Only is on, but no bone is selected")
+    return names
