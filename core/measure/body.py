@@ -12,6 +12,7 @@ from ..motion.bone_axes import bone_axes, visible_tails
 from ..motion.clip import Clip
 from ..motion.kinematics import Poses, forward
 from ..motion.skeleton import Skeleton
+from ..motion.stem import placing_nodes
 from .character import Character
 
 SHELL, TAIL, VERTEX = range(3)
@@ -177,6 +178,7 @@ def rig_size(clip: Clip, character: Character) -> float:
     if not character.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
         return max(float(np.ptp(forward(clip, clip.values).world[:, :, 3], axis=-1).max()), 1.0)
     bones = ~skeleton.is_object[body.owners]
+    bones &= ~placing_nodes(clip)[body.owners] | (body.kinds == VERTEX)
     if bones.any() and character.object_scales is None:
         scale = object_scales(clip)[body.owners[bones][0]]
     return float(np.ptp(points[:, bones] if bones.any() else points, axis=1).max() * scale) or 1.0

@@ -8,6 +8,7 @@ from ..arrays import Floats, Ints, Mask, norms
 from ..motion.clip import Clip
 from ..motion.kinematics import carried_points, forward
 from ..motion.skeleton import Skeleton
+from ..motion.stem import stem
 from .character import Character
 from .contacts import planted
 
@@ -66,7 +67,7 @@ def limb_tops(skeleton: Skeleton) -> Ints:
     heads, parents = skeleton.in_armature()[:, :3, 3], skeleton.parents
     lengths = (skeleton.reaches + np.linalg.norm(heads - heads[parents], axis=1)) * (parents >= 0)
     bones = ~skeleton.is_object & ~np.append(skeleton.is_object, True)[parents]
-    long = bones & (lengths > LIMB_SHARE * lengths[bones].max(initial=0))
+    long = bones & (lengths > LIMB_SHARE * lengths[bones & ~stem(skeleton)].max(initial=0))
     forks = np.bincount(parents[long], minlength=len(skeleton)) > 1
     trunk = skeleton.moved_by[forks].any(axis=0) | ~bones
     tops = np.full(len(skeleton), -1)
