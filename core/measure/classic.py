@@ -7,6 +7,7 @@ from ..motion import rotations
 from ..motion.clip import Clip
 from ..motion.kinematics import local_poses
 from ..motion.skeleton import Skeleton
+from ..motion.stem import body_reach
 from .foot_contacts import site_paths
 
 
@@ -41,7 +42,7 @@ def angles_per_unit(clip: Clip) -> Floats:
     """(channels,). The paper has angles alone: a location counts as the angle that moves as far."""
     in_quaternion = np.array(clip.skeleton.rotation_modes)[clip.nodes] == "QUATERNION"
     turns = np.where((clip.props == "rotation") & in_quaternion, 2, 1)
-    return np.where(clip.props == "location", 1 / (clip.skeleton.reaches.max() or 1), turns)
+    return np.where(clip.props == "location", 1 / (body_reach(clip.skeleton) or 1), turns)
 
 
 def classic_errors(source: Clip, result: Clip) -> dict[str, float]:

@@ -13,6 +13,7 @@ from ..measure.character import Character
 from ..measure.foot_contacts import find_foot_contacts
 from ..motion.clip import Clip
 from ..motion.skeleton import Skeleton
+from ..motion.stem import body_reach, stem
 from . import gait, signals
 from .glitches import find_glitches
 from .sampled import SampledMotion
@@ -111,10 +112,8 @@ def same_skeleton(a: Skeleton, b: Skeleton) -> bool:
     """Two performers' skeletons have the same names, but other lengths."""
     if not same_bones(a, b):
         return False
-    inner = (a.parents >= 0) & ~a.is_object[a.parents]
-    return np.allclose(
-        a.rest[inner], b.rest[inner], rtol=1e-3, atol=1e-4 * max(float(a.reaches.max()), 1)
-    )
+    inner = (a.parents >= 0) & ~a.is_object[a.parents] & ~stem(a)
+    return np.allclose(a.rest[inner], b.rest[inner], rtol=1e-3, atol=1e-4 * max(body_reach(a), 1))
 
 
 def pool(name: str, clips: list[Analysis]) -> Pooled:
