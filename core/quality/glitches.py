@@ -1,5 +1,6 @@
 """Pops, flips, frozen frames, and a T-pose on the first frame."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Glitch:
     bone: str
     frame: int
     size_mm: float  # About how far it throws the bone; for frozen frames, the jump after them.
+    span: tuple[int, int]  # The frames between which the motion is wrong.
 
 
 def find_glitches(take: SampledMotion) -> list[Glitch]:
@@ -32,20 +34,20 @@ def find_glitches(take: SampledMotion) -> list[Glitch]:
     to_mm, found = 1000 * clip.metres_per_unit * take.size, list[Glitch]()
     explained = np.zeros(len(frames), bool)
 
-    def add(kind: str, row: int, place: int, size: float, last: int | None = None) -> None:
-        found.append(
-            Glitch(kind, clip.skeleton.names[bones[row]], int(frames[place]), size * to_mm)
-        )
-        explained[max(place - 2, 0) : (place if last is None else last) + 3] = True
+    def add(kind: str, row: int, place: int, size: float, before: int, after: int) -> None:
+        bone, span = clip.skeleton.names[bones[row]], (int(frames[before]), int(frames[after]))
+        found.append(Glitch(kind, bone, int(frames[place]), size * to_mm, span))
+        last = place if kind == "t-pose" else after
+        explained[max(place - 2, 0) : last + 3] = True
 
     steps = norms(np.diff(take.tips[:, bones])) / take.size
     pace = steps.max(axis=0)
     if pace[0] > max(T_POSE, T_POSE_FACTOR * np.median(pace[1:6])):
-        add("t-pose", int(steps[:, 0].argmax()), 0, float(pace[0]))
+        add("t-pose", int(steps[:, 0].argmax()), 0, float(pace[0]), 0, 1)
     for start, end in runs(pace <= 1e-7):
         inside = start > explained[0] and end < len(pace)
         if inside and min(pace[start - 1], pace[end]) * clip.fps > MOVING:
-            add("frozen", 0, start + 1, float(pace[end]), end + 1)
+            add("frozen", 0, start + 1, float(pace[end]), start, end + 1)
 
     turns, moves, reaches = _own_motion(take)
     own = _reversals(turns) * reaches[:, None] + _reversals(moves)
@@ -63,26 +65,20 @@ def find_glitches(take: SampledMotion) -> list[Glitch]:
     for start, end in runs(flipped):
         row = int(angles[:, start].argmax())
         if not explained[start + 1]:
-            add(
-                "flip",
-                row,
-                start + 1,
-                float(2 * np.sin(angles[row, start] / 2) * reaches[row]),
-                end,
-            )
+            size = float(2 * np.sin(angles[row, start] / 2) * reaches[row])
+            add("flip", row, start + 1, size, start, end)
     rows = np.flatnonzero(jolts.max(axis=1) > POP)
     usual = np.zeros_like(jolts)
     usual[rows] = ndimage.median_filter(own[rows], (1, 2 * reach + 1))
     jolts *= (jolts > POP) & (jolts > POP_FACTOR * usual) & ~explained
     for start, end in runs(ndimage.maximum_filter1d(jolts.any(axis=0), 2 * same + 1)):
         row, place = divmod(int(jolts[:, start:end].argmax()), end - start)
-        add(
-            "pop",
-            row,
-            start + place,
-            float(min(own[row, start + place], shown[row, start + place])),
-        )
-    return sorted([*found, *_sign_flips(take)], key=lambda glitch: glitch.frame)
+        size = float(min(own[row, start + place], shown[row, start + place]))
+        before, after = start + np.flatnonzero(jolts[:, start:end].any(axis=0))[[0, -1]]
+        if before == after:
+            before, after = max(before - 1, 0), min(after + 1, len(frames) - 1)
+        add("pop", row, start + place, size, before, after)
+    return sorted([*found, *sign_flips(take)], key=lambda glitch: glitch.frame)
 
 
 def _reversals(velocities: Floats) -> Floats:
@@ -122,7 +118,7 @@ def _own_motion(take: SampledMotion) -> tuple[Floats, Floats, Floats]:
     return turns, np.diff(places) / take.size, np.maximum(reaches, SHORTEST_BONE)
 
 
-def _sign_flips(take: SampledMotion) -> list[Glitch]:
+def sign_flips(take: SampledMotion) -> list[Glitch]:
     """The pose is the same on both frames, but Blender spins the bone between them."""
     clip, found = take.clip, []
     for node, rows in clip.rotation_channels.items():
@@ -134,8 +130,8 @@ def _sign_flips(take: SampledMotion) -> list[Glitch]:
             reach = (
                 2000 * clip.metres_per_unit * norms(take.tips[:, node, 0] - take.heads[:, node, 0])
             )
-            found += [
-                Glitch("flip", clip.skeleton.names[node], round(time), float(reach))
-                for time in clip.times[1:][flips].tolist()
-            ]
+            for step in np.flatnonzero(flips):
+                before, after = clip.times[step : step + 2].tolist()
+                name, span = clip.skeleton.names[node], (math.floor(before), math.ceil(after))
+                found.append(Glitch("flip", name, round(after), float(reach), span))
     return found
