@@ -8,7 +8,8 @@ from scipy import sparse
 
 from ...core.arrays import Floats
 from ...core.measure.body import rig_size, rigid_bind
-from ...core.measure.character import Character, Skin
+from ...core.measure.character import Character
+from ...core.measure.skin import Skin
 from ...core.motion.kinematics import forward
 from ...core.settings import Settings
 from .bindings import sharers

@@ -13,7 +13,8 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from ..errors import FileError
 from ..measure.body import rigid_bind
-from ..measure.character import Character, Skin
+from ..measure.character import Character
+from ..measure.skin import Skin
 from ..motion import rotations
 from ..motion.plain import Z_UP_TO_Y_UP, depth_first
 from ..motion.skeleton import MAX_NODES, Skeleton

@@ -142,17 +142,19 @@ def put_back(stored_contacts: StoredContacts, layout: Layout, clip: Clip, first:
                 moves = part.skeleton.moved_by[np.ix_(nodes[sites], part.nodes[channels])]
                 arms = (points[:, sites, None] - pivots[:, None]) * moves[:, :, None]
                 misses = goals[:, sites, span] - points[:, sites]
-                values[channels, span] += _turns(twists, arms, misses, axes * weights[sites, span])
+                values[channels, span] += damped_turns(
+                    twists, arms, misses, axes * weights[sites, span]
+                )
     clip.values[rows] = values
 
 
-def _turns(spins: Floats, arms: Floats, misses: Floats, weights: Floats) -> Floats:
+def damped_turns(spins: Floats, arms: Floats, misses: Floats, weights: Floats) -> Floats:
     """(channels, samples). `spins` are (3, channels, samples), and `arms` also have sites."""
     planted = np.flatnonzero(weights.any(axis=(0, 1)))
     if len(planted) < 0.8 * spins.shape[2]:  # A limb in the air does not turn.
         turns = np.zeros(spins.shape[1:])
         if len(planted):
-            turns[:, planted] = _turns(
+            turns[:, planted] = damped_turns(
                 *(a.take(planted, -1) for a in (spins, arms, misses, weights))
             )
         return turns
@@ -179,7 +181,7 @@ def _ease_samples(layout: Layout) -> float:
     return float(np.clip(EASE_SECONDS * layout.samples_per_second, 2, 1000))
 
 
-def _eased(share: Floats) -> Floats:
+def eased(share: Floats) -> Floats:
     share = np.clip(share, 0, 1)
     return share * share * (3 - 2 * share)
 
@@ -217,13 +219,13 @@ def _goals(
         ]
         since, until = places - places[before], places[after] - places
         width = np.where((since < 0) | (until < 0), ease, np.clip(since + until, 1, ease))
-        old = _eased(1 - since / width) * (since >= 0)
-        new = _eased(1 - until / width) * (until > 0)
+        old = eased(1 - since / width) * (since >= 0)
+        new = eased(1 - until / width) * (until > 0)
         held = shifts[:, site]
         shifts[:, site] = old * held.take(before, 1) + new * held.take(after, 1)
         weights[site] = old + new
     if layout.loop:  # The ends must go on matching.
-        weights *= _eased(np.minimum(places, layout.places[-1] - places) / ease)
+        weights *= eased(np.minimum(places, layout.places[-1] - places) / ease)
     goals, span = paths + shifts, 2 * int(ease / SMOOTH_SHARE) + 1
     rounding = ndimage.uniform_filter1d(goals, span, mode="nearest") - goals
     goals += weights * np.clip(rounding, -step, step)  # A jump stays a jump.

@@ -16,7 +16,7 @@ MAX_BLOCK_VALUES = 2**23
 MAX_DETAIL_BYTES = 2**29
 MAX_TIME = 2.0**24
 MAX_PART_BYTES = 2**24
-SHARED, CONTACTS, KEY_CURVES, CLOUDS = 1, 2, 3, 4  # The optional parts of a layout.
+SHARED, CONTACTS, KEY_CURVES, CLOUDS, VOXELS = 1, 2, 3, 4, 5  # The optional parts of a layout.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Layout:
     mean_error_mm: float = 0.0
     tolerance_mm: float = 0.0  # Zero where the aim was a size.
     # SHARED: what all of a method's blocks need. CONTACTS: contacts. KEY_CURVES: reduced keys.
-    # CLOUDS: how many point clouds follow the blocks.
+    # CLOUDS: how many point clouds follow the blocks. VOXELS: they are stored as voxels.
     parts: dict[int, bytes] = field(default_factory=dict)
 
     @cached_property
@@ -165,7 +165,7 @@ def _read_parts(reader: Reader) -> dict[int, bytes]:
     parts: dict[int, bytes] = {}
     while reader.left:
         kind = reader.count("a part's kind", 2**20, max(parts, default=0) + 1)
-        if kind > CLOUDS:
+        if kind > VOXELS:
             raise DamagedError(
                 f"it has a part of kind {kind}, which this Kinepack lacks; update it"
             )

@@ -3,24 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scipy.sparse import csr_array
-
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Mask
+from .skin import Skin
 
 # Poses the character with values (channels, samples) at times (samples,). Returns the nodes'
 # world matrices (3, nodes, 4, samples) and the skin's vertices (3, vertices, samples), with NaN
 # for a vertex that is to follow its nodes.
 Evaluator = Callable[[Floats, Floats], tuple[Floats, Floats]]
-
-
-@dataclass(frozen=True, eq=False)
-class Skin:
-    """Vertices that the nodes carry: deformed meshes, and objects parented to a bone."""
-
-    # (vertices, 4 * nodes): weight times (x, y, z, 1) in the space of each node that moves it.
-    bind: csr_array
-    owners: Ints  # (vertices,): the node with the most weight
-    deformed: bool  # Whether there is a true skin, which makes tails meaningless.
 
 
 @dataclass(frozen=True, eq=False)
