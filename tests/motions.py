@@ -4,10 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 from synthetic import walk as walk
 
+from kinepack.core.measure.character import Character
+from kinepack.core.measure.skin import Morphs, ShapeValues, Skin
 from kinepack.core.motion import rotations
 from kinepack.core.motion.bone_axes import bone_axes, visible_tails
 from kinepack.core.motion.clip import Channel, Clip
@@ -80,3 +82,39 @@ def off_the_chord_mm(source, result):
     return (
         np.linalg.norm(halves - (frames[..., 1:] + frames[..., :-1]) / 2, axis=0).max() - bend
     ) * 1000
+
+
+def skin_of(clip, count, seed=0, shapes=0):
+    """The clip and a character of `count` vertices around its bones, each on up to three of them.
+
+    Each of the `shapes` moves a patch of them, and the clip gains a channel for it.
+    """
+    rng, skeleton = np.random.default_rng(seed), clip.skeleton
+    rest, owners = skeleton.in_armature(), rng.integers(len(skeleton), size=count)
+    along = rng.random((count, 1))
+    local = skeleton.tails[owners] * along + rng.normal(size=(count, 3)) * 0.04
+    places = np.einsum("nij,nj->ni", rest[owners], np.hstack([local, np.ones((count, 1))]))
+    nodes = np.stack([owners, np.maximum(skeleton.parents[owners], 0), owners // 2], axis=1)
+    weights = np.hstack([along + 1, 1 - along, 0.2 * rng.random((count, 1))])
+    weights /= weights.sum(axis=1, keepdims=True)
+    to_node, rows = np.linalg.inv(rest)[nodes], np.arange(count)[:, None, None]
+    bind = np.zeros((count, len(skeleton), 4))
+    entries = np.einsum("nkij,nj,nk->nki", to_node, places, weights)
+    np.add.at(bind, (rows, nodes[..., None], np.arange(4)), entries)
+    skin = Skin(sparse.csr_array(bind.reshape(count, -1)), owners, deformed=True)
+    if not shapes:
+        return clip, Character(skin)
+
+    moved = np.zeros((count, shapes, len(skeleton), 3))
+    for shape in range(shapes):
+        near = np.maximum(1 - np.linalg.norm(places - places[shape], axis=1) / 0.2, 0)
+        entries = to_node[..., :3, :3] @ rng.normal(0, 0.03, 3) * (weights.T * near).T[..., None]
+        np.add.at(moved, (rows, shape, nodes[..., None], np.arange(3)), entries)
+    pairs = np.divmod(np.arange(shapes * len(skeleton)), len(skeleton))
+    skin = replace(skin, morphs=Morphs(sparse.csr_array(moved.reshape(count, -1)), *pairs))
+    channels = tuple(Channel(0, f"shape {shape}", 0) for shape in range(shapes))
+    values = np.clip(0.4 + wander(rng, (shapes, len(clip.times)), 3), 0, 1)
+    numbers = len(clip.channels) + np.arange(shapes)
+    set_by = ShapeValues(numbers, values * 0, np.repeat([[0.0], [1.0]], shapes, axis=1))
+    clip = replace(clip, channels=clip.channels + channels, values=np.vstack([clip.values, values]))
+    return clip, Character(skin, shape_values=set_by)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, norms
+from ..arrays import Floats
 from ..errors import KinepackError
-from ..jobs import Job
-from ..measure.body import EVALUATION_BATCH, TAIL, VERTEX, make_body, rig_size
-from ..measure.bound import POINT_SAMPLES_AT_ONCE
+from ..jobs import Job, run
+from ..measure.body import EVALUATION_BATCH, TAIL, rig_size
+from ..measure.bound import make_bound
 from ..measure.character import Character
+from ..measure.meter import ErrorMeter
 from ..measure.sticks import stick_figure
 from ..motion.clip import Clip
 from ..motion.kinematics import forward
@@ -100,20 +101,14 @@ def measure_against(first: Played, second: Played, settings: Settings, label: st
     result = source.copy()
     result[:, ours] = moved
 
-    body = make_body(
-        clip, first.character, settings.shell_length.in_units(size, clip.metres_per_unit)
-    )
-    body, to_mm = body.only(matches[body.owners] >= 0), 1000 * clip.metres_per_unit
-    step, largest, means = max(POINT_SAMPLES_AT_ONCE // len(body.owners), 1), [], []
-    for start in range(0, count, step):
-        own = slice(start, start + step)
-        apart = norms(body.carried(result[..., own] - source[..., own])) * to_mm
-        largest.append(body.largest_per_node(apart))
-        means.append(apart[body.kinds != VERTEX].mean(axis=0))
-    errors = np.hstack(largest)
+    bound = run(make_bound(clip, replace(settings, contacts=False), first.character))
+    body, to_mm = bound.body.only(matches[bound.body.owners] >= 0), 1000 * clip.metres_per_unit
+    meter = ErrorMeter.at(replace(bound, body=body), clip.times[0] + second.seconds * clip.fps)
+    measurement = meter.read_poses(source, result)
+    errors, means = measurement.distances * to_mm, measurement.frame_means * to_mm
     node, frame = np.unravel_index(errors.argmax(), errors.shape)
     figures = {"name": clip.name, "frames": count, "max_error_mm": float(errors.max())}
-    figures |= {"mean_error_mm": float(np.concatenate(means).mean()), "worst_bone": names[node]}
+    figures |= {"mean_error_mm": float(means.mean()), "worst_bone": names[node]}
     figures |= {"worst_frame": float(clip.whole_frames[frame]), "keys_before": clip.key_count}
     figures |= {"keys_after": other.key_count, "notes": notes}
 

@@ -14,12 +14,11 @@ from ..motion.kinematics import Poses, forward
 from ..motion.skeleton import Skeleton
 from ..motion.stem import placing_nodes
 from .character import Character
+from .clusters import VertexClusters
 
 SHELL, TAIL, VERTEX = range(3)
 # Samples that an outside evaluator poses between pauses: a heavy rig takes 5 ms for each.
 EVALUATION_BATCH = 8
-# The faces and corners of a cube. The farthest vertex in each stands for a bone's skin.
-_DIRECTIONS = np.vstack([np.eye(3), [[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Body:
 
     clip: Clip
     character: Character
-    bind: sparse.csr_array  # (points, 4 * nodes), as in Skin
+    bind: sparse.csr_array  # (points, columns), as in Skin
     owners: Ints  # (points,)
     kinds: Ints  # (points,): SHELL, TAIL or VERTEX; the vertices come last
     vertices: Ints  # Which of the skin's vertices are among the points.
@@ -63,21 +62,33 @@ class Body:
             grouped[start:end].max(axis=0, out=largest[node])
         return largest
 
-    def carried(self, world: Floats) -> Floats:
-        """(3, points, samples), from the nodes' world matrices."""
-        bind = self._bind32 if world.dtype == np.float32 else self.bind
-        return np.stack([bind @ rows.reshape(-1, world.shape[-1]) for rows in world])
+    def columns(self, world: Floats, values: Floats, times: Floats) -> Floats:
+        """(3, columns, samples): what the points are linear in, as `skin.py` explains."""
+        columns, skin = world.reshape(3, -1, world.shape[-1]), self.character.skin
+        if skin is None or skin.morphs is None or self.character.shape_values is None:
+            return columns
+        shapes = self.character.shape_values.at(self.clip, values, times)[skin.morphs.shapes]
+        scaled = world[:, skin.morphs.nodes, :3] * shapes[:, None].astype(world.dtype)
+        return np.concatenate([columns, scaled.reshape(3, -1, world.shape[-1])], axis=1)
+
+    def carried(self, columns: Floats) -> Floats:
+        """(3, points, samples), from a pose's columns or from the nodes' world matrices alone."""
+        columns = columns.reshape(3, -1, columns.shape[-1])
+        bind = self._bind32 if columns.dtype == np.float32 else self.bind
+        if bind.shape[1] > columns.shape[1]:  # With every shape key off.
+            bind = bind[:, : columns.shape[1]]
+        return np.stack([bind @ rows for rows in columns])
 
     def pose(self, values: Floats, times: Floats) -> Job[tuple[Floats, Poses | None]]:
         """The points (3, points, samples), and the poses if the core's kinematics made them."""
         if self.character.evaluate is None:
             poses = forward(self.clip, values)
-            return self.carried(poses.world), poses
+            return self.carried(self.columns(poses.world, values, times)), poses
         points = np.empty((3, len(self.owners), len(times)), values.dtype)
         for start in range(0, len(times), EVALUATION_BATCH):
             batch = slice(start, start + EVALUATION_BATCH)
             world, vertices = self.character.evaluate(values[:, batch], times[batch])
-            points[:, :, batch] = self.carried(world)
+            points[:, :, batch] = self.carried(self.columns(world, values[:, batch], times[batch]))
             vertices = vertices[:, self.vertices]
             skin = points[:, len(self.owners) - len(self.vertices) :, batch]
             np.copyto(skin, vertices, where=~np.isnan(vertices))
@@ -101,13 +112,18 @@ class Body:
     @cached_property
     def outline(self) -> Mask:
         """(points,): the joints' points, and each bone's outermost vertices."""
-        chosen = self.kinds != VERTEX
-        skin = np.flatnonzero(~chosen)
-        for node in np.unique(self.owners[skin]):
-            own = skin[self.owners[skin] == node]
-            reach = self.bind[own][:, 4 * node : 4 * node + 3].toarray() @ _DIRECTIONS.T
-            chosen[own[reach.argmax(axis=0)]] = chosen[own[reach.argmin(axis=0)]] = True
+        chosen, skin = self.kinds != VERTEX, self.character.skin
+        if skin is not None:
+            chosen[self.kinds == VERTEX] = skin.outline[self.vertices]
         return chosen
+
+    @property
+    def clusters(self) -> VertexClusters | None:
+        """Stand for all the points that are not in the outline, where that saves time."""
+        skin = self.character.skin
+        if skin is None or self.character.evaluate or len(self.vertices) < len(skin.owners):
+            return None
+        return skin.clusters
 
 
 def make_body(clip: Clip, character: Character, shell: float) -> Body:
@@ -129,11 +145,12 @@ def make_body(clip: Clip, character: Character, shell: float) -> Body:
             kinds += [SHELL] * 6 + [TAIL] * has_tail
     bind = rigid_bind(np.array(local).reshape(-1, 3), np.array(owners, int), len(skeleton))
     if skin:
-        bind = sparse.csr_array(sparse.vstack([bind, skin.bind]))
-        owners += skin.owners.tolist()
-        kinds += [VERTEX] * len(skin.owners)
-    vertices = np.arange(len(skin.owners) if skin else 0)
-    return Body(clip, character, bind, np.array(owners, int), np.array(kinds), vertices)
+        bind.resize(bind.shape[0], skin.full_bind.shape[1])
+        bind = sparse.csr_array(sparse.vstack([bind, skin.full_bind]))
+    skin_owners = skin.owners if skin else np.zeros(0, int)
+    all_owners = np.concatenate([np.array(owners, int), skin_owners])
+    all_kinds = np.concatenate([np.array(kinds, int), np.full(len(skin_owners), VERTEX)])
+    return Body(clip, character, bind, all_owners, all_kinds, np.arange(len(skin_owners)))
 
 
 def _measured(skeleton: Skeleton, character: Character) -> Mask:

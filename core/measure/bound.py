@@ -48,11 +48,15 @@ class Bound:
 
     def limits(self, body: Body, times: Floats, between: Mask | None = None) -> Floats:
         """(points, samples): the distance allowed, which is doubled `between` frames."""
-        limits = np.repeat(self.node_tolerances[body.owners, None], len(times), axis=1)
+        return self.node_limits(body.kinds, body.owners, times, between)
+
+    def node_limits(self, kinds: Ints, nodes: Ints, times: Floats, between: Mask | None) -> Floats:
+        """The same, for any points of these kinds on these nodes."""
+        limits = np.repeat(self.node_tolerances[nodes, None], len(times), axis=1)
         between = np.zeros(len(times), bool) if between is None else between
         if self.contacts is not None:
             frames = nearest(self.clip.whole_frames, times)
-            limits[self.contacts[:, :, frames][body.kinds, body.owners] & ~between] *= CONTACT_SHARE
+            limits[self.contacts[:, :, frames][kinds, nodes] & ~between] *= CONTACT_SHARE
         limits[:, between] *= 2
         return np.maximum(limits - self.rounding, limits / 20).astype(self.dtype)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Floats, Mask
-from .skin import Skin
+from .skin import ShapeValues, Skin
 
 # Poses the character with values (channels, samples) at times (samples,). Returns the nodes'
 # world matrices (3, nodes, 4, samples) and the skin's vertices (3, vertices, samples), with NaN
@@ -22,3 +22,4 @@ class Character:
     bones_agree: bool = False  # With `evaluate`: only the skin is beyond the core's kinematics.
     # (nodes,): with `evaluate`, the mean scale in world space of the object that holds each.
     object_scales: Floats | None = None
+    shape_values: ShapeValues | None = None  # For a skin that has morphs.

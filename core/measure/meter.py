@@ -1,20 +1,29 @@
-"""The one measure of error: each point's distance from its source, over its limit."""
+"""The one measure of error: each point's distance from its source, over its limit.
+
+A dense skin is measured exactly wherever it matters: near its limit, and at the largest error of
+all. Elsewhere an upper bound from `clusters.py` stands in, so no figure is ever too small.
+"""
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..motion.clip import Clip, merge_times, nearest
+from ..motion.kinematics import forward
 from .body import VERTEX
 from .bound import POINT_SAMPLES_AT_ONCE, Bound
+from .clusters import Cluster, VertexClusters
 
 # The source's points are kept between readings up to this many points x samples.
 KEPT_POINT_SAMPLES = 12_000_000
 STRETCH_SAMPLES = 2000
+# A cluster is measured exactly if its bound is over this share of its limit, on a frame and on a
+# half frame, unless its bone is known to be so far over that it makes no difference.
+NEAR_LIMIT, NEAR_HALF_LIMIT, FAR_OVER = 0.9, 0.5, 2
 LOST = 1e3  # The relative error of a point that is nowhere, as after a quaternion of no length.
 
 
@@ -62,10 +71,32 @@ def join_measurements(measurements: Sequence[Measurement]) -> Measurement:
 
 
 @dataclass(frozen=True, eq=False)
-class _SourcePoints:
-    points: Floats  # (3, points, samples)
-    chords: Floats  # (3, points, half frames): midway between the frames on either side
-    bends: Floats  # (points, half frames): what the source's own curvature leaves open
+class _SourcePiece:
+    """The source on some samples, as columns (3, columns, samples) that the points are linear in.
+
+    Where Blender has to pose a character, the columns are the points themselves.
+    """
+
+    columns: Floats
+    whole: Ints  # Which of the samples are whole frames,
+    before: Ints  # and for each sample, which of those is the last up to it.
+    between: Mask
+    limits: Floats  # (points that are always measured, samples)
+    bends: Floats  # (those points, half frames): what the source's own curvature leaves open
+
+    def from_chords(self, result: Floats, samples: Ints) -> Floats:
+        """On half frames: the result, less the middle of the frames on either side."""
+        first, second = self.whole[self.before[samples]], self.whole[self.before[samples] + 1]
+        return result[..., samples] - (self.columns[..., first] + self.columns[..., second]) / 2
+
+    def of(self, columns: Ints) -> "_SourcePiece":
+        return replace(self, columns=self.columns[:, columns])
+
+    def second_differences(self, frames: Ints) -> Floats:
+        """At these of its whole frames. The first and the last have none."""
+        inner = (frames > 0) & (frames < len(self.whole) - 1)
+        before, at, after = (self.columns[..., self.whole[frames + k * inner]] for k in (-1, 0, 1))
+        return before + after - 2 * at
 
 
 class ErrorMeter:
@@ -82,12 +113,17 @@ class ErrorMeter:
         """`whole` marks the whole frames among the `times`, and `between` the half frames."""
         self.bound, self.times, self.source_values = bound, times, source_values
         self.whole, self.between = whole, between
-        count = len(bound.body.owners)
+        self._clusters = bound.body.clusters
+        self._exact = (
+            bound.body.outline if self._clusters else np.ones(len(bound.body.owners), bool)
+        )
+        self._body = bound.body.only(self._exact)
+        count = len(self._body.owners)
         step = max(POINT_SAMPLES_AT_ONCE // (2 * count), 8)
         cuts = [0, *np.flatnonzero(whole)[step:-2:step].tolist(), len(times) - 1]
         self._pieces = [slice(a, b + 1) for a, b in itertools.pairwise(cuts)]
         self._keeps = count * len(times) <= KEPT_POINT_SAMPLES
-        self._sources: dict[int, _SourcePoints] = {}
+        self._sources: dict[int, _SourcePiece] = {}
 
     @classmethod
     def on_frames(cls, bound: Bound, start: float = -np.inf, end: float = np.inf) -> "ErrorMeter":
@@ -103,47 +139,136 @@ class ErrorMeter:
     @classmethod
     def on_samples(cls, bound: Bound, samples: slice = slice(None)) -> "ErrorMeter":
         """For an engine, which may play any time: each of the clip's samples has the full limit."""
-        times, values = bound.clip.times[samples], bound.clip.values[:, samples]
+        return cls.at(bound, bound.clip.times[samples], bound.clip.values[:, samples])
+
+    @classmethod
+    def at(cls, bound: Bound, times: Floats, values: Floats | None = None) -> "ErrorMeter":
+        """At any times, each with the full limit."""
+        values = bound.clip.at(times) if values is None else values
         return cls(bound, times, values, np.ones(len(times), bool), np.zeros(len(times), bool))
 
     def read(self, values: Floats) -> Job[Measurement]:
         """`values` (channels, samples) are the result's, at `self.times`."""
-        measurements = []
+        measurements, largest = [], 0.0
         for piece in self._pieces:
-            source = self._sources.get(piece.start) or (yield from self._source(piece))
+            source = self._sources.get(piece.start)
+            if source is None:
+                source = self._source(piece, (yield from self._columns(self.source_values, piece)))
             if self._keeps:
                 self._sources[piece.start] = source
-            measurements.append((yield from self._read_piece(piece, source, values[:, piece])))
+            result = yield from self._columns(values, piece)
+            measurements.append(self._read_piece(piece, source, result, largest))
+            largest = max(largest, float(measurements[-1].distances.max()))
             yield None
         return join_measurements(measurements)
 
-    def _source(self, piece: slice) -> Job[_SourcePoints]:
-        times, values = self.times[piece], self.source_values[:, piece].astype(self.bound.dtype)
-        points = yield from self.bound.body.points(values, times)
-        frames = points[:, :, self.whole[piece]]
-        before = np.cumsum(self.whole[piece])[self.between[piece]] - 1
-        chords = (frames[:, :, before] + frames[:, :, before + 1]) / 2
-        return _SourcePoints(points, chords, bend_allowance(frames, before))
+    def read_poses(self, source_world: Floats, result_world: Floats) -> Measurement:
+        """From the nodes' world matrices at `self.times`, for two files that share no channels."""
+        measurements = []
+        for piece in self._pieces:
+            values, times = self.source_values[:, piece], self.times[piece]
+            source, result = (
+                self._body.columns(world[..., piece], values, times)
+                for world in (source_world, result_world)
+            )
+            measurements.append(self._read_piece(piece, self._source(piece, source), result, 0))
+        return join_measurements(measurements)
 
-    def _read_piece(self, piece: slice, source: _SourcePoints, values: Floats) -> Job[Measurement]:
-        body, times, between = self.bound.body, self.times[piece], self.between[piece]
-        points = yield from body.points(values.astype(self.bound.dtype), times)
-        distances = norms(points - source.points)
-        to_chord = norms(points[:, :, between] - source.chords)
-        distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
-        distances = np.nan_to_num(distances, copy=False, nan=np.inf)
-        relative_errors = distances / self.bound.limits(body, times, between)
-        joints = body.kinds != VERTEX
-        means = distances[joints][:, self.whole[piece]].mean(axis=0, dtype=float)
-        largest = np.where(between, 0, body.largest_per_node(distances))
-        return Measurement(
-            times,
-            between,
-            largest,
-            body.largest_per_node(relative_errors),
-            relative_errors.max(1),
-            means,
+    def _columns(self, values: Floats, piece: slice) -> Job[Floats]:
+        body, times, values = (
+            self._body,
+            self.times[piece],
+            values[:, piece].astype(self.bound.dtype),
         )
+        if body.character.evaluate:
+            return (yield from body.points(values, times))
+        return body.columns(forward(body.clip, values).world, values, times)
+
+    def _points(self, columns: Floats) -> Floats:
+        return columns if self._body.character.evaluate else self._body.carried(columns)
+
+    def _source(self, piece: slice, columns: Floats) -> _SourcePiece:
+        whole, between = self.whole[piece], self.between[piece]
+        before = np.cumsum(whole) - 1
+        bends = np.zeros(0)
+        if between.any():
+            bends = bend_allowance(self._points(columns[:, :, whole]), before[between])
+        limits = self.bound.limits(self._body, self.times[piece], between)
+        return _SourcePiece(columns, np.flatnonzero(whole), before, between, limits, bends)
+
+    def _read_piece(
+        self, piece: slice, source: _SourcePiece, result: Floats, largest: float
+    ) -> Measurement:
+        """`largest` is the largest distance that other pieces have."""
+        body, between = self._body, source.between
+        distances = norms(self._points(result - source.columns))
+        if between.any():
+            to_chord = norms(self._points(source.from_chords(result, np.flatnonzero(between))))
+            distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
+        distances = np.nan_to_num(distances, copy=False, nan=np.inf, posinf=np.inf)
+        errors = distances / source.limits
+        point_errors = np.zeros(len(self._exact), errors.dtype)
+        point_errors[self._exact] = errors.max(axis=1)
+        measurement = Measurement(
+            self.times[piece],
+            between,
+            np.where(between, 0, body.largest_per_node(distances)),
+            body.largest_per_node(errors),
+            point_errors,
+            distances[body.kinds != VERTEX][:, source.whole].mean(axis=0, dtype=float),
+        )
+        if self._clusters:
+            self._add_clusters(self._clusters, measurement, source, result, largest)
+        return measurement
+
+    def _add_clusters(
+        self,
+        clusters: VertexClusters,
+        known: Measurement,
+        source: _SourcePiece,
+        result: Floats,
+        largest: float,
+    ) -> None:
+        """Raises what is `known` from the outline to cover all the other vertices."""
+        owners, between = clusters.owners, source.between
+        limits = self.bound.node_limits(np.full(len(owners), VERTEX), owners, known.times, between)
+        distances = np.nan_to_num(clusters.bounds(result - source.columns), nan=np.inf)
+        errors, so_far = distances / limits, known.relative_errors[owners]
+        exact = (errors > np.where(between, NEAR_HALF_LIMIT, NEAR_LIMIT)) & (so_far < FAR_OVER)
+        exact |= (distances > max(largest, known.distances.max())) & ~between
+        exact &= errors > so_far
+
+        vertex_errors = known.point_errors[-len(self.bound.body.vertices) :]
+        bounded = np.where(exact, 0, errors).max(axis=1)
+        for number, cluster in enumerate(clusters.clusters):
+            vertex_errors[cluster.vertices] = bounded[number]
+            if len(samples := np.flatnonzero(exact[number])):
+                own = _cluster_distances(cluster, source, result, samples)
+                distances[number, samples] = own.max(axis=0)
+                own_errors = (own / limits[number, samples]).max(axis=1)
+                vertex_errors[cluster.vertices] = np.maximum(own_errors, bounded[number])
+
+        nodes, starts = np.unique(owners, return_index=True)
+        per_node = np.maximum.reduceat(distances, starts)
+        known.distances[nodes] = np.maximum(known.distances[nodes], np.where(between, 0, per_node))
+        known.relative_errors[nodes] = np.maximum(
+            known.relative_errors[nodes], per_node / limits[starts]
+        )
+
+
+def _cluster_distances(
+    cluster: Cluster, source: _SourcePiece, result: Floats, samples: Ints
+) -> Floats:
+    """(vertices, samples), measured exactly."""
+    bind, source, result = cluster.bind, source.of(cluster.columns), result[:, cluster.columns]
+    distances = norms(bind @ (result[..., samples] - source.columns[..., samples]))
+    if (between := source.between[samples]).any():
+        halves = samples[between]
+        to_chord = norms(bind @ source.from_chords(result, halves))
+        frames = source.before[halves]
+        bends = [norms(bind @ source.second_differences(frames + side)) / 4 for side in (0, 1)]
+        distances[:, between] = np.minimum(distances[:, between], to_chord) - np.maximum(*bends)
+    return np.nan_to_num(distances, copy=False, nan=np.inf, posinf=np.inf)
 
 
 def bend_allowance(frames: Floats, before: Ints) -> Floats:

@@ -44,7 +44,7 @@ def test_a_relative_tolerance_follows_the_rig():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_gauge_reads_what_a_plain_measure_does(seed):
+def test_the_meter_reads_what_a_plain_measure_does(seed):
     clip = creature(seed)
     other = replace(
         clip, values=clip.values + np.random.default_rng(seed).normal(0, 1e-3, clip.values.shape)
@@ -56,7 +56,7 @@ def test_the_gauge_reads_what_a_plain_measure_does(seed):
     assert not measurement.holds
 
 
-def test_the_gauge_sees_a_swing_between_frames():
+def test_the_meter_sees_a_swing_between_frames():
     clip = walk(20)
     times = np.arange(1, 20.1, 0.5)
     values = clip.at(times)
