@@ -24,8 +24,11 @@ def spend(fit: Fit, multipliers: Multipliers, budget: int, effort: Effort) -> Jo
             new, gains = editor.candidates(misses, effort.tries)
             if not len(new):
                 break
-            order = np.argsort(-gains / multipliers.prices[fit.rows(new)], kind="stable")
-            editor.insert(new[order[: min(wanted - len(editor.at), len(new) // 2 + 1)]])
+            segments = np.searchsorted(editor.at, new) - 1
+            ranks = -gains / multipliers.prices[fit.rows(new)]
+            count = min(wanted - len(editor.at), len(new) // 2 + 1)
+            chosen = editor.system.knots.first_groups(segments, ranks, count)
+            editor.insert(new[np.isin(segments, chosen)])
             yield None
         for parity in range(2):
             editor.move(parity, MOVE_REACH, effort.tries)

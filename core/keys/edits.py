@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from .blocks import apply, dot, inverse, product, transposed
-from .spline import BARRED, KEYED, LOCKED, Knots, LeastSquares, Weights, slope_pulls
+from .spline import BARRED, KEYED, Knots, LeastSquares, Weights, slope_pulls
 
 
 class Appraisal:
@@ -154,7 +154,7 @@ class Editor:
         beside = gone | np.roll(gone, 1) | np.roll(gone, -1)
         chosen = np.flatnonzero(gone | _local_minima(rank, (cost < price / 4) & ~beside))
         if most is not None:
-            chosen = chosen[np.argsort((cost / price)[chosen], kind="stable")[:most]]
+            chosen = self.system.knots.first_groups(chosen, (cost / price)[chosen], most)
         self._change(np.delete(self.at, chosen))
         return len(chosen)
 
@@ -179,8 +179,8 @@ class Editor:
     def candidates(self, misses: Floats, tries: int = 1) -> tuple[Ints, Floats]:
         """The best new keys, in no two neighbouring segments, and the error that each saves."""
         at, counts = self.at, self.system.knots.counts
-        score = self.system.knots.tracks.shared(misses**2 * self._weights.all).ravel()
-        score[self._flags & (BARRED | LOCKED) != 0] = score[at] = -1
+        score = self.system.knots.tracks.shared(misses**2 * self._weights.fitted).ravel()
+        score[self._flags & BARRED != 0] = score[at] = -1
         peaks = np.maximum.reduceat(score, at)
         hits = np.flatnonzero((score == np.repeat(peaks, counts)) & (score > 0))
         segments, first = np.unique(np.searchsorted(at, hits) - 1, return_index=True)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..jobs import Job
 from ..measure.meter import ErrorMeter, bend_allowance
 from ..motion.clip import nearest
-from ..motion.curve import Curve
+from ..motion.curve import ON_KEY, Curve
 from .plan import Plan, guide_slopes
 from .solver import Solver
 from .spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Knots, Tracks
+from .sync import members_of, share_flags
 
 # The fit leaves this share of each limit for the rounding of keys to 32 bits.
 HEADROOM = 0.002
@@ -27,9 +28,10 @@ class Fit(Solver):
         self.plan, self.meter = plan, meter
         self.start, self.end = meter.times[[0, -1]]
         self.locks = [lock.window(self.start, self.end) for lock in plan.locks]
-        super().__init__(
-            np.flatnonzero([not lock.locked.all() for lock in self.locks]), plan.sensitivities
-        )
+        channels = np.flatnonzero([not lock.locked.all() for lock in self.locks])
+        channels = channels[np.argsort(plan.groups[channels], kind="stable")]
+        super().__init__(channels, plan.sensitivities)
+        self.synced = members_of(plan.groups)
         self.watched_samples = ~meter.between
         self.watched_points = plan.bound.body.outline.copy()
         # Curves are fitted about their first value, so that a far origin costs no precision.
@@ -66,7 +68,20 @@ class Fit(Solver):
                 around = time + np.array([-1.0, 0.0, 1.0])
                 nearby = np.array([plan.locks[c].source.keyed_at(around) for c in self.channels])
                 guide[:, end] = guide_slopes(around, nearby)[:, 1]
-        self.tracks = Tracks(times, target, guide, flags)
+        leaders = self._share_keys(times, flags) if self.synced else None
+        self.tracks = Tracks(times, target, guide, flags, leaders=leaders)
+
+    def _share_keys(self, times: Floats, flags: Ints) -> Ints:
+        """Make the flags agree within each group. Returns each row's leader."""
+        groups = self.plan.groups[self.channels]
+        for members in self.synced:
+            kept = np.concatenate([self.locks[channel].kept_times() for channel in members])
+            samples = nearest(times, kept)
+            samples = samples[np.abs(times[samples] - kept) <= ON_KEY]
+            flags[np.ix_(groups == members[0], samples)] |= KEYED
+        leaders = np.searchsorted(groups, groups)
+        share_flags(flags, leaders)
+        return leaders
 
     def refresh(self) -> Job[None]:
         """Carry the keys over to more samples or more locks, changing as little as can be."""
@@ -78,11 +93,12 @@ class Fit(Solver):
         keyed[rows, nearest(times, old.tracks.times)[samples]] = True
         # A key that is newly pinned to the source gets a key on each side to contain the change.
         pinned = flags & KEYED > 0
-        fresh = pinned.copy()
+        fresh = pinned & (flags & FIXED_VALUE > 0)
         fresh[keyed] &= old.flags & FIXED_VALUE == 0
         frames = np.flatnonzero(~self.meter.between[self.watched_samples])
         keyed[:, frames[1:]] |= fresh[:, frames[:-1]]
         keyed[:, frames[:-1]] |= fresh[:, frames[1:]]
+        keyed = self.tracks.shared(keyed * 1.0) > 0
         self.knots = knots = Knots(
             self.tracks, np.flatnonzero(pinned | (keyed & (flags & BARRED == 0)))
         )
@@ -107,6 +123,6 @@ class Fit(Solver):
     def curves(self) -> list[Curve]:
         """All channels' curves, valid within the window."""
         fitted = self.fitted_keys()
-        return [
-            lock.reduced(*fitted.get(channel, NO_KEYS)) for channel, lock in enumerate(self.locks)
-        ]
+        return self.plan.in_step(
+            [lock.reduced(*fitted.get(c, NO_KEYS)) for c, lock in enumerate(self.locks)]
+        )

@@ -60,6 +60,15 @@ class Locks:
         segments = np.searchsorted(self.source.times, times + ON_KEY)
         return np.concatenate([[True], self.locked, [True]])[segments]
 
+    def _kept(self) -> tuple[Mask, Mask]:
+        """(keys,): those that stay, and those with a fitted segment on either side."""
+        sides = np.concatenate([[True], self.locked, [True]])
+        open_side = ~(sides[:-1] & sides[1:])
+        return (sides[:-1] | sides[1:]) & (self.needed | open_side), open_side
+
+    def kept_times(self) -> Floats:
+        return self.source.times[self._kept()[0]]
+
     def mark(self, times: Floats, flags: Ints, guide: Floats) -> None:
         """Set one channel's row of a `Tracks`."""
         locked = self.locked_at(times)
@@ -93,8 +102,7 @@ class Locks:
         if self.locked.all():
             return source.select(np.flatnonzero(self.needed))
         sides = np.concatenate([[True], self.locked, [True]])
-        open_side = ~(sides[:-1] & sides[1:])
-        is_kept = (sides[:-1] | sides[1:]) & (self.needed | open_side)
+        is_kept, open_side = self._kept()
         kept = np.flatnonzero(is_kept)
         closest = nearest(source.times, times)
         on_kept = (np.abs(source.times[closest] - times) <= ON_KEY) & is_kept[closest]

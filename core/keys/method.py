@@ -75,7 +75,7 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curv
     for lock, parts in zip(plan.locks, fitted, strict=True):
         times, first = np.unique(np.concatenate([times for times, _ in parts]), return_index=True)
         curves.append(lock.reduced(times, np.vstack([keys for _, keys in parts])[first]))
-    return curves, join_measurements(measurements)
+    return plan.in_step(curves), join_measurements(measurements)
 
 
 def _fit_window(fit: Fit, effort: Effort, budget: int | None) -> Job[Measurement]:

@@ -15,6 +15,7 @@ from ..motion.curve import ON_KEY, Curve
 from ..motion.loops import seam_signs
 from ..settings import Settings
 from .locks import Locks
+from .sync import in_step, sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
 HOLD_SECONDS = 0.25
@@ -28,6 +29,15 @@ class Plan:
     max_deviations: Floats  # (channels,): how far each curve may leave its source
     kept_frames: Floats
     offsets: dict[int, Curve]  # Channels with modifiers: the source, to take their effect from.
+    groups: Ints  # (channels,): the first of the channels with which each shares its key times
+    frame_range: tuple[float, float]  # Nothing outside it may change.
+
+    def in_step(self, curves: list[Curve]) -> list[Curve]:
+        filled = in_step(curves, self.groups, *self.frame_range)
+        for channel in self.offsets:  # A Cycles modifier repeats what lies between the end keys.
+            times, ends = filled[channel].times, curves[channel].times[[0, -1]]
+            filled[channel] = curves[channel].with_keys_at(np.unique(np.clip(times, *ends)))
+        return filled
 
     def play(self, curves: list[Curve], times: Floats) -> Floats:
         """(channels, times): what Blender will make of these curves."""
@@ -78,7 +88,17 @@ def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) 
         if settings.frame_range:
             _keep_outside(lock, *settings.frame_range)
     _close_loop(clip, locks)
-    return Plan(bound, locks, effects.sensitivities, effects.max_deviations, kept_frames, offsets)
+    moving = effects.moving & np.array([len(curve) > 1 for curve in curves])
+    return Plan(
+        bound,
+        locks,
+        effects.sensitivities,
+        effects.max_deviations,
+        kept_frames,
+        offsets,
+        sync_groups(clip, settings.sync, moving),
+        settings.frame_range or (-np.inf, np.inf),
+    )
 
 
 def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:

@@ -11,6 +11,7 @@ from .effort import Effort
 from .fit import Fit
 from .search import Multipliers
 from .solver import Solver
+from .sync import shared_times
 
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 SETTLE_ROUNDS = 40
@@ -113,9 +114,13 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
 def lock_unfit_curves(fit: Fit, curves: list[Curve]) -> bool:
     """Go back to the source where a fit has no fewer keys, or could turn a scale inside out."""
     changed = False
+    source_counts = np.array([lock.needed.sum() for lock in fit.locks])
+    for members in fit.synced:
+        locks = [fit.locks[channel] for channel in members]
+        source_counts[members] = len(shared_times([k.source.times[k.needed] for k in locks]))
     for channel in fit.channels:
         lock, curve = fit.locks[channel], curves[channel]
-        if len(curve) >= lock.needed.sum():
+        if len(curve) >= source_counts[channel]:
             changed |= lock.lock(-np.inf, np.inf)
         elif fit.plan.bound.clip.props[channel] == "scale":
             for side in (1, -1):

@@ -109,10 +109,19 @@ class Knots:
         )
 
     def shared(self, values: Floats, keys: Ints) -> Floats:
-        """Each of `values`, which belong to `keys`, summed over its group."""
+        """Each of `values`, which belong to `keys`, summed over its group.
+
+        A key inside a locked stretch is there only to keep step, and counts for nothing.
+        """
         if self.tracks.leaders is None:
             return values
-        return np.bincount(self.twins[keys], values)[self.twins[keys]]
+        twins, fitted = self.twins[keys], self.flags[keys] & LOCKED == 0
+        return np.bincount(twins, np.where(fitted, values, 0))[twins]
+
+    def first_groups(self, keys: Ints, ranks: Floats, count: int) -> Ints:
+        """About `count` of `keys`, those of the lowest ranks, without parting any twins."""
+        twins = self.twins[keys]
+        return keys[np.isin(twins, twins[np.argsort(ranks, kind="stable")[:count]])]
 
     @cached_property
     def _elapsed(self) -> tuple[Floats, Ints]:

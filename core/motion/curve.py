@@ -73,6 +73,47 @@ class Curve:
             player=None,
         )
 
+    def with_keys_at(self, times: Floats) -> "Curve":
+        """The same shape, with a key on each of these rising times where that is possible.
+
+        It is not inside an easing equation, past the ends of a curve that extrapolates, or where
+        the pieces would need handles so long that Blender shortens them.
+        """
+        times = times.astype(np.float32).astype(float)
+        before = np.searchsorted(self.times, times + 2 * ON_KEY) - 1
+        inside = (before >= 0) & (before < len(self) - 1)
+        possible = np.where(inside, self.interpolation[before] <= BEZIER, not self.extrapolates)
+        if self.extrapolates and self.interpolation[-1] not in (CONSTANT, BEZIER):
+            # It carries on along the line from the key before the last, which must not change.
+            possible &= (before != len(self) - 2) | (self.interpolation[before] == LINEAR)
+        new = possible & (np.abs(times - self.times[before]) > 2 * ON_KEY)
+        if not new.any():
+            return self
+        times, before, inside = times[new], before[new], inside[new]
+        points, level = np.stack([times, self.keyed_at(times)], axis=1), np.array([1 / 3, 0])
+        kinds = np.where(inside, self.interpolation[before], LINEAR)
+        origins = np.arange(len(self)) if self.origins is None else self.origins
+        keys = np.insert(self.keys, before + 1, points, axis=0)
+        left = np.insert(self.left.astype(float), before + 1, points - level, axis=0)
+        right = np.insert(self.right.astype(float), before + 1, points + level, axis=0)
+        interpolation = np.insert(self.interpolation, before + 1, kinds)
+        # For each new segment, the old one that it is part of.
+        segments = np.insert(np.arange(len(self)), before + 1, before)[:-1]
+        interpolation[:-1][segments == len(self) - 1] = LINEAR
+        split = np.flatnonzero(np.isin(segments, before[kinds == BEZIER]))
+        if len(split):
+            cubics = self._cubics(segments[split])
+            starts, ends = (_parameters(cubics, keys[split + side, 0]) for side in (0, 1))
+            right[split] = keys[split] + _handles(cubics, starts, ends - starts)
+            left[split + 1] = keys[split + 1] - _handles(cubics, ends, ends - starts)
+            too_long = right[split, 0] > keys[split + 1, 0] + ON_KEY
+            too_long |= left[split + 1, 0] < keys[split, 0] - ON_KEY
+            if too_long.any():
+                return self.with_keys_at(times[~np.isin(before, segments[split[too_long]])])
+        keys, left, right = (p.astype(np.float32).astype(float) for p in (keys, left, right))
+        origins = np.insert(origins, before + 1, -1)
+        return Curve(keys, left, right, interpolation, self.extrapolates, None, origins)
+
     def at(self, times: Floats) -> Floats:
         return self.player(times) if self.player else self.keyed_at(times)
 
@@ -116,20 +157,33 @@ class Curve:
     def _bezier(self, before: Ints, times: Floats) -> Floats:
         if not len(before):
             return times
-        first, last = before.min(), before.max() + 1
-        start = self.keys[first:last].T
-        span = self.keys[first + 1 : last + 1].T - start
-        out = self.right[first:last].T - start
-        back = self.left[first + 1 : last + 1].T - start - span
+        first = before.min()
+        cubics = self._cubics(np.arange(first, before.max() + 1)).take(before - first, axis=2)
+        u = _parameters(cubics, times)
+        y0, y1, y2, y3 = cubics[:, 1]
+        return y0 + u * (y1 + u * (y2 + u * y3))
+
+    def _cubics(self, segments: Ints) -> Floats:
+        """(4, 2, segments): frame and value as polynomials in the Bézier parameter."""
+        start = self.keys[segments].T
+        span = self.keys[segments + 1].T - start
+        out = self.right[segments].T - start
+        back = self.left[segments + 1].T - start - span
         for handle in (out, back):  # Blender shortens a handle that reaches past the other key.
             handle *= span[0] / np.maximum(np.abs(handle[0]), span[0])
-        cubics = np.array(
-            [start, 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span]
-        )
-        cubics[1:, 0] /= span[0]
-        (x0, y0), (x1, y1), (x2, y2), (x3, y3) = cubics.take(before - first, axis=2)
-        u = solve_rising(x1, x2, x3, np.maximum(times - x0, 0) / span[0].take(before - first))
-        return y0 + u * (y1 + u * (y2 + u * y3))
+        return np.array([start, 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span])
+
+
+def _parameters(cubics: Floats, times: Floats) -> Floats:
+    """The Bézier parameter at which each segment reaches its time."""
+    x0, x1, x2, x3 = cubics[:, 0]
+    span = x1 + x2 + x3
+    return solve_rising(x1 / span, x2 / span, x3 / span, np.maximum(times - x0, 0) / span)
+
+
+def _handles(cubics: Floats, u: Floats, lengths: Floats) -> Floats:
+    """(n, 2): the handles at `u` of pieces that cover these `lengths` of the parameter."""
+    return ((cubics[1] + u * (2 * cubics[2] + 3 * u * cubics[3])) * lengths / 3).T
 
 
 def solve_rising(c1: Floats, c2: Floats, c3: Floats, goal: Floats) -> Floats:
