@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints, norms
 
-AXES = 3  # A patch of skin has three dimensions, and its weights follow from its place.
+AXES = 5  # Three for a patch's place, and two for weights that do not follow from it.
 FEWEST_VERTICES = 1000  # Under this many, measuring them all is as quick.
 # More clusters bound more tightly but take longer to bound. These balance the two.
 CLUSTERS, SMALLEST_CLUSTER = 160, 96
@@ -29,6 +29,12 @@ class Cluster:
     vertices: Ints
     columns: Ints  # Those that move any of its vertices.
     bind: Floats  # (vertices, columns)
+
+    def distances(self, change: Floats, samples: Ints) -> Floats:
+        """(vertices, samples), exactly, for a `change` (all columns, 3, all samples)."""
+        own = change.take(self.columns, axis=0).take(samples, axis=2)
+        moved = (self.bind @ own.reshape(len(own), -1)).reshape(-1, 3, len(samples))
+        return np.sqrt(np.einsum("vis,vis->vs", moved, moved))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ all. Elsewhere an upper bound from `clusters.py` stands in, so no figure is ever
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..motion.clip import Clip, merge_times, nearest
 from ..motion.kinematics import forward
 from .body import VERTEX
 from .bound import POINT_SAMPLES_AT_ONCE, Bound
-from .clusters import Cluster, VertexClusters
+from .clusters import VertexClusters
 
 # The source's points are kept between readings up to this many points x samples.
 KEPT_POINT_SAMPLES = 12_000_000
@@ -89,14 +89,13 @@ class _SourcePiece:
         first, second = self.whole[self.before[samples]], self.whole[self.before[samples] + 1]
         return result[..., samples] - (self.columns[..., first] + self.columns[..., second]) / 2
 
-    def of(self, columns: Ints) -> "_SourcePiece":
-        return replace(self, columns=self.columns[:, columns])
-
-    def second_differences(self, frames: Ints) -> Floats:
-        """At these of its whole frames. The first and the last have none."""
+    def quarter_bends(self, frames: Ints) -> Floats:
+        """A quarter of the second difference on these of the whole frames. The ends have none."""
         inner = (frames > 0) & (frames < len(self.whole) - 1)
-        before, at, after = (self.columns[..., self.whole[frames + k * inner]] for k in (-1, 0, 1))
-        return before + after - 2 * at
+        last, this, following = (
+            self.columns[..., self.whole[frames + k * inner]] for k in (-1, 0, 1)
+        )
+        return (last - 2 * this + following) / 4
 
 
 class ErrorMeter:
@@ -232,7 +231,8 @@ class ErrorMeter:
         """Raises what is `known` from the outline to cover all the other vertices."""
         owners, between = clusters.owners, source.between
         limits = self.bound.node_limits(np.full(len(owners), VERTEX), owners, known.times, between)
-        distances = np.nan_to_num(clusters.bounds(result - source.columns), nan=np.inf)
+        change = result - source.columns
+        distances = np.nan_to_num(clusters.bounds(change), nan=np.inf)
         errors, so_far = distances / limits, known.relative_errors[owners]
         exact = (errors > np.where(between, NEAR_HALF_LIMIT, NEAR_LIMIT)) & (so_far < FAR_OVER)
         exact |= (distances > max(largest, known.distances.max())) & ~between
@@ -240,35 +240,33 @@ class ErrorMeter:
 
         vertex_errors = known.point_errors[-len(self.bound.body.vertices) :]
         bounded = np.where(exact, 0, errors).max(axis=1)
+        halves = np.flatnonzero(between & exact.any(axis=0))
+        change, from_chords = _by_column(change), _by_column(source.from_chords(result, halves))
+        bends = [_by_column(source.quarter_bends(source.before[halves] + k)) for k in (0, 1)]
         for number, cluster in enumerate(clusters.clusters):
-            vertex_errors[cluster.vertices] = bounded[number]
-            if len(samples := np.flatnonzero(exact[number])):
-                own = _cluster_distances(cluster, source, result, samples)
-                distances[number, samples] = own.max(axis=0)
-                own_errors = (own / limits[number, samples]).max(axis=1)
-                vertex_errors[cluster.vertices] = np.maximum(own_errors, bounded[number])
+            if not len(samples := np.flatnonzero(exact[number])):
+                vertex_errors[cluster.vertices] = bounded[number]
+                continue
+            own, limit = cluster.distances(change, samples), limits[number, samples]
+            near = between[samples] & (own.max(axis=0) > NEAR_HALF_LIMIT * limit)
+            if near.any():
+                at = np.searchsorted(halves, samples[near])
+                bend = np.maximum(*(cluster.distances(side, at) for side in bends))
+                own[:, near] = np.minimum(own[:, near], cluster.distances(from_chords, at)) - bend
+            distances[number, samples] = own.max(axis=0)
+            vertex_errors[cluster.vertices] = (own / limit).max(axis=1, initial=bounded[number])
 
         nodes, starts = np.unique(owners, return_index=True)
-        per_node = np.maximum.reduceat(distances, starts)
+        per_node = np.maximum.reduceat(np.nan_to_num(distances, nan=np.inf), starts)
         known.distances[nodes] = np.maximum(known.distances[nodes], np.where(between, 0, per_node))
         known.relative_errors[nodes] = np.maximum(
             known.relative_errors[nodes], per_node / limits[starts]
         )
 
 
-def _cluster_distances(
-    cluster: Cluster, source: _SourcePiece, result: Floats, samples: Ints
-) -> Floats:
-    """(vertices, samples), measured exactly."""
-    bind, source, result = cluster.bind, source.of(cluster.columns), result[:, cluster.columns]
-    distances = norms(bind @ (result[..., samples] - source.columns[..., samples]))
-    if (between := source.between[samples]).any():
-        halves = samples[between]
-        to_chord = norms(bind @ source.from_chords(result, halves))
-        frames = source.before[halves]
-        bends = [norms(bind @ source.second_differences(frames + side)) / 4 for side in (0, 1)]
-        distances[:, between] = np.minimum(distances[:, between], to_chord) - np.maximum(*bends)
-    return np.nan_to_num(distances, copy=False, nan=np.inf, posinf=np.inf)
+def _by_column(columns: Floats) -> Floats:
+    """(columns, 3, samples), as a cluster takes them."""
+    return np.ascontiguousarray(columns.transpose(1, 0, 2), np.float32)
 
 
 def bend_allowance(frames: Floats, before: Ints) -> Floats:
