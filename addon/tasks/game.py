@@ -1,76 +1,61 @@
-"""Export for game engines: Blender's glTF exporter bakes, and Kinepack reduces its file."""
+"""Export for game engines: the scene is baked to a glTF file, and Kinepack reduces that file."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import bpy
 
 from ...core.gltf.method import ExportedFile, compress_gltf
-from ...core.jobs import Job
+from ...core.jobs import Job, part
 from ...core.lengths import Length
 from ...core.methods import resolve
 from ...core.report import Report
 from ...core.settings import Settings
-from ..scene import files
-from ..scene.bindings import all_takes, swap_action
 from ..scene.clips import metres_per_unit
+from ..scene.gltf_export import export_gltf
+from ..scene.omissions import left_behind
+from ..scene.staging import ExportStage, character_objects, scene_objects
 from .compression import bone_tolerance
 
+BAKING_SHARE = 0.2  # Of the progress bar.
+GameFile = tuple[bytes, list[Report]]  # Notes on the whole file are in the first report.
 
-def export_game_file(
-    shown: Path,
-    settings: Settings,
-    only: str | None = None,
-    left_out: tuple[str, ...] = (),
-    **options: Any,
-) -> Job[tuple[bytes, list[Report]]]:
-    """`options` are the exporter's. It takes a scene unit for a metre, whatever the unit scale."""
-    settings = resolve(settings, game_file=True)
+
+def export_game_file(shown: Path, settings: Settings, only: str | None = None) -> Job[GameFile]:
+    """The whole scene with its actions as they are. Only the action `only` is reduced, if given."""
+    stage = ExportStage(scene_objects())
+    holding = (t.name for t in stage.takes for b in t.bindings if b.action.name == only)
+    return (yield from _export(shown, settings, stage, left_behind(stage), next(holding, only)))
+
+
+def export_character(path: Path, settings: Settings, obj: Any) -> Job[GameFile]:
+    """The character that `obj` belongs to, or for None the whole scene."""
+    stage = ExportStage(character_objects(obj) if obj else scene_objects(), _originals())
+    return (yield from _export(path, settings, stage, [] if obj else left_behind(stage)))
+
+
+def _originals() -> dict[Any, Any]:
+    """They are exported in place of compressed actions, since errors would add up."""
+    actions: Any = bpy.data.actions
+    return {action: action.kinepack.original for action in actions if action.kinepack.original}
+
+
+def _export(
+    shown: Path, settings: Settings, stage: ExportStage, notes: list[str], only: str | None = None
+) -> Job[GameFile]:
+    settings, unit = resolve(settings, game_file=True), metres_per_unit(stage.scene)
+    tolerances = {
+        bone.name: Length(bone_tolerance(bone) * unit)
+        for rig in stage.with_instanced
+        if rig.pose
+        for bone in rig.pose.bones
+        if bone_tolerance(bone) > 0
+    }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, shown.name)
-        files.export_gltf(path, shown, **options)
-        unit = metres_per_unit(bpy.context.scene)
-        stored = {
-            bone.name: Length(bone_tolerance(bone) * unit)
-            for rig in bpy.data.objects
-            if rig.pose
-            for bone in rig.pose.bones
-            if bone_tolerance(bone) > 0
-        }
-        yield None
-        return (
-            yield from compress_gltf(
-                path, settings, only, ExportedFile(shown, unit, stored, left_out)
-            )
-        )
-
-
-def export_character(path: Path, settings: Settings, rig: Any) -> Job[tuple[bytes, list[Report]]]:
-    """The rig with its children and skin, or for None the whole scene.
-
-    Originals are exported in place of compressed actions, since errors would add up.
-    """
-    objects = list(bpy.context.view_layer.objects)  # type: ignore[union-attr]
-    selected = [obj.select_get() for obj in objects]
-    playing = [take.action for take in all_takes() if take.action.kinepack.original]
-    swaps = [
-        (result, result.kinepack.original)
-        for result in playing
-        if result.users > result.use_fake_user
-    ]
-    try:
-        for result, original in swaps:
-            swap_action(result, original)
-        for obj in objects if rig else ():
-            obj.select_set(rig in (obj, obj.find_armature()) or obj in rig.children_recursive)
-        job = export_game_file(
-            path, settings, None, tuple(result.name for result in playing), use_selection=bool(rig)
-        )
-        next(job)  # Blender's part is done by its first pause.
-    finally:
-        for result, original in swaps:
-            swap_action(original, result)
-        for obj, state in zip(objects, selected, strict=True):
-            obj.select_set(state)
-    return job
+        lacking = yield from part(export_gltf(path, shown, stage), 0, BAKING_SHARE)
+        job = compress_gltf(path, settings, only, ExportedFile(shown, unit, tolerances))
+        data, (first, *others) = yield from part(job, BAKING_SHARE, 1)
+    return data, [replace(first, notes=(*first.notes, *lacking, *notes)), *others]

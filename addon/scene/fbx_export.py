@@ -1,0 +1,211 @@
+"""Writes an FBX through Blender's exporter, take by take, and reads it back.
+
+The exporter's own options give one take of the scene's range, or every action on every rig. So
+Kinepack stands in for the function that chooses the takes, and leaves the baking to the exporter.
+"""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.files import replacing
+from ...core.jobs import run
+from ...core.listing import some
+from . import bundled
+from .clips import metres_per_unit
+from .contents import (
+    Contents,
+    differences,
+    names_of,
+    sampled_frames,
+    scene_contents,
+    scene_pose,
+    things_of,
+    used_images,
+)
+from .model_import import import_fbx
+from .omissions import left_behind, omissions, unapplied
+from .staging import ExportStage, instanced_by, keeping_shape_keys, scene_objects
+from .takes import SAME_FRAME, SceneTake, distinct, key_frames
+from .temporary import collection_of
+
+ZERO_FRAME = 1  # Blender's importers put an FBX's time zero on this frame.
+FINEST_STEP = 0.1  # Frames.
+_CAMERA_PATHS = ("lens", "dof.focus_distance")
+
+
+def export_fbx(path: Path) -> list[str]:
+    """Returns notes. Afterwards the written file is open, in place of the one that was."""
+    stage = ExportStage(scene_objects())
+    takes = [take for take in stage.takes if any(map(_has_tracks, take.movers))]
+    notes = [*omissions(stage, _CAMERA_PATHS), *left_behind(stage), *_limits(stage, takes)]
+    _pack_images(stage.with_instanced)
+    with tempfile.TemporaryDirectory() as folder:
+        written = Path(folder, path.name)  # Its name goes into the paths of its textures.
+        with (
+            bundled.blaming(path, "Blender cannot export it"),
+            keeping_shape_keys(stage.with_instanced) as modifiers,
+        ):
+            wanted = run(scene_contents(stage, takes, metres_per_unit(stage.scene)))
+            _write(written, stage, takes)
+            notes += unapplied(modifiers)
+        seconds = {
+            take.name: (sampled_frames(take) - stage.zero_frame(take, ZERO_FRAME)) / stage.fps
+            for take in takes
+        }
+        with bundled.blaming(path, "Blender cannot read what it exported"):
+            notes += differences(wanted, _read_back(written, seconds))
+        with replacing(path) as temporary:
+            shutil.copyfile(written, temporary)
+    return notes
+
+
+def _has_tracks(owner: Any) -> bool:
+    return owner.id_type in ("OBJECT", "KEY", "CAMERA")
+
+
+def _limits(stage: ExportStage, takes: list[SceneTake]) -> list[str]:
+    notes = []
+    if stepped := [f'"{take.name}"' for take in takes if len(key_frames(take.fcurves)[1])]:
+        notes.append(f"Steps become ramps of one frame in an FBX: take {some(stepped)}")
+    if rigs := [f'"{o.name}"' for obj in stage.objects for o in instanced_by(obj) if o.pose]:
+        notes.append(f"Blender writes no rig of an instanced collection to an FBX: {some(rigs)}")
+    return notes
+
+
+def _pack_images(objects: list[Any]) -> None:
+    """The exporter embeds only what is in a file or packed, and one image of each file name."""
+    taken = set()
+    for image in used_images(objects):
+        if not image.size[0] or image.library:
+            continue
+        if image.source == "GENERATED":
+            image.pixels[0] = image.pixels[0]  # Blender packs a made image only once it is changed.
+        if image.source in ("FILE", "GENERATED") and not image.packed_file:
+            image.pack()
+        name = bpy.path.basename(image.filepath)
+        if not name:
+            suffix = ".jpg" if image.file_format == "JPEG" else f".{image.file_format.lower()}"
+            name = bpy.path.clean_name(Path(image.name).stem) + suffix
+        while name.lower() in taken:
+            name = "_" + name
+        taken.add(name.lower())
+        if image.packed_file:
+            image.filepath_raw = f"//{name}"
+
+
+def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
+    def bake_takes(_: Any, data: Any) -> tuple[list[Any], set[Any], float, float]:
+        stacks = [stack for take in takes if (stack := _bake(exporter, data, stage, take))]
+        animated = {
+            (element, prop)
+            for stack in stacks
+            for element, (_, nodes) in stack[1].items()
+            for prop in nodes
+        }
+        # The exporter now writes the pose, and a rig without a skin has no other rest pose.
+        for obj in stage.objects:
+            if obj.pose and any(obj in take.movers for take in takes):
+                obj.data.pose_position = "REST"
+        stage.show(stage.scene.frame_current)
+        first = min((stack[4] for stack in stacks), default=0)
+        return stacks, animated, first, max((stack[5] for stack in stacks), default=0)
+
+    with (
+        stage.set_up(),
+        collection_of(stage.objects, stage.scene) as collection,
+        bundled.standing_in(
+            "io_scene_fbx.export_fbx_bin", "fbx_animations", bake_takes
+        ) as exporter,
+    ):
+        bundled.call(
+            "export_scene.fbx",
+            path,
+            collection=collection.name,
+            add_leaf_bones=False,
+            bake_anim_simplify_factor=0,
+            use_custom_props=True,
+            path_mode="COPY",
+            embed_textures=True,
+        )
+
+
+def _bake(exporter: Any, data: Any, stage: ExportStage, take: SceneTake) -> Any:
+    """The exporter's record of one take: (key, curves, layer's key, name, first and last frame)."""
+    data = data._replace(
+        settings=data.settings._replace(bake_anim_step=_step(take)),
+        data_cameras={
+            o: key for o, key in data.data_cameras.items() if o.bdata.data in take.movers
+        },
+        data_deformers_shape={
+            mesh: shapes
+            for mesh, shapes in data.data_deformers_shape.items()
+            if mesh.shape_keys in take.movers
+        },
+    )
+    objects = {obj for obj in data.objects if obj.is_object and obj.bdata in take.movers}
+    with stage.playing(take):
+        baked = exporter.fbx_animations_do(
+            data, None, take.first, take.last + 1e-4, True, objects=objects, force_keep=True
+        )
+    if baked is None:
+        return None
+    start = take.first - stage.zero_frame(take, ZERO_FRAME)
+    ticks = round(start / stage.fps * exporter.FBX_KTIME)
+    curves = {}
+    for element, (unused, nodes) in baked[1].items():
+        # The exporter's keys become the file's identifiers, which must differ between takes.
+        own = {
+            prop: (f"{key}|{take.name}", _delayed(channels, ticks, take.name), label)
+            for prop, (key, channels, label) in nodes.items()
+        }
+        curves[element] = unused, own
+    stack, layer = (f"{baked[place]}|{take.name}" for place in (0, 2))
+    return stack, curves, layer, take.name.encode(), start, start + take.last - take.first
+
+
+def _delayed(channels: dict[str, Any], ticks: int, take: str) -> dict[str, Any]:
+    return {
+        name: (f"{key}|{take}", default, (times + ticks, values), written)
+        for name, (key, default, (times, values), written) in channels.items()
+    }
+
+
+def _step(take: SceneTake) -> float:
+    """Frames between baked keys: an even source's, else about one, so as to end on the last."""
+    length = take.last - take.first
+    gaps = np.diff(distinct(np.append(key_frames(take.fcurves)[0], [take.first, take.last])))
+    if len(gaps) and np.ptp(gaps) < 4 * SAME_FRAME and FINEST_STEP < gaps[0] < 1:
+        return length / len(gaps)
+    return length / np.ceil(length - SAME_FRAME) if length > SAME_FRAME else 1.0
+
+
+def _read_back(path: Path, seconds: dict[str, Any]) -> Contents:
+    """With each take's poses at these times."""
+    bundled.start_empty()
+    import_fbx(path)
+    stage = ExportStage(scene_objects())
+    for rig in (obj for obj in stage.objects if obj.pose):
+        _disconnect_bones(rig)
+    lengths, poses = {}, {}
+    for take in stage.takes:
+        if take.name in seconds:
+            lengths[take.name] = (take.last - take.first) / stage.fps
+            frames = ZERO_FRAME + seconds[take.name] * stage.fps
+            job = stage.sample(take, frames, lambda graph: scene_pose(stage.objects, graph, 1.0))
+            poses[take.name] = run(job)
+    images = [names_of(image) for image in bpy.data.images if image.packed_file and image.size[0]]
+    return Contents(things_of(stage.objects), images, lengths, poses)
+
+
+def _disconnect_bones(rig: Any) -> None:
+    """The importer connects bones that touch, and so ignores the locations that the file has."""
+    bpy.context.view_layer.objects.active = rig  # type: ignore[union-attr]
+    bpy.ops.object.mode_set(mode="EDIT")
+    for bone in rig.data.edit_bones:
+        bone.use_connect = False
+    bpy.ops.object.mode_set(mode="OBJECT")

@@ -1,0 +1,133 @@
+"""Imports FBX and glTF files, keeping their takes together and their timing true.
+
+A take is one named animation of a file. Blender's importers may split it into an action for each
+object. Each of those is marked with its take's name, so that an export can join them again.
+"""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.errors import FileError
+from ...core.gltf.document import malformed, read_document
+from ...core.motion.rates import rate_of_keys
+from . import bundled, compat
+from .bindings import owners, players
+from .takes import TAKE_NAME
+
+
+def import_fbx(path: Path) -> list[str]:
+    """By the older importer, whose names scripts know, and else by that of Blender 4.5 on."""
+    try:
+        notes = _import_fbx_in_python(path)
+    except RuntimeError:
+        if "fbx_import" not in dir(bpy.ops.wm):
+            raise
+        bundled.start_empty()
+        bundled.call("wm.fbx_import", path)
+        if not bpy.data.objects:
+            raise
+        notes = []
+        for action in bpy.data.actions:
+            for slot, kind in compat.slots(action):
+                _stash(action, slot, _owners_named(kind).get(slot[2:]))
+    _show_all_frames()
+    return notes
+
+
+def _import_fbx_in_python(path: Path) -> list[str]:
+    notes = []
+
+    def read_takes(
+        read: Any, stack_form: Any, layer_form: Any, stacks: Any, scene: Any, *rest: Any
+    ) -> None:
+        # The importer rounds the rate, which puts the keys of 29.97 fps beside their frames.
+        rate = SimpleNamespace(fps=scene.render.fps / scene.render.fps_base, fps_base=1.0)
+        for key, stack in stacks.items():
+            (element, _), layers = stack
+            name = element.props[-2].partition(b"\0\1")[0].decode(errors="replace")
+            before = set(bpy.data.actions)
+            read(stack_form, layer_form, {key: stack}, SimpleNamespace(render=rate), *rest)
+            for action in set(bpy.data.actions) - before:
+                action[TAKE_NAME] = name
+            if sum(bool(items) for _, items in layers.values()) > 1:
+                notes.append(f'Take "{name}" has layers, which Blender imports as separate actions')
+
+    with bundled.standing_in("io_scene_fbx.import_fbx", "blen_read_animations", read_takes):
+        bundled.call("import_scene.fbx", path)
+    for action in bpy.data.actions:  # Each is named "owner|take".
+        for slot, kind in compat.slots(action):
+            named = _owners_named(kind)
+            fitting = [name for name in named if action.name.startswith(name + "|")]
+            _stash(action, slot, named[max(fitting, key=len)] if fitting else None)
+    return notes
+
+
+def _owners_named(kind: str) -> dict[str, Any]:
+    """Where an object and its data share a name, and `kind` does not tell, it is the object."""
+    found = [owner for obj in bpy.data.objects for owner in owners(obj)]
+    found.sort(key=lambda owner: (owner.id_type == kind, owner.id_type == "OBJECT"))
+    return {owner.name: owner for owner in found}
+
+
+def _stash(action: Any, slot: str, owner: Any) -> None:
+    """Keep an action that is not playing in a muted NLA track, so that it is known whose it is."""
+    if owner is None or any(player.action == action for player in players(owner)):
+        return
+    track = (owner.animation_data or owner.animation_data_create()).nla_tracks.new()
+    track.name, track.mute = action.get(TAKE_NAME, action.name), True
+    compat.assign(track.strips.new(action.name, int(action.frame_range[0]), action), action, slot)
+
+
+def import_gltf(path: Path, own_rate: bool) -> list[str]:
+    """With `own_rate`, the scene gets a rate that puts the keys on frames. Else it keeps 24."""
+    key_times, splines = _gltf_timing(path)
+    render: Any = bpy.context.scene.render  # type: ignore[union-attr]
+    rate = rate_of_keys(key_times) if own_rate and key_times else render.fps
+    render.fps = round(rate)  # The importer multiplies by `fps_base`, where it should divide.
+    bundled.call("import_scene.gltf", path)
+    if rate != render.fps:
+        _stretch_keys(rate / render.fps)
+        render.fps_base = render.fps / rate
+    if not compat.HAS_SLOTS:  # Then each object has an action, in a track named after the take.
+        held = (owner.animation_data for obj in bpy.data.objects for owner in owners(obj))
+        for track in (track for data in held if data for track in data.nla_tracks):
+            for strip in track.strips:
+                strip.action[TAKE_NAME] = track.name
+    _show_all_frames()
+    if splines:
+        return ["Blender's importer drops the tangents of cubic splines; errors count from there"]
+    return []
+
+
+def _gltf_timing(path: Path) -> tuple[list[np.ndarray], bool]:
+    """The tracks' key times in seconds, and whether any track is a spline."""
+    try:
+        document = read_document(path)
+        with malformed(path):
+            samplers = [s for each in document.json.get("animations", ()) for s in each["samplers"]]
+            times = [document.array(index)[:, 0] for index in {s["input"] for s in samplers}]
+            return times, any(s.get("interpolation") == "CUBICSPLINE" for s in samplers)
+    except FileError:  # Blender reads some files that the core does not, or else says why.
+        return [], False
+
+
+def _stretch_keys(factor: float) -> None:
+    for action in bpy.data.actions:
+        for slot, _ in compat.slots(action):
+            for fcurve in compat.fcurves(action, slot):
+                places = np.empty(2 * len(fcurve.keyframe_points), np.float32)
+                for name in ("co", "handle_left", "handle_right"):
+                    fcurve.keyframe_points.foreach_get(name, places)
+                    places[::2] *= factor
+                    fcurve.keyframe_points.foreach_set(name, places)
+                fcurve.update()
+
+
+def _show_all_frames() -> None:
+    scene: Any = bpy.context.scene
+    ends = [round(action.frame_range[1]) for action in bpy.data.actions]
+    scene.frame_end = max([scene.frame_end, *ends])
