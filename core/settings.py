@@ -93,6 +93,8 @@ class Settings(_Keywords):
     sync: str | None = None
     handles: str | None = None
     target: str | None = None
+    # The numbers of the only channels that may change, as when keys are selected in an editor.
+    only_channels: Sequence[int] | None = None
     # What `methods.resolve` has to say about these settings. Every report repeats it.
     notes: Sequence[str] = field(default=(), repr=False, compare=False)
 

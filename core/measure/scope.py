@@ -35,6 +35,8 @@ def changeable_channels(clip: Clip, settings: Settings) -> Mask:
     if settings.only_bones is not None:
         nodes = [node for pattern in settings.only_bones for node in named_nodes(clip, pattern)]
         changeable = np.isin(clip.nodes, nodes)
+    if settings.only_channels is not None:
+        changeable &= np.isin(np.arange(len(changeable)), settings.only_channels)
     changeable[list(clip.kept)] = False
     return changeable
 
