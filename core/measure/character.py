@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Floats, Mask
+from .allowance import Allowance
 from .skin import ShapeValues, Skin
 
 # Poses the character with values (channels, samples) at times (samples,). Returns the nodes'
@@ -23,3 +24,6 @@ class Character:
     # (nodes,): with `evaluate`, the mean scale in world space of the object that holds each.
     object_scales: Floats | None = None
     shape_values: ShapeValues | None = None  # For a skin that has morphs.
+    batch: int = 8  # With `evaluate`: the samples that it may be asked for between two pauses.
+    # Where other clips move the same points, or the scene makes more of an error than this shows.
+    allowance: Allowance | None = None

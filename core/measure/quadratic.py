@@ -30,7 +30,9 @@ class Quadratic:
         points: Floats,
         weights: Floats,
         pull: Floats,
+        times: Floats | None = None,
     ) -> None:
+        """With the samples' `times`, a character's linear model serves as the Jacobian."""
         self.rigid = rigid = rigid_channels(body, channels)
         self._own = pull.astype(float)
         # The Jacobian takes a vertex to move with its owner alone.
