@@ -4,18 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ...core.arrays import Floats
-from ...core.measure.body import rig_size, rigid_bind
+from ...core.jobs import run
+from ...core.measure.body import VERTEX, make_body, rig_size, rigid_bind
 from ...core.measure.character import Character
-from ...core.measure.skin import Skin
 from ...core.motion.kinematics import forward
 from ...core.settings import Settings
 from .bindings import sharers
 from .clips import Source
 from .evaluator import RigEvaluator
-from .skins import Part, read_parts, world_points
+from .shape_keys import shape_values
+from .skins import Part, read_parts, skin_of, world_points
 
 PROBES = 4
 # The core's pose counts as Blender's within this share of the rig's size, plus rounding.
@@ -34,11 +34,13 @@ def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCa
     measured = None
     if deformed and any(bone.use_deform for bone in obj.data.bones):
         measured = np.array([False, *(obj.data.bones[name].use_deform for name in names[1:])])
-    character = Character(_skin(parts, deformed), measured)
+    channels = {(source.take.owner, path): n for n, (path, _) in enumerate(source.addresses)}
+    shapes = shape_values([shape for part in parts for shape in part.shapes], channels, clip.times)
+    character = Character(skin_of(parts, deformed), measured, shape_values=shapes)
     size = rig_size(clip, character)
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     joints = [_joint_points(other, names, shell, _is_skinned(other, parts)) for other in others]
-    character = replace(character, skin=_skin(parts + [part for part, _ in joints], deformed))
+    character = replace(character, skin=skin_of(parts + [part for part, _ in joints], deformed))
     if not (parts or others or obj.parent or _has_rig_logic(source) or _is_layered(source)):
         return character
 
@@ -70,10 +72,12 @@ def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCa
         np.abs(world - own)[:, :, 3].max() <= slack
         and np.abs(world - own)[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
     )
-    if bones_agree and source.take.owner == obj and not _drives_skin(source, parts):
-        skin = character.skin
-        carried = [skin.bind @ rows.reshape(-1, len(probes)) for rows in own] if skin else vertices
-        if not (np.abs(vertices - np.array(carried)) > slack).any():
+    only_shapes = shapes and (shapes.channels >= 0).sum() == len(clip.channels)
+    modelled = shapes and (source.take.owner == obj or only_shapes)
+    if bones_agree and modelled and not _drives_skin(source, parts):
+        body = make_body(clip, character, 0.0)
+        carried = run(body.points(clip.values[:, probes], clip.times[probes]))
+        if not (np.abs(vertices - carried[:, body.kinds == VERTEX]) > slack).any():
             return character
     scales = np.full(len(names), scale)
     return replace(
@@ -83,13 +87,6 @@ def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCa
 
 def _is_skinned(obj: Any, parts: list[Part]) -> bool:
     return any(part.object.type == "MESH" and part.object.find_armature() == obj for part in parts)
-
-
-def _skin(parts: list[Part], deformed: bool) -> Skin | None:
-    if not parts:
-        return None
-    bind = sparse.csr_array(sparse.vstack([part.bind for part in parts]))
-    return Skin(bind, np.concatenate([part.owners for part in parts]), deformed)
 
 
 def _joint_points(
@@ -177,7 +174,7 @@ def _is_layered(source: Source) -> bool:
 def _drives_skin(source: Source, parts: list[Part]) -> bool:
     obj = source.take.object
     bendy = obj.pose and any(b.use_deform and b.bbone_segments > 1 for b in obj.data.bones)
-    keys = [getattr(part.object.data, "shape_keys", None) for part in parts]
+    keys = [getattr(part.object.data, "shape_keys", None) for part in parts if not part.shapes]
     return bool(parts) and bool(
         bendy
         or any(key and key.animation_data for key in keys)

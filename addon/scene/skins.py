@@ -9,7 +9,9 @@ from scipy import sparse
 
 from ...core.arrays import Floats, Ints
 from ...core.measure.body import rigid_bind
+from ...core.measure.skin import Morphs, Skin
 from .clips import ordered_bones
+from .shape_keys import Shape, animated_shapes, read_shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,29 @@ class Part:
     object: Any
     bind: sparse.csr_array  # As in the core's Skin.
     owners: Ints
+    shapes: tuple[Shape, ...] = ()  # Its animated shape keys. `bind` has them all off.
+    morphs: Morphs | None = None
+
+
+def skin_of(parts: list[Part], deformed: bool) -> Skin | None:
+    """Its shape keys are those of the parts, in order."""
+    if not parts:
+        return None
+    bind = sparse.csr_array(sparse.vstack([part.bind for part in parts]))
+    owners = np.concatenate([part.owners for part in parts])
+    if not any(part.morphs for part in parts):
+        return Skin(bind, owners, deformed)
+    binds, shapes, nodes, count = [], [], [], 0
+    for part in parts:
+        binds.append(part.morphs.bind if part.morphs else sparse.csr_array((len(part.owners), 0)))
+        if part.morphs:
+            shapes.append(part.morphs.shapes + count)
+            nodes.append(part.morphs.nodes)
+        count += len(part.shapes)
+    moved = sparse.csr_array(sparse.block_diag(binds))
+    return Skin(
+        bind, owners, deformed, Morphs(moved, np.concatenate(shapes), np.concatenate(nodes))
+    )
 
 
 def carried_objects(obj: Any, scene: Any) -> list[Any]:
@@ -57,8 +82,7 @@ def read_parts(obj: Any, scene: Any, names: tuple[str, ...]) -> list[Part]:
     try:
         if position:
             obj.data.pose_position = "REST"
-        depsgraph = bpy.context.evaluated_depsgraph_get()
-        parts = [_bind(other, obj, depsgraph, names) for other in carried]
+        parts = [_bind(other, obj, names) for other in carried]
     finally:
         if position:
             obj.data.pose_position = position
@@ -71,14 +95,20 @@ def _parent_bone(child: Any, rig: Any) -> str:
     return child.parent_bone if child.parent and child.parent_type == "BONE" else ""
 
 
-def _bind(carried: Any, rig: Any, depsgraph: Any, names: tuple[str, ...]) -> Part:
+def _bind(carried: Any, rig: Any, names: tuple[str, ...]) -> Part:
+    def shown() -> Floats:
+        return world_points(carried, bpy.context.evaluated_depsgraph_get())
+
+    shapes = animated_shapes(carried)
+    read = read_shapes(carried, shown) if shapes else None
+    points, offsets = read or (shown(), [])
+    depsgraph = bpy.context.evaluated_depsgraph_get()
     nodes = {name: node for node, name in enumerate(names) if node}
     to_node = np.tile(np.eye(4), (len(names), 1, 1))
     for bone in ordered_bones(rig):
         if bone.name in nodes:
             to_node[nodes[bone.name]] = np.linalg.inv(np.array(bone.bone.matrix_local))
     to_node = to_node @ np.linalg.pinv(np.array(rig.evaluated_get(depsgraph).matrix_world))
-    points = world_points(carried, depsgraph)
     holder = nodes.get(_parent_bone(carried, rig), 0)
 
     entries = _weights(carried, rig, depsgraph, nodes)
@@ -95,7 +125,27 @@ def _bind(carried: Any, rig: Any, depsgraph: Any, names: tuple[str, ...]) -> Par
     blend = sparse.csr_array((weights, (vertices, np.arange(len(vertices)))), shape=shape)
     owners, by_weight = np.zeros(len(points), int), np.argsort(weights, kind="stable")
     owners[vertices[by_weight]] = movers[by_weight]
-    return Part(carried, sparse.csr_array(blend @ rigid_bind(local, movers, len(names))), owners)
+    bind = sparse.csr_array(blend @ rigid_bind(local, movers, len(names)))
+    if not offsets:
+        return Part(carried, bind, owners)
+    axes = to_node[movers, :3, :3] * weights[:, None, None]
+    return Part(carried, bind, owners, tuple(shapes), _morphs(offsets, vertices, movers, axes))
+
+
+def _morphs(offsets: list[Floats], vertices: Ints, movers: Ints, axes: Floats) -> Morphs:
+    """Each of the `vertices` follows one of the `movers`, whose weighted `axes` are given."""
+    binds, shapes, nodes = [], list[int](), list[int]()
+    for shape, offset in enumerate(offsets):
+        moved = np.flatnonzero(offset.any(axis=1)[vertices])
+        own, pairs = np.unique(movers[moved], return_inverse=True)
+        local = np.einsum("nij,nj->ni", axes[moved], offset[vertices[moved]])
+        places = np.repeat(vertices[moved], 3), (3 * pairs[:, None] + np.arange(3)).ravel()
+        binds.append(sparse.csr_array((local.ravel(), places), shape=(len(offset), 3 * len(own))))
+        shapes += [shape] * len(own)
+        nodes += own.tolist()
+    return Morphs(
+        sparse.csr_array(sparse.hstack(binds)), np.array(shapes, int), np.array(nodes, int)
+    )
 
 
 def _weights(mesh: Any, rig: Any, depsgraph: Any, nodes: dict[str, int]) -> Floats:

@@ -17,7 +17,8 @@ LOCATION_STRAY = 2  # Tolerances. A location may go past one to make up for its 
 def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
     """(channels, nodes): the most that a unit of each channel moves each node's points."""
     body, clip = bound.body, bound.clip
-    if (clip.slots[channels] >= 0).all():  # A shape key may move inner vertices alone.
+    # A property that only Blender can play may move inner vertices alone.
+    if body.character.evaluate is None or (clip.slots[channels] >= 0).all():
         body = body.only(body.outline)
     probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
     times, values = clip.times[probes], clip.values[:, probes]

@@ -1,0 +1,76 @@
+"""Reads what a mesh's shape keys do, so that the core can play them without Blender."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.measure.skin import ShapeValues
+from . import compat
+
+Shape = tuple[Any, str]  # The shape keys' data-block, and the name of one.
+
+
+def animated_shapes(obj: Any) -> list[Shape]:
+    """All of a mesh's relative shape keys if any action could set them, and else none."""
+    keys = obj.data.shape_keys if obj.type == "MESH" else None
+    if not (keys and keys.use_relative and keys.animation_data) or obj.show_only_shape_key:
+        return []
+    return [(keys, block.name) for block in keys.key_blocks[1:] if not block.mute]
+
+
+def read_shapes(obj: Any, points: Callable[[], Floats]) -> tuple[Floats, list[Floats]] | None:
+    """The vertices (vertices, 3) with every shape key off, and what each of them adds at 1.
+
+    `points` gives the mesh as Blender now shows it, so modifiers such as subdivision are included.
+    Returns None if the number of vertices depends on the shape.
+    """
+    blocks, active = obj.data.shape_keys.key_blocks, obj.active_shape_key_index
+    shown = {}
+    try:
+        obj.show_only_shape_key = True
+        for index, block in enumerate(blocks):
+            obj.active_shape_key_index = index
+            shown[block.name] = points()
+    finally:
+        obj.show_only_shape_key, obj.active_shape_key_index = False, active
+    if len({len(each) for each in shown.values()}) > 1:
+        return None
+    names = [name for _, name in animated_shapes(obj)]
+    offsets = [shown[name] - shown[blocks[name].relative_key.name] for name in names]
+    return shown[blocks[0].name], offsets
+
+
+def shape_values(
+    shapes: Sequence[Shape], channels: dict[tuple[Any, str], int], times: Floats
+) -> ShapeValues | None:
+    """`channels` gives the clip's channel for a data-block and a data path.
+
+    The other shape keys play their active action. Returns None if drivers or the NLA have a say.
+    """
+    numbers, played, limits = [], np.zeros((len(shapes), len(times))), np.zeros((2, len(shapes)))
+    owners = {owner for owner, _ in channels}
+    for number, (keys, name) in enumerate(shapes):
+        block, data = keys.key_blocks[name], keys.animation_data
+        if not _plays_plainly(data):
+            return None
+        path = f'key_blocks["{bpy.utils.escape_identifier(name)}"].value'
+        numbers.append(channels.get((keys, path), -1))
+        played[number], limits[:, number] = block.value, (block.slider_min, block.slider_max)
+        if data.action and keys not in owners:
+            fcurves = compat.fcurves(data.action, compat.slot_of(data))
+            fcurve = fcurves.find(path) if len(fcurves) else None
+            if fcurve and not fcurve.mute and not fcurve.is_empty:
+                played[number] = [fcurve.evaluate(time) for time in times.tolist()]
+    return ShapeValues(np.array(numbers, int), played, limits)
+
+
+def _plays_plainly(data: Any) -> bool:
+    return (
+        not len(data.drivers)
+        and all(track.mute for track in data.nla_tracks)
+        and data.action_blend_type == "REPLACE"
+        and data.action_influence == 1
+    )
