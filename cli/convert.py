@@ -21,7 +21,6 @@ from ..core.kpk.decoding import decode
 from ..core.measure.bound import scale_hint
 from ..core.methods import as_file, compress_job, file_of, method_for, resolve
 from ..core.motion.clip import Clip
-from ..core.motion.plain import as_plain
 from ..core.motion.retarget import along_bones
 from ..core.report import Report, Result
 from ..core.settings import Settings
@@ -58,9 +57,7 @@ def decompress_file(request: Request) -> list[dict[str, Any]]:
         common.start_blender(request.output)
         from ..addon.scene import files
 
-        files.open_clips(clips)
-        files.save(request.output)
-        notes = []
+        notes = files.open_clips(clips) + files.save(request.output)
     return [
         stored_figures(stored, request.input)
         | {"frames": len(clip.whole_frames), "notes": notes + clouds_left_out(stored)}
@@ -118,14 +115,14 @@ def _in_blender(request: Request, settings: Settings, capture: Clip | None, targ
     from ..addon.tasks import game, headless
 
     if capture is None:
-        files.open_file(request.input)
+        warnings = files.open_file(request.input, own_rate=target in (".fbx", *CAPTURE_SUFFIXES))
     elif request.input.suffix.lower() == ".bvh":
-        files.open_capture(capture)
+        warnings = files.open_capture(capture)
     else:
-        files.open_clips([capture])
-    action, warnings = request.reading.action, []
+        warnings = files.open_clips([capture])
+    action = request.reading.action
     if capture:
-        action, warnings = None, [*capture.warnings, *scale_hint(capture, settings)]
+        action, warnings = None, [*warnings, *capture.warnings, *scale_hint(capture, settings)]
     takes, notes = headless.choose_takes(request.input, action)
     if target == ".glb":
         job = game.export_game_file(request.output, settings, action)
@@ -147,9 +144,9 @@ def _in_blender(request: Request, settings: Settings, capture: Clip | None, targ
         if target in CAPTURE_SUFFIXES:
             with headless.posing(takes[0]) as (clip, character):
                 world = run(play(clip, character)).world
-            notes += write_capture(request.output, as_plain(clip, world))
+            notes += write_capture(request.output, clip, world)
         else:
-            files.save(request.output)
+            notes += files.save(request.output)
     if target != ".blend":
         notes.append(_baked(target))
     return [result.report for result in results], notes

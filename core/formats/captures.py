@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from ..arrays import Floats
 from ..errors import FileError
 from ..files import read_bytes
 from ..kpk.binary import DamagedError
@@ -12,6 +13,7 @@ from ..kpk.container import StoredClip, read_file
 from ..kpk.decoding import decode
 from ..kpk.vq.codebook import Codebook, parse_codebook
 from ..motion.clip import Clip
+from ..motion.plain import as_plain
 from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh
 from .bvh_writer import write_bvh
@@ -82,8 +84,8 @@ def read_capture(
     return read_bvh(path, scale or 1.0)
 
 
-def write_capture(path: Path, clip: Clip) -> list[str]:
-    """Returns what the user should know about the file."""
+def write_capture(path: Path, clip: Clip, world: Floats | None = None) -> list[str]:
+    """Returns what the user should know about the file. `world` is as in `as_plain`."""
     if path.suffix.lower() not in CAPTURE_SUFFIXES:
         raise FileError(path, "expected a .bvh or .amc file")
     scaled = abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3
@@ -91,6 +93,8 @@ def write_capture(path: Path, clip: Clip) -> list[str]:
         "Scale and other properties have no place in this format; only the joints' paths are kept"
     ]
     notes = lost * bool(scaled or (clip.slots < 0).any())
+    if world is not None:
+        clip = as_plain(clip, world)
     if path.suffix.lower() == ".amc":
         return notes + write_amc(path, clip)
     write_bvh(path, clip)
