@@ -25,7 +25,7 @@ from .measure.bound import Bound, make_bound
 from .measure.character import Character
 from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
-from .report import Result
+from .report import Result, check_holds
 from .settings import CODERS, HANDLES, SAMPLINGS, SYNCS, TARGETS, Settings
 
 
@@ -202,6 +202,7 @@ def compress_job(clip: Clip, settings: Settings, character: Character | None = N
     start = time.perf_counter()
     bound = yield from make_bound(clip, settings, character or Character())
     result = yield from method.run(bound, settings)
+    check_holds(result.report)
     seconds = result.report.seconds or time.perf_counter() - start
     notes = (*settings.notes, *result.report.notes)
     return replace(result, report=replace(result.report, seconds=seconds, notes=notes))

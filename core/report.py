@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Floats
+from .errors import KinepackError
 from .measure.bound import Bound
 from .measure.meter import Measurement
 from .motion.clip import Clip, nearest
@@ -79,3 +80,14 @@ def make_report(method: str, bound: Bound, measurement: Measurement, bounded: bo
         errors_mm=(measurement.distances[:, on_frames] * to_mm).astype(np.float32),
         relative_errors=relative_errors[:, on_frames].astype(np.float32),
     )
+
+
+def check_holds(report: Report) -> None:
+    """Each method keeps what it cannot reduce. If even that is over the bound, it is no result."""
+    errors = report.relative_errors
+    if report.tolerance_mm is not None and not errors.max(initial=0) <= 1:
+        raise KinepackError(
+            f"{report.name}: {report.method} cannot hold {report.tolerance_mm:.3g} mm "
+            f'here; "{report.worst_bone}" would be {report.max_error_mm:.3g} mm off on frame '
+            f"{report.worst_frame:g}. Give a larger tolerance"
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import KinepackError
 from ..jobs import Job, run
-from ..measure.body import EVALUATION_BATCH, TAIL, rig_size
+from ..measure.body import TAIL, rig_size
 from ..measure.bound import make_bound
 from ..measure.character import Character
 from ..measure.meter import ErrorMeter
@@ -46,7 +46,7 @@ def play(clip: Clip, character: Character, seconds: Floats | None = None) -> Job
         seconds = (clip.whole_frames - start) / clip.fps
     seconds = seconds[: max(np.searchsorted(seconds, (end - start + 0.501) / clip.fps), 1)]
     times, parts = start + seconds * clip.fps, []
-    step = EVALUATION_BATCH if character.evaluate else 2000
+    step = character.batch if character.evaluate else 2000
     for batch in np.split(times, range(step, len(times), step)):
         values = clip.at(batch)
         parts.append(

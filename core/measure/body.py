@@ -17,8 +17,6 @@ from .character import Character
 from .clusters import VertexClusters
 
 SHELL, TAIL, VERTEX = range(3)
-# Samples that an outside evaluator poses between pauses: a heavy rig takes 5 ms for each.
-EVALUATION_BATCH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +83,8 @@ class Body:
             poses = forward(self.clip, values)
             return self.carried(self.columns(poses.world, values, times)), poses
         points = np.empty((3, len(self.owners), len(times)), values.dtype)
-        for start in range(0, len(times), EVALUATION_BATCH):
-            batch = slice(start, start + EVALUATION_BATCH)
+        for start in range(0, len(times), self.character.batch):
+            batch = slice(start, start + self.character.batch)
             world, vertices = self.character.evaluate(values[:, batch], times[batch])
             points[:, :, batch] = self.carried(self.columns(world, values[:, batch], times[batch]))
             vertices = vertices[:, self.vertices]

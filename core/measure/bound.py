@@ -53,6 +53,8 @@ class Bound:
     def node_limits(self, kinds: Ints, nodes: Ints, times: Floats, between: Mask | None) -> Floats:
         """The same, for any points of these kinds on these nodes."""
         limits = np.repeat(self.node_tolerances[nodes, None], len(times), axis=1)
+        if self.body.character.allowance is not None:
+            limits *= self.body.character.allowance.local_at(times)[nodes]
         between = np.zeros(len(times), bool) if between is None else between
         if self.contacts is not None:
             frames = nearest(self.clip.whole_frames, times)
@@ -77,6 +79,8 @@ def make_bound(clip: Clip, settings: Settings, character: Character) -> Job[Boun
     node_tolerances = np.full(len(clip.skeleton), tolerance)
     for pattern, length in settings.bone_lengths:
         node_tolerances[named_nodes(clip, pattern)] = length.in_units(size, unit)
+    if character.allowance is not None:
+        node_tolerances *= character.allowance.nodes
 
     step = float(np.spacing(np.float32(reach)))
     if ROUNDING_STEPS * step > 0.1 * node_tolerances.min():

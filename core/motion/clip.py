@@ -48,6 +48,8 @@ class Clip:
     kept: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     unit_is_stored: bool = False  # It came from a .kpk, which takes no other scale.
+    # Its Euler wraps and quaternion sign flips must stay, since a blend or a driver reads them.
+    keeps_flips: bool = False
 
     @cached_property
     def slots(self) -> Ints:

@@ -2,7 +2,11 @@ import importlib.util
 
 import pytest
 
-collect_ignore_glob = [] if importlib.util.find_spec("bpy") else ["*"]
+collect_ignore_glob = []
+if importlib.util.find_spec("bpy"):
+    importlib.import_module("bpy")  # Only then can Blender's other modules be imported.
+else:
+    collect_ignore_glob.append("*")
 
 
 @pytest.fixture(scope="session")
