@@ -101,6 +101,8 @@ def _with_meshes(scene: Scene) -> Scene:
         for primitive in (
             document.item("meshes", node["mesh"])["primitives"] if "mesh" in node else ()
         ):
+            if "POSITION" not in primitive["attributes"]:
+                continue
             if "bufferView" not in document.item("accessors", primitive["attributes"]["POSITION"]):
                 notes.add("Its meshes are compressed, so only the shell around each node is held")
                 continue

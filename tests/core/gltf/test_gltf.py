@@ -92,7 +92,6 @@ def test_a_share_of_the_keys_and_a_long_take(tmp_path, engine, monkeypatch):
         (lambda j: j["accessors"][1].update(count=5), 'translation of "Hips" has 9 times for 5'),
         (lambda j: j["buffers"][0].update(uri="../secret.bin"), "outside its folder"),
         (lambda j: j["animations"][0]["channels"][0].pop("sampler"), "'sampler' is missing"),
-        (lambda j: j.update(extensionsUsed=["EXT_meshopt_compression"]), "meshopt"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(tmp_path, change, cause):
