@@ -88,6 +88,7 @@ class Solver:
             state.points,
             stiffness * scale,
             pull,
+            self.tracks.times,
         )
         if self._usual is None:
             self._usual = self.quadratic.stiffness.mean(axis=1, keepdims=True)
