@@ -13,6 +13,8 @@ from ..arrays import Floats, Mask, cross, norms
 
 EULER_MODES = ("XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX")
 MODES = (*EULER_MODES, "QUATERNION", "AXIS_ANGLE")
+# The axis times the angle, as (x, y, z, unused). Blender lacks it; a .kpk may code rotations so.
+ROTATION_VECTOR = "ROTATION_VECTOR"
 
 
 def identity(mode: str) -> tuple[float, float, float, float]:
@@ -20,7 +22,7 @@ def identity(mode: str) -> tuple[float, float, float, float]:
 
 
 def component_count(mode: str) -> int:
-    return 3 if mode in EULER_MODES else 4
+    return 4 if mode in ("QUATERNION", "AXIS_ANGLE") else 3
 
 
 def euler_axes(mode: str) -> tuple[int, int, int, int]:
@@ -55,6 +57,9 @@ def _unit_quaternions(mode: str, rotation: Floats) -> Floats:
         unit = rotation / np.where(length > 0, length, 1)
         unit[1] += length == 0  # Blender reads a zero quaternion as half a turn about X.
         return unit
+    if mode == ROTATION_VECTOR:
+        angle = np.maximum(norms(rotation[:3]), 1e-12)
+        return np.concatenate([np.cos(angle / 2)[None], rotation[:3] * (np.sin(angle / 2) / angle)])
     length = norms(rotation[1:])
     half = np.where(length > 0, rotation[0] / 2, 0)
     axis = rotation[1:] / np.where(length > 0, length, 1)
@@ -75,6 +80,14 @@ def rates(mode: str, rotation: Floats) -> Floats:
         w, *v = rotation * (2 / np.maximum(norms(rotation) ** 2, 1e-6))
         for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
             rate[i, 0], rate[i, 1 + i], rate[j, 1 + i], rate[k, 1 + i] = -v[i], w, v[k], -v[j]
+    elif mode == ROTATION_VECTOR:
+        v, angle = rotation[:3], np.maximum(norms(rotation[:3]), 1e-2)
+        along, across = np.sin(angle) / angle, 2 * (np.sin(angle / 2) / angle) ** 2
+        rate[:, :3] = v[:, None] * v * ((1 - along) / angle**2)
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            rate[i, i] += along
+            rate[j, i] += across * v[k]
+            rate[k, i] -= across * v[j]
     else:
         length = np.maximum(norms(rotation[1:]), 1e-3)
         angle, axis = rotation[0], rotation[1:] / length
