@@ -70,8 +70,7 @@ def run(options: argparse.Namespace) -> None:
     else:
         from ...addon.scene import files
 
-        files.open_clips([tracked.clip])
-        files.save(options.output)
+        figures["notes"] += files.open_clips([tracked.clip]) + files.save(options.output)
     if options.json:
         return common.print_json(figures)
     speed = f"tracked at {figures['frames'] / tracked.seconds:.0f} frames a second"
