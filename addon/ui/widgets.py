@@ -1,0 +1,37 @@
+"""Small pieces that the panels are drawn from."""
+
+import textwrap
+from typing import Any
+
+
+def length_text(millimetres: float) -> str:
+    return f"{millimetres:.3g} mm" if millimetres < 999 else f"{millimetres / 1000:.3g} m"
+
+
+def size_text(count: int) -> str:
+    if count < 10_000:
+        return f"{count:,} bytes"
+    return f"{count / 1e3:.0f} kB" if count < 999_500 else f"{count / 1e6:.2f} MB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def figure(layout: Any, name: str, value: str) -> None:
+    row = layout.split(factor=0.42)
+    row.label(text=name)
+    row.label(text=value, translate=False)
+
+
+def paragraph(layout: Any, context: Any, text: str, icon: str = "INFO") -> None:
+    letters = int(context.region.width / (6.2 * context.preferences.system.ui_scale or 7)) - 13
+    column = layout.column(align=True)
+    column.scale_y = 0.8
+    for number, line in enumerate(textwrap.wrap(text, max(letters, 12))):
+        column.label(text=line, icon="BLANK1" if number else icon, translate=False)
+
+
+def jump_button(layout: Any, text: str, bone: str, frame: float) -> None:
+    button = layout.operator("kinepack.jump_to_error", text=text, icon="BONE_DATA", translate=False)
+    button.bone, button.frame = bone, frame
