@@ -13,6 +13,11 @@ BPY_PYTHONS = ("3.13", "3.11")  # The only ones for which PyPI has Blender.
 CORE_PYTHONS = ("3.11", "3.12", "3.13", "3.14")
 
 
+def under_ci() -> bool:
+    """There, whatever is missing fails the run. Elsewhere what needs it is skipped."""
+    return os.environ.get("CI", "").lower() not in ("", "0", "false")
+
+
 def _candidates(version: str) -> Iterator[list[str]]:
     yield [sys.executable]
     for folder in os.get_exec_path():

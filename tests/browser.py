@@ -3,7 +3,7 @@
 import shutil
 from contextlib import contextmanager
 
-import pytest
+from needs import missing
 from playwright.sync_api import sync_playwright
 
 MARKUP = "<img/src=x/onerror=alert(1)></script><b>$x^$&amp;"
@@ -14,7 +14,7 @@ def opened(path):
     """The page. Any error, dialog or request for another file fails the test."""
     found = [shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome")]
     if not any(found):
-        pytest.skip("no Chromium here")
+        missing("no Chromium here")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=next(filter(None, found)))
         page, faults = browser.new_page(viewport={"width": 1100, "height": 900}), []
