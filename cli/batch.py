@@ -11,6 +11,7 @@ from typing import Any
 from ..core.errors import FileError, KinepackError
 from ..core.files import TEMPORARY, check_writable, files_in, make_folder, write_bytes
 from ..core.formats.amc import find_asf
+from ..core.gltf.document import GLTF_SUFFIXES, referenced_files
 from ..core.jobs import Job
 from ..core.version import VERSION
 from . import common, workers
@@ -74,8 +75,8 @@ def _signature(request: Request) -> str:
         paths = [source, reading.codebook]
         if source.suffix.lower() == ".amc":
             paths.append(reading.asf or find_asf(source))
-        if source.suffix.lower() == ".gltf":
-            paths += sorted(source.parent.glob("*.bin"))
+        if source.suffix.lower() in GLTF_SUFFIXES:
+            paths += referenced_files(source)
         for path in filter(None, paths):
             if path.is_file():
                 with path.open("rb") as file:

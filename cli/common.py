@@ -14,13 +14,14 @@ from tqdm import tqdm
 from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
+from ..core.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job, run
 from ..core.pages.html import need_plots
 from ..core.silence import silence
 from .request import ReadOptions
 
 T = TypeVar("T")
-BLENDER_SUFFIXES = (".blend", ".fbx", ".glb", ".gltf")
+BLENDER_SUFFIXES = (".blend", ".fbx", *GLTF_SUFFIXES)
 
 
 def positive(text: str) -> float:

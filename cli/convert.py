@@ -15,6 +15,7 @@ from ..core.formats.captures import (
     read_stored,
     write_capture,
 )
+from ..core.gltf.document import GLB_SUFFIXES, GLTF_SUFFIXES
 from ..core.gltf.method import compress_gltf
 from ..core.jobs import run
 from ..core.kpk.decoding import decode
@@ -30,7 +31,7 @@ from .request import Request
 from .stored import stored_figures
 
 COMPRESS_INPUTS = (*CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES)  # And a .kpk, but not in a folder.
-COMPRESS_OUTPUTS = (".kpk", ".blend", ".glb", ".bvh", ".fbx")  # And an .amc, likewise.
+COMPRESS_OUTPUTS = (".kpk", ".blend", *GLB_SUFFIXES, ".bvh", ".fbx")  # And an .amc, likewise.
 DECOMPRESS_OUTPUTS = (*CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx")
 Reports = tuple[list[Report], list[str]]  # With notes on the whole file.
 
@@ -68,8 +69,10 @@ def decompress_file(request: Request) -> list[dict[str, Any]]:
 def compress_file(request: Request) -> list[Report]:
     assert request.settings is not None
     target = common.suffix_of(request.output, (*COMPRESS_OUTPUTS, ".amc"), "writes")
-    settings = resolve(request.settings, game_file=target == ".glb")
+    settings = resolve(request.settings, game_file=target in GLB_SUFFIXES)
     source = common.suffix_of(request.input, (*COMPRESS_INPUTS, ".kpk"), "reads")
+    if target in GLB_SUFFIXES and target not in (".glb", source):
+        raise FileError(request.output, f"a {target} file is written only from a {target} file")
     request.reading.check(source)
     common.check_output(request.input, request.output)
     reports, notes = _compress(request, settings, source, target)
@@ -78,7 +81,7 @@ def compress_file(request: Request) -> list[Report]:
 
 def _compress(request: Request, settings: Settings, source: str, target: str) -> Reports:
     action = request.reading.action
-    if target == ".glb" and source in (".glb", ".gltf"):
+    if target in GLB_SUFFIXES and source in GLTF_SUFFIXES:
         job = compress_gltf(request.input, settings, action)
         data, reports = common.with_progress(job, request.input.name)
         write_bytes(request.output, data)

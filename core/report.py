@@ -28,6 +28,7 @@ class Report:
     keys_before: int | None = None
     keys_after: int | None = None
     file_bytes: int | None = None
+    file_bytes_before: int | None = None  # Of the whole glTF file, with all that it refers to.
     bytes_before: int | None = None  # Of a glTF animation.
     motion_bytes: int | None = None
     ratio: float | None = None

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from ...core.errors import SettingsError
+from ...core.gltf.document import GLB_SUFFIXES
 from ...core.methods import METHODS, choices_of, resolve, why_unused
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "input",
         type=Path,
         metavar="IN",
-        help="a .bvh, .amc, .kpk, .fbx, .glb, .gltf or .blend file, or a folder",
+        help="a .bvh, .amc, .kpk, .fbx, .glb, .gltf, .vrm, .vrma or .blend file, or a folder",
     )
     add(
         "-o",
@@ -116,7 +117,7 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
     )
     if perceptual and why_unused("perceptual", perceptual, settings):
         raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
-    return resolve(settings, game_file=target == ".glb")
+    return resolve(settings, game_file=target in GLB_SUFFIXES)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -137,6 +138,9 @@ def run(options: argparse.Namespace) -> None:
             common.print_json(report.as_dict())
         else:
             _describe(report, alone=len(reports) == 1)
+    before, after = reports[0].file_bytes_before, reports[0].file_bytes
+    if before is not None and not options.json:
+        common.print_text(f"The whole file: {before:,} bytes to {after:,}")
 
 
 def _describe(report: Report, alone: bool) -> None:
