@@ -1,22 +1,25 @@
-"""The Analyze button, and what it found."""
+"""The Capture Quality panel: Analyze, what it found, and Clean Up."""
 
 import json
 from typing import Any
 
 import bpy
+from bpy.props import BoolProperty, IntProperty, StringProperty
 
+from ...core.cleanup.method import CleanupSteps
 from ...core.jobs import Job
-from ...core.quality.analysis import analyse, pool
-from ...core.settings import Settings
-from ..scene.bindings import Binding, active_take
-from ..scene.characters import read_character
-from ..scene.clips import metres_per_unit, read_source
-from ..scene.evaluator import restore_scene
-from ..tasks import records
+from ..scene.bindings import Binding, active_take, swap_action
+from ..scene.clips import metres_per_unit
+from ..tasks import cleaning, records
 from .operators import OnBinding
 from .running import JobOperator
 
 MOST_GLITCHES = 12  # The largest are kept for the panel.
+STEPS = {
+    "glitches": "Mend pops, flips, frozen frames and a T-pose",
+    "feet": "Hold planted feet still",
+    "denoise": "Take out jitter, and keep impacts sharp",
+}
 
 
 def findings(context: Any) -> dict[str, Any]:
@@ -32,25 +35,83 @@ class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
     bl_options = {"UNDO"}
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        playing = active_take(context.object)
-        assert playing is not None
-        take = records.from_original(playing)
-        return _analyse(take, context.scene), [take.object, take.action]
+        take = _original_take(context)
+        return cleaning.analyse_take(take, context.scene), [take.object, take.action]
 
     def finish(self, context: Any, figures: dict[str, Any]) -> None:
-        glitches = sorted(figures["glitches"], key=lambda glitch: -glitch["size_mm"])
-        shown = sorted(glitches[:MOST_GLITCHES], key=lambda glitch: glitch["frame"])
-        figures |= {"glitches": shown, "glitch_count": len(glitches)}
-        context.scene.kinepack.quality = json.dumps(figures)
+        _show(context, figures)
 
 
-def _analyse(take: Binding, scene: Any) -> Job[dict[str, Any]]:
-    try:
-        source = yield from read_source(take, scene)
-        analysis = yield from analyse(source.clip, read_character(source, scene, Settings(), {}))
-    finally:
-        restore_scene()
-    return pool(take.action.name, [analysis]).figures
+def _original_take(context: Any) -> Binding:
+    playing = active_take(context.object)
+    assert playing is not None
+    return records.from_original(playing)
+
+
+def _show(context: Any, figures: dict[str, Any]) -> None:
+    glitches = sorted(figures["glitches"], key=lambda glitch: -glitch["size_mm"])
+    shown = sorted(glitches[:MOST_GLITCHES], key=lambda glitch: glitch["frame"])
+    figures = figures | {"glitches": shown, "glitch_count": len(glitches)}
+    context.scene.kinepack.quality = json.dumps(figures)
+
+
+class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
+    bl_idname = "kinepack.clean"
+    bl_label = "Clean Up"
+    bl_description = "Make a new action without the capture's faults. The source is kept"
+    bl_options = {"UNDO"}
+    __annotations__ = {
+        "glitches": BoolProperty(
+            name="Glitches", description=STEPS["glitches"], default=True, options={"SKIP_SAVE"}
+        ),
+        "feet": BoolProperty(
+            name="Feet", description=STEPS["feet"], default=True, options={"SKIP_SAVE"}
+        ),
+        "denoise": BoolProperty(name="Noise", description=STEPS["denoise"], options={"SKIP_SAVE"}),
+        "frame": IntProperty(
+            name="Frame", description="Mend only the glitches on this frame", options={"SKIP_SAVE"}
+        ),
+        "bone": StringProperty(
+            name="Bone", description="Mend only the glitches of this bone", options={"SKIP_SAVE"}
+        ),
+    }
+
+    @classmethod
+    def description(cls, context: Any, properties: Any) -> str:
+        if properties.is_property_set("frame"):
+            return "Mend this glitch alone, in a new action. The source is kept"
+        steps = [text for name, text in STEPS.items() if getattr(properties, name)]
+        return ". ".join([*steps, "Makes a new action, and keeps the source"])
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        given, take = self.properties, _original_take(context)
+        frames = [given.frame] if given.is_property_set("frame") else None
+        chooses = frames is not None or bool(given.bone)
+        steps = CleanupSteps(
+            glitches=given.glitches,
+            feet=given.feet and (given.is_property_set("feet") or not chooses),
+            denoise=given.denoise,
+            frames=frames,
+            bone=given.bone or None,
+        )
+        job = cleaning.clean_take(take, context.scene, steps, then_analyse=True)
+        return job, [take.object, take.action]
+
+    def finish(self, context: Any, outcome: cleaning.CleanedTake) -> None:
+        report, playing = outcome.cleaned.report, active_take(context.object)
+        figures = outcome.figures | {"cleaned": report.lines(), "cleanup": report.as_dict()}
+        if outcome.cleaned.changed_channels:
+            action = cleaning.as_new_action(outcome)
+            if playing and records.original_of(playing.action) == outcome.source.take.action:
+                swap_action(playing.action, action)  # A compressed one was of the faulty take.
+            context.view_layer.update()
+            figures["name"] = action.name
+            self.report({"INFO"}, ". ".join(report.lines()))
+        else:
+            self.report({"INFO"}, "There was nothing to clean up")
+        for note in report.notes:
+            self.report({"WARNING"}, note)
+        _show(context, figures)
 
 
 class KINEPACK_OT_use_suggested_tolerance(bpy.types.Operator):

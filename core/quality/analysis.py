@@ -17,6 +17,7 @@ from ..motion.stem import body_reach, stem
 from . import gait, signals
 from .glitches import find_glitches
 from .sampled import SampledMotion
+from .signals import root_mean_square
 from .steps import SIDES, find_feet, find_steps
 
 PAPER_STEPS, NEAR_STEPS = 200, (140, 280)
@@ -48,13 +49,13 @@ def analyse(
     feet = find_feet(take, feet_names)
     yield 0.5
     levels, frames = signals.noise_levels(take), clip.whole_frames
-    steps = find_steps(take, feet, _root_mean_square(levels)) if feet and levels is not None else []
+    steps = find_steps(take, feet, root_mean_square(levels)) if feet and levels is not None else []
     yield 0.7
     bones = []
     for node in take.bones.tolist():
         arc, jerk = signals.smoothness(take.tips[:, node], clip.fps) or (None, None)
         noise = (
-            None if levels is None else _root_mean_square(levels[take.body.owners == node]) * to_mm
+            None if levels is None else root_mean_square(levels[take.body.owners == node]) * to_mm
         )
         bones.append(
             {
@@ -75,7 +76,7 @@ def analyse(
         "frames": len(frames),
         "first_frame": int(frames[0]),
         "size_m": take.size * clip.metres_per_unit,
-        "noise_mm": None if levels is None else _root_mean_square(levels) * to_mm,
+        "noise_mm": None if levels is None else root_mean_square(levels) * to_mm,
         "suggested_tolerance_mm": None
         if levels is None
         else float(f"{signals.suggested_tolerance(levels, take.size) * to_mm:.2g}"),
@@ -95,10 +96,6 @@ def analyse(
         * clip.metres_per_unit
     )
     return Analysis(clip.skeleton, figures, gait.cut(take, feet, steps) if feet else [], pace)
-
-
-def _root_mean_square(values: Floats) -> float:
-    return float(np.sqrt((values**2).mean()))
 
 
 def same_bones(a: Skeleton, b: Skeleton) -> bool:

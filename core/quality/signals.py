@@ -44,27 +44,43 @@ def smoothness(path: Floats, fps: float) -> tuple[float, float] | None:
 
 
 def noise_levels(take: SampledMotion) -> Floats | None:
-    """(points,): root mean square distances. Medians over time keep glitches and impacts out."""
-    body, world = take.body, take.played.world
-    frames = world.shape[-1]
-    if frames < FEWEST_FRAMES:
+    """(points,): the noise of each measured point."""
+    body, world, count = take.body, take.played.world, len(take.body.owners)
+    if world.shape[-1] < FEWEST_FRAMES:
         return None
-    cutoff = 2 * min(MOTION_HERTZ / take.clip.fps, MOTION_SHARE)
+    batches = np.array_split(np.arange(count), count // 32 + 1)
+    paths = (body.only(np.isin(np.arange(count), points)).carried(world) for points in batches)
+    return np.concatenate([noise_of(own, take.clip.fps) for own in paths])
+
+
+def noise_mm(take: SampledMotion) -> float | None:
+    """Of all the points together."""
+    levels = noise_levels(take)
+    return None if levels is None else root_mean_square(levels) * 1000 * take.clip.metres_per_unit
+
+
+def root_mean_square(values: Floats) -> float:
+    return float(np.sqrt((values**2).mean()))
+
+
+def noise_of(paths: Floats, fps: float) -> Floats:
+    """(paths,): the root mean square noise of paths (components, paths, frames).
+
+    Medians over time keep glitches and impacts out.
+    """
+    frames = paths.shape[-1]
+    cutoff = 2 * min(MOTION_HERTZ / fps, MOTION_SHARE)
     pitch = np.arange(frames) / frames / cutoff
     high = 1 - 1 / (1 + pitch**STEEPNESS)
     band = high / (1 + (pitch / BAND) ** STEEPNESS)
-    blocks, levels = max(frames // BLOCK_FRAMES, 3), []
-    for points in np.array_split(np.arange(len(body.owners)), len(body.owners) // 32 + 1):
-        paths = body.only(np.isin(np.arange(len(body.owners)), points)).carried(world)
-        spectrum, powers = fft.dct(paths, norm="ortho"), []
-        for response in (high, band):
-            squares = (fft.idct(spectrum * response, norm="ortho") ** 2).sum(axis=0)
-            means = (
-                squares[:, : frames - frames % blocks].reshape(len(points), blocks, -1).mean(axis=2)
-            )
-            powers.append(np.median(means, axis=1))
-        levels.append(np.sqrt(powers[0] + powers[1] * (1 - (high**2).mean()) / (band**2).mean()))
-    return np.concatenate(levels)
+    blocks, spectrum, powers = max(frames // BLOCK_FRAMES, 3), fft.dct(paths, norm="ortho"), []
+    for response in (high, band):
+        squares = (fft.idct(spectrum * response, norm="ortho") ** 2).sum(axis=0)
+        means = (
+            squares[:, : frames - frames % blocks].reshape(len(squares), blocks, -1).mean(axis=2)
+        )
+        powers.append(np.median(means, axis=1))
+    return np.sqrt(powers[0] + powers[1] * (1 - (high**2).mean()) / (band**2).mean())
 
 
 def suggested_tolerance(levels: Floats, size: float) -> float:
