@@ -124,7 +124,7 @@ class _Cleaner:
 
     def mend(self, glitches: list[Glitch], only_these: bool) -> Job[None]:
         # Each glitch, and the frames that changed for it.
-        before, tried = self.motion, dict.fromkeys(glitches, list[int]())
+        before, tried = self.motion, {glitch: list[int]() for glitch in glitches}
         for attempt in range(MOST_ATTEMPTS):
             listed = find_glitches(self.motion)
             pending = [glitch for glitch in listed if not only_these or _near(glitch, tried)]
