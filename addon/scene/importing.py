@@ -10,14 +10,17 @@ from mathutils import Matrix
 from ...core.motion.bone_axes import bone_axes, visible_tails
 from ...core.motion.clip import Clip
 from ...core.motion.curve import BEZIER
-from ...core.motion.plain import Z_UP_TO_Y_UP
-from ...core.motion.retarget import BONE_AXES, retarget
+from ...core.motion.rest_pose import in_rest_pose_of, misplaced_joints, upright_like
+from ...core.motion.retarget import BONE_AXES, rest_matrices, retarget
 from ...core.motion.rotations import component_count
+from ...core.motion.stem import stem
 from . import compat
 from .clips import channel_address, metres_per_unit, read_skeleton, rotation_path
 from .keyframes import write_curve, write_samples
 
 SHORTEST_BONE = 1e-5  # Blender drops a bone much shorter than this.
+_BAKED = "The keys were baked, since this rig has other axes, rotation modes or another rest pose"
+_JOINT_AXES = "To keep the keys, the bones lie along the capture's Y axes, and not along the limbs"
 
 
 def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any, list[str]]:
@@ -33,8 +36,14 @@ def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any
         rig, names = rigs[id(clip.skeleton)]
         clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
         if onto:
-            scale = _size_ratio(clip, onto) or scale
-        action, slot, more = _bake(clip, rig, scale)
+            played, more = _fitted(clip, onto, _size_ratio(clip, onto) or scale, context.scene)
+        else:
+            played, more = retarget(clip, read_skeleton(rig), scale)
+        if clip.curves and played.key_count > 2 * clip.key_count:
+            more.append(_BAKED)
+        if first and not onto and _keeps_joint_axes(clip):
+            more.append(_JOINT_AXES)
+        action, slot = _write_action(played, rig)
         notes += [note for note in (*clip.warnings, *more) if note not in notes]
         action.use_fake_user = len(clips) > 1
         if first:
@@ -57,7 +66,7 @@ def _size_ratio(clip: Clip, rig: Any) -> float | None:
     """How much larger the rig's bones are than the clip's, so that a stride fits its legs."""
     source, target = clip.skeleton, read_skeleton(rig)
     theirs = dict(zip(target.names, np.linalg.norm(target.rest[:, :3, 3], axis=1), strict=True))
-    inner = (source.parents >= 0) & ~source.is_object[source.parents]
+    inner = (source.parents >= 0) & ~source.is_object[source.parents] & ~stem(source)
     shared = [node for node in np.flatnonzero(inner) if source.names[node] in theirs]
     ours = np.linalg.norm(source.rest[shared, :3, 3], axis=1).sum()
     ratio = float(sum(theirs[source.names[node]] for node in shared) / ours) if ours else None
@@ -66,14 +75,23 @@ def _size_ratio(clip: Clip, rig: Any) -> float | None:
     return next((k for k in known if ratio and abs(ratio / k - 1) < 1e-4), ratio)
 
 
-def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
+def _fitted(clip: Clip, rig: Any, scale: float, scene: Any) -> tuple[Clip, list[str]]:
+    """The clip on a rig that it may not have been made for, and notes on how well it fits."""
     skeleton = read_skeleton(rig)
-    played, notes = retarget(clip, skeleton, scale)
-    if clip.curves and played.key_count > 2 * clip.key_count:
-        notes.append(
-            "The keys were baked, since this rig's bones have other axes or rotation modes"
-        )
-    action, slot = compat.new_action(clip.name, rig)
+    clip = upright_like(clip, skeleton)
+    rewritten, changed = in_rest_pose_of(clip, skeleton, scale)
+    played, notes = retarget(rewritten, skeleton, scale)
+    if changed:
+        notes.append(f"This rig has another rest pose; the keys of {changed} bones make up for it")
+    if changed and any(bone.constraints for bone in rig.pose.bones):
+        notes.append("The rig's constraints may move bones from where the clip has them")
+    unit = metres_per_unit(scene) * float(np.abs(rig.matrix_world.to_scale()).mean())
+    return played, notes + misplaced_joints(clip, played, scale, unit)
+
+
+def _write_action(played: Clip, rig: Any) -> tuple[Any, str]:
+    skeleton = played.skeleton
+    action, slot = compat.new_action(played.name, rig)
     for channel, curve in zip(played.channels, played.as_curves(), strict=True):
         group = (
             "Object Transforms"
@@ -89,7 +107,7 @@ def _bake(clip: Clip, rig: Any, scale: float) -> tuple[Any, str, list[str]]:
         else:
             write_samples(fcurve, curve.times, curve.values, curve.interpolation)
         fcurve.extrapolation = "LINEAR" if curve.extrapolates else "CONSTANT"
-    return action, slot, notes
+    return action, slot
 
 
 def build_rig(clip: Clip, scale: float, context: Any) -> tuple[Any, tuple[str, ...]]:
@@ -121,6 +139,12 @@ def build_rig(clip: Clip, scale: float, context: Any) -> tuple[Any, tuple[str, .
     return rig, tuple(names)
 
 
+def _keeps_joint_axes(clip: Clip) -> bool:
+    """Whether it is a capture with reduced keys, which turning its bones' axes would bake."""
+    own_axes = clip.skeleton.up == "Y" and BONE_AXES not in clip.extras
+    return own_axes and 2 * clip.key_count < clip.values.size
+
+
 def _parent_empty(name: str, matrix: Any, scale: float, context: Any) -> Any:
     empty: Any = bpy.data.objects.new(f"{name} parent", None)
     context.collection.objects.link(empty)
@@ -132,11 +156,10 @@ def _parent_empty(name: str, matrix: Any, scale: float, context: Any) -> Any:
 def _add_bones(rig: Any, clip: Clip, scale: float) -> list[str]:
     skeleton = clip.skeleton
     bones = np.flatnonzero(~skeleton.is_object)
-    world = skeleton.in_armature()[bones]
-    if skeleton.up == "Y":
-        world[:, :3] = Z_UP_TO_Y_UP.T @ world[:, :3]
+    world = rest_matrices(skeleton)[bones]
     tails = visible_tails(skeleton, clip.metres_per_unit)[bones]
-    world[:, :3, :3] = world[:, :3, :3] @ bone_axes(skeleton, bones, tails)
+    if not _keeps_joint_axes(clip):
+        world[:, :3, :3] = world[:, :3, :3] @ bone_axes(skeleton, bones, tails)
     world[:, :3, 3] *= scale
     bpy.ops.object.mode_set(mode="EDIT")
     made: dict[int, Any] = {}
@@ -156,6 +179,7 @@ def _set_pose(holder: Any, clip: Clip, node: int, scale: float) -> None:
     mode, pose = clip.skeleton.rotation_modes[node], clip.skeleton.pose[node]
     # Blender's importer names a capture's order as the file lists it, which is backward.
     backward = clip.skeleton.up == "Y" and len(mode) == 3 and BONE_AXES not in clip.extras
+    backward = backward and not _keeps_joint_axes(clip)
     holder.rotation_mode = mode[::-1] if backward else mode
     holder.location, holder.scale = pose[:3] * scale, pose[7:]
     setattr(holder, rotation_path(mode), pose[3 : 3 + component_count(mode)])

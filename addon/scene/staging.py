@@ -38,7 +38,9 @@ _REST = {
 
 def scene_objects() -> list[Any]:
     """Those of the view layer, hidden or not."""
-    return _without_widgets(bpy.context.view_layer.objects)  # type: ignore[union-attr]
+    layer: Any = bpy.context.view_layer
+    layer.update()  # It does not list an object that a script has only just added.
+    return _without_widgets(layer.objects)
 
 
 def character_objects(obj: Any) -> list[Any]:

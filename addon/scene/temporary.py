@@ -53,14 +53,20 @@ def assigned(player: Any, action: Any, slot: str) -> Iterator[None]:
 @contextmanager
 def out_of_edit_mode() -> Iterator[None]:
     """What is being edited is neither posed nor up to date."""
-    editing = bpy.context.mode.startswith("EDIT")
-    if editing:
+    layer: Any = bpy.context.view_layer
+    selected = {obj for obj in layer.objects if obj.select_get()}
+    edited = {obj for obj in layer.objects if obj.mode == "EDIT"}
+    if edited:
         bpy.ops.object.mode_set(mode="OBJECT")
     try:
         yield
     finally:
-        if editing:
+        if edited:  # Whatever is selected enters the mode together.
+            for obj in selected ^ edited:
+                obj.select_set(obj in edited)
             bpy.ops.object.mode_set(mode="EDIT")
+            for obj in selected ^ edited:
+                obj.select_set(obj in selected)
 
 
 @contextmanager

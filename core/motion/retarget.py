@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import KinepackError
+from ..listing import some
 from . import rotations
 from .bone_axes import bone_axes, visible_tails
 from .clip import Channel, Clip
@@ -25,13 +26,13 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
     Locations are multiplied by `scale`. Where nothing differs, the curves pass through as they are.
     """
     source = clip.skeleton
-    pairs = _pairs(source, target)
+    pairs = pair_nodes(source, target)
     animated = np.unique(clip.nodes).tolist()
     if not any(node in pairs for node in animated):
         raise KinepackError(
             f'{clip.name}: none of its bones, such as "{source.names[animated[0]]}", is on this rig'
         )
-    source_axes, target_axes = _rest_axes(source), _rest_axes(target)
+    source_axes, target_axes = rest_matrices(source)[:, :3, :3], rest_matrices(target)[:, :3, :3]
     local, own_curves = local_poses(clip, clip.values), clip.as_curves()
     channels: list[Channel] = []
     curves: list[Curve] = []
@@ -61,8 +62,8 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
     unused = [
         n for i, n in enumerate(target.names) if i not in pairs.values() and not target.is_object[i]
     ]
-    notes = [f"Not on this rig: {_some(missing)}"] * bool(missing)
-    notes += [f"Not in the clip: {_some(unused)}"] * bool(unused)
+    lacks = {"Not on this rig": missing, "Not in the clip": unused}
+    notes = [f"{what}: {some(names, 12)}" for what, names in lacks.items() if names]
     return replace(clip, skeleton=target, channels=tuple(channels), kept={}).with_curves(
         tuple(curves)
     ), notes
@@ -85,7 +86,7 @@ def along_bones(clip: Clip) -> Clip:
     return replace(turned, extras={BONE_AXES: True})
 
 
-def _pairs(source: Skeleton, target: Skeleton) -> dict[int, int]:
+def pair_nodes(source: Skeleton, target: Skeleton) -> dict[int, int]:
     """Bones by name, and the object to the object."""
     bones = {name: node for node, name in enumerate(target.names) if not target.is_object[node]}
     objects = np.flatnonzero(target.is_object).tolist()
@@ -98,10 +99,12 @@ def _pairs(source: Skeleton, target: Skeleton) -> dict[int, int]:
     return pairs
 
 
-def _rest_axes(skeleton: Skeleton) -> Floats:
-    """(nodes, 3, 3): in the armature's space, with Z up."""
-    axes = skeleton.in_armature()[:, :3, :3]
-    return Z_UP_TO_Y_UP.T @ axes if skeleton.up == "Y" else axes
+def rest_matrices(skeleton: Skeleton) -> Floats:
+    """(nodes, 4, 4): in the armature's space, with Z up."""
+    matrices = skeleton.in_armature().copy()
+    if skeleton.up == "Y":
+        matrices[:, :3] = Z_UP_TO_Y_UP.T @ matrices[:, :3]
+    return matrices
 
 
 def _converted(
@@ -113,7 +116,3 @@ def _converted(
         return turn**2 @ pose[7:]
     turned = np.einsum("ij,jks,lk->ils", turn, rotations.to_matrices(modes[0], pose[3:7]), turn)
     return rotations.from_matrices(modes[1], turned)[: rotations.component_count(modes[1])]
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
