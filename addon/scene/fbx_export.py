@@ -28,8 +28,8 @@ from .contents import (
     used_images,
 )
 from .model_import import import_fbx
-from .omissions import left_behind, omissions, unapplied
-from .staging import ExportStage, instanced_by, keeping_shape_keys, scene_objects
+from .omissions import left_behind, omissions
+from .staging import ExportStage, instanced_by, scene_objects
 from .takes import SAME_FRAME, SceneTake, distinct, key_frames
 from .temporary import collection_of
 
@@ -46,13 +46,9 @@ def export_fbx(path: Path) -> list[str]:
     _pack_images(stage.with_instanced)
     with tempfile.TemporaryDirectory() as folder:
         written = Path(folder, path.name)  # Its name goes into the paths of its textures.
-        with (
-            bundled.blaming(path, "Blender cannot export it"),
-            keeping_shape_keys(stage.with_instanced) as modifiers,
-        ):
+        with bundled.blaming(path, "Blender cannot export it"):
             wanted = run(scene_contents(stage, takes, metres_per_unit(stage.scene)))
             _write(written, stage, takes)
-            notes += unapplied(modifiers)
         seconds = {
             take.name: (sampled_frames(take) - stage.zero_frame(take, ZERO_FRAME)) / stage.fps
             for take in takes

@@ -8,6 +8,7 @@ from pathlib import Path
 import bpy
 
 from ...core.files import check_readable, replacing
+from ...core.gltf.document import GLB_SUFFIXES
 from ...core.jobs import run
 from ...core.motion.clip import Clip
 from ...core.silence import silence
@@ -74,7 +75,7 @@ def save(path: Path) -> list[str]:
     suffix = path.suffix.lower()
     if suffix == ".fbx":
         return export_fbx(path)
-    if suffix == ".glb":
+    if suffix in GLB_SUFFIXES:
         stage = ExportStage(scene_objects())
         with replacing(path) as temporary:
             return run(export_gltf(temporary, path, stage)) + left_behind(stage)

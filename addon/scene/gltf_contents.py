@@ -8,10 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from ...core.arrays import Floats
 from ...core.gltf.document import Document
+from ...core.gltf.scene import DEFAULTS
 from ...core.gltf.tracks import Track, read_track
 from ...core.jobs import Job
 from .contents import Contents, SampledPose
-from .gltf_nodes import DEFAULTS, TO_Y_UP, ExportedNode
+from .gltf_nodes import TO_Y_UP, ExportedNode
 
 # For each take: the takes that play beneath it and then itself, each with the times to look at.
 Looks = dict[str, list[tuple[str, Floats]]]

@@ -21,8 +21,8 @@ from .clips import metres_per_unit
 from .contents import differences, sampled_frames, scene_contents
 from .gltf_contents import Looks, gltf_contents
 from .gltf_nodes import bake_take, exported_nodes
-from .omissions import omissions, unapplied
-from .staging import ExportStage, keeping_shape_keys
+from .omissions import omissions
+from .staging import ExportStage
 from .temporary import collection_of
 
 _FLOAT = 5126
@@ -31,7 +31,7 @@ _FLOAT = 5126
 def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
     """Writes `path`, which messages call `shown`. Returns notes on what the file lacks."""
     yield None  # The call into the exporter is the one step that cannot be cut short.
-    notes = _export_still(path, shown, stage)
+    _export_still(path, shown, stage)
     document = read_document(path)
     nodes = exported_nodes(document, stage.with_instanced)
     takes = [
@@ -55,10 +55,10 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
             for layer in (*beneath, take)
         ]
     found = yield from gltf_contents(read_document(path), nodes, looks)
-    return [*notes, *omissions(stage), *_limits(stage), *differences(wanted, found)]
+    return [*omissions(stage), *_limits(stage), *differences(wanted, found)]
 
 
-def _export_still(path: Path, shown: Path, stage: ExportStage) -> list[str]:
+def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
     """A rig with constraints comes out as its deforming bones alone."""
     objects = stage.with_instanced
     rigs = [obj for obj in objects if obj.pose]
@@ -67,7 +67,6 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> list[str]:
     with (
         bundled.blaming(shown, "Blender cannot export it"),
         stage.set_up(),
-        keeping_shape_keys(objects) as modifiers,
         collection_of(stage.objects, stage.scene) as collection,
         bpy.context.temp_override(active_object=None),  # Else the exporter leaves Pose Mode.
     ):
@@ -87,7 +86,6 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> list[str]:
                 for modifier in obj.modifiers
             ),
         )
-        return unapplied(modifiers)
 
 
 def _add_animations(document: Document, baked: dict[str, list[Track]]) -> None:

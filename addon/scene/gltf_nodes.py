@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ...core.arrays import Floats, Mask
 from ...core.gltf.document import Document
+from ...core.gltf.scene import DEFAULTS
 from ...core.gltf.tracks import LINEAR, STEP, Track, aligned, single
 from ...core.jobs import Job
 from ...core.motion.clip import nearest
@@ -17,7 +18,6 @@ from .takes import SceneTake, distinct, key_frames
 
 TO_Y_UP = np.eye(4)
 TO_Y_UP[:3, :3] = Z_UP_TO_Y_UP
-DEFAULTS = {"translation": (0, 0, 0), "rotation": (0, 0, 0, 1), "scale": (1, 1, 1)}
 # A linear track holds a step as a ramp of this many frames: a third of a millisecond at 30 fps.
 STEP_RAMP = 0.01
 JUMP = 10 * STEP_RAMP  # A track steps where this share of a frame's change falls in the ramp.

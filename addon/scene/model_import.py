@@ -4,6 +4,7 @@ A take is one named animation of a file. Blender's importers may split it into a
 object. Each of those is marked with its take's name, so that an export can join them again.
 """
 
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -12,7 +13,7 @@ import bpy
 import numpy as np
 
 from ...core.errors import FileError
-from ...core.gltf.document import malformed, read_document
+from ...core.gltf.document import malformed, plain_glb, read_document
 from ...core.motion.rates import rate_of_keys
 from . import bundled, compat
 from .bindings import owners, players
@@ -88,7 +89,7 @@ def import_gltf(path: Path, own_rate: bool) -> list[str]:
     render: Any = bpy.context.scene.render  # type: ignore[union-attr]
     rate = rate_of_keys(key_times) if own_rate and key_times else render.fps
     render.fps = round(rate)  # The importer multiplies by `fps_base`, where it should divide.
-    bundled.call("import_scene.gltf", path)
+    notes = _import_unpacked(path)
     if rate != render.fps:
         _stretch_keys(rate / render.fps)
         render.fps_base = render.fps / rate
@@ -99,8 +100,21 @@ def import_gltf(path: Path, own_rate: bool) -> list[str]:
                 strip.action[TAKE_NAME] = track.name
     _show_all_frames()
     if splines:
-        return ["Blender's importer drops the tangents of cubic splines; errors count from there"]
-    return []
+        notes.append("Blender's importer drops the tangents of splines; errors count from there")
+    return notes
+
+
+def _import_unpacked(path: Path) -> list[str]:
+    """Blender's importer does not know meshopt."""
+    unpacked = plain_glb(path)
+    if unpacked is None:
+        bundled.call("import_scene.gltf", path)
+        return []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.stem + ".glb")
+        copy.write_bytes(unpacked[0])
+        bundled.call("import_scene.gltf", copy)
+    return unpacked[1]
 
 
 def _gltf_timing(path: Path) -> tuple[list[np.ndarray], bool]:

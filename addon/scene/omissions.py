@@ -34,6 +34,9 @@ def omissions(stage: ExportStage, also_held: tuple[str, ...] = ()) -> list[str]:
             lost.add(f'material "{material.name}"')
     if lost:
         notes.append(f"The written file lacks the animation of {some(sorted(lost))}")
+    shown = (modifier for modifier in stage.unapplied_modifiers() if modifier.show_viewport)
+    if names := [f'"{modifier.name}" of "{modifier.id_data.name}"' for modifier in shown]:
+        notes.append(f"Not applied, to keep the shape keys: modifier {some(names)}")
 
     if any(not take.bindings for take in stage.takes):
         cause = "NLA strips" if any(map(is_mixed, stage.owners)) else "drivers or constraints"
@@ -65,8 +68,3 @@ def left_behind(stage: ExportStage) -> list[str]:
             f"Left out, since it moves no object, bone or shape key: action {some(unused)}"
         )
     return notes
-
-
-def unapplied(modifiers: list[Any]) -> list[str]:
-    names = [f'"{modifier.name}" of "{modifier.id_data.name}"' for modifier in modifiers]
-    return [f"Not applied, to keep the shape keys: modifier {some(names)}"] if names else []

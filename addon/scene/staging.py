@@ -89,12 +89,20 @@ class ExportStage:
         together = [other for other in self.takes if other.playing] if take.playing else [take]
         return min(usual, *(other.first for other in together))
 
+    def unapplied_modifiers(self) -> list[Any]:
+        """Those of meshes with shape keys, which applying them would drop."""
+        shaped = (o for o in self.with_instanced if o.type == "MESH" and o.data.shape_keys)
+        return [each for obj in shaped for each in obj.modifiers if each.type != "ARMATURE"]
+
     @contextmanager
     def set_up(self) -> Iterator[None]:
         """Every object is posed, with the stand-ins playing, until the block ends."""
         with ExitStack() as undo:
-            undo.enter_context(out_of_edit_mode())
             undo.enter_context(keeping_pose(self._keyed_paths, self.scene))
+            undo.enter_context(out_of_edit_mode())
+            for modifier in self.unapplied_modifiers():
+                undo.enter_context(setting(modifier, "show_viewport", False))
+                undo.enter_context(setting(modifier, "show_render", False))
             for obj in self.objects:
                 undo.enter_context(evaluated(obj, self.scene))
             for owner in {o for obj in bpy.data.objects for o in owners(obj)}:
@@ -201,18 +209,3 @@ def _state(owner: Any, graph: Any) -> Floats:
     if owner.id_type != "OBJECT":
         return np.zeros(0)
     return np.append(posed.matrix_world, bone_matrices(posed) if posed.pose else ())
-
-
-@contextmanager
-def keeping_shape_keys(objects: list[Any]) -> Iterator[list[Any]]:
-    """Applying modifiers drops shape keys, so such a mesh has them off. Gives those modifiers."""
-    with ExitStack() as undo:
-        off = []
-        for obj in objects:
-            if obj.type == "MESH" and obj.data.shape_keys:
-                for modifier in obj.modifiers:
-                    if modifier.type != "ARMATURE":
-                        off += [modifier] if modifier.show_viewport else []
-                        undo.enter_context(setting(modifier, "show_viewport", False))
-                        undo.enter_context(setting(modifier, "show_render", False))
-        yield off

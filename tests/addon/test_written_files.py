@@ -253,7 +253,7 @@ def test_what_has_no_place_in_the_format_is_named(tmp_path, suffix):
     bpy.data.scenes.new("Other").collection.objects.link(bpy.data.objects.new("Far", None))
     notes = "\n".join(files.save(tmp_path / f"a.{suffix}"))
     assert 'energy of "Lamp"' in notes and '"Smooth" of "Face"' in notes and '"Far"' in notes
-    assert notes.count("\n") == 2
+    assert notes.count("\n") == 2, notes
     reopened(tmp_path / f"a.{suffix}")
     assert "Smile" in bpy.data.objects["Face"].data.shape_keys.key_blocks
 
@@ -356,7 +356,11 @@ def test_a_character_is_exported_alone_and_nothing_changes(tmp_path, mode, hidin
     other.select_set(True)
     other.pose.bones["b0"].location.x = rig.pose.bones["b0"].location.x = 7  # Not keyed yet.
     before, job = state(), export_character(tmp_path / "a.glb", Settings(effort="fast"), rig)
-    data, reports = run(job, lambda _: np.testing.assert_(state() == before))
+
+    def unchanged(_):
+        assert state() == before
+
+    data, reports = run(job, unchanged)
     assert state() == before and not [note for report in reports for note in report.notes]
     (tmp_path / "a.glb").write_bytes(data)
     content = read_document(tmp_path / "a.glb").json
