@@ -13,6 +13,7 @@ from ..scene.clips import metres_per_unit
 from ..tasks import cleaning, records
 from .operators import OnBinding
 from .running import JobOperator
+from .widgets import counted, figure, jump_button, length_text, paragraph
 
 MOST_GLITCHES = 12  # The largest are kept for the panel.
 STEPS = {
@@ -131,3 +132,49 @@ class KINEPACK_OT_use_suggested_tolerance(bpy.types.Operator):
         )
         settings.aim, settings.tolerance = "LENGTH", metres / metres_per_unit(context.scene)
         return {"FINISHED"}
+
+
+def draw_quality(layout: Any, context: Any) -> None:
+    layout.operator("kinepack.analyze")
+    found = findings(context)
+    if found:
+        _draw_figures(layout, found)
+        _draw_glitches(layout, found)
+    column = layout.column(align=True)
+    column.operator("kinepack.clean", icon="BRUSH_DATA")
+    row = column.row(align=True)
+    for step, text in (("glitches", "Glitches"), ("feet", "Feet"), ("denoise", "Noise")):
+        button = row.operator("kinepack.clean", text=text)
+        for name in STEPS:
+            setattr(button, name, name == step)
+    for line in found.get("cleaned", ()):
+        paragraph(layout, context, line, icon="CHECKMARK")
+    for note in (*found.get("cleanup", {}).get("notes", ()), *found.get("notes", ())):
+        paragraph(layout, context, note)
+
+
+def _draw_figures(layout: Any, found: dict[str, Any]) -> None:
+    column = layout.box().column(align=True)
+    if found["noise_mm"] is not None:
+        figure(column, "Noise", length_text(found["noise_mm"]))
+    if found["foot_slide_mm_s"] is not None:
+        figure(column, "Foot slide", f"{length_text(found['foot_slide_mm_s'])}/s")
+    figure(column, "Steps", f"{found['steps']:,}")
+    if found["entropy"] is not None:
+        figure(column, "Steps alike", f"{found['explained_variance']:.1%}")
+        figure(column, "Step variety", f"{found['entropy']:.2f} bits")
+    figure(column, "Glitches", f"{found['glitch_count']:,}")
+    if suggested := found["suggested_tolerance_mm"]:
+        text = f"Use Tolerance of {length_text(suggested)}"
+        layout.operator("kinepack.use_suggested_tolerance", text=text)
+
+
+def _draw_glitches(layout: Any, found: dict[str, Any]) -> None:
+    column = layout.column(align=True)
+    for glitch in found["glitches"]:
+        row, bone, frame = column.row(align=True), glitch["bone"], glitch["frame"]
+        jump_button(row, f"{glitch['kind'].capitalize()}, frame {frame}: {bone}", bone, frame)
+        button = row.operator("kinepack.clean", text="", icon="BRUSH_DATA")
+        button.frame, button.bone = frame, bone
+    if hidden := found["glitch_count"] - len(found["glitches"]):
+        column.label(text=f"and {counted(hidden, 'smaller one')}", icon="BLANK1")
