@@ -75,6 +75,7 @@ def _about_up(points: Floats, goals: Floats, up: int) -> Floats:
 def warps(costs: Floats) -> Ints:
     """(steps, timeline): the frames of least summed cost (steps, timeline, frames).
 
+    This is dynamic time warping, by dynamic programming, from the first frame to the last.
     As with Kovar and Gleicher the slope is limited, here from a third to twice the even pace.
     """
     count, length, frames = costs.shape
@@ -127,8 +128,15 @@ def measure(cuts: list[Cut], all_steps: int) -> Measures | None:
     vectors = vectors[:, spread > LEAST_VARIATION] / spread[spread > LEAST_VARIATION]
     variances = np.maximum(np.linalg.eigvalsh(vectors @ vectors.T)[::-1], 0)
     cumulated = np.cumsum(variances) / variances.sum() if variances.any() else np.ones(len(cuts))
+    return Measures(np.minimum(cumulated, 1), entropy(values.reshape(len(cuts), -1), all_steps))
 
-    bins = np.rint(values.reshape(-1, values.shape[2]) * BINS_PER_STEP * all_steps).astype(np.int64)
-    counts = np.unique(bins * values.shape[2] + np.arange(values.shape[2]), return_counts=True)[1]
+
+def entropy(vectors: Floats, all_steps: int) -> float:
+    """In bits, of the steps' aligned vectors (steps, frames times values).
+
+    Each value on each frame has a histogram over the steps, and those are laid end to end.
+    """
+    bins, width = np.rint(vectors * BINS_PER_STEP * all_steps).astype(np.int64), vectors.shape[1]
+    counts = np.unique(bins * width + np.arange(width), return_counts=True)[1]
     shares = counts / counts.sum()
-    return Measures(np.minimum(cumulated, 1), float(-(shares * np.log2(shares)).sum()))
+    return float(-(shares * np.log2(shares)).sum())

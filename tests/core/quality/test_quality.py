@@ -44,6 +44,12 @@ def test_jitter_lowers_the_explained_variance_and_raises_the_entropy():
         assert gaps.min() > max(abs(level["left"][key] - level["right"][key]) for level in levels)
 
 
+def test_entropy_has_a_histogram_for_each_frame_and_value():
+    alike = np.tile(np.linspace(0, 1, 64), (8, 1))
+    assert gait.entropy(alike, 200) == pytest.approx(6)
+    assert gait.entropy(alike + np.arange(8)[:, None] // 2 / 300, 200) == pytest.approx(6 + 2)
+
+
 @pytest.mark.parametrize("change", [faults.with_signs_flipped, faults.moved_and_turned])
 def test_signs_and_placement_change_neither_measure(change):
     clip = faults.jittered(mill()[0], 0.05)
