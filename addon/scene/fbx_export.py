@@ -30,7 +30,7 @@ from .contents import (
 from .model_import import import_fbx
 from .omissions import left_behind, omissions
 from .staging import ExportStage, instanced_by, scene_objects
-from .takes import SAME_FRAME, SceneTake, distinct, key_frames
+from .takes import SAME_FRAME, TAKE_SPAN, SceneTake, distinct, key_frames
 from .temporary import collection_of
 
 ZERO_FRAME = 1  # Blender's importers put an FBX's time zero on this frame.
@@ -95,6 +95,8 @@ def _pack_images(objects: list[Any]) -> None:
 
 
 def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
+    disabled = [obj for obj in stage.objects if obj.hide_viewport]
+
     def bake_takes(_: Any, data: Any) -> tuple[list[Any], set[Any], float, float]:
         stacks = [stack for take in takes if (stack := _bake(exporter, data, stage, take))]
         animated = {
@@ -108,6 +110,8 @@ def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
             if obj.pose and any(obj in take.movers for take in takes):
                 obj.data.pose_position = "REST"
         stage.show(stage.scene.frame_current)
+        for obj in disabled:  # They were enabled to be baked, and an FBX says that they are not.
+            obj.hide_viewport = True
         first = min((stack[4] for stack in stacks), default=0)
         return stacks, animated, first, max((stack[5] for stack in stacks), default=0)
 
@@ -161,7 +165,16 @@ def _bake(exporter: Any, data: Any, stage: ExportStage, take: SceneTake) -> Any:
         }
         curves[element] = unused, own
     stack, layer = (f"{baked[place]}|{take.name}" for place in (0, 2))
-    return stack, curves, layer, take.name.encode(), start, start + take.last - take.first
+    return stack, curves, layer, take.name.encode(), *_span(take, stage)
+
+
+def _span(take: SceneTake, stage: ExportStage) -> tuple[float, float]:
+    """The first and last frame that the file states for a take, counted from its time zero."""
+    first, last = take.first, take.last
+    if take.bindings and (stated := take.bindings[0].action.get(TAKE_SPAN)):
+        first, last = (ZERO_FRAME + second * stage.fps for second in stated)
+    zero = stage.zero_frame(take, ZERO_FRAME)
+    return first - zero, last - zero
 
 
 def _delayed(channels: dict[str, Any], ticks: int, take: str) -> dict[str, Any]:
@@ -200,6 +213,7 @@ def _read_back(path: Path, seconds: dict[str, Any]) -> Contents:
 
 def _disconnect_bones(rig: Any) -> None:
     """The importer connects bones that touch, and so ignores the locations that the file has."""
+    rig.hide_viewport = False
     bpy.context.view_layer.objects.active = rig  # type: ignore[union-attr]
     bpy.ops.object.mode_set(mode="EDIT")
     for bone in rig.data.edit_bones:

@@ -21,7 +21,7 @@ from .importing import import_clips
 from .model_import import import_fbx, import_gltf
 from .omissions import left_behind
 from .staging import ExportStage, scene_objects
-from .takes import TAKE_NAME
+from .takes import TAKE_NAME, TAKE_SPAN
 
 _UNREADABLE = "Blender cannot read it; it is damaged, cut short or of another format"
 
@@ -61,8 +61,9 @@ def open_clips(clips: list[Clip]) -> list[str]:
 
 
 def save_blend(path: Path) -> None:
-    for action in bpy.data.actions:  # Once the user can rename or copy it, the mark would mislead.
+    for action in bpy.data.actions:  # Once the user can rename or copy it, the marks would mislead.
         action.pop(TAKE_NAME, None)
+        action.pop(TAKE_SPAN, None)
     with replacing(path) as temporary, bundled.blaming(path, "cannot be written"):
         bundled.call("wm.save_as_mainfile", temporary, copy=True, compress=True)
 

@@ -25,13 +25,17 @@ from .omissions import omissions
 from .staging import ExportStage
 from .temporary import collection_of
 
+BONES_PER_VERTEX = 4
 _FLOAT = 5126
 
 
 def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
-    """Writes `path`, which messages call `shown`. Returns notes on what the file lacks."""
-    yield None  # The call into the exporter is the one step that cannot be cut short.
+    """Writes `path`, which messages call `shown`. Returns notes on what the file lacks.
+
+    Its first step is the call into Blender's exporter, the only one that cannot be cut short.
+    """
     _export_still(path, shown, stage)
+    yield None
     document = read_document(path)
     nodes = exported_nodes(document, stage.with_instanced)
     takes = [
@@ -55,7 +59,10 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
             for layer in (*beneath, take)
         ]
     found = yield from gltf_contents(read_document(path), nodes, looks)
-    return [*omissions(stage), *_limits(stage), *differences(wanted, found)]
+    yield None
+    differing = differences(wanted, found)
+    causes = _dropped_weights(stage) if differing else []
+    return [*omissions(stage), *_limits(stage), *differing, *causes]
 
 
 def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
@@ -139,3 +146,17 @@ def _limits(stage: ExportStage) -> list[str]:
     ]:
         notes.append(f"The written file lacks the custom properties of {some(marked)}")
     return notes
+
+
+def _dropped_weights(stage: ExportStage) -> list[str]:
+    names = []
+    for obj in stage.objects:
+        if obj.type == "MESH" and (rig := obj.find_armature()):
+            bones = {group.index for group in obj.vertex_groups if group.name in rig.data.bones}
+            counts = (
+                sum(each.group in bones and each.weight > 0 for each in vertex.groups)
+                for vertex in obj.data.vertices
+            )
+            if any(count > BONES_PER_VERTEX for count in counts):
+                names.append(f'"{obj.name}"')
+    return [f"Engines take four bones a vertex, so {some(names)} lost the weakest"] if names else []

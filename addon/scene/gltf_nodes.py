@@ -101,12 +101,10 @@ def _frames(stage: ExportStage, take: SceneTake) -> tuple[Floats, Mask]:
     """The frames to sample, and which of them are only there to be just before a step."""
     whole = np.arange(np.ceil(take.first), take.last)
     keyed, jumps = key_frames(take.fcurves)
+    own = {binding.owner for binding in take.bindings}
     for other in stage.takes:  # What plays beside it may make its movers step too.
-        if (
-            other is not take
-            and other.movers & take.movers
-            and (other.playing or not take.bindings)
-        ):
+        beside = other.playing and own.isdisjoint(binding.owner for binding in other.bindings)
+        if other.movers & take.movers and (beside or not own):
             theirs = key_frames(other.fcurves)[1]
             # The NLA shifts and stretches actions, so there a step may come on any frame.
             jumps = np.append(jumps, whole if len(theirs) and not take.bindings else theirs)

@@ -7,14 +7,17 @@ import bpy
 import numpy as np
 from mathutils import Matrix
 
+from ...core.listing import some
 from ...core.motion.bone_axes import bone_axes, visible_tails
 from ...core.motion.clip import Clip
 from ...core.motion.curve import BEZIER
 from ...core.motion.rest_pose import in_rest_pose_of, misplaced_joints, upright_like
 from ...core.motion.retarget import BONE_AXES, rest_matrices, retarget
 from ...core.motion.rotations import component_count
+from ...core.motion.skeleton import POSE_SLOTS
 from ...core.motion.stem import stem
 from . import compat
+from .bindings import resolves
 from .clips import channel_address, metres_per_unit, read_skeleton, rotation_path
 from .keyframes import write_curve, write_samples
 
@@ -44,6 +47,9 @@ def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any
         if first and not onto and _keeps_joint_axes(clip):
             more.append(_JOINT_AXES)
         action, slot = _write_action(played, rig)
+        others = sorted({c.prop for c in played.channels if c.prop not in POSE_SLOTS})
+        if idle := [path for path in others if not resolves(rig, path)]:
+            more.append(f"Kept in the action, but not on this rig: {some(idle)}")
         notes += [note for note in (*clip.warnings, *more) if note not in notes]
         action.use_fake_user = len(clips) > 1
         if first:
@@ -56,9 +62,10 @@ def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any
     if not onto:
         render.fps = max(round(clips[0].fps), 1)
         render.fps_base = render.fps / clips[0].fps
-        context.scene.frame_end = max(context.scene.frame_end, round(clips[0].times[-1]))
-    elif abs(render.fps / render.fps_base / clips[0].fps - 1) > 1e-3:
-        notes.append(f"The clip is for {clips[0].fps:.4g} frames a second, and the scene is not")
+        context.scene.frame_end = max(context.scene.frame_end, *(round(c.times[-1]) for c in clips))
+    for fps in sorted({clip.fps for clip in clips}):
+        if abs(render.fps / render.fps_base / fps - 1) > 2e-4:
+            notes.append(f"The clip is for {fps:.4g} frames a second, and the scene is not")
     return rig, notes
 
 

@@ -5,6 +5,7 @@ object. Each of those is marked with its take's name, so that an export can join
 """
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -17,7 +18,9 @@ from ...core.gltf.document import malformed, plain_glb, read_document
 from ...core.motion.rates import rate_of_keys
 from . import bundled, compat
 from .bindings import owners, players
-from .takes import TAKE_NAME
+from .takes import TAKE_NAME, TAKE_SPAN
+
+_LINEAR_KEY = 1 << 2  # Among an FBX key's flags.
 
 
 def import_fbx(path: Path) -> list[str]:
@@ -52,8 +55,13 @@ def _import_fbx_in_python(path: Path) -> list[str]:
             name = element.props[-2].partition(b"\0\1")[0].decode(errors="replace")
             before = set(bpy.data.actions)
             read(stack_form, layer_form, {key: stack}, SimpleNamespace(render=rate), *rest)
+            ticks, span = rest[-1], _stated_span(element)  # Ticks a second.
             for action in set(bpy.data.actions) - before:
                 action[TAKE_NAME] = name
+                if span[1] > span[0]:
+                    action[TAKE_SPAN] = [end / ticks for end in span]
+            if any(_bends_between_keys(curve, ticks / rate.fps) for curve in _curves(layers)):
+                notes.append(f'Blender\'s importer joins the keys of "{name}" with straight lines')
             if sum(bool(items) for _, items in layers.values()) > 1:
                 notes.append(f'Take "{name}" has layers, which Blender imports as separate actions')
 
@@ -65,6 +73,34 @@ def _import_fbx_in_python(path: Path) -> list[str]:
             fitting = [name for name in named if action.name.startswith(name + "|")]
             _stash(action, slot, named[max(fitting, key=len)] if fitting else None)
     return notes
+
+
+def _child(element: Any, name: bytes) -> Any:
+    return next((child for child in element.elems if child.id == name), None)
+
+
+def _stated_span(stack: Any) -> tuple[int, int]:
+    """In ticks; zero where the file does not say."""
+    listed = _child(stack, b"Properties70")
+    values = {each.props[0]: each.props[-1] for each in listed.elems} if listed else {}
+    return values.get(b"LocalStart", 0), values.get(b"LocalStop", 0)
+
+
+def _curves(layers: Any) -> Iterator[Any]:
+    """The file's elements, out of the importer's nested tables."""
+    for _, items in layers.values():
+        for curves, _ in (node for nodes in items.values() for node in nodes.values()):
+            yield from (element for (element, _), _ in curves.values())
+
+
+def _bends_between_keys(curve: Any, frame_ticks: float) -> bool:
+    """Whether it has stepped or cubic keys, and moves between two that are frames apart."""
+    parts = [_child(curve, name) for name in (b"KeyTime", b"KeyValueFloat", b"KeyAttrFlags")]
+    if None in parts:
+        return False
+    times, values, flags = (np.array(part.props[0]) for part in parts)
+    sparse = (np.diff(times) > 1.5 * frame_ticks) & (np.diff(values) != 0)
+    return bool(sparse.any() and not (flags & _LINEAR_KEY).all())
 
 
 def _owners_named(kind: str) -> dict[str, Any]:

@@ -12,9 +12,10 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.jobs import Job
 from . import compat
-from .bindings import owners, players
+from .bindings import Binding, owners, players
+from .clips import Address
 from .takes import (
-    Links,
+    Dependents,
     SceneTake,
     action_takes,
     held_bindings,
@@ -81,6 +82,7 @@ class ExportStage:
         self.with_instanced = list(dict.fromkeys([*objects, *instanced]))
         self.owners = list(dict.fromkeys(o for obj in self.with_instanced for o in owners(obj)))
         self.fps: float = self.scene.render.fps / self.scene.render.fps_base
+        self._known: dict[Binding, set[Address]] = {}
         self.takes = action_takes(self.with_instanced, self.stand_ins)
         self.takes[:0] = self._scene_take()
 
@@ -117,9 +119,10 @@ class ExportStage:
     def playing(self, take: SceneTake) -> Iterator[None]:
         """Inside `set_up`: the take's owners play its actions alone, and all else plays on."""
         with ExitStack() as undo:
-            paths = {(b.owner, c.data_path) for b in take.bindings for c in b.fcurves}
-            paths |= {(owner, path) for owner, path, _ in take.foreign}
-            undo.enter_context(keeping_pose(() if take.playing else paths, self.scene))
+            idle = () if take.playing else take.bindings
+            paths = {(b.owner, path) for b in idle for path, _ in self._keyed_on(b.owner)}
+            if idle:
+                undo.enter_context(keeping_pose(paths, self.scene))
             for binding in take.bindings:
                 if not binding.owner.animation_data:
                     binding.owner.animation_data_create()
@@ -128,8 +131,9 @@ class ExportStage:
                 undo.enter_context(setting(data, "use_tweak_mode", False))
                 undo.enter_context(setting(data, "use_nla", False))
                 undo.enter_context(assigned(data, binding.action, binding.slot))
-            for address in () if take.playing else take.foreign:
-                _put_at_rest(*address)
+            for binding in idle:
+                for path, index in self._keyed_on(binding.owner) - self._addresses(binding):
+                    _put_at_rest(binding.owner, path, index)
             yield
 
     def sample(self, take: SceneTake, frames: Floats, read: Callable[[Any], T]) -> Job[list[T]]:
@@ -150,6 +154,16 @@ class ExportStage:
     def show(self, frame: float) -> Any:
         self.scene.frame_set(int(np.floor(frame)), subframe=float(frame % 1))
         return bpy.context.evaluated_depsgraph_get()
+
+    def _addresses(self, binding: Binding) -> set[Address]:
+        if binding not in self._known:
+            self._known[binding] = {(c.data_path, c.array_index) for c in binding.fcurves}
+        return self._known[binding]
+
+    def _keyed_on(self, owner: Any) -> set[Address]:
+        """By any of its takes."""
+        bindings = (b for take in self.takes for b in take.bindings if b.owner == owner)
+        return set[Address]().union(*map(self._addresses, bindings))
 
     @cached_property
     def _keyed_paths(self) -> set[tuple[Any, str]]:
@@ -174,7 +188,7 @@ class ExportStage:
                     movers.add(owner)
         if not movers:
             return []
-        movers |= Links(self.with_instanced).followers(movers) & set(self.owners)
+        movers |= Dependents(self.with_instanced).followers(movers) & set(self.owners)
         name = self.scene.name
         while any(take.name == name for take in self.takes):
             name += "_"

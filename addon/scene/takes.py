@@ -17,7 +17,9 @@ from . import compat
 from .bindings import Binding, all_takes, owners, players, resolves
 from .keyframes import read_curve
 
-TAKE_NAME = "kinepack_take"  # A property of an imported action that is one part of a take.
+# Properties of an imported action: the take that it is a part of, and the first and last second
+# that an FBX states for that take, which need not be those of its keys.
+TAKE_NAME, TAKE_SPAN = "kinepack_take", "kinepack_take_span"
 SAME_FRAME = 0.005
 
 
@@ -29,8 +31,6 @@ class SceneTake:
     first: float  # On the scene's timeline, as all frames here are.
     last: float
     playing: bool  # Whether the scene shows it now.
-    # Channels (owner, path, index) that only the owners' other actions key.
-    foreign: tuple[tuple[Any, str, int], ...] = ()
 
     @property
     def fcurves(self) -> list[Any]:
@@ -56,36 +56,35 @@ def action_takes(objects: list[Any], stand_ins: Mapping[Any, Any]) -> list[Scene
     exported = {owner for obj in objects for owner in owners(obj)}
     held = held_bindings(stand_ins)
     bindings = [*held, *_unused_bindings(objects, held, stand_ins)]
+    bindings.sort(key=lambda binding: (not held.get(binding), binding.action.name))
+    takes, links = [], Dependents(objects)
+    for name, group in _grouped(bindings).items():
+        own = {binding.owner for binding in group}
+        ends = np.array([binding.action.frame_range for binding in group]) * time_stretch()
+        playing = all(held.get(binding) for binding in group)
+        movers = frozenset((own | links.followers(own)) & exported)
+        first, last = float(ends.min()), float(ends.max())
+        takes.append(SceneTake(name, tuple(group), movers, first, last, playing))
+
+    inside = [take for take in takes if any(b.owner in exported for b in take.bindings)]
+    # An action outside, such as an IK target's, is needed for what no take of theirs shows.
+    outside = [_beyond(take, inside) for take in takes if take.playing and take not in inside]
+    kept = inside + [take for take in outside if take.movers]
+    # An importer plays the first take that moves an object, so the longest of them leads.
+    return sorted(kept, key=lambda take: take.first - take.last if take.playing else 1)
+
+
+def _grouped(bindings: list[Binding]) -> dict[str, list[Binding]]:
+    """By the name of their take."""
     groups: dict[str, list[Binding]] = {}
-    for binding in sorted(bindings, key=lambda each: (not held.get(each), each.action.name)):
+    for binding in bindings:
         name = binding.action.get(TAKE_NAME, binding.action.name)
         if any(
             b.owner == binding.owner and b.action != binding.action for b in groups.get(name, ())
         ):
             name = binding.action.name  # Another layer of the take: an owner plays one at a time.
         groups.setdefault(name, []).append(binding)
-
-    takes, links = [], Links(objects)
-    for name, group in groups.items():
-        own = {binding.owner for binding in group}
-        ends = np.array([binding.action.frame_range for binding in group]) * time_stretch()
-        playing = all(held.get(binding) for binding in group)
-        movers = frozenset((own | links.followers(own)) & exported)
-        foreign = _addresses([b for b in bindings if b.owner in own]) - _addresses(group)
-        first, last = float(ends.min()), float(ends.max())
-        takes.append(SceneTake(name, tuple(group), movers, first, last, playing, tuple(foreign)))
-
-    inside = [take for take in takes if any(b.owner in exported for b in take.bindings)]
-    # An action outside, such as an IK target's, is needed for what no take of theirs shows.
-    outside = [_beyond(take, inside) for take in takes if take.playing and take not in inside]
-    kept = inside + [take for take in outside if take.movers]
-    return sorted(
-        kept, key=lambda take: (not take.playing, take.playing * (take.first - take.last))
-    )
-
-
-def _addresses(bindings: list[Binding]) -> set[tuple[Any, str, int]]:
-    return {(b.owner, c.data_path, c.array_index) for b in bindings for c in b.fcurves}
+    return groups
 
 
 def _beyond(take: SceneTake, others: list[SceneTake]) -> SceneTake:
@@ -96,13 +95,16 @@ def _beyond(take: SceneTake, others: list[SceneTake]) -> SceneTake:
 def _unused_bindings(
     objects: list[Any], held: Mapping[Binding, bool], stand_ins: Mapping[Any, Any]
 ) -> Iterator[Binding]:
-    """An action that nothing holds goes to an exported object if it fits no other better."""
+    """An action that nothing holds goes to the owner that its slot names, or else that fits."""
     used = {binding.action for binding in held} | set(stand_ins)
     for guess in all_takes():
         if guess.action not in used:
             paths = {c.data_path for c in guess.fcurves if resolves(guess.owner, c.data_path)}
             choices = [(obj, owner) for obj in objects for owner in owners(obj)]
             choices.sort(key=lambda choice: choice[1] != guess.owner)
+            named = bpy.data.objects.get(guess.slot[2:]) if guess.slot[:2] == "OB" else None
+            if named and all(resolves(named, path) for path in paths):
+                choices = [choice for choice in choices if choice[1] == named]
             for obj, owner in choices:
                 if all(resolves(owner, path) for path in paths):
                     yield replace(guess, object=obj, owner=owner)
@@ -115,8 +117,8 @@ def time_stretch() -> float:
     return float(render.frame_map_new / render.frame_map_old)
 
 
-class Links:
-    """What each object and set of shape keys depends on."""
+class Dependents:
+    """Which objects and sets of shape keys depend on which."""
 
     def __init__(self, exported: list[Any]) -> None:
         self._parents = {obj: obj.parent for obj in bpy.data.objects}

@@ -17,6 +17,7 @@ from ..scene.clips import metres_per_unit
 from ..scene.gltf_export import export_gltf
 from ..scene.omissions import left_behind
 from ..scene.staging import ExportStage, character_objects, scene_objects
+from .announcements import announce
 from .compression import bone_tolerance
 
 BAKING_SHARE = 0.2  # Of the progress bar.
@@ -55,6 +56,7 @@ def _export(
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, shown.name)
+        yield from announce("Blender is exporting the meshes")
         lacking = yield from part(export_gltf(path, shown, stage), 0, BAKING_SHARE)
         job = compress_gltf(path, settings, only, ExportedFile(shown, unit, tolerances))
         data, (first, *others) = yield from part(job, BAKING_SHARE, 1)

@@ -3,7 +3,9 @@
 Results are judged through Blender's own importers, which Kinepack's .glb read-back does not use.
 """
 
+import importlib
 import json
+import struct
 from dataclasses import replace
 
 import bpy
@@ -13,11 +15,11 @@ from motions import creature
 from scenes import add_mesh, add_skin, animate, rig_from
 from scipy.spatial import KDTree
 
-from kinepack.addon.scene import compat, fbx_export, files, gltf_export
+from kinepack.addon.scene import compat, fbx_export, files, gltf_export, model_import
 from kinepack.addon.scene.staging import ExportStage, scene_objects
 from kinepack.addon.tasks.game import export_character
 from kinepack.cli.main import main
-from kinepack.core import Settings
+from kinepack.core import KinepackError, Settings
 from kinepack.core.gltf.document import read_document
 from kinepack.core.gltf.tracks import read_track
 from kinepack.core.jobs import run
@@ -367,3 +369,49 @@ def test_a_character_is_exported_alone_and_nothing_changes(tmp_path, mode, hidin
     assert {node["name"] for node in content["nodes"]} == {"Hero", "Hero skin", "b0", "b1", "b2"}
     assert [each["name"] for each in content["animations"]] == ["Run", "Spare"]
     assert len(content["meshes"]) == len(content["skins"]) == 1
+
+
+def stated_span(path):
+    root, _ = importlib.import_module("io_scene_fbx.parse_fbx").parse(str(path))
+    objects = next(element for element in root.elems if element.id == b"Objects")
+    return model_import._stated_span(next(e for e in objects.elems if e.id == b"AnimationStack"))
+
+
+def test_an_fbx_keeps_its_stated_span_and_visibility_and_its_bends_are_named(tmp_path):
+    path, linear = tmp_path / "a.fbx", 1 << 2 | 1 << 8 | 1 << 13 | 1 << 14
+    animate(triangle(), "location", 0, [0, 1], [1, 21])
+    triangle("Hidden").hide_viewport, bpy.context.scene.frame_end = True, 21
+    bpy.ops.export_scene.fbx(
+        filepath=str(path),
+        bake_anim_step=10,
+        bake_anim_use_nla_strips=False,
+        bake_anim_use_all_actions=False,
+    )
+    assert files.open_file(path) == []
+    (start, stop), data = stated_span(path), path.read_bytes()
+    data = data.replace(struct.pack("<i", linear), struct.pack("<i", linear + 4))  # Cubic.
+    path.write_bytes(
+        data.replace(b"L" + struct.pack("<q", stop), b"L" + struct.pack("<q", 3 * stop))
+    )
+    assert "straight lines" in files.open_file(path)[0]
+    assert files.save(tmp_path / "b.fbx") == []
+    assert stated_span(tmp_path / "b.fbx") == pytest.approx((start, 3 * stop))
+    assert bpy.data.objects["Hidden"].hide_viewport  # In the file, which is now the open one.
+
+
+def test_a_damaged_fbx_is_still_called_damaged(tmp_path):
+    character()
+    files.save(path := tmp_path / "a.fbx")
+    for data in (path.read_bytes()[:9000], b"not an FBX\n" * 9):
+        path.write_bytes(data)
+        with pytest.raises(KinepackError, match="damaged, cut short"):
+            files.open_file(path)
+
+
+def test_an_unused_action_goes_to_the_rig_that_it_was_made_for(tmp_path):
+    if not compat.HAS_SLOTS:
+        pytest.skip("only a slot says whose an action is")
+    character("A")
+    character("B", seed=1).animation_data.action = None
+    files.save(tmp_path / "a.glb")
+    assert {node for take, node, _ in tracks(tmp_path / "a.glb") if take == "B"} >= {"B"}
