@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from ..core.formats.amc import find_asf
 from ..core.gltf.document import GLTF_SUFFIXES, referenced_files
 from ..core.jobs import Job
 from ..core.version import VERSION
+from ..core.workers.process import core_count
 from . import common, workers
 from .request import Request
 from .workers import Task
@@ -141,5 +141,4 @@ def convert_all(
 def _answers(tasks: list[Task], jobs: int | None, scheduler: str | None) -> workers.Answers:
     if scheduler:
         return workers.on_cluster(tasks, scheduler)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return workers.on_this_machine(tasks, jobs or cores or 1)
+    return workers.on_this_machine(tasks, jobs or core_count())

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from ..core.errors import KinepackError, SettingsError
 from ..core.version import VERSION
+from . import workers
 from .commands import compare, compress, decompress, info, quality, track, train
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
@@ -37,6 +38,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if arguments == [workers.SERVE]:
+        workers.serve()
+        return DONE
     try:
         options = parse(arguments)
         options.module.run(options)

@@ -1,24 +1,23 @@
 """Runs one conversion per file in worker processes, on this machine or on a Dask cluster.
 
-A worker is this module run by itself. It takes a line of JSON for each file and answers with one,
-so that a crash in it costs that file alone.
+A worker is this module run by itself or, inside Blender, another Blender. It takes a message of
+JSON for each file and answers with one, so that a crash in it costs that file alone.
 """
 
 import json
-import os
-import subprocess
 import sys
+import time
 from collections.abc import Generator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from ..core.errors import KinepackError
+from ..core.workers.process import POLL_SECONDS, Parent, Worker
 from .convert import convert
-from .launch import ONE_THREAD
 from .request import Request
 
 CONNECT_SECONDS = 15
+SERVE = "--serve"  # The argument that makes `blender -c kinepack` a worker.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class Task:
 
 
 Answers = Generator[tuple[Task, dict[str, Any]], None, None]
-_idle: list[subprocess.Popen[str]] = []
+_on_cluster: list[Worker] = []  # The idle ones that a Dask worker has started.
 
 
 def answer(request: Request) -> dict[str, Any]:
@@ -53,33 +52,41 @@ def _failure(request: Request, cause: str) -> dict[str, Any]:
     return {"error": cause if named else f"{request.input}: {cause}"}
 
 
+def _blender_program() -> str:
+    """Empty unless this runs inside Blender itself, where no plain Python has `bpy`."""
+    return getattr(getattr(sys.modules.get("bpy"), "app", None), "binary_path", "")
+
+
+def _start() -> Worker:
+    if blender := _blender_program():
+        return Worker([blender, "--background", "--command", "kinepack", SERVE])
+    return Worker([sys.executable, "-P", "-m", __name__])
+
+
+def _reply(worker: Worker, line: str) -> dict[str, Any] | None:
+    """None while the worker is still at it."""
+    for message in worker.receive():
+        return dict(json.loads(message))
+    if worker.alive:
+        return None
+    if _blender_program() and not worker.ready:  # That Blender lacks the extension.
+        return answer(_request_of(line))
+    cause = f"its worker died (status {worker.status}); it may have run out of memory"
+    return _failure(_request_of(line), cause)
+
+
 def ask_worker(line: str) -> dict[str, Any]:
     """Have an idle worker do a task, starting one if there is none."""
     try:
-        worker = _idle.pop()
+        worker = _on_cluster.pop()
     except IndexError:
-        pipe, command = subprocess.PIPE, [sys.executable, "-P", "-m", __name__]
-        environment = os.environ | ONE_THREAD
-        worker = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, text=True, env=environment
-        )
-    assert worker.stdin and worker.stdout
-    with suppress(OSError):
-        print(line, file=worker.stdin, flush=True)
-    if (reply := worker.stdout.readline()).endswith("\n"):
-        _idle.append(worker)
-        return dict(json.loads(reply))
-    _end(worker)
-    return _failure(
-        _request_of(line),
-        f"its worker died (status {worker.returncode}); it may have run out of memory",
-    )
-
-
-def _end(worker: "subprocess.Popen[str]") -> None:
-    with suppress(OSError):
-        worker.communicate()
-    worker.wait()
+        worker = _start()
+    worker.send(line.encode())
+    while (reply := _reply(worker, line)) is None:
+        time.sleep(POLL_SECONDS)
+    if worker.alive:
+        _on_cluster.append(worker)
+    return reply
 
 
 def _request_of(line: str) -> Request:
@@ -87,20 +94,26 @@ def _request_of(line: str) -> Request:
 
 
 def on_this_machine(tasks: list[Task], jobs: int) -> Answers:
-    if getattr(getattr(sys.modules.get("bpy"), "app", None), "binary_path", ""):
-        # Inside Blender itself there is no Python to start that has the extension and bpy.
+    if _blender_program() and min(jobs, len(tasks)) == 1:
         yield from ((task, answer(task.request)) for task in tasks)
         return
-    from concurrent.futures import ThreadPoolExecutor, as_completed
-
-    pool = ThreadPoolExecutor(jobs)  # Each thread only waits for its process.
+    waiting, idle, busy = tasks[::-1], list[Worker](), dict[Worker, Task]()
     try:
-        futures = {pool.submit(ask_worker, task.line): task for task in tasks}
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
+        while waiting or busy:
+            while waiting and len(busy) < jobs:
+                worker = idle.pop() if idle else _start()
+                busy[worker] = waiting.pop()
+                worker.send(busy[worker].line.encode())
+            time.sleep(POLL_SECONDS)
+            for worker, task in list(busy.items()):
+                if (reply := _reply(worker, task.line)) is not None:
+                    del busy[worker]
+                    if worker.alive:
+                        idle.append(worker)
+                    yield task, reply
     finally:
-        pool.shutdown(cancel_futures=True)
-        while _idle:
-            _end(_idle.pop())
+        for worker in (*idle, *busy):
+            worker.end()
 
 
 def on_cluster(tasks: list[Task], address: str) -> Answers:
@@ -128,12 +141,11 @@ def on_cluster(tasks: list[Task], address: str) -> Answers:
             yield futures[future], reply
 
 
-def _serve() -> None:
-    replies = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # Blender prints as it likes.
-    for line in sys.stdin:
-        print(json.dumps(answer(_request_of(line))), file=replies, flush=True)
+def serve() -> None:
+    parent = Parent()
+    for message in parent.messages():
+        parent.send(json.dumps(answer(_request_of(message.decode()))).encode())
 
 
 if __name__ == "__main__":
-    _serve()
+    serve()

@@ -4,7 +4,7 @@ The panel's menu and the command line's choices are made from the table.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
 from .report import Result, check_holds
 from .settings import CODERS, HANDLES, SAMPLINGS, SYNCS, TARGETS, Settings
+from .workers.pool import run_all
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ GAME_FILE = replace(
     uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort")),
 )
 
+SETUP_SAMPLES = 50  # Setting a channel up takes about as long as this many of its samples.
 AIMS = ("tolerance", "keep", "ratio")
 # The settings that only some methods use, as messages name them.
 _NAMES = {
@@ -206,3 +208,13 @@ def compress_job(clip: Clip, settings: Settings, character: Character | None = N
     seconds = result.report.seconds or time.perf_counter() - start
     notes = (*settings.notes, *result.report.notes)
     return replace(result, report=replace(result.report, seconds=seconds, notes=notes))
+
+
+def compress_all(tasks: Sequence[tuple[Clip, Settings, Character]]) -> Job[list[Result]]:
+    """Clips that do not depend on each other. Several of them share the processes that one has."""
+    processes = max((settings.processes for _, settings, _ in tasks), default=1)
+    sizes = [SETUP_SAMPLES * len(clip.channels) + clip.values.size for clip, _, _ in tasks]
+    if max(sizes, default=0) > 0.8 * sum(sizes):  # One long take: its windows are shared instead.
+        return (yield from run_all(compress_job, tasks, sizes, 1))
+    alone = [(clip, replace(own, processes=1), character) for clip, own, character in tasks]
+    return (yield from run_all(compress_job, alone, sizes, processes))

@@ -95,6 +95,8 @@ class Settings(_Keywords):
     target: str | None = None
     # The numbers of the only channels that may change, as when keys are selected in an editor.
     only_channels: Sequence[int] | None = None
+    # How many processes may share the work. The result does not depend on it.
+    processes: int = field(default=1, compare=False)
     # What `methods.resolve` has to say about these settings. Every report repeats it.
     notes: Sequence[str] = field(default=(), repr=False, compare=False)
 

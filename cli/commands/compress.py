@@ -1,7 +1,7 @@
 """Compress the animation in a file."""
 
 import argparse
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from ...core.errors import SettingsError
@@ -9,6 +9,7 @@ from ...core.gltf.document import GLB_SUFFIXES
 from ...core.methods import METHODS, choices_of, resolve, why_unused
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
+from ...core.workers.process import core_count
 from .. import common
 from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file
 from ..request import Request
@@ -123,16 +124,18 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
 def run(options: argparse.Namespace) -> None:
     in_folder = options.input.is_dir()
     target = f".{options.to or 'kpk'}" if in_folder else options.output.suffix.lower()
+    settings = settings_of(options, target)
     request = Request(
         input=options.input,
         output=options.output,
         reading=common.read_options(options),
-        settings=settings_of(options, target),
+        settings=settings,
     )
     if in_folder:
         return folders.run(options, request, COMPRESS_INPUTS, COMPRESS_OUTPUTS)
-    folders.refuse_arguments(options)
-    reports = compress_file(request)
+    folders.refuse_arguments(options, but=("jobs",))
+    settings = replace(settings, processes=options.jobs or core_count())
+    reports = compress_file(replace(request, settings=settings))
     for report in reports:
         if options.json:
             common.print_json(report.as_dict())

@@ -41,9 +41,9 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def refuse_arguments(options: argparse.Namespace) -> None:
+def refuse_arguments(options: argparse.Namespace, but: tuple[str, ...] = ()) -> None:
     for name in ("to", "jobs", "scheduler", "csv"):
-        if getattr(options, name):
+        if getattr(options, name) and name not in but:
             if not options.input.exists():
                 raise FileError(options.input, "there is no such folder")
             raise SettingsError(f"--{name} is for a folder, and {options.input} is a file")

@@ -76,7 +76,7 @@ def test_clashes_are_refused_before_any_work(capsys):
     write("in/A.amc", walk(5))
     assert main(["compress", "in", "-o", "out"]) == 1 and not Path("out").exists()
     assert "both A.amc and a.bvh" in capsys.readouterr().err
-    assert main(["compress", "in/a.bvh", "-o", "a.kpk", "--jobs", "2"]) == 2
+    assert main(["compress", "in/a.bvh", "-o", "a.kpk", "--csv"]) == 2
 
 
 def test_a_full_disk_is_a_clear_error_and_leaves_nothing():

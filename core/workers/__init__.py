@@ -1,0 +1,1 @@
+"""Runs the core in other processes, without threads and without pickle."""
