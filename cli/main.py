@@ -8,7 +8,7 @@ from typing import NoReturn
 from ..core.errors import KinepackError, SettingsError
 from ..core.version import VERSION
 from . import workers
-from .commands import compare, compress, decompress, info, quality, track, train
+from .commands import clean, compare, compress, decompress, info, quality, track, train
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 
@@ -23,7 +23,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="kinepack", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"kinepack {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (compress, decompress, info, compare, quality, train, track):
+    for module in (compress, decompress, info, compare, quality, clean, train, track):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
