@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..motion.kinematics import Poses
 from .body import Body
-from .sensitivity import Jacobian, rigid_channels
+from .jacobian import Jacobian, JointTree
+from .sensitivity import rigid_channels
 
 # A sensitivity is that of a node's farthest point; this is the mean square over all of them.
 LEVER_SPREAD = 0.5
@@ -31,6 +32,7 @@ class Quadratic:
         weights: Floats,
         pull: Floats,
         times: Floats | None = None,
+        tree: JointTree | None = None,
     ) -> None:
         """With the samples' `times`, a character's linear model serves as the Jacobian."""
         self.rigid = rigid = rigid_channels(body, channels)
@@ -45,7 +47,7 @@ class Quadratic:
         self.stiffness = self._own.copy()  # (channels, samples)
         self.jacobian = None
         if poses is not None and rigid.any():
-            self.jacobian = Jacobian(body, channels[rigid], poses, points, weights)
+            self.jacobian = Jacobian(body, channels[rigid], poses, points, weights, tree)
             self.stiffness[rigid] += self.jacobian.stiffness()
 
     def stiffen(self, shares: Floats) -> None:
