@@ -16,8 +16,9 @@ import numpy as np
 from ...arrays import Floats, Mask, norms
 from ...jobs import Job
 from ...measure.classic import endpoints
-from ...measure.sensitivity import channel_twists, measure_sensitivities, rigid_channels
+from ...measure.sensitivity import measure_sensitivities, rigid_channels
 from ...motion.kinematics import carried_points, forward
+from ...motion.twists import channel_twists
 from .tracks import SampledCurves
 
 APART = 4
