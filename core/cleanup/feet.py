@@ -66,11 +66,16 @@ class _Joint:
 
 
 def ground_moves(contacts: FootContacts) -> bool:
-    """As on a treadmill, or in a cycle on the spot: the slowest foot outruns the body."""
-    level = np.delete(contacts.paths, contacts.up, axis=0) / contacts.size
-    velocities = np.diff(level) / np.diff(contacts.times) * contacts.clip.fps
-    slowest = np.median(norms(velocities).min(axis=0))
-    return bool(slowest > max(MEANT_SLIDE, np.linalg.norm(velocities.mean(axis=(1, 2)))))
+    """As on a treadmill, or in a cycle on the spot: even the slowest foot outruns the hips."""
+    clip, tops = contacts.clip, np.unique(contacts.limbs)
+
+    def speeds(paths: Floats) -> Floats:
+        steps = norms(np.diff(np.delete(paths, contacts.up, axis=0))) / contacts.size
+        return steps / np.diff(contacts.times) * clip.fps
+
+    hips = speeds(site_paths(clip, tops, np.zeros((len(tops), 3)), contacts.times))
+    slowest = np.quantile(speeds(contacts.paths).min(axis=0), 0.25)
+    return bool(slowest > max(MEANT_SLIDE, np.median(hips)))
 
 
 def meant_slides(contacts: FootContacts) -> Mask:

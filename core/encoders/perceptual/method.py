@@ -22,6 +22,7 @@ from ..sized import Encoder, at_size
 
 SLICE_OVERLAP = 4
 COEFFICIENT_BYTES = 1.3  # For the first guess at a share.
+BASELINE_MINIMUM = 2
 
 
 def bone_weights(clip: Clip) -> tuple[Floats, Floats]:
@@ -55,7 +56,15 @@ def allocate(
     }[options.allocation]
     size = analysis.coefficients.shape[1]
     counts = share * attention * len(attention) * size / (attention.sum() or 1)
-    return np.clip(np.rint(counts), min(options.minimum, size), size).astype(int)
+    minimum = options.minimum
+    if minimum is None and options.allocation == "perceptual":
+        # A few lively channels would take nearly all. So C is the mean count, and all are then
+        # scaled back to the budget.
+        counts = np.maximum(counts, share * size)
+        counts *= share * size * len(counts) / (counts.sum() or 1)
+    if minimum is None:
+        minimum = BASELINE_MINIMUM
+    return np.clip(np.rint(counts), min(minimum, size), size).astype(int)
 
 
 def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
