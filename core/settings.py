@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 from os import PathLike
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from .arguments import (
     as_frame_range,
     as_frames,
@@ -48,13 +50,18 @@ class Perceptual(_Keywords):
 
     window: int = 256  # W: frames in a slice.
     bits: int = 9  # QP
-    minimum: int = 2  # C: coefficients that every channel keeps in each slice, besides its mean.
+    # C: coefficients that every channel keeps in each slice, besides its mean. None: by the budget.
+    minimum: int | None = None
     attention: float = 1.0  # The global factor on the number of coefficients.
     allocation: str = "perceptual"
+    camera: bool = False  # Whether the scene's camera gives `view_heights`.
+    # Metres: how tall the picture is at the character's distance, at even times through the clip.
+    view_heights: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         for name, least, most in (("window", 8, 4096), ("bits", 2, 16), ("minimum", 0, 4096)):
-            if getattr(self, name) not in range(least, most + 1):
+            by_budget = name == "minimum" and self.minimum is None
+            if not by_budget and getattr(self, name) not in range(least, most + 1):
                 raise SettingsError(
                     f"{name} must be from {least} to {most}, not {getattr(self, name)}"
                 )
@@ -63,6 +70,12 @@ class Perceptual(_Keywords):
             raise SettingsError(f"attention must be from 0 to 1, not {self.attention:g}")
         if self.allocation not in ALLOCATIONS:
             raise SettingsError(f"allocation must be one of {', '.join(ALLOCATIONS)}")
+        heights = np.ravel(self.view_heights).tolist()
+        object.__setattr__(
+            self, "view_heights", tuple(as_number(h, "a view height") for h in heights)
+        )
+        if not all(0 < height < math.inf for height in self.view_heights):
+            raise SettingsError("view heights must be above zero")
 
 
 @dataclass(frozen=True, kw_only=True)

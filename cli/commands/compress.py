@@ -69,9 +69,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--window", type=int, metavar="W", help="frames in a slice (default: 256)")
     add("--bits", type=int, metavar="QP", help="bits of a coefficient (default: 9)")
     add(
-        "--minimum", type=int, metavar="C", help="coefficients that each channel keeps (default: 2)"
+        "--minimum",
+        type=int,
+        metavar="C",
+        help="coefficients that each channel keeps (default: by the ratio)",
     )
     add("--attention", type=float, metavar="0..1", help="keep this share of what the ratio allows")
+    add("--camera", action="store_true", default=None, help="keep less where the camera is far")
     add("--allocation", choices=ALLOCATIONS, help="the paper's, or one of its two baselines")
 
 
@@ -88,7 +92,7 @@ def _bone(text: str) -> tuple[str, str]:
 
 def settings_of(options: argparse.Namespace, target: str) -> Settings:
     perceptual = {
-        f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name)) is not None
+        f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name, None)) is not None
     }
     from_kpk = options.input.suffix.lower() == ".kpk"
     about_keys = options.keep or options.sync or options.handles
