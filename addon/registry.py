@@ -6,6 +6,7 @@ from typing import Any
 
 import bpy
 
+from .tasks import watching
 from .ui import (
     file_operators,
     key_poses,
@@ -15,7 +16,10 @@ from .ui import (
     playback,
     properties,
     quality,
+    result_layout,
+    result_operators,
     running,
+    selected_keys,
     tracking,
 )
 
@@ -29,8 +33,13 @@ def _run_command(arguments: list[str]) -> int:
 
 
 def register() -> None:
-    classes: list[Any] = [properties.KinepackSettings, properties.KinepackRecord]
-    for module in (operators, file_operators, key_poses, quality, tracking, playback):
+    classes: list[Any] = [
+        properties.KinepackSettings,
+        properties.KinepackRecord,
+        properties.KinepackSession,
+    ]
+    modules = [operators, result_operators, result_layout, file_operators, selected_keys]
+    for module in (*modules, key_poses, quality, tracking, playback):
         classes += [cls for name, cls in vars(module).items() if name.startswith("KINEPACK_")]
     for cls in (*classes, *panels.make_panels()):
         bpy.utils.register_class(cls)
@@ -42,7 +51,9 @@ def register() -> None:
     hooks: list[tuple[Any, Any]] = [
         (handlers, running.cancel_current) for handlers in running.HANDLERS
     ]
+    hooks += [(handlers, watching.forget_all) for handlers in watching.HANDLERS]
     hooks += [
+        (bpy.app.handlers.depsgraph_update_post, watching.note_changes),
         (bpy.app.handlers.load_pre, overlay.hide),
         (bpy.app.handlers.frame_change_pre, playback.follow_frame),
     ]
@@ -55,6 +66,9 @@ def register() -> None:
     for menu, draw in (
         (bpy.types.TOPBAR_MT_file_import, file_operators.draw_import_menu),
         (bpy.types.TOPBAR_MT_file_export, file_operators.draw_export_menu),
+        (bpy.types.GRAPH_MT_key_density, selected_keys.draw_menu),
+        (bpy.types.GRAPH_MT_key, selected_keys.draw_menu),
+        (bpy.types.DOPESHEET_MT_key, selected_keys.draw_menu),
     ):
         menu.append(draw)
         _undo.callback(menu.remove, draw)

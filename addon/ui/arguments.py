@@ -32,7 +32,11 @@ _ARGUMENTS_OF = {
 
 
 def to_settings(
-    chosen: Any, take: Binding, scene: Any, given: Collection[str] = (), game_file: bool = False
+    chosen: Any,
+    take: Binding | None,
+    scene: Any,
+    given: Collection[str] = (),
+    game_file: bool = False,
 ) -> Settings:
     """`chosen` has the compression properties. `given` names those that a script set."""
     unit = metres_per_unit(scene)
@@ -52,7 +56,7 @@ def to_settings(
             reasons.append(why)
     if not chosen.use_frame_range and ("frame_start" in given or "frame_end" in given):
         reasons.append("frame_start and frame_end need use_frame_range")
-    if "only_selected" in given and chosen.only_selected and not take.is_rig:
+    if "only_selected" in given and chosen.only_selected and take and not take.is_rig:
         reasons.append(f'only_selected is for bones, and "{take.action.name}" moves none')
     notes = [unused_note(why) for why in reasons]
     return resolve(replace(settings, notes=notes, **usable), game_file)
@@ -89,7 +93,7 @@ def _unused_aims(
     ]
 
 
-def _options(chosen: Any, take: Binding, scene: Any) -> dict[str, Any]:
+def _options(chosen: Any, take: Binding | None, scene: Any) -> dict[str, Any]:
     """The settings that only some methods use, wherever they ask for something."""
     options = {name: getattr(chosen, name).lower().replace("_", "-") for name in _CHOICES}
     for name in ("sampling", "interpolation"):
@@ -106,14 +110,15 @@ def _options(chosen: Any, take: Binding, scene: Any) -> dict[str, Any]:
         options["frame_range"] = (chosen.frame_start, chosen.frame_end)
     frames = list(as_frames(chosen.keep_frames, "Keep Frames"))
     if chosen.keep_markers:
-        frames += [marker.frame for marker in (*scene.timeline_markers, *take.action.pose_markers)]
+        markers = (*scene.timeline_markers, *(take.action.pose_markers if take else ()))
+        frames += [marker.frame for marker in markers]
     if frames:
         options["keep_frames"] = frames
     return options
 
 
-def _selected_bones(chosen: Any, take: Binding) -> list[str] | None:
-    if not (chosen.only_selected and take.is_rig):
+def _selected_bones(chosen: Any, take: Binding | None) -> list[str] | None:
+    if not (chosen.only_selected and take and take.is_rig):
         return None
     names = [bone.name for bone in take.object.pose.bones if compat.is_selected(bone)]
     if not names:

@@ -1,6 +1,7 @@
 """File > Import and Export, and drag and drop."""
 
 import base64
+import json
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,14 +20,17 @@ from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.report import Report
+from ..scene.bindings import active_take
 from ..scene.importing import import_clips
 from ..tasks import records
 from ..tasks.compression import Outcome, compress_takes
 from ..tasks.game import export_character
-from .operators import Compressing, current_result
-from .panels import draw_aim, draw_method_options
+from ..tasks.passes import Request, with_sources
+from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of
-from .running import JobOperator
+from .running import JobOperator, Run
+from .settings_layout import draw_aim, draw_game_curves, draw_method_options, draw_target
+from .widgets import length_text, size_text
 
 _ONTO = {
     "onto_selected": BoolProperty(
@@ -51,6 +55,7 @@ class _Import(ImportHelper):
         return ImportHelper.invoke(self, context, event)
 
     def execute(self, context: Any) -> Any:
+        context.window_manager.kinepack.preview = False
         obj = context.object
         selected = (
             obj and obj.type == "ARMATURE" and obj.select_get() and self.properties.onto_selected
@@ -83,7 +88,8 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
         **path_properties(".kpk"),
         **_ONTO,
         "codebook": StringProperty(
-            name="Codebook", description="For a file that needs one. Empty takes the panel's"
+            name="Shared Poses",
+            description="The .kpb file (codebook), if one is needed. Empty takes the panel's",
         ),
     }
 
@@ -129,6 +135,11 @@ class _Export(ExportHelper):
         self.report({"INFO"}, f"Saved {len(data):,} bytes to {path.name}")
 
 
+def _compress_sources(requests: list[Request], scene: Any) -> Job[list[Outcome]]:
+    requests = yield from with_sources(requests)
+    return (yield from compress_takes([(each.take, each.settings) for each in requests], scene))
+
+
 class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.export_kpk"
     bl_label = "Export Kinepack"
@@ -147,16 +158,25 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        draw_aim(layout, self.properties)
+        draw_aim(layout, context, self.properties)
+        layout.prop(self.properties, "method")
         draw_method_options(layout, self.properties)
         layout.prop(self.properties, "scope")
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        jobs, needs = self.gather(context)
-        return compress_takes(jobs, context.scene), needs
+        requests = self.gather(context)
+        return _compress_sources(requests, context.scene), needed_by(requests)
 
     def finish(self, context: Any, outcomes: list[Outcome]) -> None:
         self.save(file_of([outcome.result for outcome in outcomes]))
+
+
+def game_character(context: Any) -> Any:
+    """What Export for Games writes. A rig needs no action of its own: it may follow a target."""
+    obj, take = context.object, active_take(context.object)
+    if take:
+        return take.object
+    return obj if obj is None or obj.type == "ARMATURE" else obj.find_armature()
 
 
 class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operator):
@@ -178,37 +198,59 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
         )
         return ExportHelper.invoke(self, context, event)
 
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        reason = "A compression is running" if Run.current else what_is_missing(context)
+        if not Run.current and game_character(context) and context.object.mode != "EDIT":
+            reason = ""
+        cls.poll_message_set(reason)
+        return not reason
+
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        draw_aim(layout, self.properties, with_method=False)
-        row = layout.row(align=True)
-        for choice in ("AUTO", "LINEAR", "SPLINE"):
-            row.prop_enum(self.properties, "interpolation", choice)
-        for name in ("target", "effort", "contacts", "whole_scene"):
+        draw_aim(layout, context, self.properties)
+        draw_target(layout, context, self.properties)
+        draw_game_curves(layout, self.properties)
+        for name in ("effort", "contacts", "whole_scene"):
             layout.prop(self.properties, name)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        (take, settings), *_ = self.gather(context, game_file=True)[0]
+        (settings,) = self.settings_for([active_take(context.object)], context, game_file=True)
+        self._warned = settings.notes
         if "scope" in self.given():
             self.report({"WARNING"}, unused_note("a .glb takes every action, and no scope"))
         path = Path(bpy.path.abspath(self.properties.filepath))
         check_writable(path)
-        return export_character(
-            path, settings, None if self.properties.whole_scene else take.object
-        ), []
+        character = None if self.properties.whole_scene else game_character(context)
+        return export_character(path, settings, character), [character] if character else []
 
     def finish(self, context: Any, result: tuple[bytes, list[Report]]) -> None:
-        self.save(result[0])
-        before, after = (
-            sum(vars(r)[key] for r in result[1]) for key in ("bytes_before", "motion_bytes")
+        data, reports = result
+        path = Path(bpy.path.abspath(self.properties.filepath))
+        write_bytes(path, data)
+        figures: dict[str, Any] = {
+            "file": path.name,
+            "clips": len(reports),
+            "before": reports[0].as_dict().get("file_bytes_before", 0),
+            "after": len(data),
+            "max_error_mm": max(report.max_error_mm for report in reports),
+            "notes": list(dict.fromkeys(note for report in reports for note in report.notes)),
+        }
+        context.window_manager.kinepack.exported = json.dumps(figures)
+        self.report(
+            {"INFO"},
+            f"{path.name} takes {size_text(len(data))}, from {size_text(figures['before'])} "
+            f"uncompressed, and is at most {length_text(figures['max_error_mm'])} off",
         )
-        self.report({"INFO"}, f"Animation took {before:,} bytes, and now takes {after:,}")
+        for note in figures["notes"]:
+            if note not in self._warned:
+                self.report({"WARNING"}, note)
 
 
 class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
     bl_idname = "kinepack.save_kpk"
     bl_label = "Save .kpk"
-    bl_description = "Save the bytes that this action was decoded from"
+    bl_description = "Save the small file that this action plays from"
     __annotations__ = path_properties(".kpk")
 
     @classmethod
@@ -219,6 +261,8 @@ class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
     def execute(self, context: Any) -> Any:
         found = current_result(context)
         assert found is not None
+        if records.is_edited(found[1]):
+            self.report({"WARNING"}, "The file lacks your edits. Compress again to include them")
         try:
             self.save(base64.b64decode(found[1][records.PACKED]))
         except KinepackError as error:

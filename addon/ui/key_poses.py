@@ -3,21 +3,20 @@
 from typing import Any
 
 import bpy
-import numpy as np
 from bpy.props import EnumProperty, IntProperty
 
 from ...core.jobs import Job
-from ...core.keys.classic.poses import find_key_poses
-from ...core.motion.curve import CONSTANT
-from ..scene import compat
-from ..scene.bindings import Binding, active_take, swap_action
-from ..scene.clips import Source, read_source
-from ..scene.keyframes import write_samples
-from ..tasks import records
+from ..scene.bindings import active_take
+from ..tasks.blocking import KeyPoses, find_poses, mark_poses
+from ..tasks.results import put_in_place
 from .operators import OnBinding
 from .running import JobOperator
+from .widgets import length_text
 
-MARKER = "Key Pose "
+_RESULT_ITEMS = [
+    ("MARKERS", "Pose Markers", "Put a marker on each frame that carries much of the motion", 0),
+    ("ACTION", "Blocking Action", "Make an action with stepped keys on the key poses alone", 1),
+]
 
 
 class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
@@ -27,55 +26,31 @@ class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
     bl_options = {"UNDO"}
     __annotations__ = {
         "count": IntProperty(name="Poses", default=12, min=2),
-        "result": EnumProperty(
-            name="Result",
-            items=[
-                ("MARKERS", "Pose Markers", "Mark them on the action", 0),
-                ("ACTION", "Blocking Action", "Make an action with stepped keys on them alone", 1),
-            ],
-        ),
+        "result": EnumProperty(name="Result", items=_RESULT_ITEMS),
     }
 
-    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        playing = active_take(context.object)
-        assert playing is not None
-        take = records.from_original(playing)
-        job = _find(playing, take, context.scene, self.properties.count)
-        return job, [take.object, take.action, playing.action]
+    @classmethod
+    def description(cls, context: Any, properties: Any) -> str:
+        return next(text for name, _, text, _ in _RESULT_ITEMS if name == properties.result)
 
-    def finish(self, context: Any, found: tuple[Binding, Source, list[int]]) -> None:
-        playing, source, frames = found
-        action = playing.action
-        if self.properties.result == "ACTION":
-            action = _blocked(source, np.array(frames, float))
-            swap_action(playing.action, action)
-        for marker in [m for m in action.pose_markers if m.name.startswith(MARKER)]:
-            action.pose_markers.remove(marker)
-        for number, frame in enumerate(frames, 1):
-            action.pose_markers.new(f"{MARKER}{number}").frame = frame
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        take, given = active_take(context.object), self.properties
+        assert take is not None
+        self._playing = take.action
+        job = find_poses(take, context.scene, given.count, block=given.result == "ACTION")
+        return job, [take.object, take.action]
+
+    def finish(self, context: Any, poses: KeyPoses) -> None:
+        text = f"{len(poses.frames)} key poses"
+        if poses.draft:
+            put_in_place([poses.draft], self._playing)
+            marked = [poses.draft.action]
+            text += f", at most {length_text(poses.draft.report['max_error_mm'])} off between them"
+        else:  # On the source too, from which the next result is made.
+            marked = [action for action in {self._playing, poses.source} if not action.library]
+        for action in marked:
+            mark_poses(action, poses.frames)
         for area in context.screen.areas if context.screen else ():
             if area.type == "DOPESHEET_EDITOR":
                 area.spaces.active.show_pose_markers = True
-        self.report({"INFO"}, f"{len(frames)} key poses. The Action Editor shows their markers")
-
-
-def _find(
-    playing: Binding, take: Binding, scene: Any, count: int
-) -> Job[tuple[Binding, Source, list[int]]]:
-    source = yield from read_source(take, scene)
-    return playing, source, (yield from find_key_poses(source.clip, count))
-
-
-def _blocked(source: Source, frames: np.ndarray) -> Any:
-    original, action = source.take.action, source.take.action.copy()
-    fcurves = compat.fcurves(action, source.take.slot)
-    for channel, curve in enumerate(source.clip.as_curves()):
-        if channel not in source.clip.kept:
-            path, index = source.addresses[channel]
-            write_samples(fcurves.find(path, index=index), frames, curve.keyed_at(frames), CONSTANT)
-    action.name, action.use_fake_user = f"{original.name} Blocking", True
-    if not original.library:
-        original.use_fake_user = True
-    action.kinepack.original = original
-    action.kinepack.serial = records.result_of(original).kinepack.serial + 1
-    return action
+        self.report({"INFO"}, f"{text}. The Action Editor shows their markers")

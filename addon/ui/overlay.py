@@ -10,6 +10,7 @@ from bpy.app.handlers import persistent
 from gpu_extras.batch import batch_for_shader
 
 from ...core.arrays import Floats
+from ..tasks import records
 from ..tasks.comparison import Comparison
 
 GHOST = (0.85, 0.9, 1.0, 0.45)
@@ -23,7 +24,12 @@ _handles: list[tuple[Any, Any]] = []
 
 
 def shown() -> Comparison | None:
-    return _comparison[0] if _comparison else None
+    """None too once its result is gone or edited, since it would no longer be true."""
+    for comparison in _comparison:
+        result = bpy.data.actions.get(comparison.result_name)
+        if result and records.checksums(result, quick=True) == comparison.result_checksums:
+            return comparison
+    return None
 
 
 def show(comparison: Comparison) -> None:
@@ -60,7 +66,7 @@ def _current() -> tuple[Comparison, int, Any] | None:
     """The comparison, the index of the current frame in it, and the rig's animation data."""
     comparison, context = shown(), _context()
     obj = context.scene.objects.get(comparison.object_name) if comparison else None
-    if not (comparison and obj and comparison.action_names[1] in bpy.data.actions):
+    if not (comparison and obj):
         return None
     frame, data = context.scene.frame_current, obj.animation_data
     frame = data.nla_tweak_strip_time_to_scene(frame, invert=True) if data else frame

@@ -1,27 +1,33 @@
 """The Kinepack tab, the same in the 3D Viewport, the Graph Editor and the Dope Sheet."""
 
-import textwrap
 from typing import Any
 
 import bpy
 from bl_ui.utils import PresetPanel
 
 from ..tasks import records
-from . import overlay
 from .arguments import is_used
+from .file_operators import game_character
 from .operators import current_result, what_is_missing
-from .properties import aim_of, method_of
+from .properties import method_of
 from .quality import findings
+from .result_layout import draw_all_results, draw_exported, draw_result, why_stale
 from .running import Run
+from .settings_layout import (
+    draw_aim,
+    draw_game_curves,
+    draw_method_options,
+    draw_sync,
+    draw_target,
+)
+from .widgets import figure, jump_button, length_text, paragraph
 
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
-_NUMBER_OF = {
-    "PERCENT": "tolerance_percent",
-    "LENGTH": "tolerance",
-    "KEEP": "keep",
-    "RATIO": "ratio",
+_BUTTON_TEXT = {
+    "ACTION": "Compress Action",
+    "OBJECT": "Compress All of This Rig",
+    "FILE": "Compress All in the File",
 }
-MOST_NOTES = 8
 
 
 class KINEPACK_PT_presets(PresetPanel, bpy.types.Panel):
@@ -31,47 +37,16 @@ class KINEPACK_PT_presets(PresetPanel, bpy.types.Panel):
     preset_add_operator = "kinepack.add_preset"
 
 
-def _length(millimetres: float) -> str:
-    return f"{millimetres:.3g} mm" if millimetres < 999 else f"{millimetres / 1000:.3g} m"
-
-
-def _character(layout: Any, name: str, value: str) -> None:
-    row = layout.split(factor=0.42)
-    row.label(text=name)
-    row.label(text=value, translate=False)
-
-
-def _paragraph(layout: Any, context: Any, text: str, icon: str = "INFO") -> None:
-    letters = int(context.region.width / (6.2 * context.preferences.system.ui_scale or 7)) - 13
-    column = layout.column(align=True)
-    column.scale_y = 0.8
-    for number, line in enumerate(textwrap.wrap(text, max(letters, 12))):
-        column.label(text=line, icon="BLANK1" if number else icon, translate=False)
-
-
-def _jump(layout: Any, text: str, bone: str, frame: float) -> None:
-    button = layout.operator("kinepack.jump_to_error", text=text, icon="BONE_DATA", translate=False)
-    button.bone, button.frame = bone, frame
-
-
-def draw_aim(layout: Any, settings: Any, with_method: bool = True) -> None:
-    """The method, and the one number."""
-    if with_method:
-        layout.prop(settings, "method")
-    if aim := aim_of(settings):
-        row = layout.row(align=True)
-        row.prop(settings, _NUMBER_OF[aim], slider=False)
-        if len(method_of(settings).aims) > 1:
-            row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
-
-
-def draw_method_options(layout: Any, settings: Any) -> None:
-    """Only what the chosen method and aim make use of."""
-    for name in method_of(settings).options:
-        layout.prop(settings, name)
-    for name in ("effort", "contacts", "foot_cleanup"):
-        if is_used(settings, name):
-            layout.prop(settings, name)
+def limits_in_words(settings: Any) -> str:
+    """The options that narrow what a click does, since their sub-panel may be closed."""
+    limits = []
+    if settings.method not in ("KEYS", "WAVELET"):
+        limits.append(f"Method: {method_of(settings).label}")
+    if settings.only_selected:
+        limits.append("Selected bones only")
+    if settings.use_frame_range and is_used(settings, "frame_range"):
+        limits.append(f"Frames {settings.frame_start} to {settings.frame_end} only")
+    return ". ".join(limits)
 
 
 class _Main:
@@ -86,44 +61,45 @@ class _Main:
         if Run.current:
             row = layout.row(align=True)
             row.scale_y = 1.5
-            row.progress(factor=Run.current.done, text=f"{Run.current.done:.0%}  (Esc cancels)")
+            row.progress(factor=Run.current.done, text=Run.current.status)
             row.operator("kinepack.cancel", text="", icon="X")
-        elif missing := what_is_missing(context):
-            _paragraph(layout, context, missing)
+            return
+        missing = what_is_missing(context)
+        if missing and not game_character(context):
+            paragraph(layout, context, missing)
+            return
+        row = layout.split(factor=0.25)
+        row.label(text="Make")
+        row.prop(settings, "goal", text="")
+        if settings.goal == "GAME":
+            self._draw_for_games(context)
+        elif missing:
+            paragraph(layout, context, missing)
         else:
-            draw_aim(layout, settings)
-            row = layout.row()
-            row.scale_y = 1.5
-            row.operator("kinepack.compress_action")
-            if found := current_result(context):
-                self._draw_result(found[0].action, found[1])
-            layout.operator("kinepack.export_glb", icon="EXPORT")
+            self._draw_for_actions(context)
 
-    def _draw_result(self, playing: Any, result: Any) -> None:
-        layout, report = self.layout, records.report_of(result)
-        if "max_error_mm" in report:
-            column = layout.box().column(align=True)
-            if "file_bytes" in report:
-                _character(column, "Size", f"{report['file_bytes']:,} bytes")
-                _character(column, "Ratio", f"{report['ratio']:.1f} : 1")
-            else:
-                _character(column, "Keys before", f"{report['keys_before']:,}")
-                share = report["keys_after"] / max(report["keys_before"], 1)
-                _character(column, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
-            _character(column, "Largest error", _length(report["max_error_mm"]))
-            _character(column, "Mean error", _length(report["mean_error_mm"]))
-            if slide := report.get("foot_slide_mm_s"):
-                _character(column, "Foot slide", f"{_length(slide['result'])}/s")
-                _character(column, "No clean-up", f"{_length(slide['without_cleanup'])}/s")
-            column.separator()
-            bone, frame = report["worst_bone"], report["worst_frame"]
-            _jump(column, f"{bone}, frame {frame:g}", bone, frame)
+    def _draw_for_actions(self, context: Any) -> None:
+        layout, settings = self.layout, context.scene.kinepack
+        if settings.method == "KEYS":
+            draw_sync(layout, settings)
+        draw_aim(layout, context, settings)
+        if limits := limits_in_words(settings):
+            paragraph(layout, context, limits, "FILTER")
         row = layout.row(align=True)
-        row.operator("kinepack.toggle_original", text="Original", depress=playing != result)
-        row.operator("kinepack.toggle_original", text="Compressed", depress=playing == result)
-        if "file_bytes" in report:
-            layout.operator("kinepack.save_kpk", icon="FILE_TICK")
-        layout.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
+        row.scale_y = 1.5
+        row.operator("kinepack.compress_action", text=_BUTTON_TEXT[settings.scope])
+        row.prop_menu_enum(settings, "scope", text="", icon="DOWNARROW_HLT")
+        if found := current_result(context):
+            draw_result(layout, context, found[0].action, found[1])
+
+    def _draw_for_games(self, context: Any) -> None:
+        layout, settings = self.layout, context.scene.kinepack
+        draw_target(layout, context, settings)
+        draw_aim(layout, context, settings)
+        row = layout.row()
+        row.scale_y = 1.5
+        row.operator("kinepack.export_glb", icon="EXPORT")
+        draw_exported(layout, context)
 
 
 class _BindingPanel:
@@ -141,20 +117,25 @@ class _Options(_BindingPanel):
 
     def draw(self, context: Any) -> None:
         layout, settings = self.layout, context.scene.kinepack
+        for_games = settings.goal == "GAME"
+        if for_games:
+            draw_game_curves(layout, settings)
         layout.use_property_split, layout.use_property_decorate = True, False
-        draw_method_options(layout, settings)
-        layout.prop(settings, "scope")
-        layout.prop(settings, "shell", text="Shell" if settings.shell else "Shell (Auto)")
+        if not for_games:
+            layout.prop(settings, "method")
+        but = ("sync", "handles") if for_games else ("sync",)
+        draw_method_options(layout, settings, but)
+        layout.prop(settings, "shell", text="Limb Radius" if settings.shell else "Radius (Auto)")
         layout.prop(settings, "only_selected", text="Selected Bones")
-        column = layout.column(align=True)
-        column.enabled = is_used(settings, "keep_frames")
-        if settings.method == "KEYS":
+        if not for_games and is_used(settings, "frame_range"):
+            column = layout.column(align=True)
             column.prop(settings, "use_frame_range")
-        if settings.method == "KEYS" and settings.use_frame_range:
-            column.prop(settings, "frame_start")
-            column.prop(settings, "frame_end")
-        column.prop(settings, "keep_markers")
-        column.prop(settings, "keep_frames")
+            if settings.use_frame_range:
+                column.prop(settings, "frame_start")
+                column.prop(settings, "frame_end")
+        if not for_games and is_used(settings, "keep_frames"):
+            layout.prop(settings, "keep_markers")
+            layout.prop(settings, "keep_frames")
         if bone := getattr(context, "active_pose_bone", None):
             layout.label(text=bone.name, icon="BONE_DATA", translate=False)
             layout.prop(bone, "kinepack_own_tolerance", text="Tolerance")
@@ -170,36 +151,39 @@ class _Quality(_BindingPanel):
             return
         column = layout.box().column(align=True)
         if found["noise_mm"] is not None:
-            _character(column, "Noise", _length(found["noise_mm"]))
+            figure(column, "Noise", length_text(found["noise_mm"]))
         if found["foot_slide_mm_s"] is not None:
-            _character(column, "Foot slide", f"{_length(found['foot_slide_mm_s'])}/s")
-        _character(column, "Steps", f"{found['steps']:,}")
+            figure(column, "Foot slide", f"{length_text(found['foot_slide_mm_s'])}/s")
+        figure(column, "Steps", f"{found['steps']:,}")
         if found["entropy"] is not None:
-            _character(column, "Explained", f"{found['explained_variance']:.1%}")
-            _character(column, "Entropy", f"{found['entropy']:.2f} bits")
-        _character(column, "Glitches", f"{found['glitch_count']:,}")
+            figure(column, "Explained", f"{found['explained_variance']:.1%}")
+            figure(column, "Entropy", f"{found['entropy']:.2f} bits")
+        figure(column, "Glitches", f"{found['glitch_count']:,}")
         if suggested := found["suggested_tolerance_mm"]:
             layout.operator(
-                "kinepack.use_suggested_tolerance", text=f"Use Tolerance of {_length(suggested)}"
+                "kinepack.use_suggested_tolerance",
+                text=f"Use Tolerance of {length_text(suggested)}",
             )
         column = layout.column(align=True)
         for glitch in found["glitches"]:
             text = f"{glitch['kind'].capitalize()}, frame {glitch['frame']}: {glitch['bone']}"
-            _jump(column, text, glitch["bone"], glitch["frame"])
+            jump_button(column, text, glitch["bone"], glitch["frame"])
         for note in found["notes"]:
-            _paragraph(layout, context, note)
+            paragraph(layout, context, note)
 
 
 class _Poses(_BindingPanel):
     bl_label = "Key Poses"
 
     def draw(self, context: Any) -> None:
-        settings = context.scene.kinepack
-        self.layout.prop(settings, "pose_count")
-        row = self.layout.row(align=True)
+        layout, settings = self.layout, context.scene.kinepack
+        layout.prop(settings, "pose_count")
+        row = layout.row(align=True)
         for result, text in (("MARKERS", "Add Markers"), ("ACTION", "Block Action")):
             button = row.operator("kinepack.key_poses", text=text)
             button.count, button.result = settings.pose_count, result
+        if is_used(settings, "keep_frames"):
+            layout.prop(settings, "keep_markers", text="Keep Keys on the Markers")
 
 
 class _Volumetric:
@@ -223,24 +207,34 @@ class _Volumetric:
 
 
 class _Details:
-    bl_label = "Worst Bones and Notes"
+    bl_label = "Worst Bones"
     layout: Any
 
     @classmethod
     def poll(cls, context: Any) -> bool:
-        return current_result(context) is not None
+        found = current_result(context)
+        return found is not None and not why_stale(found[1])
 
     def draw(self, context: Any) -> None:
         found = current_result(context)
         report = records.report_of(found[1]) if found else {}
         column = self.layout.column(align=True)
         for bone, error, frame in report.get("worst_bones", ()):
-            _jump(column, f"{bone}: {_length(error)}, frame {frame}", bone, frame)
-        notes = report.get("notes", [])
-        for note in notes[:MOST_NOTES]:
-            _paragraph(self.layout, context, note)
-        if len(notes) > MOST_NOTES:
-            self.layout.label(text=f"and {len(notes) - MOST_NOTES} more", icon="BLANK1")
+            jump_button(column, f"{bone}: {length_text(error)}, frame {frame}", bone, frame)
+
+
+class _Results:
+    bl_label = "All Compressed Actions"
+    layout: Any
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        """Wherever there is a result that the main panel does not show."""
+        found = current_result(context)
+        return not Run.current and len(records.latest_results()) > (1 if found else 0)
+
+    def draw(self, context: Any) -> None:
+        draw_all_results(self.layout, context)
 
 
 def make_panels() -> list[type]:
@@ -249,8 +243,8 @@ def make_panels() -> list[type]:
         place = {"bl_space_type": space, "bl_region_type": "UI", "bl_category": "Kinepack"}
         main = f"KINEPACK_PT_{editor}"
         panels.append(type(main, (_Main, bpy.types.Panel), place))
-        closed = place | {"bl_parent_id": main, "bl_options": {"DEFAULT_CLOSED"}}
-        for content in (_Options, _Details, _Quality, _Poses, _Volumetric):
-            name = main + content.__name__.lower()
-            panels.append(type(name, (content, bpy.types.Panel), closed))
+        for content in (_Results, _Options, _Details, _Quality, _Poses, _Volumetric):
+            options = set() if content is _Results else {"DEFAULT_CLOSED"}
+            inside = place | {"bl_parent_id": main, "bl_options": options}
+            panels.append(type(main + content.__name__.lower(), (content, bpy.types.Panel), inside))
     return panels

@@ -15,42 +15,48 @@ from bpy.props import (
     StringProperty,
 )
 
-from ...core.methods import METHODS
+from ...core.methods import METHODS, Method
+from ..tasks import listing
 from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
 
+_GOAL_ITEMS = [
+    ("KEYS", "Keys to Edit", "An action with few keys, to edit or to lighten the .blend", 0),
+    ("FILE", "Small File", "A tiny .kpk file, for a library of motion or a download", 1),
+    ("GAME", "Game File", "A .glb with little animation data, for a game engine or the web", 2),
+]
 _AIM_ITEMS = [
     ("PERCENT", "Share of Size", "Stay within a share of the character's size", 0),
     ("LENGTH", "Distance", "Stay within a distance", 1),
     ("KEEP", "Share of Keys", "Keep a share of the keys, with as little error as possible", 2),
-    ("RATIO", "Ratio", "Reach a compression ratio, with as little error as possible", 3),
+    ("RATIO", "Times Smaller", "Shrink by a factor, with as little error as possible", 3),
 ]
 _EFFORT_ITEMS = [
     ("FAST", "Fast", "Quickest, and keeps to the tolerance all the same", 0),
     ("NORMAL", "Normal", "Near the smallest result, in moderate time", 1),
     ("BEST", "Best", "Search longer for the smallest result", 2),
 ]
-_SCOPE_ITEMS = [
+SCOPE_ITEMS = [
     ("ACTION", "Active Action", "Only the action that is playing", 0),
     ("OBJECT", "All of This Rig", "Every action of the active object", 1),
     ("FILE", "All in the File", "Every action in the file", 2),
 ]
 _CODER_ITEMS = [
-    ("ENHANCED", "Enhanced", "The change from the pose before. Makes the smaller file", 0),
-    ("BASE", "Base", "A whole pose", 1),
+    ("ENHANCED", "Changes", "The change from the pose before. Makes the smaller file", 0),
+    ("BASE", "Whole Poses", "Each pose by itself", 1),
 ]
 _SAMPLING_ITEMS = [
     ("AUTO", "Auto", "Choose from the motion", 0),
-    ("FIXED", "Fixed", "Evenly spaced", 1),
-    ("ADAPTIVE", "Adaptive", "Wherever the error is largest", 2),
-    ("HYBRID", "Hybrid", "Every two seconds, and wherever the error is largest", 3),
-    ("DYADIC", "Dyadic", "Halve each gap whose error is too large", 4),
+    ("FIXED", "Evenly", "At even steps", 1),
+    ("ADAPTIVE", "Where Needed", "Wherever the error is largest", 2),
+    ("HYBRID", "Both", "Every two seconds, and wherever the error is largest", 3),
+    ("DYADIC", "By Halving", "Halve each gap whose error is too large", 4),
 ]
 _INTERPOLATION_ITEMS = [
     ("AUTO", "Auto", "Whichever suits the method and the motion", 0),
     ("LINEAR", "Linear", "Straight lines", 1),
     ("SPLINE", "Spline", "Smooth curves", 2),
-    ("CATMULL_ROM", "Catmull-Rom", "Smooth curves through the keys", 3),
-    ("APPROXIMATE", "Approximate", "Nearly Catmull-Rom, and quicker to play", 4),
+    ("CATMULL_ROM", "Smooth", "Smooth curves through the keys (Catmull-Rom)", 3),
+    ("APPROXIMATE", "Nearly Smooth", "Close to Smooth, and quicker to play", 4),
 ]
 _SYNC_ITEMS = [
     ("CHANNEL", "Fewest", "Each curve has its own keys. The smallest action", 0),
@@ -63,7 +69,12 @@ _HANDLES_ITEMS = [
 ]
 _TARGET_ITEMS = [
     ("COMPATIBLE", "Any Engine", "Plain glTF, which every engine plays", 0),
-    ("WEB", "Smallest Download", "For web engines that load meshopt compression", 1),
+    (
+        "WEB",
+        "Web",
+        "The smallest download. For three.js, Babylon.js and others that have a meshopt decoder",
+        1,
+    ),
 ]
 _TOLERANCE = "How far any part of the character may move from the original"
 
@@ -77,14 +88,22 @@ def compression_properties(
         return kind(name=name, description=description, options=options, **more)
 
     methods: list[tuple[Any, ...]] = []
-    for heading, makes_bytes in (("Keyframes", False), ("Bytes", True)):
+    for heading, makes_bytes in (("Keys to Edit", False), ("Small File", True)):
         methods.append(("", heading, ""))
         own = (m for m in METHODS.values() if m.makes_bytes == makes_bytes)
         methods += [(m.identifier, m.label, m.description, m.number) for m in own]
     length = {"subtype": "DISTANCE", "precision": 4, "step": 0.01, "soft_max": 0.1}
     return {
-        "method": make(EnumProperty, "Method", "How to compress", items=methods, default=method),
-        "aim": make(EnumProperty, "Aim", "What the one number means", items=_AIM_ITEMS),
+        "method": make(
+            EnumProperty,
+            "Method",
+            "How to compress. The first of each kind is the best",
+            items=methods,
+            default=method,
+        ),
+        "aim": make(
+            EnumProperty, "Limit", "What the number beside it stands for", items=_AIM_ITEMS
+        ),
         "tolerance": make(
             FloatProperty, "Tolerance", _TOLERANCE, default=0.001, soft_min=1e-5, **length
         ),
@@ -111,8 +130,8 @@ def compression_properties(
         ),
         "ratio": make(
             FloatProperty,
-            "Ratio",
-            "How many times smaller than plain 32-bit samples",
+            "Times Smaller",
+            "How many times smaller the file is to be than every value on every frame",
             default=45,
             soft_min=2,
             soft_max=300,
@@ -120,12 +139,17 @@ def compression_properties(
             step=100,
         ),
         "effort": make(
-            EnumProperty, "Effort", "Time to spend", items=_EFFORT_ITEMS, default="NORMAL"
+            EnumProperty,
+            "Effort",
+            "How long to search for fewer keys",
+            items=_EFFORT_ITEMS,
+            default="NORMAL",
         ),
         "shell": make(
             FloatProperty,
-            "Shell",
-            "Error is measured this far from each joint, as on flesh. Zero suits a human's build",
+            "Limb Radius",
+            "The tolerance also holds this far around each joint, so that a bone without a skin "
+            "cannot twist unnoticed. Zero suits a human's build",
             min=0,
             **length,
         ),
@@ -135,7 +159,7 @@ def compression_properties(
             "Hold planted feet and hands to a quarter of the tolerance",
             default=True,
         ),
-        "scope": make(EnumProperty, "Actions", "Which actions to compress", items=_SCOPE_ITEMS),
+        "scope": make(EnumProperty, "Actions", "Which actions to compress", items=SCOPE_ITEMS),
         "only_selected": make(BoolProperty, "Selected Bones Only", "Leave other bones as they are"),
         "use_frame_range": make(BoolProperty, "Frame Range", "Leave other frames as they are"),
         "frame_start": make(IntProperty, "Start", "First frame to compress", default=1),
@@ -146,31 +170,64 @@ def compression_properties(
         "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each marker's frame"),
         "foot_cleanup": make(
             BoolProperty,
-            "Foot Clean-up",
-            "Store where feet are planted, and put them back there when decoding",
+            "Pin Feet",
+            "Note where feet are planted, and put them back there when the file is opened",
             default=True,
         ),
-        "coder": make(EnumProperty, "Coder", "What a codeword stands for", items=_CODER_ITEMS),
-        "sampling": make(EnumProperty, "Sampling", "Which poses are stored", items=_SAMPLING_ITEMS),
+        "coder": make(EnumProperty, "Store", "What is stored of a pose", items=_CODER_ITEMS),
+        "sampling": make(
+            EnumProperty, "Pick Poses", "Which poses are stored", items=_SAMPLING_ITEMS
+        ),
         "interpolation": make(
             EnumProperty, "Interpolation", "How poses are joined", items=_INTERPOLATION_ITEMS
         ),
         "codebook": make(
             StringProperty,
-            "Codebook",
-            "A .kpb file trained on a library. Empty trains one on the action itself",
+            "Shared Poses",
+            "A .kpb file (a codebook) of poses learnt from your library. Empty learns from the action",
             subtype="FILE_PATH",
         ),
         "sync": make(
             EnumProperty, "Keys", "Which curves are keyed together", items=_SYNC_ITEMS, default=sync
         ),
         "handles": make(EnumProperty, "Handles", "The handles of new keys", items=_HANDLES_ITEMS),
-        "target": make(EnumProperty, "For", "What will play the game file", items=_TARGET_ITEMS),
+        "target": make(
+            EnumProperty, "Plays In", "What will play the game file", items=_TARGET_ITEMS
+        ),
     }
+
+
+def _goal(settings: Any) -> int:
+    if method_of(settings).makes_bytes:
+        return 1
+    return 2 if settings.for_games and settings.method == "KEYS" else 0
+
+
+def _set_goal(settings: Any, goal: int) -> None:
+    if goal != _goal(settings):
+        settings.method = "WAVELET" if goal == 1 else "KEYS"
+        settings.for_games = goal == 2
 
 
 class KinepackSettings(bpy.types.PropertyGroup):
     __annotations__ = compression_properties(set(), sync="BONE") | {
+        # The goal follows from the method, so that files and scripts of release 1 have one too.
+        "goal": EnumProperty(
+            name="Make",
+            description="What you want to get",
+            items=_GOAL_ITEMS,
+            options=set(),
+            get=_goal,
+            set=_set_goal,
+        ),
+        "for_games": BoolProperty(options={"HIDDEN"}),
+        "listed": IntProperty(  # A place in `bpy.data.actions`.
+            name="Play",
+            description="Click an action to play it",
+            options={"HIDDEN"},
+            get=lambda _: listing.playing_index(),
+            set=lambda _, index: listing.play(index),
+        ),
         "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.
         "points": PointerProperty(
             name="Points",
@@ -188,7 +245,7 @@ class KinepackSettings(bpy.types.PropertyGroup):
             subtype="FILE_PATH",
         ),
         "residuals": FloatProperty(
-            name="Residuals",
+            name="Surface Detail",
             description="How finely to store what the points do besides following the bones",
             default=25,
             min=0,
@@ -203,6 +260,15 @@ class KinepackSettings(bpy.types.PropertyGroup):
     }
 
 
+class KinepackSession(bpy.types.PropertyGroup):
+    """What is neither saved nor undone."""
+
+    __annotations__ = {
+        "preview": BoolProperty(name="Live Preview"),
+        "exported": StringProperty(),  # The figures of the last game file, as JSON.
+    }
+
+
 class KinepackRecord(bpy.types.PropertyGroup):
     """On a compressed action: where it came from, and what was measured."""
 
@@ -211,6 +277,13 @@ class KinepackRecord(bpy.types.PropertyGroup):
         "serial": IntProperty(),
         "fingerprint": StringProperty(),
         "report": StringProperty(),
+        # How things stood when it was written. Results of release 1 have none of these.
+        "details": StringProperty(),
+        "labels": StringProperty(),
+        "given_name": StringProperty(),
+        "original_fingerprint": StringProperty(),
+        "had_fake_user": BoolProperty(default=True),  # Said of the original.
+        "preview": BoolProperty(),  # Live Preview's, and no result.
     }
 
 
@@ -218,9 +291,9 @@ def method_of(chosen: Any) -> Any:
     return next(method for method in METHODS.values() if method.identifier == chosen.method)
 
 
-def aim_of(chosen: Any) -> str:
+def aim_of(chosen: Any, method: Method | None = None) -> str:
     """The chosen aim if the method has it, or else the nearest that it has."""
-    aims = method_of(chosen).aims
+    aims = (method or method_of(chosen)).aims
     if not aims:
         return ""
     if chosen.aim in ("PERCENT", "LENGTH") and "tolerance" in aims:
@@ -251,6 +324,7 @@ def attached_properties() -> list[tuple[Any, str, Any]]:
     )
     return [
         (bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings)),
+        (bpy.types.WindowManager, "kinepack", PointerProperty(type=KinepackSession)),
         (bpy.types.Action, "kinepack", PointerProperty(type=KinepackRecord)),
         (bpy.types.PoseBone, "kinepack_own_tolerance", own_tolerance),
     ]

@@ -10,8 +10,11 @@ from bpy.app.handlers import persistent
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
 from ..scene.evaluator import restore_scene
+from ..tasks.announcements import announcement
 
-SLICE_SECONDS = 0.1  # Work between two redraws.
+SLICE_SECONDS = 0.06  # Work between two redraws. The piece that is under way then comes on top.
+# The time left is told once this share is done and this many seconds have passed.
+ESTIMATE_FROM = (0.03, 1.0)
 GONE = "Cancelled: the rig or its action was deleted"
 
 
@@ -25,7 +28,26 @@ class Run:
         self._job, self._needs = job, needs
         self._in_scenes = [block for block in needs if getattr(block, "users_scene", ())]
         self.done, self.result, self.cancelled, self.finished = 0.0, None, "", False
+        self._started = time.monotonic()
+        self._estimate: tuple[float, float] | None = None  # Seconds left, and when that was so.
         Run.current = self
+
+    @property
+    def status(self) -> str:
+        """Such as: 40%, 12 s left."""
+        if announcement():
+            return announcement()
+        if self._estimate is None:
+            return f"{self.done:.0%}"
+        left, then = self._estimate
+        return f"{self.done:.0%}, {duration_text(left - (time.monotonic() - then))} left"
+
+    def _advance(self, done: float | None) -> None:
+        if done is None or done <= self.done:
+            return
+        self.done, now = done, time.monotonic()
+        if done >= ESTIMATE_FROM[0] and now - self._started >= ESTIMATE_FROM[1]:
+            self._estimate = (now - self._started) * (1 - done) / done, now
 
     def step(self, seconds: float = SLICE_SECONDS) -> None:
         if not (self.cancelled or self._intact()):
@@ -33,8 +55,8 @@ class Run:
         deadline = time.perf_counter() + seconds
         try:
             while not self.cancelled:
-                self.done = next(self._job) or self.done
-                if time.perf_counter() >= deadline:
+                self._advance(next(self._job))
+                if time.perf_counter() >= deadline or announcement():
                     break
         except StopIteration as end:
             self.result, self.finished, Run.current = end.value, True, None
@@ -70,10 +92,19 @@ def cancel_current(*_: Any) -> None:
 HANDLERS = (bpy.app.handlers.undo_pre, bpy.app.handlers.redo_pre, bpy.app.handlers.load_pre)
 
 
-def redraw(context: Any) -> None:
+def duration_text(seconds: float) -> str:
+    """Rounded as far as a guess deserves."""
+    if seconds < 20:
+        return f"{max(round(seconds), 1)} s"
+    return f"{5 * round(seconds / 5)} s" if seconds < 90 else f"{round(seconds / 60)} min"
+
+
+def redraw(context: Any, only_sidebars: bool = False) -> None:
     for window in context.window_manager.windows:
         for area in window.screen.areas:
-            area.tag_redraw()
+            for region in area.regions:
+                if region.type == "UI" or not only_sidebars:
+                    region.tag_redraw()
 
 
 def sentence(error: Exception) -> str:
@@ -82,10 +113,14 @@ def sentence(error: Exception) -> str:
 
 
 class JobOperator:
-    """Blocks when called from a script, and shows progress when clicked."""
+    """Blocks when called from a script, and shows progress when clicked.
+
+    A click may lead through a file browser or a dialog, which end by calling `execute`.
+    """
 
     report: Callable[..., None]
     bl_label: str
+    options: Any
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         """The job, and the data-blocks that it needs."""
@@ -95,22 +130,20 @@ class JobOperator:
         raise NotImplementedError
 
     def execute(self, context: Any) -> Any:
+        context.window_manager.kinepack.preview = False
         try:
-            self.finish(context, run(self.start(context)[0]))
-        except KinepackError as error:
-            return self._fail(error)
-        return {"FINISHED"}
-
-    def invoke(self, context: Any, event: Any) -> Any:
-        if bpy.app.background:
-            return self.execute(context)
-        try:
+            if bpy.app.background or not self.options.is_invoke:
+                self.finish(context, run(self.start(context)[0]))
+                return {"FINISHED"}
             self._run = Run(*self.start(context))
         except KinepackError as error:
             return self._fail(error)
         self._timer = context.window_manager.event_timer_add(0.01, window=context.window)
         context.window_manager.modal_handler_add(self)
         return {"RUNNING_MODAL"}
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        return self.execute(context)
 
     def modal(self, context: Any, event: Any) -> Any:
         if event.type == "ESC":
@@ -124,15 +157,16 @@ class JobOperator:
         except KinepackError as error:
             return self._fail(error)
         finally:
-            redraw(context)
-            if self._run.finished or self._run.cancelled:
+            ended = self._run.finished or bool(self._run.cancelled)
+            redraw(context, only_sidebars=not ended)
+            if ended:
                 self.cancel(context)
         if self._run.finished:
             return {"FINISHED"}
         if self._run.cancelled:
             self.report({"WARNING"}, self._run.cancelled)
             return {"CANCELLED"}
-        context.workspace.status_text_set(f"{self.bl_label}: {self._run.done:.0%}. Esc cancels")
+        context.workspace.status_text_set(f"{self.bl_label}: {self._run.status}. Esc cancels")
         return {"PASS_THROUGH"}
 
     def cancel(self, context: Any) -> None:

@@ -24,12 +24,15 @@ def figure(layout: Any, name: str, value: str) -> None:
     row.label(text=value, translate=False)
 
 
-def paragraph(layout: Any, context: Any, text: str, icon: str = "INFO") -> None:
-    letters = int(context.region.width / (6.2 * context.preferences.system.ui_scale or 7)) - 13
+def paragraph(layout: Any, context: Any, text: str, icon: str = "INFO", width: int = 0) -> None:
+    """Wrapped to `width`, in pixels before the interface's scale, or else to the sidebar's."""
+    scale = context.preferences.system.ui_scale or 1
+    letters = int((width or context.region.width / scale) / 6.2) - (9 if icon == "NONE" else 12)
     column = layout.column(align=True)
     column.scale_y = 0.8
     for number, line in enumerate(textwrap.wrap(text, max(letters, 12))):
-        column.label(text=line, icon="BLANK1" if number else icon, translate=False)
+        indent = "BLANK1" if number and icon != "NONE" else icon
+        column.label(text=line, icon=indent, translate=False)
 
 
 def jump_button(layout: Any, text: str, bone: str, frame: float) -> None:

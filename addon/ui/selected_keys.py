@@ -1,0 +1,94 @@
+"""Compress in the Key menus of the Graph Editor and the Dope Sheet."""
+
+from dataclasses import replace
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.errors import KinepackError
+from ...core.methods import METHODS
+from ..scene.bindings import Binding, active_take
+from ..scene.clips import Address
+from ..tasks.passes import Request
+from .operators import MakingResults
+from .properties import compression_properties
+from .settings_layout import draw_aim, draw_sync
+
+# The selection says what to compress, so the operator has none of these.
+_FROM_SELECTION = (
+    "method",
+    "scope",
+    "only_selected",
+    "use_frame_range",
+    "frame_start",
+    "frame_end",
+)
+
+
+def selection(take: Binding, shown: Any) -> tuple[frozenset[Address], tuple[float, float]]:
+    """The curves that have selected keys, and the first and last frame of those keys.
+
+    `shown` are the curves that the editor lists, or None for all. Keys stay selected on the rest.
+    """
+    curves, first, last = set(), np.inf, -np.inf
+    for fcurve in take.fcurves:
+        if shown is not None and fcurve not in shown:
+            continue
+        points = fcurve.keyframe_points
+        selected, keys = np.empty(len(points), bool), np.empty((len(points), 2), np.float32)
+        points.foreach_get("select_control_point", selected)
+        if selected.any():
+            points.foreach_get("co", keys.ravel())
+            curves.add((fcurve.data_path, fcurve.array_index))
+            first, last = min(first, keys[selected, 0].min()), max(last, keys[selected, 0].max())
+    return frozenset(curves), (float(first), float(last))
+
+
+class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
+    bl_idname = "kinepack.compress_keys"
+    bl_label = "Compress Selected Keys"
+    bl_description = (
+        "Thin out the selected keys while the character stays within a tolerance. "
+        "Other curves and frames stay as they are"
+    )
+    bl_options = {"UNDO"}
+    __annotations__ = compression_properties({"SKIP_SAVE", "HIDDEN"})
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.given()
+        return context.window_manager.invoke_props_dialog(self, confirm_text="Compress")
+
+    def draw(self, context: Any) -> None:
+        """The panel's own settings, so that they are the same next time."""
+        layout, settings = self.layout, context.scene.kinepack
+        draw_aim(layout, context, settings, METHODS["keys"])
+        draw_sync(layout, settings)
+
+    def gather(self, context: Any) -> list[Request]:
+        if unused := [name for name in _FROM_SELECTION if name in self.given()]:
+            raise KinepackError(f"Compress Selected Keys takes no {unused[0]}")
+        if self.options.is_invoke:
+            self.fill_in_from_panel(context, but=_FROM_SELECTION)
+        listed = getattr(context, "editable_fcurves", None)
+        in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
+        shown = set(listed or ()) if in_editor else None
+        objects = (context.object, *context.selected_objects)
+        takes = list(dict.fromkeys(filter(None, map(active_take, objects))))
+        requests = []
+        for take, settings in zip(takes, self.settings_for(takes, context), strict=True):
+            curves, (first, last) = selection(take, shown)
+            if first < last:
+                start, end = take.action.curve_frame_range
+                frames = (first, last) if first > start or last < end else None
+                requests.append(Request(take, replace(settings, frame_range=frames), curves))
+        if not requests:
+            raise KinepackError("Select the keys to compress, on more than one frame")
+        return requests
+
+
+def draw_menu(menu: Any, context: Any) -> None:
+    menu.layout.separator()
+    column = menu.layout.column()
+    column.operator_context = "INVOKE_DEFAULT"
+    column.operator("kinepack.compress_keys", text="Compress (Kinepack)...")

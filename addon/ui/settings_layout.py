@@ -1,0 +1,78 @@
+"""Draws compression settings, for the panel and for the dialogs alike."""
+
+from typing import Any
+
+from ...core.methods import Method
+from ..scene.bindings import active_take
+from ..tasks.sizing import size_in_metres
+from .arguments import is_used
+from .properties import aim_of, method_of
+from .widgets import length_text, paragraph
+
+_NUMBER_OF = {
+    "PERCENT": "tolerance_percent",
+    "LENGTH": "tolerance",
+    "KEEP": "keep",
+    "RATIO": "ratio",
+}
+_TARGET_HINTS = {
+    "COMPATIBLE": "Plain glTF, which every engine plays",
+    "WEB": "The smallest download. The page must load a meshopt decoder",
+}
+
+
+def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = None) -> None:
+    """The one number, and what a share of the size comes to. `method` overrides the chosen one."""
+    method = method or method_of(settings)
+    aim = aim_of(settings, method)
+    column = layout.column(align=True)
+    if aim:
+        row = column.row(align=True)
+        row.prop(settings, _NUMBER_OF[aim], slider=False)
+        if len(method.aims) > 1:
+            row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
+    if aim == "PERCENT":
+        # A file browser has no active object of its own.
+        if take := active_take(context.view_layer.objects.active):
+            millimetres = 10 * settings.tolerance_percent * size_in_metres(take, context.scene)
+            rounded = float(f"{millimetres:.2g}")
+            _hint(column, f"About {length_text(rounded)} on this {_kind(take)}")
+    elif aim != "LENGTH":
+        _hint(column, "No limit on the error")
+
+
+def _kind(take: Any) -> str:
+    return "rig" if take.is_rig else "object"
+
+
+def _hint(layout: Any, text: str) -> None:
+    row = layout.row()
+    row.alignment, row.active = "CENTER", False
+    row.label(text=text, translate=False)
+
+
+def draw_sync(layout: Any, settings: Any) -> None:
+    row = layout.split(factor=0.25)
+    row.label(text="Keys")
+    row.prop(settings, "sync", text="")
+
+
+def draw_target(layout: Any, context: Any, settings: Any) -> None:
+    layout.row().prop(settings, "target", expand=True)
+    paragraph(layout, context, _TARGET_HINTS[settings.target], "NONE")
+
+
+def draw_game_curves(layout: Any, settings: Any) -> None:
+    row = layout.row(align=True)
+    for choice in ("AUTO", "LINEAR", "SPLINE"):
+        row.prop_enum(settings, "interpolation", choice)
+
+
+def draw_method_options(layout: Any, settings: Any, but: tuple[str, ...] = ()) -> None:
+    """Only what the chosen method and aim make use of."""
+    for name in method_of(settings).options:
+        if name not in but:
+            layout.prop(settings, name)
+    for name in ("effort", "contacts", "foot_cleanup"):
+        if is_used(settings, name):
+            layout.prop(settings, name)
