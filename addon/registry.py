@@ -14,6 +14,7 @@ from .ui import (
     overlay,
     panels,
     playback,
+    preferences,
     properties,
     quality,
     result_layout,
@@ -37,6 +38,7 @@ def register() -> None:
         properties.KinepackSettings,
         properties.KinepackRecord,
         properties.KinepackSession,
+        preferences.KinepackPreferences,
     ]
     modules = [operators, result_operators, result_layout, file_operators, selected_keys]
     for module in (*modules, key_poses, quality, tracking, playback):

@@ -151,6 +151,7 @@ def put_in_place(drafts: list[Draft], playing: Any = None) -> None:
 
     Another earlier result gives way only if it is the `playing` action, and is never deleted.
     """
+    first_original = playing and records.original_of(playing)
     for draft in drafts:
         result, original, record = draft.action, draft.original, draft.action.kinepack
         earlier = records.results_from(original)
@@ -159,11 +160,12 @@ def put_in_place(drafts: list[Draft], playing: Any = None) -> None:
             for each in earlier
             if each in draft.replaces and not records.is_touched(each, quick=True)
         ]
-        for old in (original, *replaced, *(each for each in earlier if each == playing)):
+        for old in (original, *replaced):
             swap_action(old, result)
-        if playing in earlier:
+        if records.original_of(original) == first_original:
+            swap_action(playing, result)
             add_markers(result, playing)
-            playing = None
+            first_original = None
         record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1
         record.had_fake_user = (
             earlier[0].kinepack.had_fake_user if earlier else original.use_fake_user

@@ -18,6 +18,7 @@ from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import metres_per_unit
+from .preferences import process_count
 from .properties import aim_of, method_of
 
 # The aim that each of these arguments stands for, and the setting that each aim fills in.
@@ -44,6 +45,7 @@ def to_settings(
         method=method_of(chosen).name,
         shell=chosen.shell * unit or None,
         only_bones=_selected_bones(chosen, take),
+        processes=process_count(),
         **_aim(chosen, unit),
     )
     reasons = _unused_aims(chosen, given, settings, game_file)

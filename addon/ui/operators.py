@@ -112,7 +112,7 @@ class MakingResults(Compressing, JobOperator):
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         requests = self.gather(context)
         self._playing = requests[0].take.action
-        return _compress_and_write(requests, context.scene), needed_by(requests)
+        return compress_and_write(requests, context.scene), needed_by(requests)
 
     def finish(self, context: Any, drafts: list[Draft]) -> None:
         had_overlay = overlay.shown() is not None
@@ -124,7 +124,7 @@ class MakingResults(Compressing, JobOperator):
             bpy.ops.kinepack.toggle_overlay("INVOKE_DEFAULT")  # type: ignore[attr-defined]
 
 
-def _compress_and_write(requests: list[Request], scene: Any) -> Job[list[Draft]]:
+def compress_and_write(requests: list[Request], scene: Any) -> Job[list[Draft]]:
     compressed = yield from part(compress_requests(requests, scene), 0, 1 - WRITING_SHARE)
     return (yield from part(write_drafts(compressed), 1 - WRITING_SHARE, 1))
 

@@ -10,7 +10,7 @@ from .arguments import is_used
 from .file_operators import game_character
 from .operators import current_result, what_is_missing
 from .properties import method_of
-from .quality import findings
+from .quality import draw_quality
 from .result_layout import draw_all_results, draw_exported, draw_result, why_stale
 from .running import Run
 from .settings_layout import (
@@ -20,7 +20,7 @@ from .settings_layout import (
     draw_sync,
     draw_target,
 )
-from .widgets import figure, jump_button, length_text, paragraph
+from .widgets import jump_button, length_text, paragraph
 
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
 _BUTTON_TEXT = {
@@ -145,31 +145,7 @@ class _Quality(_BindingPanel):
     bl_label = "Capture Quality"
 
     def draw(self, context: Any) -> None:
-        layout, found = self.layout, findings(context)
-        layout.operator("kinepack.analyze")
-        if not found:
-            return
-        column = layout.box().column(align=True)
-        if found["noise_mm"] is not None:
-            figure(column, "Noise", length_text(found["noise_mm"]))
-        if found["foot_slide_mm_s"] is not None:
-            figure(column, "Foot slide", f"{length_text(found['foot_slide_mm_s'])}/s")
-        figure(column, "Steps", f"{found['steps']:,}")
-        if found["entropy"] is not None:
-            figure(column, "Explained", f"{found['explained_variance']:.1%}")
-            figure(column, "Entropy", f"{found['entropy']:.2f} bits")
-        figure(column, "Glitches", f"{found['glitch_count']:,}")
-        if suggested := found["suggested_tolerance_mm"]:
-            layout.operator(
-                "kinepack.use_suggested_tolerance",
-                text=f"Use Tolerance of {length_text(suggested)}",
-            )
-        column = layout.column(align=True)
-        for glitch in found["glitches"]:
-            text = f"{glitch['kind'].capitalize()}, frame {glitch['frame']}: {glitch['bone']}"
-            jump_button(column, text, glitch["bone"], glitch["frame"])
-        for note in found["notes"]:
-            paragraph(layout, context, note)
+        draw_quality(self.layout, context)
 
 
 class _Poses(_BindingPanel):

@@ -184,7 +184,7 @@ def compression_properties(
         "codebook": make(
             StringProperty,
             "Shared Poses",
-            "A .kpb file (a codebook) of poses learnt from your library. Empty learns from the action",
+            "A .kpb file (codebook) of poses from your library. Empty learns from the action",
             subtype="FILE_PATH",
         ),
         "sync": make(

@@ -110,7 +110,16 @@ def draw_all_results(layout: Any, context: Any) -> None:
 class KINEPACK_UL_results(bpy.types.UIList):
     """The latest result of each action, the one with the largest error first."""
 
-    def draw_item(self, context: Any, layout: Any, data: Any, result: Any, *_: Any) -> None:  # type: ignore[override]
+    def draw_item(
+        self,
+        context: Any,
+        layout: Any,
+        data: Any,
+        result: Any,
+        icon: Any,
+        active_data: Any,
+        active_property: Any,
+    ) -> None:  # type: ignore[override]
         report, row = records.report_of(result), layout.split(factor=0.62)
         icon = "ERROR" if report.get("notes") else "ACTION"
         row.label(text=records.original_of(result).name, icon=icon, translate=False)

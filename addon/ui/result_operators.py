@@ -89,7 +89,7 @@ class KINEPACK_OT_jump_to_error(OnBinding, bpy.types.Operator):
 class KINEPACK_OT_toggle_overlay(_OnResult, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.toggle_overlay"
     bl_label = "Show Error"
-    bl_description = "Draw the original as a ghost, colour bones by how far off they are, and plot that over time"
+    bl_description = "Draw the original as a ghost, and show each bone's error as a colour"
 
     def execute(self, context: Any) -> Any:
         if not overlay.shown():
