@@ -1,7 +1,6 @@
 import importlib.util
 import json
 import os
-import pty
 import re
 import shutil
 import subprocess
@@ -9,13 +8,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from environments import program
 from motions import ROOT, errors_mm, walk
 
 from kinepack.cli.main import main
 from kinepack.core import read, write
 from kinepack.core.version import VERSION
 
-COMMAND = Path(sys.executable).with_name("kinepack")
+COMMAND = program(Path(sys.prefix), "kinepack")
 HAS_BLENDER = importlib.util.find_spec("bpy") is not None
 needs_blender = pytest.mark.skipif(not HAS_BLENDER, reason="bpy is not installed")
 
@@ -90,8 +90,9 @@ def test_bad_input_is_one_line_and_leaves_no_file(capsys, line, status, cause):
     assert sorted(Path().iterdir()) == before
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no pseudo-terminal to stand in")
 def test_a_terminal_gets_a_progress_bar():
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     environment = os.environ | {"TQDM_NCOLS": "60", "TQDM_NROWS": "20"}
     subprocess.run(
         [COMMAND, "compress", "walk.bvh", "-o", "a.kpk"], stderr=theirs, env=environment, check=True

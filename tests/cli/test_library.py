@@ -1,22 +1,22 @@
 import csv
 import json
 import os
-import resource
-import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
+from environments import program
 from motions import errors_mm, walk
 
 from kinepack.cli.main import main
 from kinepack.core import read, write
 
-BIN = Path(sys.executable).parent
+KINEPACK, DASK = (program(Path(sys.prefix), name) for name in ("kinepack", "dask"))
 NAMES = ("a.bvh", "deep/er/b.BVH", "=c.amc")
 
 
@@ -36,7 +36,15 @@ def statuses(capsys, line, code=0):
 
 
 def contents(folder):
-    return {str(p.relative_to(folder)): p.read_bytes() for p in Path(folder).rglob("*.kpk")}
+    return {p.relative_to(folder).as_posix(): p.read_bytes() for p in Path(folder).rglob("*.kpk")}
+
+
+def kill_with_children(process):
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(process.pid)
+        for each in [parent, *parent.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
 
 
 def until(condition):
@@ -80,10 +88,12 @@ def test_clashes_are_refused_before_any_work(capsys):
 
 
 def test_a_full_disk_is_a_clear_error_and_leaves_nothing():
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of files")
+
     def no_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))
 
-    command = [BIN / "kinepack", "compress", "in", "-o", "out", "--jobs", "1"]
+    command = [KINEPACK, "compress", "in", "-o", "out", "--jobs", "1"]
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
     done = subprocess.run(
         command, capture_output=True, text=True, preexec_fn=no_room, env=environment
@@ -95,10 +105,10 @@ def test_a_full_disk_is_a_clear_error_and_leaves_nothing():
 def test_a_dead_worker_fails_one_file_and_a_killed_run_resumes(capsys):
     line = "compress in -o out --jobs 1 --json"
     with subprocess.Popen(
-        [BIN / "kinepack", *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        [KINEPACK, *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
         children = psutil.Process(run.pid).children
-        until(lambda: [c for c in children() if "-P" in c.cmdline()])[0].kill()
+        until(lambda: [c for c in children(recursive=True) if "-P" in c.cmdline()])[-1].kill()
         rows = [json.loads(text) for text in run.stdout]
     assert run.returncode == 1 and sorted(row["status"] for row in rows) == [
         "done",
@@ -109,9 +119,9 @@ def test_a_dead_worker_fails_one_file_and_a_killed_run_resumes(capsys):
 
     for number in range(4):
         write(f"in/long{number}.bvh", walk(400, seed=number))
-    with subprocess.Popen([BIN / "kinepack", *line.split()], start_new_session=True) as run:
-        until(lambda: "long" in Path("out/.kinepack-done.jsonl").read_text())
-        os.killpg(run.pid, signal.SIGKILL)
+    with subprocess.Popen([KINEPACK, *line.split()]) as run:
+        until(lambda: "long" in Path("out/.kinepack-done.jsonl").read_text("utf-8"))
+        kill_with_children(run)
     assert all(read(Path("out", name)).values.size for name in contents("out"))
     found = statuses(capsys, line.removesuffix(" --json"))
     assert list(found.values()).count("unchanged") >= 3 and "done" in found.values()
@@ -131,21 +141,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(capsys):
         f"scheduler {local} --port {port}",
         *[f"worker {address} {local} --nthreads 1 --no-nanny"] * 2,
     ]
-    cluster = [
-        subprocess.Popen(
-            [BIN / "dask", *line.split()], stderr=subprocess.DEVNULL, start_new_session=True
-        )
-        for line in lines
-    ]
+    cluster = [subprocess.Popen([DASK, *line.split()], stderr=subprocess.DEVNULL) for line in lines]
     try:
-        command = [BIN / "kinepack", "compress", "in", "-o", "there", "--scheduler", address]
+        command = [KINEPACK, "compress", "in", "-o", "there", "--scheduler", address]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as run:
             until(lambda: contents("there") and psutil.Process(cluster[1].pid).children())
             assert len(contents("there")) < 8
-            os.killpg(cluster[1].pid, signal.SIGKILL)
+            kill_with_children(cluster[1])
             assert run.wait(120) == 0
     finally:
         for process in cluster:
-            os.killpg(process.pid, signal.SIGKILL)
+            kill_with_children(process)
             process.wait()
     assert contents("there") == contents("here")
