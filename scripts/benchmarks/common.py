@@ -12,7 +12,7 @@ from typing import Any
 import bpy
 from environments import ROOT
 
-from kinepack.addon.scene.files import silence
+from kinepack.core.silence import silence
 
 DATA = Path(os.environ.get("KINEPACK_DATA", ROOT.parent / "shared"))
 IMAGES = ROOT / "docs" / "images"
@@ -46,20 +46,23 @@ def judged(source: Path, result: Path, tolerance_mm: float, **options: Any) -> d
     return figures
 
 
-def decimate(margin: float) -> float:
-    """Run Blender's Decimate on all keys of the active object. Returns the seconds that it took."""
+def decimate(margin: float, only: Any = None) -> float:
+    """Run Blender's Decimate on all keys, or on one object's. Returns the CPU seconds it took."""
     context: Any = bpy.context
     window = context.window_manager.windows[0]
     area = window.screen.areas[0]
     area.type = "GRAPH_EDITOR"
     filters = area.spaces.active.dopesheet
     filters.show_only_selected, filters.show_hidden = False, True
+    if only is not None:
+        filters.filter_collection = bpy.data.collections.new("Decimated")
+        filters.filter_collection.objects.link(only)
     region = next(region for region in area.regions if region.type == "WINDOW")
     with context.temp_override(window=window, area=area, region=region), silence():
         bpy.ops.graph.select_all(action="SELECT")
-        start = time.perf_counter()
+        start = time.process_time()
         bpy.ops.graph.decimate(mode="ERROR", remove_error_margin=margin)
-        return time.perf_counter() - start
+        return time.process_time() - start
 
 
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
