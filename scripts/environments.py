@@ -11,6 +11,14 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 BPY_PYTHONS = ("3.13", "3.11")  # The only ones for which PyPI has Blender.
 CORE_PYTHONS = ("3.11", "3.12", "3.13", "3.14")
+# The lines of Blender that are tested, from the oldest that the manifest allows to the newest.
+LINES = {
+    # Blender 4.2 ships with NumPy 1.24, but its wheel leaves NumPy unpinned.
+    "4.2": ("3.11", ["bpy==4.2.0", "numpy==1.24.*", "scipy==1.15.3", "PyWavelets==1.8.0"]),
+    "4.5": ("3.11", ["bpy==4.5.*"]),
+    "5.0": ("3.11", ["bpy==5.0.*"]),
+    "5.3": ("3.13", ["bpy==5.3.*"]),
+}
 
 
 def under_ci() -> bool:
@@ -42,12 +50,22 @@ def find_python(versions: "tuple[str, ...]") -> "list[str] | None":
     return None
 
 
+def program(environment: Path, name: str) -> Path:
+    """Where a virtual environment keeps a command."""
+    return environment / (f"Scripts/{name}.exe" if os.name == "nt" else f"bin/{name}")
+
+
+def line_environment(line: str) -> Path:
+    version, pins = LINES[line]
+    return environment(f"bpy{line}", [".[test]", *pins], (version,))
+
+
 def environment(
     name: str, requirements: "list[str]", versions: "tuple[str, ...]" = BPY_PYTHONS
 ) -> Path:
     """The Python of `.venv-NAME`. A requirement such as ".[test]" installs this checkout."""
     folder = ROOT / f".venv-{name}"
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    python = program(folder, "python")
     recipe = (ROOT / "pyproject.toml").read_bytes() + repr((str(ROOT), requirements)).encode()
     stamp, wanted = folder / "kinepack-stamp", hashlib.sha256(recipe).hexdigest()
     if python.exists() and stamp.exists() and stamp.read_text() == wanted:
