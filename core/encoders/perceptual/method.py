@@ -1,6 +1,12 @@
-"""The `wavelet-perceptual` method: shares out coefficients by bone length and variation."""
+"""The `wavelet-perceptual` method: shares out coefficients by bone length and variation.
+
+Objective: none is measured. Each channel keeps its largest coefficients (non-linear wavelet
+approximation), and a rule of thumb about where viewers look says how many.
+Constraint: the file's size, which a search on the common share meets.
+"""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +29,9 @@ from ..sized import Encoder, at_size
 SLICE_OVERLAP = 4
 COEFFICIENT_BYTES = 1.3  # For the first guess at a share.
 BASELINE_MINIMUM = 2
+# Error falls as about the coefficients' count to the power of 1.5, and on the screen also with
+# distance. So this power of the character's share of the picture keeps what is seen about the same.
+VIEW_POWER = 2 / 3
 
 
 def bone_weights(clip: Clip) -> tuple[Floats, Floats]:
@@ -67,7 +76,18 @@ def allocate(
     return np.clip(np.rint(counts), min(minimum, size), size).astype(int)
 
 
-def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
+def view_attention(bound: Bound, view_heights: Sequence[float]) -> Floats:
+    """(samples,): 1 where the character fills the picture, and less where it is farther away."""
+    clip = bound.clip
+    if not view_heights:
+        return np.ones(len(clip.times))
+    filled = np.minimum(bound.size * clip.metres_per_unit / np.array(view_heights), 1)
+    times = np.linspace(clip.times[0], clip.times[-1], len(filled))
+    return np.interp(clip.times, times, filled) ** VIEW_POWER
+
+
+def _encoder(clip: Clip, settings: Settings, attention: Floats) -> Job[Encoder]:
+    """A slice gets the greatest of `attention` (samples,) in it."""
     options, changeable = settings.perceptual, changeable_channels(clip, settings)
     assert settings.ratio is not None
     curves = without_flips(clip, changeable, np.ones(len(clip.times) - 1, bool))
@@ -79,12 +99,14 @@ def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
     for start, end in slices:
         analyses.append(SliceTransform.of(coded_samples.values[layout.coded, start:end]))
         yield None
+    on_samples = np.interp(coded_samples.times, clip.times, attention)
+    factors = [float(on_samples[start:end].max()) for start, end in slices]
     first_share = 4 / (COEFFICIENT_BYTES * settings.ratio)
 
     def at(scale: float) -> Job[StoredClip]:
         blocks = []
-        for analysis in analyses:
-            counts = allocate(analysis, weights, first_share * scale, options)
+        for analysis, factor in zip(analyses, factors, strict=True):
+            counts = allocate(analysis, weights, first_share * scale * factor, options)
             blocks.append(analysis.encode(counts, options.bits))
             yield None
         return StoredClip(ClipHeader.of(clip), layout, blocks)
@@ -94,5 +116,16 @@ def _encoder(clip: Clip, settings: Settings) -> Job[Encoder]:
 
 def compress_perceptual(bound: Bound, settings: Settings) -> Job[Result]:
     start = time.perf_counter()  # The method never looks at the error; only the report does.
-    encode, attention = (yield from _encoder(bound.clip, settings)), settings.perceptual.attention
-    return (yield from at_size(bound, settings, encode, power=0.7, then=attention, since=start))
+    options = settings.perceptual
+    by_view = view_attention(bound, options.view_heights)
+    nearest = float(by_view.max())
+    encode = yield from _encoder(bound.clip, settings, by_view / nearest)
+    attention = options.attention * nearest
+    result = yield from at_size(bound, settings, encode, power=0.7, then=attention, since=start)
+    if options.view_heights:
+        note = f"The camera's distance set the attention: from {by_view.min():.2f} to {nearest:.2f}"
+    elif options.camera:
+        note = "Not used: there is no scene camera to set the attention"
+    else:
+        return result
+    return replace(result, report=replace(result.report, notes=(*result.report.notes, note)))
