@@ -60,13 +60,41 @@ def against_the_thesis(clips: list[Clip], codebook: Path) -> None:
         expect(back <= 5 * decode and (not used or slower <= 10), f"the speed of {name}")
     header = ["", "Ratio", "MSE, rad²", "Mean error, mm", "Largest", "Encode", "Decode"]
     table(", ".join(CLIPS), header, rows)
+    at_equal_error(clips, errors["Base, 20:1"], codebook)
 
-    equal = []
-    for clip, goal in zip(clips, errors["Base, 20:1"], strict=True):
-        tried = (25, 35, 50, 70)
-        found = [squared_error(clip, compress(clip, method="vq", ratio=ratio)) for ratio in tried]
-        equal.append(np.exp(np.interp(np.log(goal), np.log(found), np.log(tried))))
-    print(f"\nThe enhanced coder has the base coder's MSE at 20:1 at: {each(equal, '.0f')}")
+
+def at_equal_error(clips: list[Clip], goals: list[float], codebook: Path) -> None:
+    """What each of the enhanced coder's changes is worth, beside the project's best coder."""
+    runs: dict[str, tuple[dict[str, Any], tuple[int, int]]] = {
+        "Base coder, with dyadic sampling": ({"coder": "base", "sampling": "dyadic"}, (17, 23)),
+        "Enhanced coder": ({}, (27, 36)),
+        "Enhanced coder, with a library codebook": ({"codebook": codebook}, (27, 36)),
+        "`wavelet`": ({"method": "wavelet"}, (30, 45)),
+    }
+    rows = []
+    for name, (options, ratios) in runs.items():
+        equal = []
+        for clip, goal in zip(clips, goals, strict=True):
+            settings = {"method": "vq", "contacts": False, **options}
+            results = [compress(clip, ratio=ratio, **settings) for ratio in ratios]
+            errors = np.log([squared_error(clip, result) for result in results])
+            line = np.polyfit(errors, np.log([result.report.ratio or 1 for result in results]), 1)
+            equal.append(np.exp(np.polyval(line, np.log(goal))))
+        rows.append([name, each(equal, ".0f")])
+    table("The ratio that has the base coder's MSE at 20:1", ["", "Ratio"], rows)
+
+
+def spreads(clips: list[Clip]) -> None:
+    """How much smaller an angle's differences are than its spread: what DPCM can gain."""
+    rows = []
+    for gap in (1, 4, 8):
+        gains = []
+        for clip in clips:
+            angles = np.unwrap(clip.values[clip.props == "rotation"])[:, ::gap]
+            angles = angles[angles.std(axis=1) > 1e-3]
+            gains.append(np.exp(np.log(angles.std(axis=1) / np.diff(angles).std(axis=1)).mean()))
+        rows.append([gap, each(gains, ".1f")])
+    table("Spread of an angle over that of its differences", ["Frames apart", "Times"], rows)
 
 
 def foot_slide(clips: list[Clip]) -> None:
@@ -99,4 +127,5 @@ def run() -> None:
         train(map(read, sorted((DATA / "data" / "cmu_train").rglob("*.amc"))), codebook)
         print(f"\nThe library codebook has {codebook.stat().st_size:,} bytes")
         against_the_thesis(clips, codebook)
+    spreads(clips)
     foot_slide(clips)

@@ -1,6 +1,8 @@
 """Bit allocation, after the thesis's chapter 4: a clip's features decide the coder's parameters.
 
-All follows from one price: the squared error, summed over frames, that a code must save.
+Objective: the least squared error for the bytes, with each channel scaled by how far it moves the
+body. Constraint: one price, which is the squared error, summed over frames, that a code must save.
+Method: Lagrangian rate-distortion allocation. The price is the multiplier.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +20,7 @@ from ...settings import Settings
 from ..prepare import PreparedClip
 from .subposes import SubPose, find_sub_poses, root_path
 
-FRAME_PRICE = 16.0  # Of an I-frame, for each sub-pose, in codes.
+FRAME_PRICE = 36.0  # Of an I-frame, for each sub-pose, in codes.
 STEADY = 0.15  # Gaps that vary by less than this share are not worth storing.
 MOST_SPAN = 40  # Frames. However slow the motion, an I-frame's error counts for no more.
 SPLINE_GAIN = 0.95  # Lines are quicker, so the spline must leave less than this of their error.

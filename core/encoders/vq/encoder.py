@@ -1,4 +1,10 @@
-"""Codes one `vq` block: its I-frames, and then residuals wherever the error needs them."""
+"""Codes one `vq` block: its I-frames, and then residuals wherever the error needs them.
+
+Objective: the fewest codes. Constraint: each vector's squared error is under the price, and with a
+tolerance every measured point keeps to its limit.
+Method: greedy multistage gain-shape vector quantization. The enhanced coder quantizes differences
+in a closed loop (DPCM).
+"""
 
 import numpy as np
 
@@ -15,8 +21,8 @@ from ...measure.meter import relative_errors_of
 from ..prepare import PreparedClip
 from .allocation import IFrames, references
 
-ROOT_STEP = 0.45  # Times the error that an I-frame's vector is allowed.
-LONE_PRICE = 12.0  # A B-frame's code must also say where it is.
+ROOT_STEP = 0.3  # Times the error that an I-frame's vector is allowed.
+LONE_PRICE = 15.0  # A B-frame's code must also say where it is.
 REPAIR_ROUNDS = 200
 BLAME = 0.6  # A sub-pose is refined if it moves a failing point this much of what the worst does.
 

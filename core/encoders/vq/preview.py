@@ -1,4 +1,9 @@
-"""The `vq-preview` method, the thesis's chapter 6: a very small likeness, with no bound."""
+"""The `vq-preview` method, the thesis's chapter 6: a very small likeness, with no bound.
+
+Objective: few segments, each one of a fixed set of shapes stretched between two levels.
+Constraint: a segment's root mean square misfit is under `MISFIT`, where the grid allows.
+Method: cuts at prominent extrema, nearest-shape vector quantization, and greedy splitting.
+"""
 
 import numpy as np
 from scipy import ndimage

@@ -1,4 +1,9 @@
-"""Trains a codebook, on one clip to go inside its file, or on a library."""
+"""Trains a codebook, on one clip to go inside its file, or on a library.
+
+Objective: the least squared error that the nearest word leaves of the training vectors.
+Constraint: a tree has no more words than its codes pay for.
+Method: tree-structured vector quantization, by two-means splits and Lloyd's iteration.
+"""
 
 from collections import defaultdict
 
