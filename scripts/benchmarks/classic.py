@@ -1,9 +1,16 @@
 """Lechte's comparison on a walk and two other motions, with `keys` beside it."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
-from kinepack.core import compress, read
+import numpy as np
+from scipy import signal
+
+from kinepack.core import Clip, compress, read
+from kinepack.core.cleanup.method import CleanupSteps, clean
+from kinepack.core.jobs import run as finish
+from kinepack.core.measure.character import Character
 from kinepack.core.measure.classic import classic_errors
 from kinepack.core.motion.handles import INTERPOLATIONS
 from kinepack.core.pages.html import logarithmic
@@ -81,6 +88,46 @@ def speed() -> None:
     table(f"Seconds for {len(clip.times):,} frames, down to 5%", ["Decimate", *AIMED], [row])
 
 
+def against_linear() -> None:
+    """The paper's Catmull-Rom has 0.68 of linear interpolation's error. That takes smooth data."""
+    clips = [read(DATA / "data" / "cmu_amc" / name[:2] / f"{name}.amc") for name in CLIPS.values()]
+    steps = CleanupSteps(feet=False, denoise=True)
+
+    def low_passed(clip: Clip, hertz: float) -> Clip:
+        values = np.where((clip.props == "rotation")[:, None], np.unwrap(clip.values), clip.values)
+        sections = signal.butter(2, hertz, fs=clip.fps, output="sos")
+        return replace(clip, values=signal.sosfiltfilt(sections, values))
+
+    kinds = {
+        "As captured": clips,
+        "After `kinepack clean --denoise`": [
+            finish(clean(c, Character(), steps)).clip for c in clips
+        ],
+        "Low-pass filtered at 12 Hz": [low_passed(clip, 12) for clip in clips],
+        "Low-pass filtered at 6 Hz": [low_passed(clip, 6) for clip in clips],
+    }
+    rows = []
+    for kind, own in kinds.items():
+        cells = []
+        for method in ("angular", "periodic"):
+            errors = {
+                line: np.array(
+                    [
+                        compress(
+                            c, method=method, keep=0.15, interpolation=line
+                        ).report.angular_error_deg
+                        for c in own
+                    ]
+                )
+                for line in INTERPOLATIONS
+            }
+            for line in ("catmull-rom", "approximate"):
+                cells.append(", ".join(f"{x:.2f}" for x in errors[line] / errors["linear"]))
+        rows.append([kind, *cells])
+    header = ["", "`angular`, Catmull-Rom", "Approximate", "`periodic`, Catmull-Rom", "Approximate"]
+    table("Angular error at 15% kept, as a share of linear interpolation's", header, rows)
+
+
 def run() -> None:
     found = measure()
     draw(found)
@@ -133,4 +180,5 @@ def run() -> None:
         ["", "Best of the six, 15%", "`keys`", "Best of the six, 5%", "`keys`"],
         rows,
     )
+    against_linear()
     speed()
