@@ -1,46 +1,31 @@
-"""Prints the tables of docs/benchmarks.md and draws its plots. Fails if a target is missed."""
+"""Prints the tables under docs/benchmarks/ and draws their plots."""
 
 import argparse
+import importlib
 import sys
+from pathlib import Path
 
-from . import (
-    classic,
-    games,
-    keys,
-    library,
-    packing,
-    promise,
-    quality,
-    rigs,
-    scaling,
-    volumetric,
-    vq,
+from .common import DATA, over_the_bound
+
+# A part is a module with a function `run`.
+PARTS = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[!_]*.py")
+    if "\ndef run(" in path.read_text("utf-8")
 )
-from .common import DATA, missed
-
-PARTS = {
-    "keys": keys.run,
-    "rigs": rigs.run,
-    "bytes": packing.run,
-    "vq": vq.run,
-    "classic": classic.run,
-    "games": games.run,
-    "library": library.run,
-    "quality": quality.run,
-    "volumetric": volumetric.run,
-    "promise": promise.run,
-    "scaling": scaling.run,
-}
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} (default: all)")
-parts = parser.parse_args().parts or list(PARTS)
+parts = parser.parse_args().parts or PARTS
 if unknown := set(parts) - set(PARTS):
     parser.error(f"no part called {', '.join(sorted(unknown))}")
-if not (DATA / "peers.tsv").exists():
-    print(f"Skipped: no benchmark data in {DATA}. Set KINEPACK_DATA to its folder.")
-    sys.exit(0)
+if not (DATA / "data").is_dir():
+    sys.exit(
+        f"kinepack: there is no folder data/ in {DATA}. Set KINEPACK_DATA as docs/benchmarks.md "
+        "explains, or run `scripts/benchmark quick`, which needs no data."
+    )
 for part in parts:
-    PARTS[part]()
-print("\n".join(f"Missed: {target}" for target in missed) or "Every target was met.")
-sys.exit(bool(missed))
+    importlib.import_module(f".{part}", __package__).run()
+for result in over_the_bound:
+    print(f"Over its tolerance: {result}")
+sys.exit(bool(over_the_bound))

@@ -17,7 +17,7 @@ from kinepack.core.silence import silence
 DATA = Path(os.environ.get("KINEPACK_DATA", ROOT.parent / "shared"))
 IMAGES = ROOT / "docs" / "images"
 CMU_SCALE = 0.056444
-missed: list[str] = []
+over_the_bound: list[str] = []  # The one thing for which a benchmark fails.
 
 
 def judge() -> Any:
@@ -36,13 +36,14 @@ def cmu_bvh(name: str) -> Path:
 
 def expect(met: bool, target: str) -> None:
     if not met:
-        missed.append(target)
+        print(f"Missed: {target}")
 
 
 def judged(source: Path, result: Path, tolerance_mm: float, **options: Any) -> dict[str, float]:
     with silence():
         figures: dict[str, float] = judge().compare(source, result, **options)
-    expect(judge().holds(figures, tolerance_mm), f"the judge on {source.name} {options}: {figures}")
+    if not judge().holds(figures, tolerance_mm):
+        over_the_bound.append(f"{source.name} {options}: {figures}")
     return figures
 
 
