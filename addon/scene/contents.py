@@ -38,14 +38,18 @@ class Contents:
     poses: dict[str, list[SampledPose]]  # Each take's, on its `sampled_frames`.
 
 
-def sampled_frames(take: SceneTake) -> Floats:
-    """Whole ones where it has any, since a file only interpolates between them."""
-    frames = np.round(take.first + np.array(SAMPLED) * (take.last - take.first))
-    return np.unique(np.clip(frames, take.first, take.last))
+def sampled_frames(baked: Floats) -> Floats:
+    """A few of the frames that were baked. Between those, a file only interpolates."""
+    return baked[np.unique(np.round(np.array(SAMPLED) * (len(baked) - 1)).astype(int))]
 
 
-def scene_contents(stage: ExportStage, takes: list[SceneTake], unit: float) -> Job[Contents]:
-    """What a file of these takes should hold. `unit` is the metres in one of the scene's units."""
+def scene_contents(
+    stage: ExportStage, takes: dict[SceneTake, Floats], unit: float
+) -> Job[Contents]:
+    """What a file should hold of these takes, each with its `sampled_frames`.
+
+    `unit` is the metres in one of the scene's units.
+    """
     poses = {}
     for done, take in enumerate(takes):
         objects = _decided_by(take, stage)
@@ -53,7 +57,7 @@ def scene_contents(stage: ExportStage, takes: list[SceneTake], unit: float) -> J
         def read(graph: Any, objects: list[Any] = objects) -> SampledPose:
             return scene_pose(objects, graph, unit, SAMPLED_VERTICES)
 
-        job = stage.sample(take, sampled_frames(take), read)
+        job = stage.sample(take, takes[take], read)
         poses[take.name] = yield from part(job, done / len(takes), (done + 1) / len(takes))
     seconds = {take.name: (take.last - take.first) / stage.fps for take in takes}
     images = [names_of(image) for image in used_images(stage.with_instanced)]
@@ -130,7 +134,7 @@ def names_of(image: Any) -> set[str]:
     return {PurePosixPath(name).stem or name for name in names if name}
 
 
-def differences(wanted: Contents, found: Contents) -> list[str]:
+def differences(wanted: Contents, found: Contents) -> Job[list[str]]:
     """A note for each way in which a written file is not what the scene was."""
     notes = []
     missing = wanted.things - found.things
@@ -153,6 +157,7 @@ def differences(wanted: Contents, found: Contents) -> list[str]:
             notes.append(f'Take "{name}" lasts {lengths} in the source')
         elif worst := max(map(_farthest, wanted.poses[name], found.poses[name])):
             off[name] = worst
+        yield None
     if off:
         name = max(off, key=lambda name: off[name])
         distance, label = off[name]

@@ -12,6 +12,7 @@ from typing import Any
 import bpy
 import numpy as np
 
+from ...core.arrays import Floats
 from ...core.files import replacing
 from ...core.jobs import run
 from ...core.listing import some
@@ -30,7 +31,7 @@ from .contents import (
 from .model_import import import_fbx
 from .omissions import left_behind, omissions
 from .staging import ExportStage, instanced_by, scene_objects
-from .takes import SAME_FRAME, TAKE_SPAN, SceneTake, distinct, key_frames
+from .takes import SAME_FRAME, TAKE_SPAN, SceneTake, distinct
 from .temporary import collection_of
 
 ZERO_FRAME = 1  # Blender's importers put an FBX's time zero on this frame.
@@ -47,14 +48,15 @@ def export_fbx(path: Path) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         written = Path(folder, path.name)  # Its name goes into the paths of its textures.
         with bundled.blaming(path, "Blender cannot export it"):
-            wanted = run(scene_contents(stage, takes, metres_per_unit(stage.scene)))
+            sampled = {take: sampled_frames(_frames(take)) for take in takes}
+            wanted = run(scene_contents(stage, sampled, metres_per_unit(stage.scene)))
             _write(written, stage, takes)
         seconds = {
-            take.name: (sampled_frames(take) - stage.zero_frame(take, ZERO_FRAME)) / stage.fps
+            take.name: (sampled[take] - stage.zero_frame(take, ZERO_FRAME)) / stage.fps
             for take in takes
         }
         with bundled.blaming(path, "Blender cannot read what it exported"):
-            notes += differences(wanted, _read_back(written, seconds))
+            notes += run(differences(wanted, _read_back(written, seconds)))
         with replacing(path) as temporary:
             shutil.copyfile(written, temporary)
     return notes
@@ -66,7 +68,7 @@ def _has_tracks(owner: Any) -> bool:
 
 def _limits(stage: ExportStage, takes: list[SceneTake]) -> list[str]:
     notes = []
-    if stepped := [f'"{take.name}"' for take in takes if len(key_frames(take.fcurves)[1])]:
+    if stepped := [f'"{take.name}"' for take in takes if len(take.key_frames[1])]:
         notes.append(f"Steps become ramps of one frame in an FBX: take {some(stepped)}")
     if rigs := [f'"{o.name}"' for obj in stage.objects for o in instanced_by(obj) if o.pose]:
         notes.append(f"Blender writes no rig of an instanced collection to an FBX: {some(rigs)}")
@@ -136,8 +138,10 @@ def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
 
 def _bake(exporter: Any, data: Any, stage: ExportStage, take: SceneTake) -> Any:
     """The exporter's record of one take: (key, curves, layer's key, name, first and last frame)."""
+    frames = _frames(take)
+    step = float(frames[1] - frames[0]) if len(frames) > 1 else 1.0
     data = data._replace(
-        settings=data.settings._replace(bake_anim_step=_step(take)),
+        settings=data.settings._replace(bake_anim_step=step),
         data_cameras={
             o: key for o, key in data.data_cameras.items() if o.bdata.data in take.movers
         },
@@ -184,16 +188,16 @@ def _delayed(channels: dict[str, Any], ticks: int, take: str) -> dict[str, Any]:
     }
 
 
-def _step(take: SceneTake) -> float:
-    """Frames between baked keys: an even source's, else about one, so as to end on the last."""
-    length = take.last - take.first
-    gaps = np.diff(distinct(np.append(key_frames(take.fcurves)[0], [take.first, take.last])))
+def _frames(take: SceneTake) -> Floats:
+    """Those to bake, evenly spaced: the keys if they are so, and else about one to a frame."""
+    gaps = np.diff(distinct(np.append(take.key_frames[0], [take.first, take.last])))
+    count = int(np.ceil(take.last - take.first - SAME_FRAME))
     if len(gaps) and np.ptp(gaps) < 4 * SAME_FRAME and FINEST_STEP < gaps[0] < 1:
-        return length / len(gaps)
-    return length / np.ceil(length - SAME_FRAME) if length > SAME_FRAME else 1.0
+        count = len(gaps)
+    return np.linspace(take.first, take.last, count + 1)
 
 
-def _read_back(path: Path, seconds: dict[str, Any]) -> Contents:
+def _read_back(path: Path, seconds: dict[str, Floats]) -> Contents:
     """With each take's poses at these times."""
     bundled.start_empty()
     import_fbx(path)
@@ -207,7 +211,8 @@ def _read_back(path: Path, seconds: dict[str, Any]) -> Contents:
             frames = ZERO_FRAME + seconds[take.name] * stage.fps
             job = stage.sample(take, frames, lambda graph: scene_pose(stage.objects, graph, 1.0))
             poses[take.name] = run(job)
-    images = [names_of(image) for image in bpy.data.images if image.packed_file and image.size[0]]
+    loaded: Any = bpy.data.images
+    images = [names_of(image) for image in loaded if image.packed_file and image.size[0]]
     return Contents(things_of(stage.objects), images, lengths, poses)
 
 

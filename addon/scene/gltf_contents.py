@@ -4,7 +4,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ...core.arrays import Floats
 from ...core.gltf.document import Document
@@ -12,7 +11,8 @@ from ...core.gltf.scene import DEFAULTS
 from ...core.gltf.tracks import Track, read_track
 from ...core.jobs import Job
 from .contents import Contents, SampledPose
-from .gltf_nodes import TO_Y_UP, ExportedNode
+from .gltf_nodes import TO_Y_UP, ExportedNode, composed
+from .staging import instanced_by
 
 # For each take: the takes that play beneath it and then itself, each with the times to look at.
 Looks = dict[str, list[tuple[str, Floats]]]
@@ -20,7 +20,7 @@ Looks = dict[str, list[tuple[str, Floats]]]
 
 def gltf_contents(document: Document, nodes: list[ExportedNode], looks: Looks) -> Job[Contents]:
     content, player = document.json, _GltfPlayer(document, nodes)
-    things = set()
+    things = set[tuple[str, str]]()
     for node in nodes:
         entry, name = content["nodes"][node.index], node.object.name
         things |= {("bone", node.bone)} if node.bone else {("object", name)}
@@ -28,22 +28,22 @@ def gltf_contents(document: Document, nodes: list[ExportedNode], looks: Looks) -
         things |= {("shape key", shape) for shape in node.shapes}
         if "KHR_lights_punctual" in entry.get("extensions", {}):
             things.add(("light", name))
-    animations = {
-        each["name"]: [
-            read_track(document, c["target"]["node"], c["target"]["path"], s, each["name"])
-            for c in each["channels"]
-            for s in [each["samplers"][c["sampler"]]]
-        ]
-        for each in content.get("animations", ())
-    }
-    seconds, poses = {}, {}
+    animations: dict[str, list[Track]] = {}
+    for each in content.get("animations", ()):
+        tracks = animations[each["name"]] = []
+        for channel in each["channels"]:
+            target, sampler = channel["target"], each["samplers"][channel["sampler"]]
+            tracks.append(read_track(document, target["node"], target["path"], sampler, ""))
+        yield None
+    seconds, poses = {}, dict[str, list[SampledPose]]()
     for name, tracks in animations.items():
         seconds[name] = max(t.times[-1] for t in tracks) - min(t.times[0] for t in tracks)
-        values = {
-            (track.node, track.path): track.at(times)
+        on_top = {
+            (track.node, track.path): (track, times)
             for layer, times in looks[name]
-            for track in animations.get(layer, list[Track]())
+            for track in animations.get(layer, ())
         }
+        values = {key: track.at(times) for key, (track, times) in on_top.items()}
         poses[name] = []
         for sample in range(len(looks[name][-1][1])):
             poses[name].append(player.pose({key: v[:, sample] for key, v in values.items()}))
@@ -52,9 +52,18 @@ def gltf_contents(document: Document, nodes: list[ExportedNode], looks: Looks) -
     return Contents(things, images, seconds, poses)
 
 
+def _is_instanced(node: ExportedNode) -> bool:
+    above = node.parent
+    while above and node.object not in instanced_by(above.object):
+        above = above.parent
+    return above is not None
+
+
 class _GltfPlayer:
     def __init__(self, document: Document, nodes: list[ExportedNode]) -> None:
-        self._content, self._nodes, self._array = document.json, nodes, cache(document.array)
+        self._content, self._array = document.json, cache(document.array)
+        # A copy in an instanced collection is not where the object itself is.
+        self._nodes = [node for node in nodes if not _is_instanced(node)]
 
     def pose(self, values: dict[tuple[int, str], Floats]) -> SampledPose:
         """`values` are those of the animated properties, by node and path."""
@@ -62,8 +71,6 @@ class _GltfPlayer:
         matrices, vertices = {}, dict[str, Floats]()
         for node in self._nodes:
             entry, name = self._content["nodes"][node.index], node.object.name
-            if node.parent and node.parent.object.instance_collection and name in vertices:
-                continue  # A copy of an object that is also there itself.
             matrices[name, node.bone or ""] = world[node.index] @ node.axes.T
             if "mesh" in entry:
                 mesh = self._content["meshes"][entry["mesh"]]
@@ -80,9 +87,7 @@ class _GltfPlayer:
             np.array([values.get((i, path), e.get(path, usual)) for i, e in enumerate(entries)])
             for path, usual in DEFAULTS.items()
         )
-        world = np.tile(np.eye(4), (len(entries), 1, 1))
-        world[:, :3, :3] = Rotation.from_quat(turn).as_matrix() * scale[:, None]
-        world[:, :3, 3] = place
+        world = composed(place, turn, scale)
         pending = [root for scene in self._content["scenes"] for root in scene.get("nodes", ())]
         while pending:
             parent = pending.pop()

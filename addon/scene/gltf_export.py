@@ -20,7 +20,7 @@ from . import bundled
 from .clips import metres_per_unit
 from .contents import differences, sampled_frames, scene_contents
 from .gltf_contents import Looks, gltf_contents
-from .gltf_nodes import bake_take, exported_nodes
+from .gltf_nodes import bake_take, baked_frames, exported_nodes
 from .omissions import omissions
 from .staging import ExportStage
 from .temporary import collection_of
@@ -47,20 +47,21 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
         shares = 0.8 * done / len(takes), 0.8 * (done + 1) / len(takes)
         baked[take.name] = yield from part(job, *shares)
     _add_animations(document, baked)
+    yield None
     _tidy(document.json, stage.scene.name)
     write_bytes(path, as_glb(document))
 
-    wanted = yield from part(scene_contents(stage, takes, 1.0), 0.8, 1)
+    sampled = {take: sampled_frames(baked_frames(take)) for take in takes}
+    wanted = yield from part(scene_contents(stage, sampled, 1.0), 0.8, 1)
     looks: Looks = {}
     for take in takes:
         beneath = [other for other in takes[::-1] if other.playing]
         looks[take.name] = [
-            (layer.name, (sampled_frames(take) - stage.zero_frame(layer, 0)) / stage.fps)
+            (layer.name, (sampled[take] - stage.zero_frame(layer, 0)) / stage.fps)
             for layer in (*beneath, take)
         ]
     found = yield from gltf_contents(read_document(path), nodes, looks)
-    yield None
-    differing = differences(wanted, found)
+    differing = yield from differences(wanted, found)
     causes = _dropped_weights(stage) if differing else []
     return [*omissions(stage), *_limits(stage), *differing, *causes]
 

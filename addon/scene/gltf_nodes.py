@@ -14,7 +14,7 @@ from ...core.jobs import Job
 from ...core.motion.clip import nearest
 from ...core.motion.plain import Z_UP_TO_Y_UP
 from .staging import ExportStage, bone_matrices, instanced_by
-from .takes import SceneTake, distinct, key_frames
+from .takes import SceneTake, distinct
 
 TO_Y_UP = np.eye(4)
 TO_Y_UP[:3, :3] = Z_UP_TO_Y_UP
@@ -87,9 +87,13 @@ def bake_take(
     played = {key: np.array([state[key] for state in states]) for key in states[0]}
     seconds = single((frames - stage.zero_frame(take, 0)) / stage.fps)
     tracks = [_track(n.index, "weights", seconds, played[n].T, in_ramp) for n in morphing]
+    written: dict[ExportedNode, Floats] = {}
     for node in moving:
-        local, rounding = _local_matrices(node, played)
-        for path, values in _decomposed(local).items():
+        above, local, rounding = _local_matrices(node, played, written)
+        parts = _decomposed(local)
+        if node.bone:
+            written[node] = above @ composed(*(values.T for values in parts.values()))
+        for path, values in parts.items():
             default = np.array(document.json["nodes"][node.index].get(path, DEFAULTS[path]), float)
             values = _settled(values, default, rounding if path == "translation" else STILL, path)
             tracks.append(_track(node.index, path, seconds, values, in_ramp))
@@ -97,19 +101,26 @@ def bake_take(
     return tracks
 
 
+def baked_frames(take: SceneTake) -> Floats:
+    """Its ends and keys, and the whole frames wherever those are more than a frame apart."""
+    ends = [take.first, take.last]
+    keyed = distinct(np.clip(np.append(take.key_frames[0], ends), *ends))
+    whole = np.arange(np.ceil(keyed[0]), keyed[-1])
+    gaps = np.diff(keyed)[np.searchsorted(keyed, whole, "right") - 1]
+    return distinct(np.append(keyed, whole[gaps > 1]))
+
+
 def _frames(stage: ExportStage, take: SceneTake) -> tuple[Floats, Mask]:
     """The frames to sample, and which of them are only there to be just before a step."""
-    whole = np.arange(np.ceil(take.first), take.last)
-    keyed, jumps = key_frames(take.fcurves)
+    jumps = take.key_frames[1]
     own = {binding.owner for binding in take.bindings}
     for other in stage.takes:  # What plays beside it may make its movers step too.
         beside = other.playing and own.isdisjoint(binding.owner for binding in other.bindings)
         if other.movers & take.movers and (beside or not own):
-            theirs = key_frames(other.fcurves)[1]
+            theirs = other.key_frames[1]
             # The NLA shifts and stretches actions, so there a step may come on any frame.
-            jumps = np.append(jumps, whole if len(theirs) and not take.bindings else theirs)
-    frames = np.concatenate([[take.first, take.last], whole, keyed, jumps])
-    frames = distinct(np.clip(frames, take.first, take.last))
+            jumps = np.append(jumps, baked_frames(take) if len(theirs) and not own else theirs)
+    frames = distinct(np.clip(np.append(baked_frames(take), jumps), take.first, take.last))
     jumps = frames[np.unique(nearest(frames, jumps))]
     ramps = np.maximum(STEP_RAMP, 4 * np.spacing(np.abs(jumps).astype(np.float32)))
     room = np.diff(frames, prepend=frames[0])[np.searchsorted(frames, jumps)] > 2 * ramps
@@ -125,8 +136,13 @@ def _carrier(node: ExportedNode) -> ExportedNode | None:
     return None if parent and node.object in instanced_by(parent.object) else parent
 
 
-def _local_matrices(node: ExportedNode, played: dict[Any, Floats]) -> tuple[Floats, float]:
-    """(frames, 4, 4) as the file holds them, and how far rounding alone may move their origins."""
+def _local_matrices(
+    node: ExportedNode, played: dict[Any, Floats], written: dict[ExportedNode, Floats]
+) -> tuple[Floats, Floats, float]:
+    """The parent's matrices (frames, 4, 4), the node's in those, and how far rounding moves it.
+
+    A bone counts from its parent as that was `written`, so that lost shear does not add up.
+    """
 
     def matrices(of: ExportedNode, in_rig: bool) -> Floats:
         world = played[of.object]
@@ -143,12 +159,14 @@ def _local_matrices(node: ExportedNode, played: dict[Any, Floats]) -> tuple[Floa
     parent, in_rig = _carrier(node), node.bone is not None  # In the rig's space, less is rounded.
     own = matrices(node, in_rig)
     above = matrices(parent, in_rig) if parent else np.broadcast_to(np.eye(4), own.shape)
+    if in_rig and parent in written:
+        above = written[parent]
     sound = _is_sound(above)
     local = np.linalg.pinv(above) @ own
     if sound.any():  # Under a parent that is scaled to nothing, it stays as it was.
         local = local[_nearest_of(sound)]
     zoom = np.linalg.norm(above[:, :3, :3], axis=1).max() or 1
-    return local, float(STILL / 4 * np.abs(own[:, :3, 3]).max() / zoom)
+    return above, local, float(STILL / 4 * np.abs(own[:, :3, 3]).max() / zoom)
 
 
 def _is_sound(matrices: Floats) -> Mask:
@@ -169,6 +187,14 @@ def _decomposed(local: Floats) -> dict[str, Floats]:
         taken = _nearest_of(sound)
         rotation = Rotation.from_matrix(local[taken, :3, :3] / scale[taken, None]).as_quat()
     return {"translation": local[:, :3, 3].T, "rotation": aligned(rotation.T), "scale": scale.T}
+
+
+def composed(places: Floats, turns: Floats, scales: Floats) -> Floats:
+    """(n, 4, 4) from glTF's translations (n, 3), rotations (n, 4) and scales (n, 3)."""
+    matrices = np.tile(np.eye(4), (len(places), 1, 1))
+    matrices[:, :3, :3] = Rotation.from_quat(turns).as_matrix() * scales[:, None]
+    matrices[:, :3, 3] = places
+    return matrices
 
 
 def _settled(values: Floats, default: Floats, rounding: float, path: str) -> Floats:

@@ -76,7 +76,8 @@ class ExportStage:
 
     def __init__(self, objects: list[Any], stand_ins: Mapping[Any, Any] | None = None) -> None:
         """`stand_ins` gives, for some actions, another to export in their place."""
-        self.scene: Any = bpy.context.scene
+        scene: Any = bpy.context.scene
+        self.scene = scene
         self.objects, self.stand_ins = objects, stand_ins or {}
         instanced = (each for obj in objects for each in instanced_by(obj))
         self.with_instanced = list(dict.fromkeys([*objects, *instanced]))

@@ -6,6 +6,7 @@ through constraints and drivers, since a file has neither.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import bpy
@@ -32,9 +33,10 @@ class SceneTake:
     last: float
     playing: bool  # Whether the scene shows it now.
 
-    @property
-    def fcurves(self) -> list[Any]:
-        return [fcurve for binding in self.bindings for fcurve in binding.fcurves]
+    @cached_property
+    def key_frames(self) -> tuple[Floats, Floats]:
+        """The frames that have a key, and those of them on which a stepped curve jumps."""
+        return _key_frames([fcurve for binding in self.bindings for fcurve in binding.fcurves])
 
 
 def held_bindings(stand_ins: Mapping[Any, Any]) -> dict[Binding, bool]:
@@ -217,9 +219,9 @@ def shows_through(owner: Any) -> bool:
     return any(lower - paths[-1] for lower in paths[:-1])
 
 
-def key_frames(fcurves: list[Any]) -> tuple[Floats, Floats]:
-    """The frames that have a key, and those of them on which a stepped curve jumps."""
-    keyed, jumps = [np.zeros(0)], [np.zeros(0)]
+def _key_frames(fcurves: list[Any]) -> tuple[Floats, Floats]:
+    keyed: list[Floats] = [np.zeros(0)]
+    jumps = keyed.copy()
     for fcurve in fcurves:
         if fcurve.mute or not len(fcurve.keyframe_points):
             continue
@@ -229,9 +231,8 @@ def key_frames(fcurves: list[Any]) -> tuple[Floats, Floats]:
         jumps.append(curve.times[1:][stepped])
         if any(each.type == "STEPPED" and not each.mute for each in fcurve.modifiers):
             jumps.append(np.arange(np.ceil(curve.times[0]), curve.times[-1] + 1))
-    return distinct(np.concatenate(keyed) * time_stretch()), distinct(
-        np.concatenate(jumps) * time_stretch()
-    )
+    stretch = time_stretch()
+    return distinct(np.concatenate(keyed) * stretch), distinct(np.concatenate(jumps) * stretch)
 
 
 def distinct(frames: Floats) -> Floats:

@@ -206,9 +206,10 @@ def misplaced_joints(clip: Clip, played: Clip, scale: float, unit: float) -> lis
     distances = norms(found - scale * _joints(clip, samples)[:, nodes]).max(axis=1)
     if distances.max() <= NOTICEABLE * scale * (body_reach(source) or 1):
         return []
+    worst = Length(float(distances.max()) * unit)
     return [
         "This rig is built or posed otherwise, so its bones cannot all be where the clip has them: "
-        f'"{source.names[nodes[distances.argmax()]]}" is up to {Length(distances.max() * unit)} off'
+        f'"{source.names[nodes[distances.argmax()]]}" is up to {worst} off'
     ]
 
 
