@@ -26,8 +26,9 @@ def judge() -> Any:
 
 
 def peers() -> list[dict[str, str]]:
-    with (DATA / "peers.tsv").open(encoding="utf-8") as file:
-        return list(csv.DictReader(file, delimiter="\t"))
+    """What Decimate and ACL reach on each benchmark clip. docs/benchmarks.md has the method."""
+    with Path(__file__).with_name("peers.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
 
 
 def cmu_bvh(name: str) -> Path:
