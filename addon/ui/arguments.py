@@ -14,7 +14,7 @@ from ...core.arguments import as_frames
 from ...core.errors import SettingsError
 from ...core.lengths import Length
 from ...core.methods import resolve, unused_note, why_unused
-from ...core.settings import Settings
+from ...core.settings import Perceptual, Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import metres_per_unit
@@ -29,6 +29,7 @@ _CHOICES = ("coder", "sampling", "interpolation", "sync", "handles", "target")
 _ARGUMENTS_OF = {
     "frame_range": ("use_frame_range",),
     "keep_frames": ("keep_frames", "keep_markers"),
+    "perceptual": ("camera",),
 }
 
 
@@ -106,6 +107,8 @@ def _options(chosen: Any, take: Binding | None, scene: Any) -> dict[str, Any]:
     for name in ("contacts", "foot_cleanup"):
         if not getattr(chosen, name):
             options[name] = False
+    if chosen.camera:
+        options["perceptual"] = Perceptual(camera=True)
     if chosen.codebook:
         options["codebook"] = bpy.path.abspath(chosen.codebook)
     if chosen.use_frame_range:

@@ -187,6 +187,11 @@ def compression_properties(
             "A .kpb file (codebook) of poses from your library. Empty learns from the action",
             subtype="FILE_PATH",
         ),
+        "camera": make(
+            BoolProperty,
+            "By Camera Distance",
+            "Keep less detail while the character is far from the scene's camera",
+        ),
         "sync": make(
             EnumProperty, "Keys", "Which curves are keyed together", items=_SYNC_ITEMS, default=sync
         ),

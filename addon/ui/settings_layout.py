@@ -76,3 +76,5 @@ def draw_method_options(layout: Any, settings: Any, but: tuple[str, ...] = ()) -
     for name in ("effort", "contacts", "foot_cleanup"):
         if is_used(settings, name):
             layout.prop(settings, name)
+    if is_used(settings, "perceptual"):
+        layout.prop(settings, "camera")
