@@ -34,6 +34,7 @@ class Document:
     json: dict[str, Any]
     views: list[bytes]  # The bytes of each buffer view, as stored: they may be packed by meshopt.
     notes: tuple[str, ...] = ()
+    size: int = 0  # Bytes on disk, with all the files that were taken in.
     _unpacked: dict[int, bytes] = field(default_factory=dict, init=False, repr=False)
 
     def uses(self, *extensions: str) -> bool:
@@ -86,11 +87,6 @@ class Document:
             raise FileError(self.path, f"accessor {index} holds NaN, infinity or a huge value")
         return values
 
-    def byte_size(self, index: int) -> int:
-        accessor = self.item("accessors", index)
-        size = np.dtype(TYPES[accessor["componentType"]]).itemsize
-        return int(accessor["count"] * WIDTHS[accessor["type"]] * size)
-
     def _rows(self, place: dict[str, Any], kind: str, count: int, width: int) -> Floats:
         view, size = self.item("bufferViews", place["bufferView"]), np.dtype(kind).itemsize
         strides = (view.get("byteStride", size * width), size)
@@ -103,6 +99,11 @@ class Document:
             )
         with np.errstate(invalid="ignore"):
             return np.ndarray((count, width), kind, data, offset, strides).astype(float)
+
+
+def byte_size_of(accessor: dict[str, Any]) -> int:
+    size = np.dtype(TYPES[accessor["componentType"]]).itemsize
+    return int(accessor["count"] * WIDTHS[accessor["type"]] * size)
 
 
 def packing_of(view: dict[str, Any]) -> dict[str, Any] | None:
@@ -124,6 +125,8 @@ def _unpack(stream: bytes, packing: dict[str, Any]) -> Job[bytes]:
 
 def without_meshopt(document: Document) -> Job[Document]:
     """The same values in plain buffer views."""
+    if not any(map(packing_of, document.json.get("bufferViews", ()))):
+        return document
     content, views = dict(document.json), []
     for index in range(len(document.views)):
         views.append((yield from document.view(index)))
@@ -172,16 +175,21 @@ def read_document(path: Path) -> Document:
                 raise FileError(
                     path, f"buffer view {number} reaches past its buffer, which may be cut short"
                 )
+        files = {path.resolve(), *_files_of(path, content)}
         notes = take_in_images(path, content, views)
-    return Document(path, content, views, tuple(notes))
+        size = sum(file.stat().st_size for file in files if file.is_file())
+    return Document(path, content, views, tuple(notes), size)
 
 
 def referenced_files(path: Path) -> list[Path]:
     """The buffers and images that a glTF file has in files of their own."""
     with malformed(path):
-        content = _parse(path)[0]
-        items = [*content.get("buffers", ()), *content.get("images", ())]
-        files = [local_file(path, item["uri"]) for item in items if "uri" in item]
+        return _files_of(path, _parse(path)[0])
+
+
+def _files_of(path: Path, content: dict[str, Any]) -> list[Path]:
+    items = [*content.get("buffers", ()), *content.get("images", ())]
+    files = [local_file(path, item["uri"]) for item in items if "uri" in item]
     return list(dict.fromkeys(file for file in files if file))
 
 

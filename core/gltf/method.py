@@ -1,6 +1,5 @@
 """The game-ready mode of `keys`: a glTF file in, and the same file with less animation data out."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,18 +7,37 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import FileError
-from ..jobs import Job, part
+from ..jobs import Job
 from ..lengths import Length
 from ..measure.scope import check_bone_patterns
 from ..report import Report
 from ..settings import Settings
-from .document import Document, as_glb, malformed, read_document
+from ..workers.pool import run_all
+from .animations import Animation, read_animations
+from .constants import unused_properties
+from .document import (
+    MESHOPT_EXTENSIONS,
+    Document,
+    as_glb,
+    byte_size_of,
+    malformed,
+    packing_of,
+    read_document,
+    without_meshopt,
+)
 from .reduce import reduce_animation
-from .rewrite import Channels, with_animations, without_animations
-from .scene import DEFAULTS, Scene, read_scene
-from .tracks import SAME, Track, read_track
+from .rewrite import Changes, with_animations
+from .scene import Scene, read_animated_scene
+from .tracks import Track, single
 
-KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this power of the tolerance.
+POSE_SECONDS = 2**-14  # The length that a clip of one moment gets, so that it can have two keys.
+# Extensions that move nodes by rules of their own, which Kinepack does not play.
+_UNPLAYED = (
+    "VRMC_node_constraint",
+    "VRMC_springBone",
+    "KHR_interactivity",
+    "KHR_physics_rigid_bodies",
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +47,6 @@ class ExportedFile:
     shown: Path  # Its name in messages.
     unit: float = 1.0  # Metres.
     tolerances: Mapping[str, Length] = field(default_factory=dict)  # Of bones, which it may lack.
-    left_out: tuple[str, ...] = ()  # Animations.
 
 
 def compress_gltf(
@@ -37,161 +54,136 @@ def compress_gltf(
 ) -> Job[tuple[bytes, list[Report]]]:
     """The whole .glb, and a report for each animation, or for the `only` one.
 
-    The `settings` have been through `methods.resolve`.
+    The `settings` have been through `methods.resolve`. Notes on the whole file are in the first.
     """
-    export, document = export or ExportedFile(path), read_document(path)
-    document, path = replace(document, path=export.shown), export.shown
-    if export.left_out:
-        document = without_animations(document, export.left_out)
-    with malformed(path):
-        scene, animations = read_scene(document), _read_animations(document)
-    names = [
-        str(each.get("name", f"Animation {n}"))
-        for n, each in enumerate(document.json.get("animations", ()))
-    ]
-    chosen = [
-        n for n, own in enumerate(animations) if only in (None, names[n]) and any(t for _, t in own)
-    ]
-    if not chosen:
-        listed = f'it has no action "{only}" (it has: {", ".join(names[:20]) or "none"})'
-        raise FileError(path, "nothing in it is animated" if only is None else listed)
+    export, web = export or ExportedFile(path), settings.target == "web"
+    source = replace(read_document(path), path=export.shown)
+    with malformed(source.path):
+        plain = yield from without_meshopt(source)
+        animations = yield from read_animations(plain)
+        chosen = _chosen(source, animations, only)
+        animated = {t.node for each in animations for t in (*each.tracks, *each.fixed)}
+        scene = replace((yield from read_animated_scene(plain, animated)), unit=export.unit)
     check_bone_patterns(settings, scene.skeleton.names)
+    stored = {k: v for k, v in export.tolerances.items() if k in scene.skeleton.names}
+    stored = {k: v for k, v in stored.items() if k not in settings.bones}
+    settings = replace(settings, bones={**stored, **settings.bones})
+    unused = yield from unused_properties(scene, animations)
 
-    own = {
-        k: v
-        for k, v in export.tolerances.items()
-        if k in scene.skeleton.names and k not in settings.bones
-    }
-    scene, settings = (
-        replace(scene, unit=export.unit),
-        replace(settings, bones={**own, **settings.bones}),
-    )
-    changes, reports, at_rest = {}, [], _always_at_rest(scene, animations)
-    for done, number in enumerate(chosen):
-        start, channels = time.perf_counter(), animations[number]
-        tracks = [track for _, track in channels if track]
-        job = _reduce(scene, names[number], tracks, settings)
-        reduced, report = yield from part(job, done / len(chosen), (done + 1) / len(chosen))
-        changes[number] = _finished(channels, reduced, at_rest)
-        before, after = (
-            sum(t.values.size for _, t in own if t) for own in (channels, changes[number])
-        )
-        others = sum(not track for _, track in channels)
-        notes = (
-            *settings.notes,
-            *report.notes,
-            *scene.notes,
-            *[f"Left as they were: {others} channels of extensions"] * bool(others),
-        )
+    alone = replace(settings, processes=1)
+    tasks = [(scene, animations[number], alone, unused) for number in chosen]
+    sizes = [sum(track.values.size for track in animations[n].tracks) for n in chosen]
+    results = yield from run_all(reduce_animation, tasks, sizes, settings.processes)
+
+    changes, hold = {}, _shortest_length([animations[number] for number in chosen])
+    for number, result in zip(chosen, results, strict=True):
+        changes[number] = _finished(scene, animations[number], result.tracks, hold)
+        yield None
+    with malformed(source.path):
+        document, sizes_after = yield from with_animations(source if web else plain, changes, web)
+        data, sizes_before = as_glb(document), [_bytes_of(source, number) for number in chosen]
+
+    reports = []
+    for number, result, before in zip(chosen, results, sizes_before, strict=True):
+        notes = [*settings.notes, *result.report.notes]
+        if others := animations[number].other_channels:
+            notes.append(f"Left as they were: {others} channels of extensions")
+        if not reports:
+            notes += _file_notes(source, scene, web)
         reports.append(
             replace(
-                report,
-                keys_before=before,
-                keys_after=after,
-                notes=notes,
-                seconds=time.perf_counter() - start,
+                result.report,
+                notes=tuple(notes),
+                keys_after=sum(track.values.size for track in changes[number].values() if track),
+                bytes_before=before,
+                motion_bytes=sizes_after[number],
+                file_bytes_before=source.size,
+                file_bytes=len(data),
             )
         )
-    with malformed(path):
-        result = with_animations(document, changes)
-        data, sizes = (
-            as_glb(result),
-            [(_bytes_of(document, n), _bytes_of(result, n)) for n in chosen],
+    return data, reports
+
+
+def _chosen(document: Document, animations: list[Animation], only: str | None) -> list[int]:
+    chosen = [n for n, each in enumerate(animations) if only in (None, each.name) and each.tracks]
+    if chosen:
+        return chosen
+    names = [each.name for each in animations]
+    if only not in (None, *names):
+        listed = ", ".join(names[:20]) or "none"
+        raise FileError(document.path, f'it has no action "{only}" (it has: {listed})')
+    if any(each.other_channels for each in animations):
+        raise FileError(document.path, "only extensions animate it, and those stay as they are")
+    raise FileError(document.path, "nothing in it is animated")
+
+
+def _file_notes(source: Document, scene: Scene, web: bool) -> list[str]:
+    notes = [*source.notes, *scene.meshes.notes]
+    if source.uses(*MESHOPT_EXTENSIONS) and not web:
+        notes.append(
+            "It was unpacked, as not every engine reads meshopt; the web target keeps that"
         )
-    return data, [
-        replace(report, file_bytes=len(data), bytes_before=before, motion_bytes=after)
-        for report, (before, after) in zip(reports, sizes, strict=True)
-    ]
+    for name in _UNPLAYED:
+        if source.uses(name):
+            notes.append(f"What {name} adds to the motion is not measured")
+    return notes
 
 
-def _reduce(
-    scene: Scene, name: str, tracks: list[Track], settings: Settings
-) -> Job[tuple[list[Track], Report]]:
-    if settings.keep is None:
-        return (yield from reduce_animation(scene, name, tracks, settings, settings.interpolation))
-    goal, share, tried = settings.keep * sum(track.values.size for track in tracks), 1e-3, []
-    for step in range(KEEP_STEPS):
-        own = replace(
-            settings,
-            keep=None,
-            tolerance=Length(share * (scene.character.size or 1) * scene.unit),
-            shell=settings.shell_length,
-        )
-        job = reduce_animation(scene, name, tracks, own, settings.interpolation or "linear")
-        reduced, report = yield from part(job, step / KEEP_STEPS, (step + 1) / KEEP_STEPS)
-        over = sum(track.values.size for track in reduced) / goal
-        tried.append((abs(np.log(over)), reduced, replace(report, tolerance_mm=None)))
-        if tried[-1][0] < KEEP_SLACK:
-            break
-        share = float(np.clip(share * over ** (1 / KEEP_POWER), 1e-6, 0.1))
-    return min(tried, key=lambda each: each[0])[1:]
+def _span(animation: Animation) -> tuple[float, float]:
+    start = min(float(track.times[0]) for track in animation.tracks)
+    end = max(float(track.times[-1]) for track in animation.tracks)
+    if end == start:
+        end += max(POSE_SECONDS, float(np.spacing(np.float32(start))))
+    return start, float(np.float32(end))
 
 
-def _read_animations(document: Document) -> list[Channels]:
-    animations = []
-    for number, animation in enumerate(document.json.get("animations", ())):
-        channels: Channels = []
-        name, targets = animation.get("name", f"Animation {number}"), set()
-        for channel in animation["channels"]:
-            target, sampler = channel["target"], animation["samplers"][channel["sampler"]]
-            track = None
-            if "node" in target and target["path"] in (*DEFAULTS, "weights"):
-                track = read_track(document, target["node"], target["path"], sampler, name)
-                moves_matrix = (
-                    "matrix" in document.item("nodes", track.node) and track.path != "weights"
-                )
-                if (track.node, track.path) in targets or moves_matrix:
-                    raise FileError(
-                        document.path,
-                        f"{name}: node {track.node} is animated twice, or has a matrix",
-                    )
-                targets.add((track.node, track.path))
-            channels.append((channel, track))
-        animations.append(channels)
-    return animations
+def _shortest_length(animations: list[Animation]) -> float:
+    """Constant tracks all last this long, so that every clip can use the same two times."""
+    lengths = [end - start for start, end in map(_span, animations)]
+    return min((each for each in lengths if each > 2 * POSE_SECONDS), default=np.inf)
 
 
-def _always_at_rest(scene: Scene, animations: list[Channels]) -> set[tuple[int, str]]:
-    """The properties that no animation changes.
+def _finished(
+    scene: Scene, animation: Animation, tracks: list[Track | None], hold: float
+) -> Changes:
+    """With two keys or more in each track, and starting and ending when the source did."""
+    (start, end), changes = _span(animation), dict(zip(animation.channels, tracks, strict=True))
+    if not any(tracks):  # A clip needs a channel.
+        first = animation.tracks[0]
+        changes[animation.channels[0]] = first.held(scene.default(first.node, first.path))
+    held_times = single(np.array([start, min(start + hold, end)]))
+    if held_times[1] <= start:
+        held_times[1] = end
+    kept = {number: track for number, track in changes.items() if track}
+    for number, track in kept.items():
+        if len(track.times) == 1:
+            kept[number] = replace(_padded(track, track.times.repeat(2)), times=held_times)
+    times = np.concatenate([track.times[[0, -1]] for track in kept.values()])
+    if times.min() > start or times.max() < end:
+        number = min(kept, key=lambda n: kept[n].key_bytes * len(kept[n].times))
+        own = [] if kept[number].constant and len(kept[number].times) == 2 else kept[number].times
+        kept[number] = _padded(kept[number], np.union1d(own, [start, end]))
+    return changes | kept
 
-    Only these may lose their tracks: some engines leave a property as the last clip left it.
-    """
-    at_rest: dict[tuple[int, str], bool] = {}
-    for track in (t for channels in animations for _, t in channels if t and t.path != "weights"):
-        default, value = scene.default(track.node, track.path), track.values[:, 0]
-        sign = np.sign(default @ value) if track.path == "rotation" else 1
-        same = (
-            track.constant and np.abs(sign * value - default).max() <= SAME * np.abs(default).max()
-        )
-        at_rest[track.node, track.path] = at_rest.get((track.node, track.path), True) and bool(same)
-    return {key for key, same in at_rest.items() if same}
 
-
-def _finished(channels: Channels, reduced: list[Track], at_rest: set[tuple[int, str]]) -> Channels:
-    """Without the tracks that do nothing, but starting and ending when the source did."""
-    ends = np.array([track.times[[0, -1]] for _, track in channels if track])
-    start, end, results = ends[:, 0].min(), ends[:, 1].max(), iter(reduced)
-    paired = [(channel, track and next(results)) for channel, track in channels]
-    kept = [(c, t) for c, t in paired if not t or (t.node, t.path) not in at_rest]
-    kept += [next(pair for pair in paired if pair[1])] * (not any(track for _, track in kept))
-    tracks = [
-        (track.key_bytes * len(track.times), number, track)
-        for number, (_, track) in enumerate(kept)
-        if track
-    ]
-    if min(t.times[0] for *_, t in tracks) > start or max(t.times[-1] for *_, t in tracks) < end:
-        _, number, track = min(tracks, key=lambda each: each[:2])
-        times = np.union1d(track.times, [start, end])
-        padded = track.only(np.minimum(np.searchsorted(track.times, times), len(track.times) - 1))
-        if padded.slopes is not None:  # Nothing moves outside the track's own keys.
-            padded.slopes[0][:, times <= track.times[0]] = padded.slopes[1][
-                :, times >= track.times[-1]
-            ] = 0
-            padded.slopes[..., ~np.isin(times, track.times)] = 0
-        kept[number] = kept[number][0], replace(padded, times=times)
-    return kept
+def _padded(track: Track, times: np.ndarray) -> Track:
+    """With more keys before or after its own, where nothing moves."""
+    padded = track.only(np.minimum(np.searchsorted(track.times, times), len(track.times) - 1))
+    if padded.slopes is not None:
+        padded.slopes[0][:, times <= track.times[0]] = 0
+        padded.slopes[1][:, times >= track.times[-1]] = 0
+        padded.slopes[..., ~np.isin(times, track.times)] = 0
+    return replace(padded, times=times)
 
 
 def _bytes_of(document: Document, animation: int) -> int:
-    samplers = document.json["animations"][animation]["samplers"]
-    return sum(map(document.byte_size, {s[key] for s in samplers for key in ("input", "output")}))
+    """An accessor in a packed view counts as its share of that."""
+    samplers, total = document.json["animations"][animation]["samplers"], 0.0
+    for index in {sampler[key] for sampler in samplers for key in ("input", "output")}:
+        accessor, share = document.item("accessors", index), 1.0
+        if "bufferView" in accessor:
+            view = document.item("bufferViews", accessor["bufferView"])
+            if packing := packing_of(view):
+                share = packing["byteLength"] / view["byteLength"]
+        total += share * byte_size_of(accessor)
+    return round(total)

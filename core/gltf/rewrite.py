@@ -1,159 +1,183 @@
 """Puts new tracks in a document's place of the old.
 
-Every accessor and buffer view that stays keeps its number, since extensions that Kinepack does not
-know may refer to it. New ones take the numbers that the old animation leaves free.
+Accessors and buffer views are referred to by number. Those that the old animation leaves unused are
+taken out, and the rest renumbered, only if Kinepack knows every extension in the file. Otherwise
+all that stay keep their numbers, and the new ones take the numbers that fall free.
 """
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from ..jobs import Job
+from .document import MESHOPT_EXTENSIONS, Document, byte_size_of, packing_of
+from .meshes import DRACO, INSTANCING
+from .streams import FLOAT, KeyStore
+from .tracks import LINEAR, Track
 
-from .document import WIDTHS, Document
-from .tracks import LINEAR, SHORT, Track
+# By a channel's number: its new track, or None if it goes. Other channels stay as they are.
+Changes = dict[int, Track | None]
+Reference = tuple[dict[str, Any], str]  # An object of the JSON, and its key that holds a number.
+# How the names start of extensions that refer to no accessor or view, or only as handled here.
+_KNOWN_EXTENSIONS = (
+    *MESHOPT_EXTENSIONS, DRACO, INSTANCING, "KHR_materials_", "KHR_texture_", "EXT_texture_",
+    "KHR_lights_punctual", "KHR_mesh_quantization", "KHR_animation_pointer", "KHR_node_visibility",
+    "KHR_xmp", "VRM", "MSFT_texture_dds",
+)  # fmt: skip
+_COPIED = ("meshes", "skins", "nodes", "images", "bufferViews")
 
-# A channel as it is in the JSON, and its new track, or None to leave it as it is.
-Channels = list[tuple[dict[str, Any], Track | None]]
-_FLOAT, _SHORT = 5126, 5122
+
+def with_animations(
+    source: Document, changes: dict[int, Changes], packed: bool
+) -> Job[tuple[Document, dict[int, int]]]:
+    """`changes` are by the animation's number, and so are the bytes that each then takes."""
+    content = source.json | {
+        key: copy.deepcopy(source.json[key]) for key in _COPIED if key in source.json
+    }
+    yield None
+    store, new = KeyStore(packed), list[Reference]()
+    used: dict[int, set[int]] = {number: set() for number in changes}
+    content["animations"], old = [], list[Reference]()
+    for number, animation in enumerate(source.json["animations"]):
+        animation = dict(animation)
+        content["animations"].append(animation)
+        if number in changes:
+            samplers = _rewrite(animation, changes[number], store)
+        else:
+            animation["samplers"] = [dict(sampler) for sampler in animation["samplers"]]
+            samplers = [(sampler, False) for sampler in animation["samplers"]]
+        for sampler, is_new in samplers:
+            (new if is_new else old).extend([(sampler, "input"), (sampler, "output")])
+            if is_new:
+                used[number] |= {sampler["input"], sampler["output"]}
+        yield None
+
+    old += _mesh_references(content)
+    free = _animation_accessors(source) - {holder[key] for holder, key in old}
+    content["accessors"] = [
+        each if index in free else copy.deepcopy(each)
+        for index, each in enumerate(content["accessors"])
+    ]
+    document = replace(source, json=content, views=list(source.views))
+    free_views = _release(document, free)
+    yield None
+    views = yield from store.views()
+    renumber = all(name.startswith(_KNOWN_EXTENSIONS) for name in content.get("extensionsUsed", ()))
+
+    kept = [each for index, each in enumerate(content["accessors"]) if index not in free]
+    old_views = list(_view_references(content, kept))
+    pairs = list(zip(content["bufferViews"], document.views, strict=True))
+    pairs, places, new_places = _arranged(pairs, free_views, views, ({}, bytes(4)), renumber)
+    content["bufferViews"], document.views[:] = [v for v, _ in pairs], [d for _, d in pairs]
+    _renumber(old_views, places)
+    _renumber([(accessor, "bufferView") for accessor in store.accessors], new_places)
+
+    # Some engines refuse an accessor without data, so a spare one shows the first new value.
+    spare = {"bufferView": new_places[0], "componentType": FLOAT, "count": 1, "type": "SCALAR"}
+    content["accessors"], places, new_places = _arranged(
+        content["accessors"], free, store.accessors, spare, renumber
+    )
+    _renumber(old, places)
+    _renumber(new, new_places)
+    return document, {n: round(sum(store.sizes[i] for i in own)) for n, own in used.items()}
 
 
-def animation_accessors(document: Document) -> set[int]:
-    samplers = (s for each in document.json.get("animations", ()) for s in each["samplers"])
+def _rewrite(
+    animation: dict[str, Any], changes: Changes, store: KeyStore
+) -> list[tuple[dict[str, Any], bool]]:
+    """Returns each sampler, and whether its accessors are the store's. Equal ones are shared."""
+    channels, samplers, numbers = [], [], dict[str, int]()
+    for index, channel in enumerate(animation["channels"]):
+        sampler, track = dict(animation["samplers"][channel["sampler"]]), changes.get(index)
+        if track:
+            notes = {key: sampler[key] for key in ("extras", "extensions") if key in sampler}
+            sampler = {"input": store.add_times(track), "output": store.add_values(track), **notes}
+            if track.interpolation != LINEAR:
+                sampler["interpolation"] = track.interpolation
+        elif index in changes:
+            continue
+        number = numbers.setdefault(repr((sampler, bool(track))), len(samplers))
+        if number == len(samplers):
+            samplers.append((sampler, bool(track)))
+        channels.append(channel | {"sampler": number})
+    animation |= {"channels": channels, "samplers": [sampler for sampler, _ in samplers]}
+    return samplers
+
+
+def _animation_accessors(document: Document) -> set[int]:
+    samplers = (s for each in document.json["animations"] for s in each["samplers"])
     return {sampler[key] for sampler in samplers for key in ("input", "output")}
 
 
-def with_animations(source: Document, changes: dict[int, Channels]) -> Document:
-    """`changes` are by the animation's number."""
-    document = Document(source.path, copy.deepcopy(source.json), list(source.views))
-    content, pending = document.json, list[tuple[dict[str, Any], Track]]()
-    for number, channels in changes.items():
-        animation, samplers = content["animations"][number], []
-        for channel, track in channels:
-            old = animation["samplers"][channel["sampler"]]
-            samplers.append(
-                {k: v for k, v in old.items() if not track or k in ("extras", "extensions")}
-            )
-            pending += [(samplers[-1], track)] if track else []
-        animation["samplers"] = samplers
-        animation["channels"] = [c | {"sampler": n} for n, (c, _) in enumerate(channels)]
-    kept = {
-        s[k]
-        for a in content["animations"]
-        for s in a["samplers"]
-        for k in ("input", "output")
-        if k in s
-    }
-    free = animation_accessors(source) - kept - set(_other_accessors(content))
-    views = _release(document, free)
-
-    view = min(views, default=len(document.views))
-    slots, data, known = sorted(free, reverse=True), bytearray(), dict[tuple[bytes, str], int]()
-
-    def add(values: np.ndarray, kind: str, **more: Any) -> int:
-        identity = values.tobytes(), kind + repr(sorted(more))
-        if identity not in known:
-            known[identity] = index = slots.pop() if slots else len(content["accessors"])
-            accessor: dict[str, Any] = {
-                "bufferView": view,
-                "byteOffset": len(data),
-                "componentType": _FLOAT,
-            }
-            accessor |= {"count": values.size // WIDTHS[kind], "type": kind, **more}
-            content["accessors"][index : index + 1] = [accessor]
-            data.extend(identity[0] + bytes(-values.nbytes % 4))
-        return known[identity]
-
-    for sampler, track in pending:
-        times = track.times.astype("<f4")
-        sampler["input"] = add(times, "SCALAR", min=[float(times[0])], max=[float(times[-1])])
-        kind = "SCALAR" if track.path == "weights" else f"VEC{len(track.values)}"
-        rows = (
-            track.values.T
-            if track.slopes is None
-            else np.array([track.slopes[0], track.values, track.slopes[1]]).transpose(2, 0, 1)
-        )
-        if track.short:
-            sampler["output"] = add(
-                np.rint(rows * SHORT).astype("<i2"), kind, componentType=_SHORT, normalized=True
-            )
-        else:
-            sampler["output"] = add(rows.astype("<f4"), kind)
-        if track.interpolation != LINEAR:
-            sampler["interpolation"] = track.interpolation
-    if data:
-        content["bufferViews"][view : view + 1], document.views[view : view + 1] = (
-            [{}],
-            [bytes(data)],
-        )
-        views.discard(view)
-    _fill(content["accessors"], set(slots), {"componentType": _FLOAT, "count": 1, "type": "SCALAR"})
-    _fill(content["bufferViews"], views, {})
-    _fill(document.views, views, bytes(4))
-    for number in changes:
-        _merge_samplers(content["animations"][number])
-    return document
-
-
-def without_animations(source: Document, names: tuple[str, ...]) -> Document:
-    animations = source.json.get("animations", [])
-    gone: dict[int, Channels] = {
-        n: [] for n, each in enumerate(animations) if each.get("name") in names
-    }
-    document = with_animations(source, gone) if gone else source
-    if gone:
-        document.json["animations"] = [
-            each for each in document.json["animations"] if each["channels"]
-        ]
-    return document
-
-
-def _other_accessors(content: dict[str, Any]) -> Iterator[int]:
-    for primitive in (p for mesh in content.get("meshes", ()) for p in mesh["primitives"]):
+def _mesh_references(content: dict[str, Any]) -> Iterator[Reference]:
+    """To accessors."""
+    for primitive in _primitives(content):
         for attributes in (primitive["attributes"], *primitive.get("targets", ())):
-            yield from attributes.values()
-        yield primitive.get("indices", -1)
-    yield from (skin.get("inverseBindMatrices", -1) for skin in content.get("skins", ()))
+            yield from ((attributes, name) for name in attributes)
+        if "indices" in primitive:
+            yield primitive, "indices"
+    for skin in content.get("skins", ()):
+        if "inverseBindMatrices" in skin:
+            yield skin, "inverseBindMatrices"
     for node in content.get("nodes", ()):
-        yield from (
-            node.get("extensions", {})
-            .get("EXT_mesh_gpu_instancing", {})
-            .get("attributes", {})
-            .values()
-        )
+        attributes = node.get("extensions", {}).get(INSTANCING, {}).get("attributes", {})
+        yield from ((attributes, name) for name in attributes)
+
+
+def _primitives(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    return (primitive for mesh in content.get("meshes", ()) for primitive in mesh["primitives"])
+
+
+def _sparse_parts(accessors: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [a["sparse"][key] for a in accessors if "sparse" in a for key in ("indices", "values")]
+
+
+def _view_references(
+    content: dict[str, Any], accessors: list[dict[str, Any]]
+) -> Iterator[Reference]:
+    holders = [*accessors, *_sparse_parts(accessors), *content.get("images", ())]
+    holders += [each.get("extensions", {}).get(DRACO, {}) for each in _primitives(content)]
+    return ((holder, "bufferView") for holder in holders if "bufferView" in holder)
 
 
 def _release(document: Document, free: set[int]) -> set[int]:
     """Cut the free accessors' bytes out of their views. Returns the views that are left empty."""
-    accessors, users = document.json["accessors"], dict[int, list[int]]()
-    for index, accessor in enumerate(accessors):
-        users.setdefault(accessor.get("bufferView", -1), []).extend([index] * (index not in free))
-    sparse = (a["sparse"] for a in accessors if "sparse" in a)
-    whole = {each[key]["bufferView"] for each in sparse for key in ("indices", "values")} | {-1}
-    touched = {accessors[index].get("bufferView", -1) for index in free} - whole
-    for view in touched:
-        if "byteStride" not in document.json["bufferViews"][view]:
-            data = bytearray()
-            for index in users[view]:
-                start, size = accessors[index].get("byteOffset", 0), document.byte_size(index)
-                accessors[index]["byteOffset"] = len(data)
-                data += document.views[view][start : start + size] + bytes(-size % 4)
-            document.views[view] = bytes(data)
-    return {view for view in touched if not users[view]}
+    accessors, users = document.json["accessors"], dict[int, list[dict[str, Any]]]()
+    kept = [each for index, each in enumerate(accessors) if index not in free]
+    gone = [document.item("accessors", index) for index in sorted(free)]
+    for holder, key in _view_references(document.json, kept):
+        users.setdefault(holder[key], []).append(holder)
+    touched = {each["bufferView"] for each in (*gone, *_sparse_parts(gone)) if "bufferView" in each}
+    for index in touched & users.keys():
+        view = document.item("bufferViews", index)
+        if "byteStride" in view or packing_of(view) or not all("type" in u for u in users[index]):
+            continue
+        data = bytearray()
+        for accessor in users[index]:
+            start, size = accessor.get("byteOffset", 0), byte_size_of(accessor)
+            accessor["byteOffset"] = len(data)
+            data += document.views[index][start : start + size] + bytes(-size % 4)
+        document.views[index] = bytes(data)
+    return touched - users.keys()
 
 
-def _fill(items: list[Any], unused: set[int], filler: object) -> None:
-    """Drop the unused ones at the end, and make the others as small as is valid."""
-    while len(items) - 1 in unused:
-        items.pop()
-    for index in unused:
-        items[index : index + 1] = [filler] * (index < len(items))
+def _arranged(
+    old: list[Any], free: set[int], new: list[Any], spare: Any, renumber: bool
+) -> tuple[list[Any], dict[int, int], dict[int, int]]:
+    """The `old` items that are not `free`, and the `new`. Returns where each of them went, too."""
+    kept = [index for index in range(len(old)) if index not in free]
+    places = {index: place if renumber else index for place, index in enumerate(kept)}
+    taken = set(places.values())
+    vacant = (place for place in range(len(old) + len(new)) if place not in taken)
+    new_places = dict(zip(range(len(new)), vacant, strict=False))
+    items = [spare] * (max([*taken, *new_places.values()]) + 1)
+    for own, own_places in ((old, places), (new, new_places)):
+        for index, place in own_places.items():
+            items[place] = own[index]
+    return items, places, new_places
 
 
-def _merge_samplers(animation: dict[str, Any]) -> None:
-    numbers: dict[str, int] = {}
-    samplers, animation["samplers"] = animation["samplers"], []
-    for channel, sampler in zip(animation["channels"], samplers, strict=True):
-        channel["sampler"] = numbers.setdefault(repr(sampler), len(numbers))
-        if channel["sampler"] == len(animation["samplers"]):
-            animation["samplers"].append(sampler)
+def _renumber(references: list[Reference], places: dict[int, int]) -> None:
+    for holder, key in references:
+        holder[key] = places[holder[key]]

@@ -1,15 +1,15 @@
 """One animated property of a node, played as the glTF specification says."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, norms
+from ..arrays import Floats, Ints, norms
 from ..errors import FileError
 from .document import Document
 
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
-SHORT = 32767  # Rotations and morph weights may be stored as 16-bit shares of this.
 WIDEST_ARC = 0.2  # Radians between quaternions, over which a cubic follows slerp within 1e-6.
 SAME = 2e-6  # Exporters' rounding: a track that moves less, for its size, is constant.
 
@@ -22,9 +22,11 @@ class Track:
     times: Floats  # (keys,), in seconds
     values: Floats  # (components, keys); a rotation is (x, y, z, w)
     slopes: Floats | None = None  # (2, components, keys): into and out of each key, per second
-    short: bool = False
+    # (components, keys): where the values are rounded for a meshopt filter, what it stores.
+    codes: Ints | None = None
+    first_index: int = 0  # Of its first component. A pointer may animate one morph weight alone.
 
-    @property
+    @cached_property
     def constant(self) -> bool:
         values = aligned(self.values) if self.path == "rotation" else self.values
         swing = 0 if self.slopes is None else np.abs(self.slopes).max() * np.ptp(self.times)
@@ -33,10 +35,13 @@ class Track:
     @property
     def key_bytes(self) -> int:
         """Without its time."""
-        return len(self.values) * (12 if self.interpolation == CUBIC else 2 if self.short else 4)
+        return len(self.values) * (12 if self.interpolation == CUBIC else 4)
 
-    def at(self, times: Floats) -> Floats:
-        """(components, times)."""
+    def at(self, times: Floats, by_components: bool = False) -> Floats:
+        """(components, times). Some engines blend rotations `by_components`, and not by slerp."""
+        if self.slopes is None and (self.values == self.values[:, :1]).all():
+            held = unit(self.values[:, :1]) if self.path == "rotation" else self.values[:, :1]
+            return held.repeat(len(times), axis=1)
         last = len(self.times) - 1
         start = np.clip(np.searchsorted(self.times, times, "right") - 1, 0, last)
         end = np.minimum(start + 1, last)
@@ -48,15 +53,27 @@ class Track:
         elif self.slopes is not None:
             bulge = self.slopes[1][:, start] * (1 - u) - self.slopes[0][:, end] * u
             values = first + (second - first) * u * u * (3 - 2 * u) + bulge * gap * u * (1 - u)
+        elif self.path == "rotation":
+            values = (nlerp if by_components else slerp)(first, second, u)
         else:
-            values = (
-                slerp(first, second, u) if self.path == "rotation" else first + (second - first) * u
-            )
+            values = first + (second - first) * u
         return unit(values) if self.path == "rotation" else values
 
     def only(self, keys: np.ndarray) -> "Track":
         slopes = None if self.slopes is None else self.slopes[..., keys]
-        return replace(self, times=self.times[keys], values=self.values[:, keys], slopes=slopes)
+        codes = None if self.codes is None else self.codes[:, keys]
+        times, values = self.times[keys], self.values[:, keys]
+        return replace(self, times=times, values=values, slopes=slopes, codes=codes)
+
+    def held(self, values: Floats | None = None) -> "Track":
+        """A single key, with these values (components,) or else those of the first key."""
+        values = self.values[:, 0] if values is None else values
+        return Track(self.node, self.path, LINEAR, self.times[:1], values[:, None])
+
+    @cached_property
+    def turns(self) -> Floats:
+        """(keys - 1,): of a rotation, the angle from each key to the next."""
+        return 2 * np.arccos(_cosines(aligned(unit(self.values))))
 
     def as_spline(self) -> "Track":
         """A linear track's motion, with a corner at each key. A turn is followed very nearly."""
@@ -76,13 +93,11 @@ class Track:
         return Track(self.node, self.path, CUBIC, times, single(values), single(slopes))
 
     def without_repeats(self) -> "Track":
-        """The same motion, exactly."""
+        """The same motion, exactly, even in an importer that plays steps as lines."""
         if self.interpolation == CUBIC:
             return self
         differs = np.diff(self.values).any(axis=0)
-        needed = np.append(True, differs) | (
-            np.append(differs, False) & (self.interpolation == LINEAR)
-        )
+        needed = np.append(True, differs) | np.append(differs, False)
         return self.only(np.flatnonzero(needed))
 
 
@@ -106,21 +121,21 @@ def aligned(quaternions: Floats) -> Floats:
 
 
 def slerp(first: Floats, second: Floats, shares: Floats) -> Floats:
-    """The short way round."""
-    first, second = unit(first), unit(second)
-    second[:, (first * second).sum(axis=0) < 0] *= -1
-    turn = 2 * np.arctan2(norms(first - second), norms(np.add(first, second))) / np.pi
-    start, end = (share * np.sinc(share * turn) / np.sinc(turn) for share in (1 - shares, shares))
-    return first * start + second * end
+    """At a steady rate, the short way round."""
+    first, second = _on_one_side(first, second)
+    turn = 2 * np.arcsin(norms(first - second) / 2) + 1e-12
+    return (first * np.sin((1 - shares) * turn) + second * np.sin(shares * turn)) / np.sin(turn)
 
 
-def as_shorts(quaternions: Floats) -> Floats:
-    """On the 16-bit grid, rounded the way that is nearest to both the turn and unit length."""
-    exact: Floats = unit(quaternions)[:, None] * SHORT
-    corners = np.indices((2,) * 4).reshape(4, 16, 1)
-    tried: Floats = np.clip(np.floor(exact) + corners, -SHORT, SHORT)
-    misses = np.square(norms(tried - exact)) + 3 * np.square(norms(tried) - SHORT)
-    return np.take_along_axis(tried, misses.argmin(axis=0)[None, None], axis=1)[:, 0] / SHORT
+def nlerp(first: Floats, second: Floats, shares: Floats) -> Floats:
+    """Component by component: the same way as slerp, but quicker in the middle."""
+    first, second = _on_one_side(first, second)
+    return unit(first + (second - first) * shares)
+
+
+def _on_one_side(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    sides = np.einsum("i...,i...->...", first, second)
+    return unit(first), second / np.copysign(np.maximum(norms(second), 1e-30), sides)
 
 
 def read_track(document: Document, node: int, path: str, sampler: dict, name: str) -> Track:

@@ -1,6 +1,7 @@
 // Plays two glTF files in three.js, and measures how far apart they get in world space.
 import { readFileSync } from "node:fs";
-import { AnimationMixer, LoopOnce, Vector3 } from "three";
+import { MeshoptDecoder } from "meshoptimizer";
+import { AnimationMixer, LoopOnce, Matrix4, Vector3 } from "three";
 import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 
 const SHELL = 0.03;
@@ -8,10 +9,10 @@ const SKIN_EVERY = 4; // Vertices are slow to pose, so they are measured at one 
 globalThis.self = globalThis;
 globalThis.ProgressEvent ??= Event;
 
-export async function load(bytes) {
-  const loader = new GLTFLoader();
+export async function load(path) {
+  const loader = new GLTFLoader().setMeshoptDecoder(MeshoptDecoder);
   loader.register(() => ({ name: "no textures", loadTexture: () => Promise.resolve(null) }));
-  const data = typeof bytes === "string" ? readFileSync(bytes) : bytes;
+  const data = readFileSync(path);
   const gltf = await loader.parseAsync(data.buffer.slice(data.byteOffset, data.byteOffset + data.length), "");
   const objects = [];
   gltf.scene.traverse((object) => objects.push(object));
@@ -33,16 +34,22 @@ function* points(model, objects, radii, withSkin) {
       point.set(0, 0, 0).setComponent(side % 3, side < 3 ? radius : -radius);
       yield point.applyMatrix4(object.matrixWorld);
     }
-    for (let i = 0; withSkin && object.isMesh && i < object.geometry.attributes.position.count; i++) {
-      yield object.getVertexPosition(i, point).applyMatrix4(object.matrixWorld);
+    if (!withSkin || !object.isMesh) continue;
+    for (let copy = 0; copy < (object.isInstancedMesh ? object.count : 1); copy++) {
+      const matrix = new Matrix4();
+      if (object.isInstancedMesh) object.getMatrixAt(copy, matrix);
+      matrix.premultiply(object.matrixWorld);
+      for (let i = 0; i < object.geometry.attributes.position.count; i++) {
+        yield object.getVertexPosition(i, point).applyMatrix4(matrix);
+      }
     }
   }
 }
 
 // The largest distance in mm, at every key of the source and at thirds between them.
-export function apart(source, result, { skin = true, stopAt = Infinity } = {}) {
+export function apart(source, result) {
   const theirs = new Map(result.objects.map((o) => [o.name, o]));
-  const shared = source.objects.filter((o) => o.name && theirs.has(o.name) && (skin || o.isBone));
+  const shared = source.objects.filter((o) => o.name && theirs.has(o.name));
   const pairs = [[source, shared], [result, shared.map((o) => theirs.get(o.name))]];
   if (!shared.length) return null;
   let largest = 0;
@@ -52,8 +59,7 @@ export function apart(source, result, { skin = true, stopAt = Infinity } = {}) {
     const times = keys.flatMap((t, i) => (i ? [2, 1, 0].map((k) => t - (k * (t - keys[i - 1])) / 3) : [t]));
     const actions = pairs.map(([model], i) => model.mixer.stopAllAction().clipAction(clips[i]));
     for (const [index, time] of times.entries()) {
-      if (largest > stopAt) return;
-      const withSkin = skin && index % SKIN_EVERY === 0;
+      const withSkin = index % SKIN_EVERY === 0;
       const [ours, others] = pairs.map(([model, objects], i) => {
         Object.assign(actions[i].reset().setLoop(LoopOnce).play(), { clampWhenFinished: true, time });
         model.mixer.update(0);

@@ -43,14 +43,6 @@ def test_splines_follow_sharp_corners(tmp_path, engine):
     assert not report.notes and "CUBICSPLINE" in {s.get("interpolation") for s in samplers}
 
 
-def test_the_default_is_the_smaller(tmp_path):
-    source = Model().save(tmp_path / "a.gltf")
-    auto, *others = (
-        compressed(source, interpolation=i)[1][0].motion_bytes for i in (None, "linear", "spline")
-    )
-    assert auto == min(others)
-
-
 def test_all_but_the_animation_comes_through_unchanged(tmp_path):
     source = Model().add_odd_animation().save(tmp_path / "a.gltf")
     before, after = read_document(source), read_document(compressed(source, "Walk")[0])
@@ -77,7 +69,7 @@ def test_a_share_of_the_keys_and_a_long_take(tmp_path, engine, monkeypatch):
     source = Model(300).save(tmp_path / "a.gltf")
     report = compressed(source, keep=0.1, effort="fast")[1][0]
     assert report.keys_after / report.keys_before == pytest.approx(0.1, rel=0.05)
-    monkeypatch.setattr("kinepack.core.gltf.reduce.WINDOW_VALUES", 20_000)
+    monkeypatch.setattr("kinepack.core.gltf.fit.WINDOW_VALUES", 20_000)
     for interpolation in ("linear", "spline"):
         result = compressed(source, tolerance="1mm", effort="fast", interpolation=interpolation)[0]
         assert engine(source, result)["max_mm"] <= 1

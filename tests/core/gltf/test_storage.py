@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from kinepack.core.gltf.storage import byte_size, short_rotations, with_shared_times
+from kinepack.core.gltf.storage import byte_size, with_shared_times
 from kinepack.core.gltf.tracks import Track, unit
+from kinepack.core.jobs import run
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -12,14 +13,8 @@ def test_shared_times_are_smaller_and_play_the_same(seed):
         times = np.union1d([0, 2], np.flatnonzero(rng.random(64) < share) / 32)
         turns = unit(rng.normal(size=(4, len(times))))
         tracks.append(Track(node, "rotation", "LINEAR" if node else "STEP", times, turns))
-    shared, times = with_shared_times(tracks, [True] * 29 + [False]), np.linspace(0, 2, 500)
+    shared, times = run(with_shared_times(tracks, [True] * 29 + [False])), np.linspace(0, 2, 500)
     assert byte_size(shared) < byte_size(tracks)
     assert shared[0] is tracks[0] and shared[-1] is tracks[-1]
     for before, after in zip(tracks, shared, strict=True):
         assert np.abs((before.at(times) * after.at(times)).sum(axis=0)).min() > 1 - 1e-12
-
-
-def test_only_the_rotations_that_move_little_are_short():
-    sensitivities = np.array([1e6, 100, 300, 1e5])[:, None, None] * np.ones((4, 4, 1))
-    short, rounding = short_rotations(sensitivities, 0.9)
-    assert short.tolist() == [False, True, True, False] and 0.005 < rounding < 0.02

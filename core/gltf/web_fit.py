@@ -1,0 +1,185 @@
+"""Chooses each track's keys and bits together, for the smallest download.
+
+Objective: the fewest bytes after meshopt and gzip, counting the JSON of each new list of times.
+Constraint: every point stays within its limit as decoded, however an engine blends rotations.
+Method: closed-loop quantization, greedily from the root outward. A track aims at the values that
+best take up the error of all above it. Of some lists of key times, each on some grids, it gets the
+cheapest that holds the points which no later track can move, and leaves room at the joints which
+one can. Errors are linearised about the source's pose, and a `PlaybackCheck` has the last word.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Floats, Ints, Mask, norms
+from ..jobs import Job, part
+from ..measure.body import SHELL, VERTEX
+from ..measure.meter import Measurement
+from ..motion.kinematics import forward
+from .check import PlaybackCheck
+from .track_search import Choice, TrackProblem, TrackSearch
+from .tracks import Track
+
+PASSES = 8
+HEADROOM = 0.04  # Of each limit: for vertices that stand out of their bone's hull, and the like.
+# The share of the limit that a joint may use if the bone there can turn to take up some of the
+# error: at the root, and at the end of a limb.
+JOINT_SHARES = (0.5, 0.8)
+JOINT_WEIGHT = 2.0  # Of such a joint in a track's aim, since all that hangs from it counts on it.
+# Taking up an error costs a child bits, so the tips of limbs may be only so many limits off before.
+TIP_LIMITS, MOST_TIPS = 2.5, 4
+SHARED_POINTS = 0.7  # Of the limit, on points that a later location or scale must hold too.
+SAMPLES_AT_ONCE = 1000
+_ORDER = ("translation", "rotation", "scale")  # Among one node's tracks.
+
+
+@dataclass(frozen=True, eq=False)
+class _Points:
+    nodes: Ints  # (points,)
+    local: Floats  # (points, 4), each in its node's space
+    limits: Floats  # (points, samples)
+    weights: Floats  # (points,)
+
+
+class WebFit:
+    def __init__(self, check: PlaybackCheck, tracks: list[Track], free: list[int]) -> None:
+        """The `free` tracks are still the source's, and the others are as they will be stored."""
+        scene = check.sampled.scene
+        self._check, self._tracks, self._skeleton = check, list(tracks), scene.skeleton
+        self._nodes = {number: int(scene.numbers[tracks[number].node]) for number in free}
+        self._free = sorted(free, key=lambda n: (self._nodes[n], _ORDER.index(tracks[n].path)))
+        self._search = TrackSearch(check)
+
+        shell = np.vstack([np.eye(3), -np.eye(3)])
+        own = [
+            np.vstack([shell * radius, scene.meshes.hulls.get(node, np.zeros((0, 3)))])
+            for node, radius in enumerate(check.radii)
+        ]
+        self._owners = np.repeat(np.arange(len(own)), [len(points) for points in own])
+        self._local = np.hstack([np.vstack(own), np.ones((len(self._owners), 1))])
+
+        turning = [self._nodes[n] for n in free if tracks[n].path == "rotation"]
+        self._turning = np.isin(np.arange(len(own)), turning)
+        depths = self._skeleton.moved_by @ self._turning.astype(int)
+        deepest = (self._skeleton.moved_by * depths[:, None]).max(axis=0)
+        self._joint_shares = np.interp(depths / np.maximum(deepest, 1), (0, 1), JOINT_SHARES)
+
+    def run(self, spent: Floats) -> Job[tuple[list[Track], Measurement]]:
+        """`spent` (nodes, samples) is the share of each limit that morph weights have used."""
+        check, sampled = self._check, self._check.sampled
+        self._world = yield from self._posed(sampled.clip.values)
+        first_drift = yield from self._posed((yield from sampled.played(self._tracks)))
+        first_drift -= self._world
+        # The stretch that the source's own rounding causes counts once a track is changed.
+        copies = [t.only(np.arange(len(t.times))) if n in self._nodes else t
+                  for n, t in enumerate(self._tracks)]  # fmt: skip
+        first_slack = check.stretches(copies)
+        limits, choices = self._node_limits() * (1 - HEADROOM - spent), dict[int, Choice]()
+        yield from self._search.prepare([self._tracks[number] for number in self._free])
+
+        for attempt in range(PASSES):
+            self._drift, self._slack, self._limits = first_drift.copy(), first_slack.copy(), limits
+            self._search.restart()
+            yield from part(self._pass(choices), 1 - 0.2**attempt, 1 - 0.2 ** (attempt + 1))
+            tracks = [choices[n].track if n in choices else t for n, t in enumerate(self._tracks)]
+            measurement = yield from check.measure(tracks)
+            if measurement.holds:
+                break
+            limits = self._tightened(limits, measurement.relative_errors, attempt)
+        return tracks, measurement
+
+    def _posed(self, values: Floats) -> Job[Floats]:
+        """(nodes, samples, 3, 4): world matrices."""
+        pieces = []
+        for start in range(0, values.shape[1], SAMPLES_AT_ONCE):
+            world = forward(self._check.sampled.clip, values[:, start : start + SAMPLES_AT_ONCE])
+            pieces.append(world.world.transpose(1, 3, 0, 2))
+            yield None
+        return np.ascontiguousarray(np.concatenate(pieces, axis=1))
+
+    def _node_limits(self) -> Floats:
+        """(nodes, samples)."""
+        nodes = np.arange(len(self._skeleton))
+        kinds = [np.full(len(nodes), kind) for kind in (SHELL, VERTEX)]
+        return np.minimum(*(self._check.limits(kind, nodes, slice(None)) for kind in kinds))
+
+    def _pass(self, choices: dict[int, Choice]) -> Job[None]:
+        """A track keeps its earlier choice if that still holds."""
+        for done, number in enumerate(self._free):
+            node, track = self._nodes[number], self._tracks[number]
+            points, below = self._points(done), self._skeleton.moved_by[:, node]
+            # The frame in which the track's values act: a scale acts in the node's own.
+            frame = self._world[node if track.path == "scale" else self._skeleton.parents[node]]
+            places, errors = (_carried(each, points) for each in (self._world, self._drift))
+            arms = places - self._world[node, :, :, 3:]
+            lever = (self._check.levers[below, node, None] / self._limits[below]).max(axis=0)
+            problem = TrackProblem(
+                track, frame[..., :3], arms, errors, points.limits.T, points.weights, lever
+            )
+            choices[number], change, doubts = yield from self._search.choose(
+                problem, self._check.sampled.seconds, choices.get(number)
+            )
+            spin, shift = problem.motion(change)
+            for other in np.flatnonzero(below):
+                self._drift[other] += spin @ self._world[other]
+            self._drift[below, :, :, 3] += shift - (spin @ self._world[node, :, :, 3:])[..., 0]
+            self._slack[below] += self._check.levers[below, node, None] * doubts
+            yield (done + 1) / len(self._free)
+
+    def _points(self, position: int) -> _Points:
+        """What the track at this position in the order must hold."""
+        skeleton, number = self._skeleton, self._free[position]
+        node, path = self._nodes[number], self._tracks[number].path
+        later = np.zeros(len(skeleton), bool)
+        later[[self._nodes[n] for n in self._free[position + 1 :]]] = True
+        below = skeleton.moved_by[:, node]
+        turning = self._turning & later & below
+        if path != "translation":
+            turning[node] = False
+        beyond = skeleton.moved_by[:, turning].any(axis=1)
+        limits = np.maximum(self._limits - self._slack, self._limits / 4)
+
+        own = (below & ~beyond)[self._owners]
+        shared = skeleton.moved_by[:, later & below].any(axis=1)[self._owners[own], None]
+        own_limits = limits[self._owners[own]] * np.where(shared, SHARED_POINTS, 1)
+        joints = np.flatnonzero(turning & ~beyond[skeleton.parents])
+        joint_limits = [
+            limits[skeleton.moved_by[:, joint]].min(axis=0) * self._joint_shares[joint]
+            for joint in joints
+        ]
+        tips = np.flatnonzero(beyond & ~np.isin(np.arange(len(skeleton)), skeleton.parents))
+        tips = tips[:: len(tips) // MOST_TIPS + 1] if path != "translation" else tips[:0]
+        return _Points(
+            np.concatenate([self._owners[own], joints, tips]),
+            np.vstack([self._local[own], np.tile([0, 0, 0, 1], (len(joints) + len(tips), 1))]),
+            np.vstack([own_limits, *joint_limits, TIP_LIMITS * limits[tips]]),
+            np.repeat([1, JOINT_WEIGHT, 1], [own.sum(), len(joints), len(tips)]),
+        )
+
+    def _tightened(self, limits: Floats, errors: Floats, attempt: int) -> Floats:
+        """Limits that make the next pass do better wherever the check found `errors` over 1."""
+        failing: Mask = errors > 1
+        limits = limits.copy()
+        for node in np.flatnonzero(failing.any(axis=1)):
+            samples = np.flatnonzero(failing[node])
+            offsets = self._drift[node, samples] @ self._local[self._owners == node].T
+            seen = norms(offsets.transpose(1, 0, 2)).max(axis=1) + self._slack[node, samples]
+            old = limits[node, samples]
+            limits[node, samples] = np.clip(
+                0.95 * seen / errors[node, samples], old / 2, old * 0.95
+            )
+        if attempt > 0:  # A vertex may fail through any of its bones.
+            limits[:, ndimage.maximum_filter1d(failing.any(axis=0), 3)] *= 0.85**attempt
+        return limits
+
+
+def _carried(world: Floats, points: _Points) -> Floats:
+    """(samples, 3, points)."""
+    found = np.empty((world.shape[1], 3, len(points.nodes)))
+    for node in np.unique(points.nodes):
+        own = points.nodes == node
+        rows = world[node].reshape(-1, 4) @ points.local[own].T
+        found[:, :, own] = rows.reshape(world.shape[1], 3, -1)
+    return found
