@@ -1,4 +1,4 @@
-"""Tracks the active armature through point clouds, into a new action."""
+"""Tracks the active armature, or a new human one, through point clouds, into a new action."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,15 +6,18 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.props import FloatProperty, StringProperty
+from bpy.props import BoolProperty, FloatProperty, StringProperty
 
 from ...core.errors import KinepackError
 from ...core.files import check_writable
-from ...core.formats.ply import Cloud
 from ...core.jobs import Job, part
 from ...core.motion.clip import Channel, Clip
+from ...core.motion.cloud import Cloud
 from ...core.motion.rotations import component_count
-from ...core.volumetric.take import Clouds, Tracked, check_level, track, write_take
+from ...core.volumetric.detail import Detail
+from ...core.volumetric.start import Stage
+from ...core.volumetric.take import write_take
+from ...core.volumetric.tracking import Clouds, Tracked, track
 from ..scene.clips import metres_per_unit, read_skeleton
 from ..scene.importing import import_clips
 from .running import JobOperator, Run
@@ -84,7 +87,10 @@ def _cloud_of(data: Any, matrix: np.ndarray) -> Cloud:
 class KINEPACK_OT_track(JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.track"
     bl_label = "Track"
-    bl_description = "Follow the points with this armature, which is posed to fit their first frame"
+    bl_description = (
+        "Follow the points with the active armature, which is posed to fit their first frame, "
+        "or else with a new human one"
+    )
     bl_options = {"UNDO"}
     __annotations__ = {
         "points": StringProperty(
@@ -99,24 +105,42 @@ class KINEPACK_OT_track(JobOperator, bpy.types.Operator):
             name="Save As", description="Also write a .kpk", options={"SKIP_SAVE"}
         ),
         "residuals": FloatProperty(name="Residuals", default=25, options={"SKIP_SAVE"}),
+        "tolerance": FloatProperty(
+            name="Tolerance",
+            description="In place of residuals: how far any saved point may move",
+            min=0,
+            subtype="DISTANCE",
+            options={"SKIP_SAVE"},
+        ),
+        "fit_human": BoolProperty(
+            name="Built-in Human",
+            description="Make a new armature even if one is active",
+            options={"SKIP_SAVE"},
+        ),
+        "keep_room": BoolProperty(
+            name="Keep Room",
+            description="Leave floor, walls and stray points in",
+            options={"SKIP_SAVE"},
+        ),
     }
 
     @classmethod
     def poll(cls, context: Any) -> bool:
-        rig = context.object
-        cls.poll_message_set("Select an armature, outside Edit Mode")
-        return bool(not Run.current and rig and rig.type == "ARMATURE" and rig.mode != "EDIT")
+        cls.poll_message_set("Leave Edit Mode")
+        return not Run.current and not (context.object and context.object.mode == "EDIT")
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         given, scene = self.properties, context.scene
-        path = (
-            Path(bpy.path.ensure_ext(bpy.path.abspath(given.filepath), ".kpk"))
-            if given.filepath
-            else None
-        )
-        check_level(given.residuals / 100)
-        if path:
+        path = None
+        if given.filepath:
+            path = Path(bpy.path.ensure_ext(bpy.path.abspath(given.filepath), ".kpk"))
             check_writable(path)
+        if given.tolerance and not path:
+            raise KinepackError("A tolerance is for the saved points; give a file to save as")
+        detail = Detail.of(
+            given.residuals / 100 if given.is_property_set("residuals") else None,
+            given.tolerance * metres_per_unit(scene) or None,
+        )
         source = bpy.data.objects.get(given.points)
         if source:
             clouds = Clouds(
@@ -126,27 +150,32 @@ class KINEPACK_OT_track(JobOperator, bpy.types.Operator):
             clouds = Clouds.in_folder(Path(bpy.path.abspath(given.folder)))
         else:
             raise KinepackError("Choose an object with points, or a folder of PLY files")
+        clouds = replace(clouds, first_frame=scene.frame_start)
+        rig = None if given.fit_human else armature_of(context)
         # The pose as it stands, which may have no keys and so not outlast a change of frame.
-        clip, clouds = (
-            first_pose(context.object, scene),
-            replace(clouds, first_frame=scene.frame_start),
-        )
-        job = _track(context.object, clip, clouds, path, given.residuals / 100)
-        return _on_the_same_frame(job, scene), [context.object, *filter(None, [source])]
+        clip = first_pose(rig, scene) if rig else None
+        fps = scene.render.fps / scene.render.fps_base
+        stage = Stage(given.keep_room, "Z" if source else None, fps, metres_per_unit(scene))
+        job = _track(rig, clip, clouds, stage, path, detail)
+        return _on_the_same_frame(job, scene), list(filter(None, [rig, source]))
 
     def finish(self, context: Any, result: tuple[Any, Tracked, dict[str, Any]]) -> None:
         rig, tracked, figures = result
-        import_clips([tracked.clip], context, rig)
+        rig = import_clips([tracked.clip], context, rig)[0]
         for frame in tracked.lost:
             if frame - 1 not in tracked.lost:
                 rig.animation_data.action.pose_markers.new("Lost").frame = frame
-        notes = tracked.as_dict()["notes"][-MOST_NOTES:]
+        notes = figures["notes"][-MOST_NOTES:]
         if any(len(bone.constraints) for bone in rig.pose.bones):
             notes.append("This rig's constraints may override the tracked pose")
-        size = f", {figures['file_bytes']:,} bytes" if figures else ""
+        size = f", {figures['file_bytes']:,} bytes" if "file_bytes" in figures else ""
         self.report({"INFO"}, f"Tracked {len(tracked.clip.times):,} frames{size}")
         for note in notes:
             self.report({"WARNING"}, note)
+
+
+def armature_of(context: Any) -> Any:
+    return context.object if context.object and context.object.type == "ARMATURE" else None
 
 
 def _cloud_at(obj: Any, scene: Any, number: int) -> Cloud:
@@ -155,15 +184,14 @@ def _cloud_at(obj: Any, scene: Any, number: int) -> Cloud:
 
 
 def _track(
-    rig: Any, clip: Clip, clouds: Clouds, path: Path | None, level: float
+    rig: Any, clip: Clip | None, clouds: Clouds, stage: Stage, path: Path | None, detail: Detail
 ) -> Job[tuple[Any, Tracked, dict[str, Any]]]:
     share = 0.6 if path else 1
-    tracked = yield from part(track(clip, clouds), 0, share)
-    return (
-        rig,
-        tracked,
-        (yield from part(write_take(path, tracked, clouds, level), share, 1)) if path else {},
-    )
+    tracked = yield from part(track(clip, clouds, stage), 0, share)
+    figures = tracked.as_dict()
+    if path:
+        figures |= yield from part(write_take(path, tracked, clouds, detail), share, 1)
+    return rig, tracked, figures
 
 
 def _on_the_same_frame(job: Job[Any], scene: Any) -> Job[Any]:

@@ -4,11 +4,10 @@ import argparse
 from pathlib import Path
 
 from ...core.errors import FileError
-from ...core.files import make_folder
-from ...core.formats.ply import write_ply, written_here
+from ...core.formats.ply import make_cloud_folder, write_ply
 from ...core.jobs import Job
 from ...core.volumetric.take import Player
-from .. import common
+from .. import common, live_clouds
 from ..convert import DECOMPRESS_OUTPUTS, decompress_file
 from ..request import Request
 from . import folders
@@ -42,6 +41,8 @@ def run(options: argparse.Namespace) -> None:
     if options.input.is_dir():
         return folders.run(options, request, (".kpk",), DECOMPRESS_OUTPUTS)
     folders.refuse_arguments(options)
+    if options.input == live_clouds.PIPE:
+        return live_clouds.receive(options)
     if options.output.is_dir() or not options.output.suffix:
         return _write_clouds(options)
     for each in decompress_file(request):
@@ -66,9 +67,7 @@ def _write_clouds(options: argparse.Namespace) -> None:
         options.output / f"frame_{number + 1:0{max(len(str(player.count)), 4)}}.ply"
         for number in numbers
     ]
-    make_folder(options.output)
-    if not all(map(written_here, options.output.glob("*.[pP][lL][yY]"))):
-        raise FileError(options.output, "it holds other .ply files; choose an empty folder")
+    make_cloud_folder(options.output)
 
     def job() -> Job[None]:
         for done, (number, path) in enumerate(zip(numbers, paths, strict=True)):

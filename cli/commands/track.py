@@ -6,21 +6,21 @@ from pathlib import Path
 
 from ...core.errors import SettingsError
 from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
-from ...core.volumetric.take import Clouds, check_level, track, write_take
-from .. import common
-
-DEFAULT_LEVEL = 0.25
+from ...core.volumetric.detail import Detail
+from ...core.volumetric.start import Stage
+from ...core.volumetric.take import write_take
+from ...core.volumetric.tracking import Clouds, track
+from .. import common, live_clouds
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="FOLDER", help="of .ply files, one for each frame")
+    add("input", type=Path, metavar="FOLDER", help="of .ply files, one for each frame; or -")
     add(
         "--skeleton",
         type=Path,
         metavar="FILE.bvh",
-        required=True,
-        help="whose first frame fits the first cloud",
+        help="whose first frame fits the first cloud (default: a built-in human is fitted)",
     )
     add(
         "-o",
@@ -28,10 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="OUT",
         required=True,
-        help=".kpk; or the motion alone as .bvh or .blend",
+        help=".kpk; the motion alone as .bvh, .blend, .glb or .fbx; or - for a live stream",
     )
     add("--residuals", type=_level, metavar="25%", help="from 0%% to 100%% (default: 25%%)")
-    add("--fps", type=common.positive, metavar="RATE", help="default: the skeleton's")
+    add("--tolerance", metavar="LENGTH", help="a higher quality: no point moves farther, as 4mm")
+    add("--keep-room", action="store_true", help="leave floor, walls and stray points in")
+    add("--fps", type=common.positive, metavar="RATE", help="default: the skeleton's, or 30")
     add("--scale", type=common.positive, metavar="METRES_PER_UNIT", help="default: 1")
     add("--json", action="store_true", help="print one JSON object, and nothing else")
 
@@ -44,27 +46,36 @@ def _level(text: str) -> float:
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.output == live_clouds.PIPE:
+        return live_clouds.send(options)
+    if options.input == live_clouds.PIPE:
+        raise SettingsError("clouds that are named on standard input make a live stream; give -o -")
     target = common.suffix_of(
         options.output, (".kpk", *CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx"), "writes"
     )
-    if options.residuals is not None and target != ".kpk":
-        raise SettingsError(f"--residuals are for a .kpk; a {target} file holds the motion alone")
-    level = DEFAULT_LEVEL if options.residuals is None else options.residuals
-    check_level(level)
-    common.check_output(options.skeleton, options.output)
+    for flag in ("residuals", "tolerance"):
+        if getattr(options, flag) is not None and target != ".kpk":
+            raise SettingsError(f"--{flag} is for a .kpk; a {target} file holds the motion alone")
+    detail = Detail.of(options.residuals, options.tolerance)
+    common.check_output(options.skeleton or options.input, options.output)
     if target in common.BLENDER_SUFFIXES:
         common.start_blender(options.output)
-    first, clouds = read_capture(options.skeleton, options.scale), Clouds.in_folder(options.input)
-    tracked = common.with_progress(
-        track(replace(first, fps=options.fps or first.fps), clouds), "Tracking"
-    )
+    first = None
+    if options.skeleton:
+        first = read_capture(options.skeleton, options.scale)
+        first = replace(first, fps=options.fps or first.fps)
+    stage = Stage(options.keep_room, None, options.fps or Stage.fps, options.scale or 1.0)
+    clouds = Clouds.in_folder(options.input)
+    tracked = common.with_progress(track(first, clouds, stage), "Tracking")
     tracked = replace(tracked, clip=replace(tracked.clip, name=options.output.stem))
     figures, size = tracked.as_dict(), ""
     if target == ".kpk":
         figures |= common.with_progress(
-            write_take(options.output, tracked, clouds, level), "Coding"
+            write_take(options.output, tracked, clouds, detail), "Coding"
         )
         size = f", {figures['file_bytes']:,} bytes, {figures['ratio']:,.0f}:1"
+        if detail.tolerance:
+            size += f", every point within {figures['max_error_mm']:.3g} mm"
     elif target in CAPTURE_SUFFIXES:
         figures["notes"] += write_capture(options.output, tracked.clip)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FileError
-from ..files import read_bytes, write_bytes
+from ..files import files_in, make_folder, read_bytes, write_bytes
 from ..motion.cloud import Cloud
 from . import text
 
@@ -36,6 +36,14 @@ def natural_order(path: Path) -> list[str | int]:
         int(part) if number % 2 else part
         for number, part in enumerate(re.split("([0-9]+)", path.name.casefold()))
     ]
+
+
+def ply_files(folder: Path) -> list[Path]:
+    """The frames of a take, in order."""
+    paths = [path for path in files_in(folder, (".ply",)) if path.parent == folder]
+    if not paths:
+        raise FileError(folder, "its .ply files are in other folders; name one of those")
+    return sorted(paths, key=natural_order)
 
 
 def read_ply(path: Path) -> Cloud:
@@ -139,6 +147,13 @@ def written_here(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
         return file.read(len(_START)) == _START.encode()
     return False
+
+
+def make_cloud_folder(folder: Path) -> None:
+    """A folder for decoded clouds, in which they can overwrite no original."""
+    make_folder(folder)
+    if not all(map(written_here, folder.glob("*.[pP][lL][yY]"))):
+        raise FileError(folder, "it holds other .ply files; choose an empty folder")
 
 
 def write_ply(path: Path, cloud: Cloud) -> None:

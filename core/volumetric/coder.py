@@ -1,6 +1,7 @@
 """Makes the first frame's model, and codes what each later cloud differs from it by."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,12 +10,14 @@ from ..arrays import Floats, Ints
 from ..kpk.binary import Writer
 from ..kpk.steps import nearest_exponents
 from ..kpk.volumetric.grids import COVER, DEPTH, MOST_CELLS, PLANES, Grids
+from ..kpk.volumetric.images import image_of
 from ..kpk.volumetric.placement import Placement
 from ..kpk.volumetric.surface import CODED, EMPTY, HELD, Surface, expected_residuals, read_surface
 from ..motion.cloud import Cloud
+from .body import Body
 from .images import write_image
 from .links import Links
-from .projection import TO_YCC, blurred, gather, meridians
+from .projection import TO_YCC, bilinear, blurred, cell_areas, gather, meridians
 
 CELLS_PER_POINT = 2  # At 100%, as in the paper.
 MARGIN = 3  # Cells past a link's last point, for what a bent joint lays bare.
@@ -31,12 +34,10 @@ RAW_BYTES = 15
 
 
 class SurfaceCoder:
-    """`outward` is 1 or -1 if the clouds' normals all point out or in, and else 0."""
-
-    def __init__(
-        self, links: Links, pose: Placement, cloud: Cloud, outward: int, level: float
-    ) -> None:
-        self._links, self._outward, self._count = links, outward, len(cloud)
+    def __init__(self, body: Body, pose: Placement, cloud: Cloud, level: float) -> None:
+        links = body.links
+        self._links, self._outward, self._count = links, body.outward, len(cloud)
+        self.notes: list[str] = []
         self._area = _area_per_point(cloud.points)
         cell = np.sqrt(max(self._area / CELLS_PER_POINT, 8 * self._area * len(cloud) / MOST_CELLS))
         grids = Grids(links, np.zeros((len(links), 2)), float(np.float32(cell)))
@@ -94,14 +95,11 @@ class SurfaceCoder:
 
     def _cover(self, grids: Grids, counts: Floats, depths: Floats, count: int) -> Floats:
         """From the points in each cell, against how many its patch of surface would hold."""
-        links, shares, places = grids.cells
+        links, _, places = grids.cells
         stretch = np.maximum(depths.ravel()[places] / grids.links.radii[links], 0.3)
-        roundness = grids.rays(links, shares)[2]
-        sides = (
-            np.diff(grids.spans)[:, 0] * 2 * np.pi * grids.links.radii / grids.sizes.prod(axis=1)
-        )
+        areas, roundness = cell_areas(grids)
         room = np.zeros(counts.size)
-        room[places] = sides[links] * stretch * roundness * np.where(roundness < 1, stretch, 1)
+        room[places] = areas * stretch * np.where(roundness < 1, stretch, 1)
         blur = max(COVER_BLUR * self._fineness(grids), 0.5)
         held, room = blurred(grids, np.array([counts, room.reshape(counts.shape)]), blur)
         return np.minimum(held * self._area * self._count / count / (THIN * room + 1e-30), 1)
@@ -112,7 +110,10 @@ class SurfaceCoder:
 
     def _model(self, grids: Grids, pose: Placement, cloud: Cloud) -> Floats:
         owners, shares, values = self._on_grids(grids, pose, cloud)
-        sums, image = gather(grids, values, owners, shares), np.zeros((PLANES, *grids.shape))
+        sums, image = (
+            gather(grids, values, bilinear(grids, owners, shares)),
+            np.zeros((PLANES, *grids.shape)),
+        )
         image.reshape(PLANES, -1)[:COVER] = values[:COVER].mean(axis=1, keepdims=True)
         image[DEPTH].flat[grids.cells[2]] = grids.links.radii[grids.cells[0]]
         for blur, trust in (
@@ -127,15 +128,29 @@ class SurfaceCoder:
 
     def code(self, frame: int, pose: Placement, cloud: Cloud | None) -> bytes:
         """`pose` is the decoded one. Without a cloud, the last residuals fade."""
-        writer, surface = Writer(), self.surface
-        writer.count(EMPTY if not surface.level else HELD if cloud is None else CODED)
-        if surface.level and cloud is not None:
-            change = self._change(pose, cloud, expected_residuals(frame, self.residuals))
-            steps = RESIDUAL_STEPS * self._units * self._coarseness * np.sqrt(surface.level)
-            write_image(writer, change, nearest_exponents(steps))
-            self._keep_to_budget(len(writer.data), len(cloud))
-        self.residuals = surface.next_residuals(bytes(writer.data), frame, self.residuals)
+        writer, level = Writer(), self.surface.level
+        self.residuals = expected_residuals(frame, self.residuals)
+        if not level or cloud is None:
+            writer.count(HELD if level else EMPTY)
+            return bytes(writer.data)
+        writer.count(CODED)
+        steps = RESIDUAL_STEPS * self._units * self._coarseness * np.sqrt(level)
+        exponents = nearest_exponents(steps)
+        numbers = write_image(writer, self._change(pose, cloud, self.residuals), exponents)
+        change = image_of(numbers, exponents)
+        self.residuals = change if self.residuals is None else self.residuals + change
+        self._keep_to_budget(len(writer.data), len(cloud))
         return bytes(writer.data)
+
+    @cached_property
+    def _coarse_model(self) -> Floats:
+        """The model on the residuals' grids."""
+        surface, grids = self.surface, self.surface.coarse
+        image = np.zeros((PLANES, *grids.shape))
+        image.reshape(PLANES, -1)[:, grids.cells[2]] = surface.grids.sample(
+            surface.image, *grids.cells[:2]
+        )
+        return image
 
     def _keep_to_budget(self, spent: int, points: int) -> None:
         budget = RAW_BYTES * points / FULL_RATIO * self.surface.level**LEVEL_POWER
@@ -148,22 +163,16 @@ class SurfaceCoder:
         surface, grids = self.surface, self.surface.coarse
         expected = np.zeros((PLANES, *grids.shape)) if expected is None else expected
         owners, shares, values = self._on_grids(grids, pose, cloud)
-        misses = (
-            values
-            - surface.grids.sample(surface.image, owners, shares)
-            - grids.sample(expected, owners, shares)
-        )
+        coarse = bilinear(grids, owners, shares)
+        model = bilinear(surface.grids, owners, shares) @ surface.image.reshape(PLANES, -1).T
+        misses = values - (model + coarse @ expected.reshape(PLANES, -1).T).T
         misses[COVER] = 1
-        sums = gather(
-            grids, misses * (np.abs(misses[DEPTH]) < FARTHEST * surface.grids.cell), owners, shares
-        )
+        misses *= np.abs(misses[DEPTH]) < FARTHEST * surface.grids.cell
+        sums = gather(grids, misses, coarse)
         near = blurred(grids, sums, DETAIL * self._fineness(grids))
         change = near / (near[COVER] + TRUST)
 
-        now = expected.copy()
-        now.reshape(PLANES, -1)[:, grids.cells[2]] += surface.grids.sample(
-            surface.image, *grids.cells[:2]
-        )
+        now = expected + self._coarse_model
         change[COVER] = (
             self._cover(grids, sums[COVER], now[DEPTH] + change[DEPTH], len(cloud)) - now[COVER]
         )

@@ -11,11 +11,12 @@ from ..kpk.volumetric.images import image_layout
 ROUNDING = 0.25  # Under a half, since a zero costs far less than a one.
 
 
-def write_image(writer: Writer, image: Floats, exponents: Ints) -> None:
-    """`image` is (planes, rows, columns), and each plane has a step."""
+def write_image(writer: Writer, image: Floats, exponents: Ints) -> Ints:
+    """`image` is (planes, rows, columns), and each plane has a step. Returns the numbers."""
     down, across, steps = image_layout(*image.shape[1:])
     sizes = down.analyse(across.analyse(image).swapaxes(1, 2)).swapaxes(1, 2)
     sizes = sizes / (steps * step_sizes(exponents)[:, None, None])
     numbers = np.clip(np.trunc(sizes + ROUNDING * np.sign(sizes)), -(2**24), 2**24).astype(np.int64)
     writer.row(exponents)
     entropy.write_numbers(writer, numbers.reshape(-1, image.shape[2]), across.bands)
+    return numbers

@@ -18,6 +18,15 @@ def turn_matrices(vectors: Floats) -> Floats:
     return Rotation.from_rotvec(vectors).as_matrix()
 
 
+def swing(start: Floats, end: Floats) -> Floats:
+    """(3, 3): the least turn that takes one unit vector to another."""
+    axis = np.cross(start, end)
+    angle = np.arctan2(np.linalg.norm(axis), start @ end)
+    if np.linalg.norm(axis) < 1e-9:  # They are parallel, and any axis across them will do.
+        axis = np.cross(start, np.eye(3)[np.abs(start).argmin()])
+    return turn_matrices(angle * axis / np.linalg.norm(axis))
+
+
 def normal_equations(
     pose: Pose,
     nodes: Ints,
@@ -40,7 +49,7 @@ def normal_equations(
     rates[:, 1:, 6] = misses
     rates[:, 0] *= np.sqrt(weights)[:, None]
     rates[:, 1:] *= np.sqrt(weights * sliding)[:, None, None]
-    products = (rates.swapaxes(1, 2) @ rates).reshape(len(points), -1)
+    products = (rates.swapaxes(1, 2) @ rates).reshape(len(points), 49)
     sums = ((nodes == np.arange(count)[:, None]) @ products).reshape(count, 7, 7)
     return sums[:, :6, :6], sums[:, :6, 6]
 
@@ -69,12 +78,11 @@ def step(
     products, above = twists @ momenta.T, moved_by[np.ix_(owners, owners)].T
     matrix = np.where(above, products, above.T * products.T) + 1e-6 * np.eye(len(owners))
     forces = (twists * (below @ equations[1])).sum(axis=1)
-    for turns, stiffness in pulls:
-        own = np.repeat(stiffness[nodes], 3)
-        matrix[range(spins), range(spins)] += own
-        forces[:spins] += (
-            own * turn_vectors(pose.local[nodes].swapaxes(1, 2) @ turns[nodes]).ravel()
-        )
+    targets, stiffnesses = (np.array(each)[:, nodes] for each in zip(*pulls, strict=True))
+    stretches = turn_vectors((pose.local[nodes].swapaxes(1, 2) @ targets).reshape(-1, 3, 3))
+    stiffnesses = np.repeat(stiffnesses, 3, axis=1)
+    matrix[range(spins), range(spins)] += stiffnesses.sum(axis=0)
+    forces[:spins] += (stiffnesses * stretches.reshape(stiffnesses.shape)).sum(axis=0)
     change, local = np.linalg.solve(matrix, forces), pose.local.copy()
     angles = change[:spins].reshape(-1, 3)
     # The step is linear, and holds for no more than about a radian.

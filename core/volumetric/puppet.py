@@ -27,7 +27,7 @@ class Puppet:
         (turns,), (heads,) = rigid_frames(self._world)
         above = np.where(self.parents[:, None, None] < 0, np.eye(3), turns[self.parents])
         offsets = heads - heads[self.parents] * (self.parents >= 0)[:, None]
-        self._offsets = np.einsum("nji,nj->ni", above, offsets)
+        self.offsets = np.einsum("nji,nj->ni", above, offsets)
         self.tails = np.einsum("nji,jnk,nk->ni", turns, self._world[:, :, :3, 0], skeleton.tails)
         self.free: Mask = (
             np.bincount(clip.nodes[clip.props == "rotation"], minlength=len(skeleton)) >= 3
@@ -42,15 +42,19 @@ class Puppet:
         self.first = self.pose(above.swapaxes(1, 2) @ turns, heads[self.root])
 
     def pose(self, local: Floats, root: Floats) -> Pose:
-        turns, heads = local.copy(), self._offsets.copy()
+        turns, heads = local.copy(), self.offsets.copy()
         for nodes in self.clip.skeleton.levels[1:]:
             above = turns[self.parents[nodes]]
             turns[nodes] = above @ local[nodes]
             heads[nodes] = (
-                heads[self.parents[nodes]] + (above @ self._offsets[nodes, :, None])[:, :, 0]
+                heads[self.parents[nodes]] + (above @ self.offsets[nodes, :, None])[:, :, 0]
             )
         heads[self.clip.skeleton.moved_by[:, self.root]] += root - heads[self.root]
         return Pose(turns, heads, local, root)
+
+    def as_still(self, pose: Pose) -> Clip:
+        """A clip of one frame."""
+        return self.as_clip(pose.local[None], pose.root[None], self.clip.times[:1], self.clip.fps)
 
     def as_clip(self, local: Floats, roots: Floats, times: Floats, fps: float) -> Clip:
         """From turns (frames, nodes, 3, 3) and the root's places (frames, 3)."""

@@ -1,59 +1,75 @@
-"""ArtICP: fits the first frame's points, link by link, to each later cloud.
+"""ArtICP: fits a body, link by link, to each cloud of a take.
 
-Lengths are in units of the first cloud's size. Points of the new cloud look for the model, not the
-other way round, so that a hidden part draws nothing astray.
+The objective is the robust sum of squared distances from the cloud's points to the body, plus weak
+springs toward the expected pose and the first one. The constraint is that links stay joined. The
+method is articulated ICP by Gauss-Newton steps, and then the global fit, which searches for the
+limbs that ICP has left behind. Points of the cloud look for the body, not the other way round, so
+that a hidden part draws nothing astray. Lengths are in units of the first cloud's size.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
-from ..formats.ply import Cloud
+from ..arrays import Floats, Ints
 from ..measure.foot_contacts import limb_tops
+from ..motion.cloud import Cloud
 from . import joints, matching
-from .links import Links, estimate_links
+from .body import MODEL_POINTS, Body, body_of_cloud, body_of_one_side
+from .limb_search import Evidence, LimbSearch
+from .limbs import LONGEST_GIRDLE, Limb, find_limbs, in_pairs, unit
 from .puppet import Pose, Puppet
+from .views import DepthMaps, size_of
 
-MODEL_POINTS, SAMPLE_POINTS, SURVEY_POINTS = 2500, 1500, 20_000
+SAMPLE_POINTS, SURVEY_POINTS = 1000, 20_000
 MOMENTUM, ROOT_MOMENTUM = 0.6, 0.85  # The shares of the last change that are expected again.
 REACH = 0.4
 # Each round of ICP: how far out from the root joints turn, the share of the sample, the
 # miss at which a pair's weight has halved, and how much a miss along the surface counts.
-ROUNDS = (
-    (0, 0.2, 0.05, 1.0),
-    (0, 0.3, 0.03, 0.5),
-    (1, 0.4, 0.06, 0.7),
-    (9, 0.4, 0.05, 0.5),
-    (9, 0.5, 0.02, 0.2),
-    (9, 1, 0.008, 0.08),
-    (9, 1, 0.006, 0.05),
-)
-REFINING = ((0.1, 1.0), (0.05, 0.6), (0.02, 0.3), (0.01, 0.1))
-# Springs, against a full sample: toward the expected pose, and toward the first one, so that what
+COARSE = ((0, 0.2, 0.04, 0.8), (1, 0.3, 0.05, 0.7), (9, 0.4, 0.05, 0.5), (9, 0.5, 0.02, 0.2))
+FINE = ((9, 0.7, 0.008, 0.08), (9, 1, 0.006, 0.05))
+REFINING = ((9, 0.5, 0.03, 0.5), (9, 0.5, 0.015, 0.2))
+TOTAL_WEIGHT = 1500  # Of a sample of any size.
+# Springs, against that weight: toward the expected pose, and toward the first one, so that what
 # the points leave open cannot drift. Joints of the trunk bend less than those of limbs.
 STEADY, LIMB_SPRING, TRUNK_SPRING = 0.001, 0.0003, 0.02
-OFF = 0.02  # A point this far from the model is not explained by it.
+# With one camera, a limb that goes out of sight should stay as it is, and the trunk's turn is too
+# uncertain to be carried far forward.
+HELD_SPRING, TURN_MOMENTUM = 0.00003, 0.4
+OFF = 0.02  # A point this far from the body is not explained by it.
 MOMENT_LIMIT = 0.2  # Of a link's length and radius.
-LOST_SHARE = 0.04  # Of the points.
+LEAST_GAIN = 0.002  # Of the points. A search that explains no more than this changes nothing.
+SHORTEST_MOVE = 0.05
+PROBE_STRIDE = 8  # One in so many of the body's points is kept out of empty space.
+# A frame is lost if so many more of its points are unexplained than on the best frame so far,
+LOST_SHARE, MOST_USUAL_SHARE = 0.06, 0.06
+# or if half a limb has under this share of its points, and should have enough of them to tell.
+UNSEEN_SHARE, FEWEST_TO_TELL = 0.22, 12
+RESTART_EVERY, RESTART_GAIN = 4, 0.8  # Lost frames, and the share of the cost that it must beat.
+SETTLING_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
     points: Floats
-    normals: Floats
-    hues: Ints
+    normals: Floats | None
+    hues: Ints | None
     signed: bool
+    maps: Callable[[], DepthMaps]  # Made when they are first needed.
 
     def first(self, share: float) -> "_Sample":
         own = slice(max(int(share * SAMPLE_POINTS), 200))
-        return _Sample(self.points[own], self.normals[own], self.hues[own], self.signed)
+        normals = None if self.normals is None else self.normals[own]
+        hues = None if self.hues is None else self.hues[own]
+        return _Sample(self.points[own], normals, hues, self.signed, self.maps)
 
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
     nodes: Ints
-    points: Floats  # The model's,
+    points: Floats  # The body's,
     normals: Floats
     misses: Floats  # and the way from each to its point of the cloud.
     apart: Floats  # Infinite for a point that has no match.
@@ -64,188 +80,252 @@ class _Pairs:
 
 
 class Tracker:
-    def __init__(self, puppet: Puppet, cloud: Cloud, global_fit: bool = True) -> None:
-        self.puppet, self._global_fit, self._rng = puppet, global_fit, np.random.default_rng(0)
+    def __init__(self, puppet: Puppet, body: Body, size: float, global_fit: bool = True) -> None:
+        self.puppet, self.body, self.size = puppet, body, size
         self.pose = self._before = puppet.first
-        self.size = (
-            float(np.ptp(np.quantile(cloud.points, (0.002, 0.998), axis=0), axis=0).max()) or 1.0
-        )
-        self._palette = matching.palette_of(cloud.colours)
-        survey = cloud.only(self._rng.permutation(len(cloud))[:SURVEY_POINTS])
-        normals = (
-            matching.estimate_normals(survey.points, survey.points)
-            if survey.normals is None
-            else survey.normals
-        )
-        self.links: Links = estimate_links(puppet, survey.points, normals, False, self.size)
-        outward = (self.links.segment(self.pose, survey.points, normals, False)[1] * normals).sum(
-            axis=1
-        ) > 0
-        # Normals may all point out, or all in. Mixed ones only give an axis.
-        self.outward = (
-            0 if survey.normals is None else int(outward.mean() > 0.8) - int(outward.mean() < 0.2)
-        )
-        if self.outward:
-            normals = normals * self.outward
-            self.links = estimate_links(puppet, survey.points, normals, True, self.size)
-        owners = self.links.segment(self.pose, survey.points, normals, bool(self.outward))[0]
-
-        self._links = owners[:MODEL_POINTS]
-        self._nodes = self.links.nodes[self._links]
-        self._points = self.pose.in_axes(
-            self._nodes, survey.points[:MODEL_POINTS] - self.pose.heads[self._nodes]
-        )
-        self._normals = self.pose.in_axes(self._nodes, normals[:MODEL_POINTS])
-        shades = matching.colour_distances(survey.colours, self._palette, len(survey))[
-            :MODEL_POINTS
-        ]
-        self._hues = shades <= shades.min(axis=1, keepdims=True) + matching.NEAR_COLOUR
-        self._moments = self._third_moments(self._links, self._points)
-        # Even a perfect fit leaves points some way from the model, the more so the sparser it is.
-        self._off = max(OFF, 1.2 / np.sqrt(len(self._points)))
-        if len(survey) > MODEL_POINTS + 200:
-            others = self._pairs(self.pose, self._sample(survey.only(slice(MODEL_POINTS, None))))
-            self._off = float(
-                np.clip(1.15 * np.quantile(np.minimum(others.apart, 1), 0.99), OFF, 3 * OFF)
-            )
+        self.limbs = find_limbs(puppet, size)
+        self._groups = in_pairs(self.limbs)
+        self._usual_share, self._misfits = MOST_USUAL_SHARE, 0
+        self._global_fit, self._rng, self._nodes = global_fit, np.random.default_rng(0), body.nodes
+        self._moments = self._third_moments(body.owners, body.points)
+        # Even a perfect fit leaves points some way from the body, the more so the sparser it is.
+        self._off = max(OFF, 1.2 / np.sqrt(len(body.points)))
 
         skeleton = puppet.clip.skeleton
-        self._tops = limb_tops(skeleton)
-        lengths = np.linalg.norm(puppet.tails, axis=1) / self.size
+        tops, lengths = limb_tops(skeleton), np.linalg.norm(puppet.tails, axis=1) / size
         # A collarbone or a hip starts a limb, but is as stiff as the trunk.
-        self._stiff = (self._tops < 0) | (
-            (self._tops == np.arange(len(skeleton))) & (lengths < 0.15)
-        )
+        self._stiff = (tops < 0) | ((tops == np.arange(len(tops))) & (lengths < LONGEST_GIRDLE))
+        in_limbs = np.zeros(len(tops), bool)
+        for limb in self.limbs:
+            in_limbs |= limb.nodes
+        self._stiff &= ~in_limbs
+        self._trunk = body.links.only(~in_limbs[body.links.nodes])
         self._depths = skeleton.moved_by[:, ~self._stiff].sum(axis=1)
-        self._springs = np.where(self._stiff, TRUNK_SPRING, LIMB_SPRING) * self.size**2
+        self._springs = np.where(self._stiff, TRUNK_SPRING, LIMB_SPRING) * size**2
         self._springs[puppet.root] = 0
+        if body.camera is not None:
+            for limb in self.limbs:
+                self._springs[limb.joints[:2]] = HELD_SPRING * size**2
+
+        self._halves = np.zeros((2 * len(self.limbs), len(tops)))  # The nodes of each half limb.
+        for number, limb in enumerate(self.limbs):
+            lower = skeleton.moved_by[:, limb.joints[1]]
+            self._halves[2 * number : 2 * number + 2] = limb.nodes & ~lower, lower
+        self._half_shares = self._shares_of_halves(self._nodes[self._placed(puppet.first)[0]])
+
+    @classmethod
+    def of_cloud(
+        cls, puppet: Puppet, cloud: Cloud, camera: Floats | None, global_fit: bool = True
+    ) -> "Tracker":
+        """The body is made of `cloud`, in which the puppet's first pose lies."""
+        size = size_of(cloud.points)
+        survey = cloud.only(np.random.default_rng(0).permutation(len(cloud))[:SURVEY_POINTS])
+        if camera is None:
+            body = body_of_cloud(puppet, survey, size)
+        else:
+            body = body_of_one_side(puppet, survey, size, camera, find_limbs(puppet, size))
+        tracker = cls(puppet, body, size, global_fit)
+        if camera is None and len(survey) > MODEL_POINTS + 200:
+            others = tracker._sample(survey.only(slice(MODEL_POINTS, None)))
+            usual = np.quantile(np.minimum(tracker._pairs(puppet.first, others).apart, 1), 0.99)
+            tracker._off = float(np.clip(1.15 * usual, OFF, 3 * OFF))
+        return tracker
 
     def follow(self, cloud: Cloud, frames: int = 1) -> bool:
-        """Fit `pose` to a cloud so many frames after the last. Returns whether it explains it."""
-        sample, expected = self._sample(cloud), self._expected(frames)
-        pose, free = expected, self.puppet.free
-        for depth, share, scale, sliding in ROUNDS:
-            pairs = self._pairs(pose, sample.first(share))
-            pose = self._step(pose, expected, free & (self._depths <= depth), pairs, scale, sliding)
-        if self._global_fit and (pairs.apart > self._off).mean() > 0.003:
-            pose, pairs = self._refit_links(pose, sample)
-        self._before, self.pose = self.pose if frames == 1 else pose, pose
-        return bool((pairs.apart > 1.5 * self._off).mean() < LOST_SHARE)
+        """Fit `pose` to a cloud so many frames after the last. Returns whether to trust it."""
+        sample = self._sample(cloud)
+        pose, pairs = self._fit(self._expected(frames), sample)
+        before = self.pose if frames == 1 else pose
+        self._misfits = 0 if self._explains(pairs) else self._misfits + 1
+        if self._global_fit and self._misfits % RESTART_EVERY == 2:
+            # The trunk may be wrong too. Start afresh from the first pose, where the cloud is.
+            start = self.puppet.pose(self.puppet.first.local, pose.root)
+            shift = np.median(sample.points, axis=0) - np.median(self._placed(start)[1], axis=0)
+            afresh = self._fit(self.puppet.pose(start.local, start.root + shift), sample)
+            if afresh[1].cost < RESTART_GAIN * pairs.cost:
+                pose, pairs = afresh
+                before = pose
+        self._before, self.pose = before, pose
+        self._usual_share = min(self._usual_share, float((pairs.apart > self._off).mean()))
+        return self._explains(pairs) and self._sees_all_limbs(pairs)
+
+    def settle(self, cloud: Cloud) -> Floats:
+        """Fit `pose` to a cloud from a rough guess. Returns how far its points stay off."""
+        sample = self._sample(cloud)
+        for _ in range(SETTLING_ROUNDS):
+            self.pose, pairs = self._fit(self.pose, sample, search_all=True)
+        self._before = self.pose
+        return pairs.apart
+
+    def _explains(self, pairs: _Pairs) -> bool:
+        return bool((pairs.apart > self._off).mean() < self._usual_share + LOST_SHARE)
+
+    def _shares_of_halves(self, nodes: Ints) -> Floats:
+        return self._halves @ np.bincount(nodes, minlength=len(self._stiff)) / max(len(nodes), 1)
+
+    def _sees_all_limbs(self, pairs: _Pairs) -> bool:
+        shares = self._shares_of_halves(pairs.nodes[pairs.apart <= self._off])
+        enough = self._half_shares * len(pairs.nodes) >= FEWEST_TO_TELL
+        return not (enough & (shares < UNSEEN_SHARE * self._half_shares)).any()
+
+    def _fit(
+        self, expected: Pose, sample: _Sample, search_all: bool = False
+    ) -> tuple[Pose, _Pairs]:
+        pose, pairs = self._icp(expected, expected, sample, COARSE)
+        if not self._global_fit:
+            groups = []
+        elif search_all or self.body.camera is not None:  # One side's moments say nothing.
+            groups = self._groups
+        else:
+            groups = self._misshapen(pose, sample, pairs)
+        for limbs in groups:
+            found = self._search(limbs, pose, sample)
+            if found is not pose:
+                pose = expected = found
+        return self._icp(pose, expected, sample, FINE)
 
     def _sample(self, cloud: Cloud) -> _Sample:
-        chosen = cloud.only(
-            self._rng.choice(len(cloud), min(SAMPLE_POINTS, len(cloud)), replace=False)
-        )
+        count, body = min(SAMPLE_POINTS, len(cloud)), self.body
+        chosen = cloud.only(self._rng.choice(len(cloud), count, replace=False))
+        thinned = cloud.points[:: len(cloud) // (4 * SAMPLE_POINTS) + 1]
+        maps = cache(lambda: DepthMaps(thinned, body.camera, self.size))
+        if body.camera is not None:  # One camera's depth is too noisy to match by normals.
+            return _Sample(chosen.points, None, None, False, maps)
         if chosen.normals is None:
-            around = cloud.points[:: len(cloud) // SURVEY_POINTS + 1]
-            normals = matching.estimate_normals(around, chosen.points)
+            normals = matching.estimate_normals(thinned, chosen.points)
         else:
-            normals = chosen.normals * (self.outward or 1)
-        hues = matching.colour_distances(chosen.colours, self._palette, len(chosen)).argmin(axis=1)
-        hues = hues if chosen.colours is not None else np.full(len(chosen), -1)
-        return _Sample(
-            chosen.points, normals, hues, bool(self.outward) and chosen.normals is not None
-        )
+            normals = chosen.normals * (body.outward or 1)
+        hues = None
+        if chosen.colours is not None:
+            hues = matching.colour_distances(chosen.colours, body.palette, count).argmin(axis=1)
+        signed = bool(body.outward) and chosen.normals is not None
+        return _Sample(chosen.points, normals, hues, signed, maps)
 
     def _expected(self, frames: int) -> Pose:
         now, before = self.pose, self._before
         spins = joints.turn_vectors(before.local.swapaxes(1, 2) @ now.local)
         shares = np.where(self._stiff, 0, MOMENTUM)
-        shares[self.puppet.root] = ROOT_MOMENTUM
+        shares[self.puppet.root] = ROOT_MOMENTUM if self.body.camera is None else TURN_MOMENTUM
         local = now.local @ joints.turn_matrices(shares[:, None] * spins)
         return self.puppet.pose(
             local, now.root + min(frames, 3) * ROOT_MOMENTUM * (now.root - before.root)
         )
 
-    def _pairs(self, pose: Pose, sample: _Sample, among: Mask | None = None) -> _Pairs:
-        own = slice(None) if among is None else among
-        nodes, grey = self._nodes[own], bool(sample.hues[0] < 0)
-        points, normals = (
-            pose.carried(nodes, self._points[own]),
-            pose.turned(nodes, self._normals[own]),
-        )
-        hues = np.ones((len(nodes), 1), bool) if grey else self._hues[own]
-        tree = matching.ClusteredTree(points / self.size, normals, hues, sample.signed)
-        found, apart = tree.nearest(
-            sample.points / self.size, sample.normals, np.maximum(sample.hues, 0), REACH
-        )
-        return _Pairs(
-            nodes[found], points[found], normals[found], sample.points - points[found], apart
-        )
-
-    def _step(
+    def _icp(
         self,
         pose: Pose,
         expected: Pose,
-        free: Mask,
-        pairs: _Pairs,
-        scale: float,
-        sliding: float,
-        count: int = 0,
-    ) -> Pose:
-        spacing = self._off / 2.5
-        depth = np.abs((pairs.misses * pairs.normals).sum(axis=1)) / self.size
-        weights = 1 / (1 + (np.maximum(depth, pairs.apart - spacing) / scale) ** 2)
-        weights *= SAMPLE_POINTS / (count or len(weights))
-        equations = joints.normal_equations(
-            pose, pairs.nodes, pairs.points, pairs.normals, pairs.misses, weights, sliding
-        )
-        steady = np.full(len(free), STEADY * self.size**2)
+        sample: _Sample,
+        rounds: tuple[tuple[int, float, float, float], ...],
+    ) -> tuple[Pose, _Pairs]:
+        """Returns the pairs of the last round too."""
+        steady = np.full(len(self._springs), STEADY * self.size**2)
         pulls = [(expected.local, steady), (self.puppet.first.local, self._springs)]
-        return joints.step(self.puppet, pose, free, equations, pulls)
+        for depth, share, scale, sliding in rounds:
+            stride = 2 if scale > OFF and len(self._nodes) > MODEL_POINTS / 2 else 1
+            pairs = self._pairs(pose, sample.first(share), stride)
+            misses = np.abs((pairs.misses * pairs.normals).sum(axis=1)) / self.size
+            weights = 1 / (1 + (np.maximum(misses, pairs.apart - self._off / 2.5) / scale) ** 2)
+            weights *= TOTAL_WEIGHT / len(weights)
+            equations = joints.normal_equations(
+                pose, pairs.nodes, pairs.points, pairs.normals, pairs.misses, weights, sliding
+            )
+            if self.body.camera is not None:
+                more = self._out_of_empty_space(pose, sample.maps())
+                equations = equations[0] + more[0], equations[1] + more[1]
+            free = self.puppet.free & (self._depths <= depth)
+            pose = joints.step(self.puppet, pose, free, equations, pulls)
+        return pose, pairs
+
+    def _out_of_empty_space(self, pose: Pose, maps: DepthMaps) -> tuple[Floats, Floats]:
+        """Equations that push the body back to where the camera saw something."""
+        nodes = self._nodes[::PROBE_STRIDE]
+        points = pose.carried(nodes, self.body.points[::PROBE_STRIDE])
+        ways = maps.look(points)[0]
+        depths = np.linalg.norm(ways, axis=1) / self.size
+        out = depths > 0
+        weights = PROBE_STRIDE / (1 + (depths[out] / OFF) ** 2)
+        return joints.normal_equations(
+            pose, nodes[out], points[out], unit(ways[out]), ways[out], weights, 0
+        )
+
+    def _placed(self, pose: Pose, stride: int = 1) -> tuple[Ints, Floats, Floats]:
+        """The numbers, places and normals of the body's points that a camera could see."""
+        body, numbers = self.body, np.arange(0, len(self._nodes), stride)
+        turns = pose.turns[self._nodes[::stride]]
+        points = np.einsum("nij,nj->ni", turns, body.points[::stride])
+        points += pose.heads[self._nodes[::stride]]
+        normals = np.einsum("nij,nj->ni", turns, body.normals[::stride])
+        if body.camera is None:
+            return numbers, points, normals
+        seen = normals @ body.camera > -0.1
+        return numbers[seen], points[seen], normals[seen]
+
+    def _pairs(self, pose: Pose, sample: _Sample, stride: int = 1) -> _Pairs:
+        numbers, points, normals = self._placed(pose, stride)
+        if sample.normals is None:
+            found, apart = matching.nearest(points, sample.points)
+            apart = apart / self.size
+        else:
+            grey = np.ones((len(points), 1), bool)
+            hues = grey if sample.hues is None else self.body.hues[numbers]
+            tree = matching.ClusteredTree(points / self.size, normals, hues, sample.signed)
+            found, apart = tree.nearest(
+                sample.points / self.size, sample.normals, sample.hues, REACH
+            )
+        misses = sample.points - points[found]
+        return _Pairs(self._nodes[numbers[found]], points[found], normals[found], misses, apart)
 
     def _third_moments(self, links: Ints, local: Floats) -> Floats:
-        """(links, 3): their cube roots, about each link's middle and in its own axes."""
-        cubes, count = (local - self.links.tails[links] / 2) ** 3, len(self.links)
+        """(links, 3): about each link's middle and in its own axes."""
+        cubes, count = (local - self.body.links.tails[links] / 2) ** 3, len(self.body.links)
         sums = np.array([np.bincount(links, column, count) for column in cubes.T]).T
         return sums / np.maximum(np.bincount(links, minlength=count), 1)[:, None]
 
-    def _refit_links(self, pose: Pose, sample: _Sample) -> tuple[Pose, _Pairs]:
-        """The global fit: every point goes to its closest link, however far that is. A limb with a
-        link whose points then have another shape than its own is fitted to those points alone."""
-        pairs, links = self._pairs(pose, sample), self.links
-        owners = links.segment(pose, sample.points, sample.normals, sample.signed)[0]
+    def _misshapen(self, pose: Pose, sample: _Sample, pairs: _Pairs) -> list[list[Limb]]:
+        """The paper's test for limbs to search for: every point goes to its closest link, however
+        far that is, and a link is off if its points then have another shape than its own."""
+        astray, links = pairs.apart > self._off, self.body.links
+        if astray.mean() < 0.005:
+            return []
+        own = sample.first(len(astray) / SAMPLE_POINTS)
+        owners = links.segment(pose, own.points, own.normals, own.signed)[0]
         nodes = links.nodes[owners]
-        moments = self._third_moments(
-            owners, pose.in_axes(nodes, sample.points - pose.heads[nodes])
-        )
+        moments = self._third_moments(owners, pose.in_axes(nodes, own.points - pose.heads[nodes]))
         extents = np.linalg.norm(links.tails, axis=1) / 2 + links.radii
         off = np.linalg.norm(moments - self._moments, axis=1) > MOMENT_LIMIT * extents**3
-        # A part that was hidden at first changes the moments too, but lies near the model.
-        astray = pairs.apart > self._off
-        off &= np.bincount(owners, astray, len(links)) >= 2
-        tops = np.unique(self._tops[links.nodes[off]])
-        if not len(tops):
-            return pose, pairs
-        # Points near the trunk may belong to any limb that has none of its own.
-        limbs = np.isin(self._tops, tops) & ~self._stiff
-        empty = np.bincount(self._tops[pairs.nodes[~astray]] + 1, minlength=len(limbs) + 1)[1:]
-        usual = (
-            np.bincount(self._tops[self._nodes] + 1, minlength=len(limbs) + 1)[1:]
-            * len(astray)
-            / len(self._nodes)
+        # A part that was hidden at first changes the moments too, but lies near the body.
+        if not (off & (np.bincount(owners, astray, len(links)) >= 2)).any():
+            return []
+        return [g for g in self._groups if any(limb.nodes[links.nodes[off]].any() for limb in g)]
+
+    def _search(self, limbs: list[Limb], pose: Pose, sample: _Sample) -> Pose:
+        body, (numbers, points, _) = self.body, self._placed(pose)
+        others = ~np.any([limb.straight[self._nodes[numbers]] for limb in limbs], axis=0)
+        if not others.any():
+            return pose
+        apart = matching.nearest(points[others], sample.points)[1]
+        evidence = Evidence(
+            sample.points, apart, sample.maps(), body.camera, self._trunk, self.size
         )
-        limbs |= np.isin(self._tops, np.flatnonzero(empty < 0.5 * usual)) & ~self._stiff
-        limbs &= self.puppet.free
-        among = limbs[self._nodes]
-        if not among.any():
-            return pose, pairs
-        theirs = astray | limbs[pairs.nodes]
-        own = replace(
-            sample,
-            points=sample.points[theirs],
-            normals=sample.normals[theirs],
-            hues=sample.hues[theirs],
-        )
-        best = pose, pairs
-        for start in (pose.local, self.pose.local):
-            tried = self.puppet.pose(np.where(limbs[:, None, None], start, pose.local), pose.root)
-            for scale, sliding in (REFINING[0], *REFINING):
-                tried = self._step(
-                    tried, tried, limbs, self._pairs(tried, own, among), scale, sliding, len(astray)
-                )
-            found = self._pairs(tried, sample)
-            best = min(best, (tried, found), key=lambda each: each[1].cost)
-            if (best[1].apart > self._off).sum() < 0.3 * astray.sum():
-                break
-        return best
+
+        def carried(earlier: Pose) -> list[Floats]:
+            """The limbs' directions in an earlier pose, turned as the trunk has turned since."""
+            turn = earlier.turns[limbs[0].base] @ pose.turns[limbs[0].base].T
+            return [limb.directions(earlier) @ turn for limb in limbs]
+
+        search = LimbSearch(evidence, pose, self._rng)
+        found, gain = search.best(limbs, carried(self.pose), carried(self.puppet.first))
+        if gain < LEAST_GAIN:
+            return pose
+        moved = pose
+        for limb, directions in zip(limbs, found, strict=True):
+            start = self.pose.local if body.camera is None else self.puppet.first.local
+            moved = limb.aimed(self.puppet, moved, directions, start)
+        if body.camera is not None:
+            return moved
+        # The first cloud is a better judge than capsules are, and ICP makes short moves itself.
+        if np.linalg.norm(moved.heads - pose.heads, axis=1).max() < SHORTEST_MOVE * self.size:
+            return pose
+        tried = [self._icp(each, each, sample, REFINING)[0] for each in (pose, moved)]
+        return min(tried, key=lambda each: self._pairs(each, sample).cost)

@@ -16,7 +16,9 @@ from kinepack.core.formats.ply import Cloud
 from kinepack.core.jobs import run as finish
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.pages.html import logarithmic
-from kinepack.core.volumetric.take import Clouds, Player, Tracked, track, write_take
+from kinepack.core.volumetric.detail import Detail
+from kinepack.core.volumetric.take import Player, write_take
+from kinepack.core.volumetric.tracking import Clouds, Tracked, track
 
 from . import views
 from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, expect, table
@@ -41,7 +43,7 @@ def follow(
     clip = truth.clip
     clouds = [cloud(frame) for frame in range(len(clip.times))]  # Made before the clock starts.
     first = replace(clip, times=clip.times[:1], values=clip.values[:, :1].copy())
-    tracked = finish(track(first, Clouds(len(clouds), clouds.__getitem__), global_fit))
+    tracked = finish(track(first, Clouds(len(clouds), clouds.__getitem__), None, global_fit))
     true, found = (forward(each, each.values).world[:, :, 3] for each in (clip, tracked.clip))
     radius = np.median([views.bounding_ball(each.points)[1] for each in clouds[::20]])
     return tracked, np.linalg.norm(true - found, axis=0).mean(axis=0) / radius * 100
@@ -77,7 +79,7 @@ def coded(
         for level, (least_ratio, least_psnr) in LEVELS.items():
             path = Path(folder, f"{level}.kpk")
             ratio, player = (
-                finish(write_take(path, tracked, Clouds(count, cloud), level))["ratio"],
+                finish(write_take(path, tracked, Clouds(count, cloud), Detail(level)))["ratio"],
                 Player(path),
             )
             pairs = [(cloud(frame), player.cloud(frame)) for frame in looks]

@@ -11,6 +11,8 @@ from kinepack.addon.ui import tracking
 from kinepack.addon.ui.running import Run
 from kinepack.core.formats.ply import Cloud, write_ply
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
+from kinepack.core.volumetric.detail import Detail
+from kinepack.core.volumetric.start import Stage
 
 ops, FRAMES = bpy.ops.kinepack, range(1, 11)
 
@@ -54,7 +56,8 @@ def test_cancelling_leaves_the_scene_as_it_was(stage):
     armature, _, clouds = stage
     scan, scene = as_shape_keys(clouds, armature), bpy.context.scene
     source = tracking.Clouds(10, lambda n: tracking._cloud_at(scan, scene, n))
-    job = tracking._track(armature, tracking.first_pose(armature, scene), source, None, 0)
+    first = tracking.first_pose(armature, scene)
+    job = tracking._track(armature, first, source, Stage(), None, Detail())
     running = Run(tracking._on_the_same_frame(job, scene), [armature])
     while running.done < 0.3:
         running.step(0)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from .. import entropy
 from ..binary import Reader
 from ..steps import MOST_EXPONENT, step_sizes
@@ -21,11 +21,18 @@ def image_layout(rows: int, columns: int) -> tuple[Pyramid, Pyramid, Floats]:
 
 
 def read_image(reader: Reader, planes: int, rows: int, columns: int) -> Floats:
-    down, across, steps = image_layout(rows, columns)
+    across = image_layout(rows, columns)[1]
     exponents = reader.row("a step", planes, -MOST_EXPONENT, MOST_EXPONENT)
     numbers = entropy.read_numbers(reader, planes * rows, across.bands).reshape(
         planes, rows, columns
     )
+    return image_of(numbers, exponents)
+
+
+def image_of(numbers: Ints, exponents: Ints) -> Floats:
+    """(planes, rows, columns), from its quantised coefficients and each plane's step."""
+    planes, rows, columns = numbers.shape
+    down, across, steps = image_layout(rows, columns)
     whole = down.synthesise(np.rint(numbers * steps * GRID).swapaxes(1, 2).reshape(-1, rows))
     whole = across.synthesise(
         whole.reshape(planes, columns, rows).swapaxes(1, 2).reshape(-1, columns)

@@ -1,0 +1,84 @@
+"""Live point clouds through pipes: `track -o -` sends a stream, and `decompress -` receives one."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..core.errors import FileError, KinepackError, SettingsError
+from ..core.formats.captures import read_capture
+from ..core.formats.ply import make_cloud_folder, ply_files, read_ply, write_ply
+from ..core.kpk.volumetric.stream import CloudDecoder
+from ..core.motion.cloud import Cloud
+from ..core.volumetric.live import CloudEncoder
+from . import common
+
+PIPE = Path("-")
+READ_BYTES = 2**16
+
+
+def send(options: argparse.Namespace) -> None:
+    """Standard output carries the stream, so notes go to standard error."""
+    if options.json or options.fps:
+        raise SettingsError("--json and --fps are not for a live stream")
+    if sys.stdout.isatty():
+        raise SettingsError("a live stream is not text; send it to a pipe or a file")
+    encoder = CloudEncoder(
+        read_capture(options.skeleton, options.scale) if options.skeleton else None,
+        residuals=options.residuals,
+        tolerance=options.tolerance,
+        scale=options.scale,
+        keep_room=options.keep_room,
+    )
+    told: list[str] = []
+    for frame, path in enumerate(_paths(options.input), 1):
+        try:
+            cloud, fault = read_ply(path), "Tracking was lost"
+        except KinepackError as error:
+            if frame == 1:
+                raise
+            cloud, fault = Cloud(np.zeros((0, 3))), str(error)
+        _write(encoder.push(cloud))
+        for note in encoder.notes:
+            if note not in told:
+                told.append(note)
+                print(note, file=sys.stderr)
+        if encoder.lost:
+            print(f"Frame {frame}: {fault}", file=sys.stderr)
+    _write(encoder.finish())
+
+
+def _paths(source: Path) -> Iterator[Path]:
+    if source != PIPE:
+        yield from ply_files(source)
+        return
+    for line in sys.stdin.buffer:
+        if name := line.rstrip(b"\r\n"):
+            yield Path(os.fsdecode(name))
+
+
+def _write(data: bytes) -> None:
+    sys.stdout.buffer.write(data)
+    sys.stdout.buffer.flush()
+
+
+def receive(options: argparse.Namespace) -> None:
+    """Writes each frame's PLY file as soon as its bytes have come."""
+    if options.frames or options.action or options.codebook:
+        raise SettingsError("--frames, --action and --codebook are not for a live stream")
+    if options.output.suffix and not options.output.is_dir():
+        raise FileError(options.output, "a live stream holds only clouds; name a folder for them")
+    make_cloud_folder(options.output)
+    decoder, count = CloudDecoder(), 0
+    while data := os.read(sys.stdin.fileno(), READ_BYTES):
+        for cloud in decoder.feed(data):
+            count += 1
+            write_ply(options.output / f"frame_{count:04}.ply", cloud)
+    decoder.close()
+    if options.json:
+        common.print_json({"frames": count})
+    else:
+        common.print_text(f"{count:,} point clouds in {options.output}")

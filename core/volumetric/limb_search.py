@@ -1,0 +1,151 @@
+"""Finds limbs wherever they are, which ICP cannot: it only goes downhill from the last pose.
+
+The objective is the share of the points that stay unexplained, plus penalties for a limb that lies
+in empty space, inside the trunk, out of sight, or far from where it was. The variables are the
+directions of each limb's two segments. The method is random search in two generations, with guesses
+that reach for the unexplained points. Two limbs that hang from one node are chosen as a pair, so
+that neither keeps the other's points. Lengths below are shares of the body's size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from .limbs import Limb, unit
+from .links import Links
+from .puppet import Pose
+from .views import DepthMaps
+
+FAR = 0.07  # A point this far from the body is wholly unexplained.
+MOST_POINTS = 140
+REACHING, NEARBY, REFINED, PARENTS = 110, 50, 90, 6  # Guesses for each limb.
+STATIONS = np.array([0.35, 0.7, 1.0])  # Where along a segment it is tested.
+# Penalties, as shares of the cloud's points. A forearm has about 0.03 of them.
+EMPTY_COST, EMPTY_FULL = 0.008, 0.04  # For each station, and how far out it is due in full.
+INSIDE_COST, TRUNK_CORE = 0.005, 0.8  # For each station within this share of the trunk's radius.
+HIDDEN_COST, HIDDEN_FULL = 0.0015, 0.2
+MOVE_COST, MOVE_FULL = 0.008, 0.25  # For the elbow, and for the tip.
+REST_COST = 0.002  # For each size between those and their places in the first pose.
+FOLDED_COST, MOST_BEND = 0.02, -0.8  # The cosine at which an elbow is shut.
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What one frame says about where some limbs are."""
+
+    points: Floats  # (points, 3): a sample of the cloud
+    apart: Floats  # (points,): how far each is from the body without these limbs
+    maps: DepthMaps
+    camera: Floats | None
+    trunk: Links
+    size: float
+
+
+class LimbSearch:
+    def __init__(self, evidence: Evidence, pose: Pose, rng: np.random.Generator) -> None:
+        self._evidence, self._pose, self._rng = evidence, pose, rng
+        costs = np.minimum(evidence.apart / (FAR * evidence.size), 1) ** 2
+        # Systematic resampling: each point that is kept stands for an equal share of the cost.
+        marks = (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS * costs.sum()
+        kept, counts = np.unique(np.searchsorted(np.cumsum(costs), marks), return_counts=True)
+        self._points, self._costs = evidence.points[kept], costs[kept] + 1e-9
+        self._weights = counts * costs.mean() / MOST_POINTS
+
+    def best(
+        self, limbs: list[Limb], expected: list[Floats], resting: list[Floats]
+    ) -> tuple[list[Floats], float]:
+        """Directions (2, 3) for one limb or two, and how much less they cost than the pose's.
+
+        `expected` and `resting` are each limb's directions on the last frame and on the first.
+        """
+        guesses, left, penalties = [], [], []
+        for limb, last, rest in zip(limbs, expected, resting, strict=True):
+            own = self._first_guesses(limb, last, rest)
+            guesses.append(own)
+            left.append(self._unexplained(limb, own))
+            penalties.append(self._penalties(limb, own, last, rest))
+        totals = self._totals(left, penalties)
+        for number, limb in enumerate(limbs):
+            ranks = np.argsort(totals.min(axis=1 - number))[:PARENTS]
+            own = self._jittered(guesses[number][ranks], REFINED, 0.05, 0.3)
+            more = self._penalties(limb, own, expected[number], resting[number])
+            guesses[number] = np.concatenate([guesses[number], own])
+            left[number] = np.concatenate([left[number], self._unexplained(limb, own)])
+            penalties[number] = np.concatenate([penalties[number], more])
+        totals = self._totals(left, penalties)
+        chosen = np.unravel_index(totals.argmin(), totals.shape)
+        found = [own[choice] for own, choice in zip(guesses, chosen, strict=False)]
+        return found, float(totals[0, 0] - totals.min())
+
+    def _totals(self, left: list[Floats], penalties: list[Floats]) -> Floats:
+        """(guesses, guesses): a point stays unexplained as far as both limbs leave it so."""
+        if len(left) == 1:
+            return (left[0] @ self._weights + penalties[0])[:, None]
+        together = (left[0] * self._weights.astype(np.float32)) @ left[1].T
+        return together + penalties[0][:, None] + penalties[1]
+
+    def _first_guesses(self, limb: Limb, last: Floats, rest: Floats) -> Floats:
+        """(guesses, 2, 3). The first is the limb as it is."""
+        known = np.array([limb.directions(self._pose), last, rest])
+        return np.concatenate(
+            [known, self._jittered(known, NEARBY, 0.1, 0.7), self._reaching(limb)]
+        )
+
+    def _jittered(self, parents: Floats, count: int, least: float, most: float) -> Floats:
+        spreads = self._rng.uniform(least, most, (count, 1, 1))
+        noise = spreads * self._rng.normal(size=(count, 2, 3))
+        return unit(parents[np.arange(count) % len(parents)] + noise)
+
+    def _reaching(self, limb: Limb) -> Floats:
+        """Two-bone inverse kinematics toward unexplained points, with the elbow turned anyhow."""
+        upper, lower = limb.lengths
+        ways = self._points - self._pose.heads[limb.joints[0]]
+        odds = (self._weights + 1e-12) * np.where(
+            np.linalg.norm(ways, axis=1) < 1.4 * (upper + lower), 1, 1e-6
+        )
+        ways = ways[self._rng.choice(len(ways), REACHING, p=odds / odds.sum())]
+        spans = np.linalg.norm(ways, axis=1, keepdims=True) + 1e-30
+        cosines = np.clip((upper**2 + spans**2 - lower**2) / (2 * upper * spans), -1, 1)
+        aside = unit(np.cross(ways, self._rng.normal(size=ways.shape)))
+        uppers = cosines * ways / spans + np.sqrt(1 - cosines**2) * aside
+        return np.stack([uppers, unit(ways - upper * uppers)], axis=1)
+
+    def _unexplained(self, limb: Limb, guesses: Floats) -> Floats:
+        """(guesses, points): the share of each point's cost that is left."""
+        camera, size = self._evidence.camera, self._evidence.size
+        starts = np.zeros((len(guesses), 3), np.float32)
+        nearest = np.full((len(guesses), len(self._points)), np.inf, np.float32)
+        for segment, (length, radius) in enumerate(
+            zip(limb.lengths.tolist(), limb.radii.tolist(), strict=True)
+        ):
+            points = self._points - self._pose.heads[limb.joints[0]]
+            if camera is not None:  # The side that is seen is like a thinner limb further forward.
+                points, radius = points - 0.5 * radius * camera, 0.7 * radius
+            points, ways = points.astype(np.float32), guesses[:, segment].astype(np.float32)
+            along = ways @ points.T - (ways * starts).sum(axis=1, keepdims=True)
+            squares = (starts**2).sum(axis=1, keepdims=True) - 2 * starts @ points.T
+            held = np.clip(along, 0, length)
+            squares += (points**2).sum(axis=1) + held * (held - 2 * along)
+            np.minimum(nearest, np.sqrt(np.abs(squares)) - radius, out=nearest)
+            starts = starts + length * ways
+        costs = (np.maximum(nearest, 0) / (FAR * size)) ** 2
+        return np.minimum(costs / self._costs.astype(np.float32), 1)
+
+    def _penalties(self, limb: Limb, guesses: Floats, last: Floats, rest: Floats) -> Floats:
+        evidence, pose, size = self._evidence, self._pose, self._evidence.size
+        ends, spans = limb.ends(pose, guesses), guesses * limb.lengths[:, None]
+        stations = (ends[:, :, None] + spans[:, :, None] * (STATIONS - 1)[:, None]).reshape(-1, 3)
+        ways, hidden = evidence.maps.look(stations)
+        empty = np.linalg.norm(ways, axis=1)
+        costs = EMPTY_COST * np.minimum(empty / (EMPTY_FULL * size), 1)
+        costs += HIDDEN_COST * np.clip((hidden - 2 * limb.radii[0]) / (HIDDEN_FULL * size), 0, 1)
+        if len(evidence.trunk):
+            shares = evidence.trunk.distances(pose, stations) / evidence.trunk.radii
+            costs += INSIDE_COST * np.clip(2 - 2 * shares.min(axis=1) / TRUNK_CORE, 0, 1)
+        costs = costs.reshape(len(guesses), -1).sum(axis=1)
+
+        moved = np.linalg.norm(ends - limb.ends(pose, last), axis=2) / (MOVE_FULL * size)
+        costs += MOVE_COST * np.minimum(moved, 1).sum(axis=1)
+        costs += REST_COST * np.linalg.norm(ends - limb.ends(pose, rest), axis=2).sum(axis=1) / size
+        return costs + FOLDED_COST * ((guesses[:, 0] * guesses[:, 1]).sum(axis=1) < MOST_BEND)
