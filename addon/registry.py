@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import bpy
+from bpy.props import PointerProperty
 
 from .tasks import watching
 from .ui import (
     file_operators,
     key_poses,
+    live_preview,
     operators,
     overlay,
     panels,
@@ -21,6 +23,7 @@ from .ui import (
     result_operators,
     running,
     selected_keys,
+    session,
     tracking,
 )
 
@@ -37,7 +40,7 @@ def register() -> None:
     classes: list[Any] = [
         properties.KinepackSettings,
         properties.KinepackRecord,
-        properties.KinepackSession,
+        session.KinepackSession,
         preferences.KinepackPreferences,
     ]
     modules = [operators, result_operators, result_layout, file_operators, selected_keys]
@@ -46,7 +49,8 @@ def register() -> None:
     for cls in (*classes, *panels.make_panels()):
         bpy.utils.register_class(cls)
         _undo.callback(bpy.utils.unregister_class, cls)
-    for holder, name, prop in properties.attached_properties():
+    unsaved = (bpy.types.WindowManager, "kinepack", PointerProperty(type=session.KinepackSession))
+    for holder, name, prop in (*properties.attached_properties(), unsaved):
         setattr(holder, name, prop)
         _undo.callback(delattr, holder, name)
 
@@ -55,6 +59,7 @@ def register() -> None:
     ]
     hooks += [(handlers, watching.forget_all) for handlers in watching.HANDLERS]
     hooks += [
+        *live_preview.HOOKS,
         (bpy.app.handlers.depsgraph_update_post, watching.note_changes),
         (bpy.app.handlers.load_pre, overlay.hide),
         (bpy.app.handlers.frame_change_pre, playback.follow_frame),

@@ -140,6 +140,13 @@ def compress_requests(requests: Sequence[Request], scene: Any) -> Job[list[Compr
     return compressed
 
 
+def starting_point(request: Request) -> Binding:
+    """For a preview: the source, or else the result that this pass would add to."""
+    take = records.from_source(request.take)
+    earlier = _earlier_result(take) if _is_partial(request) else None
+    return replace(take, action=earlier) if earlier and records.PACKED not in earlier else take
+
+
 def _is_partial(request: Request) -> bool:
     settings = request.settings
     limits = (request.curves, settings.only_bones, settings.frame_range)

@@ -18,6 +18,7 @@ from .compression import Outcome, write_actions
 from .passes import Compressed, passes_for_report
 
 WORST_BONES = 5
+_GROUP_STATE = ("select", "show_expanded", "show_expanded_graph", "use_pin")
 _KEY_FIELDS: dict[str, tuple[Any, int]] = {
     **dict.fromkeys(("handle_left_type", "handle_right_type", "interpolation"), (np.int32, 1)),
     **dict.fromkeys(("type", "easing"), (np.int32, 1)),
@@ -98,6 +99,17 @@ def _copy_keys(source: Any, target: Any) -> None:
         target.keyframe_points.foreach_set(name, values)
 
 
+def copy_editor_state(source: Any, target: Any) -> None:
+    """Keep the same channels selected, hidden and unfolded when one action follows another."""
+    for slot, _ in compat.slots(target):
+        old = {(c.data_path, c.array_index): c for c in compat.fcurves(source, slot)}
+        for new in compat.fcurves(target, slot):
+            if before := old.get((new.data_path, new.array_index)):
+                new.select, new.hide = before.select, before.hide
+                for name in _GROUP_STATE if new.group and before.group else ():
+                    setattr(new.group, name, getattr(before.group, name))
+
+
 def discard(actions: list[Any]) -> None:
     present = set(bpy.data.actions)  # Purging unused data takes drafts too.
     bpy.data.batch_remove([action for action in actions if action in present])
@@ -164,6 +176,7 @@ def put_in_place(drafts: list[Draft], playing: Any = None) -> None:
             swap_action(old, result)
         if records.original_of(original) == first_original:
             swap_action(playing, result)
+            copy_editor_state(playing, result)
             add_markers(result, playing)
             first_original = None
         record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1

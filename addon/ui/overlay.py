@@ -154,7 +154,7 @@ def _draw_strip() -> None:
         blf.color(0, 1, 1, 1, 0.9)
         blf.position(0, left, bottom + height + 8 * scale, 0)
         error, relative_error = comparison.errors_mm[frame], comparison.relative_errors[frame].max()
-        blf.draw(
-            0,
-            f"Error on this frame: {error:.3g} mm. Worst bone at {relative_error:.0%} of its limit",
+        text = (
+            f"Error on this frame: {error:.3g} mm. Worst bone at {relative_error:.0%} of its limit"
         )
+        blf.draw(0, f"Preview. {text}" if context.window_manager.kinepack.preview else text)

@@ -9,9 +9,9 @@ from ..tasks import records
 from .arguments import is_used
 from .file_operators import game_character
 from .operators import current_result, what_is_missing
-from .properties import method_of
+from .properties import can_preview, method_of
 from .quality import draw_quality
-from .result_layout import draw_all_results, draw_exported, draw_result, why_stale
+from .result_layout import draw_all_results, draw_exported, draw_preview, draw_result, why_stale
 from .running import Run
 from .settings_layout import (
     draw_aim,
@@ -83,6 +83,9 @@ class _Main:
         if settings.method == "KEYS":
             draw_sync(layout, settings)
         draw_aim(layout, context, settings)
+        if can_preview(settings):
+            layout.prop(context.window_manager.kinepack, "preview")
+        draw_preview(layout, context)
         if limits := limits_in_words(settings):
             paragraph(layout, context, limits, "FILTER")
         row = layout.row(align=True)

@@ -265,15 +265,6 @@ class KinepackSettings(bpy.types.PropertyGroup):
     }
 
 
-class KinepackSession(bpy.types.PropertyGroup):
-    """What is neither saved nor undone."""
-
-    __annotations__ = {
-        "preview": BoolProperty(name="Live Preview"),
-        "exported": StringProperty(),  # The figures of the last game file, as JSON.
-    }
-
-
 class KinepackRecord(bpy.types.PropertyGroup):
     """On a compressed action: where it came from, and what was measured."""
 
@@ -306,6 +297,11 @@ def aim_of(chosen: Any, method: Method | None = None) -> str:
     return "KEEP" if "keep" in aims else "RATIO"
 
 
+def can_preview(settings: Any) -> bool:
+    by_tolerance = aim_of(settings) in ("PERCENT", "LENGTH")
+    return by_tolerance and settings.goal == "KEYS" and settings.method == "KEYS"
+
+
 def _set_bone_tolerance(pose_bone: Any, length: float) -> None:
     if length > 0:
         pose_bone[BONE_TOLERANCE] = length
@@ -329,7 +325,6 @@ def attached_properties() -> list[tuple[Any, str, Any]]:
     )
     return [
         (bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings)),
-        (bpy.types.WindowManager, "kinepack", PointerProperty(type=KinepackSession)),
         (bpy.types.Action, "kinepack", PointerProperty(type=KinepackRecord)),
         (bpy.types.PoseBone, "kinepack_own_tolerance", own_tolerance),
     ]

@@ -4,9 +4,10 @@ from typing import Any
 
 import bpy
 
-from ..tasks import listing, records
-from . import overlay
+from ..tasks import listing, previews, records
+from . import live_preview, overlay
 from .operators import current_result
+from .properties import can_preview
 from .widgets import counted, figure, jump_button, length_text, paragraph, size_text
 
 MOST_NOTES = 8
@@ -58,9 +59,7 @@ def draw_figures(layout: Any, report: dict[str, Any]) -> None:
         figure(layout, "File size", size_text(report["file_bytes"]))
         figure(layout, "Smaller by", f"{report['ratio']:.1f} times")
     else:
-        share = report["keys_after"] / max(report["keys_before"], 1)
-        figure(layout, "Keys before", f"{report['keys_before']:,}")
-        figure(layout, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
+        _draw_key_counts(layout, report)
     figure(layout, "Largest error", length_text(report["max_error_mm"]))
     figure(layout, "Average error", length_text(report["mean_error_mm"]))
     if slide := report.get("foot_slide_mm_s"):
@@ -68,6 +67,29 @@ def draw_figures(layout: Any, report: dict[str, Any]) -> None:
         figure(layout, "If not pinned", f"{length_text(slide['without_cleanup'])}/s")
     if (passes := sum(map(len, report.get("passes", {}).values()))) > 1:
         figure(layout, "Passes", f"{passes}, together")
+
+
+def _draw_key_counts(layout: Any, report: dict[str, Any]) -> None:
+    share = report["keys_after"] / max(report["keys_before"], 1)
+    figure(layout, "Keys before", f"{report['keys_before']:,}")
+    figure(layout, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
+
+
+def draw_preview(layout: Any, context: Any) -> None:
+    state = context.window_manager.kinepack
+    if state.preview_note:
+        paragraph(layout.box(), context, state.preview_note, "ERROR")
+    elif state.preview and can_preview(context.scene.kinepack):
+        shown = previews.all_previews()
+        report = records.report_of(shown[0]) if shown else {}
+        column = layout.box().column(align=True)
+        if live_preview.is_working() or not report:
+            column.label(text="Preview: updating...", icon="TIME")
+        else:
+            column.label(text="Preview, not checked", icon="HIDE_OFF")
+        if report:
+            _draw_key_counts(column, report)
+            figure(column, "Largest error", f"about {length_text(report['max_error_mm'])}")
 
 
 def draw_notes(layout: Any, context: Any, notes: list[str]) -> None:

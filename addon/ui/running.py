@@ -23,14 +23,18 @@ class Run:
 
     current: "Run | None" = None
 
-    def __init__(self, job: Job[Any], needs: list[Any]) -> None:
-        """`needs` are the objects and actions whose deletion cancels it."""
+    def __init__(self, job: Job[Any], needs: list[Any], in_background: bool = False) -> None:
+        """`needs` are the objects and actions whose deletion cancels it.
+
+        One that is not `in_background` is the current one: the panel shows it and starts no other.
+        """
         self._job, self._needs = job, needs
         self._in_scenes = [block for block in needs if getattr(block, "users_scene", ())]
         self.done, self.result, self.cancelled, self.finished = 0.0, None, "", False
         self._started = time.monotonic()
         self._estimate: tuple[float, float] | None = None  # Seconds left, and when that was so.
-        Run.current = self
+        if not in_background:
+            Run.current = self
 
     @property
     def status(self) -> str:
@@ -59,7 +63,8 @@ class Run:
                 if time.perf_counter() >= deadline or announcement():
                     break
         except StopIteration as end:
-            self.result, self.finished, Run.current = end.value, True, None
+            self.result, self.finished = end.value, True
+            self._step_down()
         except ReferenceError:
             self.cancel("Cancelled: a part of the character was deleted")
         except BaseException:
@@ -71,6 +76,9 @@ class Run:
     def cancel(self, why: str = "Cancelled") -> None:
         self.cancelled = self.cancelled or why
         self._job.close()
+        self._step_down()
+
+    def _step_down(self) -> None:
         if Run.current is self:
             Run.current = None
 

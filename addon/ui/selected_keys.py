@@ -55,6 +55,13 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
     bl_options = {"UNDO"}
     __annotations__ = compression_properties({"SKIP_SAVE", "HIDDEN"})
 
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        if context.window_manager.kinepack.preview:  # The selected keys would be the preview's.
+            cls.poll_message_set("Turn Live Preview off first")
+            return False
+        return super().poll(context)
+
     def invoke(self, context: Any, event: Any) -> Any:
         self.given()
         return context.window_manager.invoke_props_dialog(self, confirm_text="Compress")

@@ -6,7 +6,7 @@ from ...core.methods import Method
 from ..scene.bindings import active_take
 from ..tasks.sizing import size_in_metres
 from .arguments import is_used
-from .properties import aim_of, method_of
+from .properties import aim_of, can_preview, method_of
 from .widgets import length_text, paragraph
 
 _NUMBER_OF = {
@@ -28,7 +28,9 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
     column = layout.column(align=True)
     if aim:
         row = column.row(align=True)
-        row.prop(settings, _NUMBER_OF[aim], slider=False)
+        state = context.window_manager.kinepack
+        previewing = state.preview and settings == context.scene.kinepack and can_preview(settings)
+        row.prop(state if previewing else settings, _NUMBER_OF[aim], slider=False)
         if len(method.aims) > 1:
             row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
     if aim == "PERCENT":

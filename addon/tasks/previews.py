@@ -1,0 +1,97 @@
+"""Live Preview's actions: quick fits that play for a while, and are neither checked nor saved."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+import bpy
+
+from ...core.jobs import Job, part
+from ...core.lengths import Length
+from ...core.measure.bound import make_bound
+from ...core.measure.character import Character
+from ...core.methods import compress_job
+from ...core.settings import Settings
+from ..scene.bindings import swap_action
+from ..scene.characters import read_character
+from ..scene.clips import Source, read_source
+from ..scene.keyframes import fingerprint
+from . import records
+from .comparison import Comparison, StickFigure, comparison_of
+from .compression import Outcome, with_bone_tolerances, write_actions
+from .passes import Request, starting_point
+from .results import copy_editor_state, discard
+
+FITTING_SHARE = 0.8  # Of the time that one update takes.
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    """All that does not depend on the tolerance."""
+
+    source: Source
+    settings: Settings
+    fingerprint: str
+    character: Character
+    figure: StickFigure
+
+
+def lay_groundwork(request: Request, scene: Any) -> Job[Groundwork]:
+    take = starting_point(request)
+    keys = fingerprint(take.fcurves)
+    source = yield from read_source(take, scene)
+    settings = with_bone_tolerances(request.settings, source)
+    character = read_character(source, scene, settings, {})
+    bound = yield from make_bound(source.clip, settings, character)
+    figure = yield from StickFigure.of(bound.body)
+    return Groundwork(source, settings, keys, character, figure)
+
+
+def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Comparison]:
+    """Put a preview in the place of the `playing` action, or of the preview before."""
+    settings = replace(ground.settings, tolerance=tolerance, effort="fast")
+    job = compress_job(ground.source.clip, settings, ground.character)
+    result = yield from part(job, 0, FITTING_SHARE)
+    joints = yield from ground.figure.play(result.clip)
+    outcome = Outcome(ground.source, ground.settings, result, ground.fingerprint)
+    (action,) = write_actions([outcome]).values()
+
+    records.forget(action)
+    earlier = all_previews()
+    copy_editor_state(earlier[0] if earlier else playing, action)
+    for old in (playing, *earlier):
+        swap_action(old, action)
+    discard(earlier)
+    action.name = f"{records.original_of(playing).name} Preview"
+    record, report = action.kinepack, result.report
+    others = ground.source.other_keys
+    before, after = ((count or 0) + others for count in (report.keys_before, report.keys_after))
+    record.preview, record.original = True, playing
+    record.report = json.dumps(replace(report, keys_before=before, keys_after=after).as_dict())
+    record.fingerprint, record.details = records.checksums(action)
+    errors = report.relative_errors.T, report.errors_mm.max(axis=0)
+    return comparison_of(ground.source.take, action, ground.figure, joints, *errors)
+
+
+def all_previews() -> list[Any]:
+    actions: Any = bpy.data.actions
+    return [action for action in actions if action.kinepack.preview and not action.library]
+
+
+def remove_previews() -> list[str]:
+    """What played before plays again. One that the user has edited stays, and gets a note."""
+    notes = []
+    for action in all_previews():
+        before = action.kinepack.original
+        if before is None or records.is_edited(action):
+            records.forget(action)
+            action.use_fake_user = True
+            if before and not before.library:
+                before.use_fake_user = True
+            notes.append(f'You edited the preview, so "{action.name}" stays as an action')
+        else:
+            copy_editor_state(action, before)
+            swap_action(action, before)
+            action.user_remap(before)
+            bpy.data.actions.remove(action)
+    return notes

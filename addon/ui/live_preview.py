@@ -1,0 +1,186 @@
+"""Live Preview: while it is on, a timer keeps the curves in step with the panel's settings.
+
+A preview is taken out before saving and before undo, and comes back by itself afterwards. Any
+operator of Kinepack's turns it off first.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import bpy
+from bpy.app.handlers import persistent
+
+from ...core.errors import KinepackError
+from ...core.lengths import Length
+from ..scene.bindings import active_take
+from ..tasks import previews, records
+from ..tasks.passes import Request
+from . import overlay
+from .arguments import to_settings
+from .properties import can_preview
+from .running import Run, redraw, sentence
+
+IDLE_SECONDS = 0.05  # Between two looks at the settings.
+WORK_SECONDS = 0.12  # Between two redraws. Longer than a job's, since redrawing delays the preview.
+# While the number is dragged, an update that has come this far is finished and not begun again.
+WORTH_FINISHING = 0.5
+# Operators that hold on to keys while the mouse moves.
+_EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "NLA_OT")
+
+
+@dataclass
+class _Session:
+    """One action with one set of settings, at whatever tolerance."""
+
+    request: Request  # Without the tolerance.
+    ground: previews.Groundwork | None = None
+    run: Run | None = None
+    tolerance: Length | None = None  # Of the preview that is on show or under way.
+    failed_at: Length | None = None
+
+
+_sessions: list[_Session] = []
+
+
+def is_working() -> bool:
+    return any(session.run for session in _sessions)
+
+
+def switch(state: Any, context: Any) -> None:
+    """Follows the panel's checkbox."""
+    if state.preview:
+        state.preview_note = ""
+        overlay.hide()
+        if not bpy.app.timers.is_registered(tick):
+            bpy.app.timers.register(tick)
+    elif bpy.app.timers.is_registered(tick):
+        bpy.app.timers.unregister(tick)
+        start_over()
+
+
+@persistent
+def take_out(*_: Any) -> None:
+    """Of the file. The groundwork stays, so the preview is soon back."""
+    for session in _sessions:
+        if session.run:
+            session.run.cancel()
+        session.run, session.tolerance = None, None
+    # While Blender starts and registers add-ons, it has no file yet.
+    if hasattr(bpy.data, "actions") and previews.all_previews():
+        overlay.hide()
+        if notes := previews.remove_previews():
+            state = _context().window_manager.kinepack
+            state.preview, state.preview_note = False, notes[0]
+
+
+@persistent
+def start_over(*_: Any) -> None:
+    take_out()
+    _sessions.clear()
+
+
+@persistent
+def turn_off(*_: Any) -> None:
+    """An undo step or an autosave may hold a preview, which is taken out here too."""
+    for manager in getattr(bpy.data, "window_managers", ()):
+        manager.kinepack.preview = False
+    start_over()
+
+
+_handlers = bpy.app.handlers
+HOOKS = (
+    (_handlers.save_pre, take_out),
+    *((each, start_over) for each in (_handlers.undo_pre, _handlers.undo_post)),
+    *((each, start_over) for each in (_handlers.redo_pre, _handlers.redo_post)),
+    *((each, turn_off) for each in (_handlers.load_pre, _handlers.load_post)),
+)
+
+
+def _context() -> Any:
+    return bpy.context
+
+
+def tick() -> float | None:
+    """Returns the seconds until the next tick."""
+    context = _context()
+    state = context.window_manager.kinepack
+    if _is_user_editing(context) or bpy.app.is_job_running("RENDER"):
+        return IDLE_SECONDS
+    was = is_working(), state.preview_note
+    try:
+        _keep_up(context)
+    except KinepackError as error:
+        take_out()
+        state.preview_note = sentence(error)
+    if was != (is_working(), state.preview_note):
+        redraw(context, only_sidebars=True)
+    if not state.preview:
+        return None
+    return 0.0 if is_working() else IDLE_SECONDS
+
+
+def _is_user_editing(context: Any) -> bool:
+    running = (each for window in context.window_manager.windows for each in window.modal_operators)
+    return any(each and each.bl_idname.startswith(_EDITING) for each in running)
+
+
+def _keep_up(context: Any) -> None:
+    wanted = _wanted(context)
+    edited = any(records.is_edited(each, quick=True) for each in previews.all_previews())
+    if wanted is None or edited:
+        start_over()
+        return
+    tolerance = wanted.settings.tolerance_length
+    # The default shell follows the kind of tolerance, and the groundwork follows the shell.
+    rest = replace(wanted.settings, tolerance=None, shell=wanted.settings.shell_length)
+    request = replace(wanted, settings=rest)
+    if not _sessions or _sessions[0].request != request:
+        start_over()
+        _sessions.append(_Session(request))
+    session, take = _sessions[0], wanted.take
+    if tolerance == session.failed_at:
+        return
+
+    needs = [take.object, take.action]
+    if session.ground is None:
+        job = previews.lay_groundwork(wanted, context.scene)
+        session.run = session.run or Run(job, needs, in_background=True)
+    elif tolerance != session.tolerance:
+        if session.run and session.run.done < WORTH_FINISHING:
+            session.run.cancel()
+        if not session.run or session.run.cancelled:
+            update = previews.update(session.ground, tolerance, take.action)
+            session.run, session.tolerance = Run(update, needs, in_background=True), tolerance
+    try:
+        _work(session, context)
+    except KinepackError:
+        session.ground, session.failed_at = None, tolerance
+        raise
+
+
+def _wanted(context: Any) -> Request | None:
+    """What Compress Action would be asked for. Its action is the one that a preview stands for."""
+    obj, settings = context.view_layer.objects.active, context.scene.kinepack
+    take = active_take(obj)
+    if take is None or obj.mode == "EDIT" or not can_preview(settings):
+        return None
+    if take.action.kinepack.preview and take.action.kinepack.original:
+        take = replace(take, action=take.action.kinepack.original)
+    return Request(take, to_settings(settings, take, context.scene))
+
+
+def _work(session: _Session, context: Any) -> None:
+    run = session.run
+    if run is None:
+        return
+    run.step(WORK_SECONDS)
+    if run.cancelled:
+        start_over()
+    elif run.finished and session.ground is None:
+        session.ground, session.run = run.result, None
+        _keep_up(context)
+    elif run.finished:
+        session.run, session.failed_at = None, None
+        context.window_manager.kinepack.preview_note = ""
+        overlay.show(run.result)
+        redraw(context)
