@@ -1,7 +1,6 @@
 """Registers the add-on with Blender, and takes all of it out again."""
 
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import bpy
@@ -80,9 +79,6 @@ def register() -> None:
         menu.append(draw)
         _undo.callback(menu.remove, draw)
 
-    folder = str(Path(__file__).parent)
-    bpy.utils.register_preset_path(folder)
-    _undo.callback(bpy.utils.unregister_preset_path, folder)
     command = bpy.utils.register_cli_command("kinepack", _run_command)
     _undo.callback(bpy.utils.unregister_cli_command, command)
 

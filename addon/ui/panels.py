@@ -1,5 +1,7 @@
 """The Kinepack tab, the same in the 3D Viewport, the Graph Editor and the Dope Sheet."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import bpy
@@ -22,6 +24,7 @@ from .settings_layout import (
 )
 from .widgets import jump_button, length_text, paragraph
 
+PRESETS = Path(__file__).parent.parent / "presets"
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
 _BUTTON_TEXT = {
     "ACTION": "Compress Action",
@@ -34,7 +37,22 @@ class KINEPACK_PT_presets(PresetPanel, bpy.types.Panel):
     bl_label = "Kinepack Presets"
     preset_subdir = "kinepack"
     preset_operator = "script.execute_preset"
-    preset_add_operator = "kinepack.add_preset"
+
+    def draw(self, context: Any) -> None:
+        """Those that come with Kinepack, and then the user's own, which can be removed."""
+        layout: Any = self.layout
+        layout.emboss, layout.operator_context = "PULLDOWN_MENU", "EXEC_DEFAULT"
+        menu = partial(
+            self.path_menu,
+            operator=self.preset_operator,
+            filter_ext=lambda suffix: suffix == ".py",
+            display_name=partial(bpy.path.display_name, title_case=False),
+        )
+        menu([str(PRESETS)])
+        own = bpy.utils.preset_paths(self.preset_subdir)
+        # Blender complains of a menu without a folder, and the user has none until the first save.
+        folders = own or [str(PRESETS)]
+        menu(folders, filter_path=lambda _: bool(own), add_operator="kinepack.add_preset")
 
 
 def limits_in_words(settings: Any) -> str:

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from pathlib import Path
 
 import bpy
 import numpy as np
@@ -25,6 +24,7 @@ from kinepack.addon.tasks import records
 from kinepack.addon.tasks.compression import compress_takes
 from kinepack.addon.ui import overlay
 from kinepack.addon.ui.operators import what_is_missing
+from kinepack.addon.ui.panels import PRESETS
 from kinepack.addon.ui.quality import findings
 from kinepack.addon.ui.running import Run
 from kinepack.core import Settings, decompress, write
@@ -102,7 +102,7 @@ def test_the_tolerance_is_in_scene_units(rig):
 
 
 def test_a_preset_fills_the_panel_and_a_script_can_aim_at_a_share(rig):
-    preset = next(Path(bpy.utils.preset_paths("kinepack")[0]).glob("Crowd*"))
+    preset = next(PRESETS.glob("Crowd*"))
     bpy.ops.script.execute_preset(filepath=str(preset), menu_idname="KINEPACK_PT_presets")
     assert (bpy.context.scene.kinepack.aim, bpy.context.scene.kinepack.tolerance) == (
         "LENGTH",
