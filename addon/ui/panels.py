@@ -24,7 +24,7 @@ from .settings_layout import (
 )
 from .widgets import jump_button, length_text, paragraph
 
-PRESETS = Path(__file__).parent.parent / "presets"
+PRESETS = Path(__file__).parent.parent / "presets" / "kinepack"
 _EDITORS = {"view3d": "VIEW_3D", "graph": "GRAPH_EDITOR", "dopesheet": "DOPESHEET_EDITOR"}
 _BUTTON_TEXT = {
     "ACTION": "Compress Action",
