@@ -1,7 +1,8 @@
 """Finds what there is to compress: which action plays on what."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import bpy
@@ -30,7 +31,8 @@ class Binding:
 def owners(obj: Any) -> list[Any]:
     """The object, its shape keys, and its camera or light."""
     keys = getattr(obj.data, "shape_keys", None)
-    return [obj, *[keys] * (keys is not None), *[obj.data] * (obj.type in ("CAMERA", "LIGHT"))]
+    data = obj.data if obj.type in ("CAMERA", "LIGHT") else None
+    return [owner for owner in (obj, keys, data) if owner is not None]
 
 
 def players(owner: Any) -> Iterator[Any]:
@@ -71,36 +73,50 @@ def active_take(obj: Any) -> Binding | None:
 
 def takes_of(obj: Any) -> list[Binding]:
     """Every action that an object holds, and the unused ones that fit it best."""
-    return [take for take in all_takes() if take.object == obj or obj in sharers(take)]
+    held = {(binding.action, binding.slot) for _, binding in _held(obj) if binding.owner == obj}
+    return [each for each in all_takes() if each.object == obj or (each.action, each.slot) in held]
 
 
 def all_takes() -> list[Binding]:
     """One take for each slot in the file. Where an action moves a rig, its other slots stay."""
-    objects = sorted(bpy.data.objects, key=lambda o: (not o.users_scene, o.type != "ARMATURE"))
+    in_scenes = {obj for scene in bpy.data.scenes for obj in scene.objects}
+    objects = sorted(bpy.data.objects, key=lambda o: (o not in in_scenes, o.type != "ARMATURE"))
+    fitting = [(obj, owner) for obj in objects for owner in owners(obj) if _has_parts(owner)]
+    resolving = cache(resolves)
     found: dict[tuple[Any, str], Binding] = {}
     for obj in objects:
         for _, take in _held(obj):
             found.setdefault((take.action, take.slot), take)
     for action in bpy.data.actions:
         for slot, kind in compat.slots(action):
-            if (action, slot) not in found and (guess := _best_fit(action, slot, kind, objects)):
-                found[action, slot] = guess
+            if (action, slot) not in found:
+                guess = _best_fit(action, slot, kind, fitting, resolving)
+                found |= {(action, slot): guess} if guess else {}
     on_rigs = {take.action for take in found.values() if take.is_rig}
     takes = [take for take in found.values() if take.is_rig or take.action not in on_rigs]
     return sorted(takes, key=lambda take: (not take.is_rig, take.action.name))
 
 
-def _best_fit(action: Any, slot: str, kind: str, objects: list[Any]) -> Binding | None:
+def _has_parts(owner: Any) -> bool:
+    return bool(owner.id_type == "KEY" or getattr(owner, "pose", None))
+
+
+def _best_fit(
+    action: Any,
+    slot: str,
+    kind: str,
+    fitting: list[tuple[Any, Any]],
+    resolving: Callable[[Any, str], bool],
+) -> Binding | None:
     """For a slot that nothing holds: the rig or shape keys on which most of its paths exist."""
     paths = {c.data_path for c in compat.fcurves(action, slot)}
     paths = {path for path in paths if path.startswith(("pose.bones[", "key_blocks["))}
     best, most = None, 0
-    for obj in objects:
-        for owner in owners(obj):
-            if kind in (owner.id_type, "UNSPECIFIED", ""):
-                count = sum(resolves(owner, path) for path in paths)
-                if count > most:
-                    best, most = Binding(obj, owner, action, slot), count
+    for obj, owner in fitting:
+        if kind in (owner.id_type, "UNSPECIFIED", ""):
+            count = sum(resolving(owner, path) for path in paths)
+            if count > most:
+                best, most = Binding(obj, owner, action, slot), count
     return best
 
 
@@ -112,16 +128,22 @@ def resolves(owner: Any, path: str) -> bool:
     return True
 
 
-def sharers(take: Binding) -> list[Any]:
+def holds(player: Any, binding: Binding) -> bool:
+    """Whether a player has the binding's curves, or a result that a new one will replace."""
+    record = getattr(player.action, "kinepack", None)
+    same = player.action == binding.action or (record and record.original == binding.action)
+    return bool(same) and compat.slot_of(player) == binding.slot
+
+
+def sharers(binding: Binding) -> list[Any]:
     """The other objects in a scene that play the same curves."""
+    if binding.owner != binding.object:
+        return []
     return [
         obj
         for obj in bpy.data.objects
-        if obj != take.object and obj.users_scene and take.owner == take.object
-        if any(
-            player.action == take.action and compat.slot_of(player) == take.slot
-            for player in players(obj)
-        )
+        if obj.animation_data and obj != binding.object
+        if any(holds(player, binding) for player in players(obj)) and obj.users_scene
     ]
 
 

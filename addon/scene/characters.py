@@ -1,182 +1,233 @@
 """Describes a character to the core, and decides whether Blender has to pose it."""
 
-from dataclasses import replace
+import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
-from ...core.jobs import run
+from ...core.arrays import Floats, Ints, norms
+from ...core.jobs import Job, run
 from ...core.measure.body import VERTEX, make_body, rig_size, rigid_bind
 from ...core.measure.character import Character
+from ...core.motion.clip import Clip
 from ...core.motion.kinematics import forward
 from ...core.settings import Settings
 from .bindings import sharers
 from .clips import Source
+from .coverage import bones_are_plain, followers_are_plain
+from .dependencies import Dependencies
 from .evaluator import RigEvaluator
+from .placements import Placement, placement_of
+from .points import GEOMETRY, INSTANCES, PointSet, joint_matrices, point_sets, read_points
 from .shape_keys import shape_values
-from .skins import Part, read_parts, skin_of, world_points
+from .skins import Part, read_parts, skin_of
+from .stage import restore_scene
 
 PROBES = 4
 # The core's pose counts as Blender's within this share of the rig's size, plus rounding.
 AGREEMENT = 2e-5
-SkinCache = dict[Any, list[Part]]
+BATCH_SECONDS, LARGEST_BATCH = 0.03, 8  # Of poses between two pauses.
+# What the actions of one run can share: each rig's parts and skin, and the scene's dependencies.
+SkinCache = dict[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Cast:
+    """Everything that one binding's curves move."""
+
+    character: Character
+    placement: Placement
+    objects: list[Any]
+    # The node that each point belongs to, for an object and a kind of its points.
+    owners: dict[tuple[Any, int], Ints]
+
+
+def dependencies_of(scene: Any, skins: SkinCache) -> Dependencies:
+    if scene not in skins:
+        skins[scene] = Dependencies()
+    found: Dependencies = skins[scene]
+    return found
 
 
 def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Character:
-    """`skins` saves reading the same skin for each of a rig's actions."""
+    """All at once. In a job that must not hold the window, use `read_cast`."""
+    return run(read_cast(source, scene, settings, skins)).character
+
+
+def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Job[Cast]:
+    """Call `restore_scene` when done with the character, which may have Blender pose it."""
+    restore_scene()
+    binding, clip, dependencies = source.take, source.clip, dependencies_of(scene, skins)
+    obj, others = binding.object, sharers(binding)
+    placement = placement_of(binding, clip, scene)
+    objects = dependencies.followers([obj, binding.owner, *others])
+    parts, character = yield from _carried(source, others, scene, skins)
+    owners = {(part.object, GEOMETRY): part.owners for part in parts}
+    plain_bones = not others and not placement.is_layer and bones_are_plain(source)
+    if (
+        plain_bones
+        and objects == [obj]
+        and not (parts or obj.parent or _shows_more(obj, placement))
+    ):
+        return Cast(character, placement, objects, owners)
+
+    evaluator = RigEvaluator(source, placement, scene, dependencies, objects)
+    size = rig_size(clip, character)
+    shell = settings.shell_length.in_units(size, clip.metres_per_unit)
+    sets = point_sets(objects, shell, evaluator.pose(clip.values[:, -1], clip.times[-1]))
+    carried = [PointSet(part.object, GEOMETRY) for part in parts]
+    extra = [each for each in sets if _is_extra(each, obj, owners)]
+    reader = _Reader(evaluator, obj, clip, carried + extra)
+    probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).astype(int))
+    world, points = yield from reader.probe(probes, [len(part.owners) for part in parts])
+    if extra:
+        parts = list(parts)
+        for each, own in zip(extra, points[len(carried) :], strict=True):
+            parts.append((yield from _attached(each, own, world, clip, each.object in others)))
+            owners[each.object, each.kind] = parts[-1].owners
+        skin = skin_of(parts, bool(character.skin and character.skin.deformed))
+        character = replace(character, skin=skin, size=size)
+        yield None
+
+    slack = AGREEMENT * size + 8 * np.spacing(np.float32(np.abs(world[:, :, 3]).max()))
+    bones_agree = plain_bones and _bones_agree(clip, probes, world, slack)
+    plain = bones_agree and followers_are_plain(source, objects, parts, character, dependencies)
+    if not (plain and (yield from _skin_agrees(clip, character, probes, points, slack))):
+        scale = np.linalg.norm(world[:, 0, :3, -1], axis=0).mean() or 1.0
+        character = replace(
+            character,
+            evaluate=reader.evaluate,
+            bones_agree=bones_agree,
+            object_scales=np.full(len(clip.skeleton), scale),
+            batch=reader.batch,
+        )
+    restore_scene()
+    return Cast(character, placement, objects, owners)
+
+
+def _shows_more(obj: Any, placement: Placement) -> bool:
+    """Whether an object that nothing follows may yet move in a way that its joints do not show."""
+    return placement.is_blended or obj.type not in ("ARMATURE", "EMPTY") or obj.is_instancer
+
+
+def _is_extra(points: PointSet, obj: Any, carried: dict[tuple[Any, int], Ints]) -> bool:
+    """Whether neither the core's own joints nor a carried part stands for these points."""
+    if points.kind == INSTANCES:
+        return True
+    if (points.object, GEOMETRY) in carried and points.object.type != "ARMATURE":
+        return False
+    return points.object != obj or points.kind == GEOMETRY
+
+
+def _carried(
+    source: Source, others: list[Any], scene: Any, skins: SkinCache
+) -> Job[tuple[list[Part], Character]]:
+    """The character as far as the core can pose it: its skin, and what hangs from its bones."""
     obj, clip = source.take.object, source.clip
-    names, others = clip.skeleton.names, sharers(source.take)
-    if obj not in skins:
-        skins[obj] = read_parts(obj, scene, names)
-    parts = skins[obj] + [part for other in others for part in read_parts(other, scene, names)]
-    deformed = _is_skinned(obj, parts)
+    names, key = clip.skeleton.names, (obj, *others)
+    if key not in skins:
+        parts = []
+        for each in key:
+            parts += yield from read_parts(each, names, scene, dependencies_of(scene, skins))
+        deformed = any(p.object.type == "MESH" and p.object.find_armature() == obj for p in parts)
+        skins[key] = parts, skin_of(parts, deformed)
+        yield None
+    parts, skin = skins[key]
     measured = None
-    if deformed and any(bone.use_deform for bone in obj.data.bones):
+    if skin and skin.deformed and any(bone.use_deform for bone in obj.data.bones):
         measured = np.array([False, *(obj.data.bones[name].use_deform for name in names[1:])])
     channels = {(source.take.owner, path): n for n, (path, _) in enumerate(source.addresses)}
     shapes = shape_values([shape for part in parts for shape in part.shapes], channels, clip.times)
-    character = Character(skin_of(parts, deformed), measured, shape_values=shapes)
-    size = rig_size(clip, character)
-    shell = settings.shell_length.in_units(size, clip.metres_per_unit)
-    joints = [_joint_points(other, names, shell, _is_skinned(other, parts)) for other in others]
-    character = replace(character, skin=skin_of(parts + [part for part, _ in joints], deformed))
-    if not (parts or others or obj.parent or _has_rig_logic(source) or _is_layered(source)):
-        return character
+    return parts, Character(skin, measured, shape_values=shapes)
 
-    evaluator = RigEvaluator(source, others, scene)
 
-    def evaluate(values: Floats, times: Floats) -> tuple[Floats, Floats]:
-        world = np.empty((len(times), len(names), 3, 4))
-        vertices = np.full(
-            (len(times), len(character.skin.owners) if character.skin else 0, 3), np.nan
-        )
-        for sample, time in enumerate(times):
-            depsgraph, start = evaluator.pose(values[:, sample], time), 0
-            world[sample] = _world_matrices(obj, names, depsgraph)
-            posed = [_posed(part, depsgraph) for part in parts]
-            for part, local in joints:
-                matrices = _world_matrices(part.object, names, depsgraph)[part.owners]
-                posed.append(np.einsum("nij,nj->ni", matrices[:, :, :3], local) + matrices[:, :, 3])
-            for points in posed:
-                vertices[sample, start : start + len(points)] = points
-                start += len(points)
+class _Reader:
+    """Reads the nodes and the points off Blender's pose."""
+
+    def __init__(self, evaluator: RigEvaluator, obj: Any, clip: Clip, sets: list[PointSet]) -> None:
+        self._evaluator, self._object, self._clip, self._sets = evaluator, obj, clip, sets
+        places = {name: n for n, name in enumerate(obj.pose.bones.keys())} if obj.pose else {}
+        self._order = [-1, *(places[name] for name in clip.skeleton.names[1:])]
+        self._counts: list[int] = []
+        self.batch = LARGEST_BATCH
+
+    def probe(self, samples: Ints, counts: list[int]) -> Job[tuple[Floats, list[Floats]]]:
+        """The source's world matrices, and each set's points (3, points, samples).
+
+        `counts` are those of the first sets. The others are as long as on the last sample.
+        """
+        poses, seconds = [], np.inf
+        for sample in samples:
+            start = time.perf_counter()
+            poses.append(self._pose(self._clip.values[:, sample], self._clip.times[sample]))
+            seconds = min(seconds, time.perf_counter() - start)
+            yield None
+        self.batch = int(np.clip(BATCH_SECONDS / (seconds + 1e-6), 1, LARGEST_BATCH))
+        self._counts = counts + [len(points) for points in poses[-1][1][len(counts) :]]
+        world, vertices = self._stacked(poses)
+        return world, np.split(vertices, np.cumsum(self._counts), axis=1)[:-1]
+
+    def evaluate(self, values: Floats, times: Floats) -> tuple[Floats, Floats]:
+        return self._stacked([self._pose(*each) for each in zip(values.T, times, strict=True)])
+
+    def _pose(self, values: Floats, time: float) -> tuple[Floats, list[Floats]]:
+        depsgraph = self._evaluator.pose(values, time)
+        world = joint_matrices(self._object, depsgraph)[self._order]
+        return world, read_points(self._sets, depsgraph)
+
+    def _stacked(self, poses: list[tuple[Floats, list[Floats]]]) -> tuple[Floats, Floats]:
+        """NaN where Blender has other points than it had, so that they follow their nodes."""
+        vertices = np.full((len(poses), sum(self._counts), 3), np.nan)
+        starts = np.cumsum([0, *self._counts])[:-1]
+        for sample, (_, sets) in enumerate(poses):
+            for points, start, count in zip(sets, starts, self._counts, strict=True):
+                if len(points) == count:
+                    vertices[sample, start : start + count] = points
+        world = np.array([world for world, _ in poses])
         return world.transpose(2, 1, 3, 0), vertices.transpose(2, 1, 0)
 
-    probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).astype(int))
-    world, vertices = evaluate(clip.values[:, probes], clip.times[probes])
+
+def _attached(
+    each: PointSet, points: Floats, world: Floats, clip: Clip, plays_too: bool
+) -> Job[Part]:
+    """Binds each of a follower's points (3, points, probes) to the node that it keeps nearest to.
+
+    The joints of a rig that plays the same curves belong to the nodes of their own names.
+    """
+    names, count = clip.skeleton.names, points.shape[1]
+    owners, local, least = np.zeros(count, int), np.zeros((count, 3)), np.full(count, np.inf)
+    nodes = np.arange(len(names))
+    if plays_too and each.object.pose and each.bones is not None and each.local is not None:
+        bones = each.object.pose.bones.keys()
+        own = np.array([names.index(name, 1) if name in names[1:] else 0 for name in bones] + [0])
+        owners, local, nodes = own[each.bones], each.local, nodes[:0]
+    for node in nodes:
+        matrices = world[:, node]
+        at_last = np.linalg.pinv(matrices[:, :3, -1]) @ (points[..., -1] - matrices[:, 3:, -1])
+        carried = np.einsum("ijs,jn->ins", matrices[:, :3], at_last) + matrices[:, None, 3]
+        strays = np.sqrt(np.nan_to_num(norms(points - carried))).sum(axis=1)
+        nearer = strays < least
+        owners[nearer], local[nearer], least[nearer] = node, at_last.T[nearer], strays[nearer]
+        yield None
+    return Part(each.object, rigid_bind(local, owners, len(names)), owners)
+
+
+def _bones_agree(clip: Clip, probes: Ints, world: Floats, slack: float) -> bool:
     own = forward(clip, clip.values[:, probes]).world
-    slack = AGREEMENT * size + 8 * np.spacing(np.float32(np.abs(world[:, :, 3]).max()))
-    scale = np.linalg.norm(world[:, 0, :3, -1], axis=0).mean() or 1.0
-    bones_agree = not (others or _has_rig_logic(source)) and (
-        np.abs(world - own)[:, :, 3].max() <= slack
-        and np.abs(world - own)[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
-    )
-    only_shapes = shapes and (shapes.channels >= 0).sum() == len(clip.channels)
-    modelled = shapes and (source.take.owner == obj or only_shapes)
-    if bones_agree and modelled and not _drives_skin(source, parts):
-        body = make_body(clip, character, 0.0)
-        carried = run(body.points(clip.values[:, probes], clip.times[probes]))
-        if not (np.abs(vertices - carried[:, body.kinds == VERTEX]) > slack).any():
-            return character
-    scales = np.full(len(names), scale)
-    return replace(
-        character, evaluate=evaluate, bones_agree=bool(bones_agree), object_scales=scales
+    apart = np.abs(world - own)
+    return bool(
+        apart[:, :, 3].max() <= slack
+        and apart[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
     )
 
 
-def _is_skinned(obj: Any, parts: list[Part]) -> bool:
-    return any(part.object.type == "MESH" and part.object.find_armature() == obj for part in parts)
-
-
-def _joint_points(
-    rig: Any, names: tuple[str, ...], shell: float, skinned: bool
-) -> tuple[Part, Floats]:
-    """The shell and tail points of another rig that plays the same curves."""
-    radius = shell / (np.abs(rig.matrix_world.to_scale()).mean() or 1)
-    around = np.vstack([np.eye(3), -np.eye(3)]) * radius
-    local, owners = [] if rig.pose else [*around], [] if rig.pose else [0] * 6
-    for node, name in enumerate(names):
-        if node and rig.pose and name in rig.pose.bones:
-            tail = [] if skinned else [np.array([0, rig.data.bones[name].length, 0])]
-            local += [*around, *tail]
-            owners += [node] * (6 + len(tail))
-    points, nodes = np.array(local).reshape(-1, 3), np.array(owners, int)
-    return Part(rig, rigid_bind(points, nodes, len(names)), nodes), points
-
-
-def _world_matrices(obj: Any, names: tuple[str, ...], depsgraph: Any) -> Floats:
-    """(nodes, 3, 4)."""
-    posed = obj.evaluated_get(depsgraph)
-    matrices = np.tile(np.eye(4), (len(names), 1, 1))
-    if posed.pose:
-        flat = np.empty((len(posed.pose.bones), 4, 4), np.float32)
-        posed.pose.bones.foreach_get("matrix", flat.ravel())
-        places = {name: place for place, name in enumerate(posed.pose.bones.keys())}
-        order = [places.get(name, 0) for name in names[1:]]
-        matrices[1:] = flat[order].transpose(0, 2, 1)
-    return (np.array(posed.matrix_world) @ matrices)[:, :3]
-
-
-def _posed(part: Part, depsgraph: Any) -> Floats:
-    """NaN where Blender has no points to give: a disabled object, or a changing vertex count."""
-    if part.object.evaluated_get(depsgraph).is_evaluated and not part.object.hide_viewport:
-        points = world_points(part.object, depsgraph)
-        if len(points) == len(part.owners):
-            return points
-    return np.full((len(part.owners), 3), np.nan)
-
-
-def _has_drivers(block: Any) -> bool:
-    return bool(block and block.animation_data and len(block.animation_data.drivers))
-
-
-def _has_rig_logic(source: Source) -> bool:
-    """Whatever could bend the pose on a frame that no probe falls on."""
-    obj = source.take.object
-    bones = obj.pose.bones if obj.pose else ()
-    deltas = (*obj.delta_location, *obj.delta_rotation_euler, *obj.delta_rotation_quaternion[1:])
-    return (
-        any(len(holder.constraints) for holder in (obj, *bones))
-        or _has_drivers(obj)
-        or _has_drivers(obj.data)
-        or any(deltas)
-        or any(scale != 1 for scale in obj.delta_scale)
-        or any(path.startswith("delta_") for path, _ in source.addresses)
-        or any(
-            not (b.bone.use_inherit_rotation and b.bone.use_local_location)
-            or b.bone.inherit_scale != "FULL"
-            for b in bones
-        )
-        or any(_moves(above) for above in _ancestors(obj))
-    )
-
-
-def _ancestors(obj: Any) -> list[Any]:
-    return [obj.parent, *_ancestors(obj.parent)] if obj.parent else []
-
-
-def _moves(obj: Any) -> bool:
-    data = obj.animation_data
-    playing = data and (data.action or data.drivers or not all(t.mute for t in data.nla_tracks))
-    return bool(playing or len(obj.constraints))
-
-
-def _is_layered(source: Source) -> bool:
-    data = source.take.owner.animation_data
-    return bool(data) and (
-        data.action_blend_type != "REPLACE"
-        or data.action_influence != 1
-        or not all(track.mute for track in data.nla_tracks)
-    )
-
-
-def _drives_skin(source: Source, parts: list[Part]) -> bool:
-    obj = source.take.object
-    bendy = obj.pose and any(b.use_deform and b.bbone_segments > 1 for b in obj.data.bones)
-    keys = [getattr(part.object.data, "shape_keys", None) for part in parts if not part.shapes]
-    return bool(parts) and bool(
-        bendy
-        or any(key and key.animation_data for key in keys)
-        or any(part.object != obj and _moves(part.object) for part in parts)
-    )
+def _skin_agrees(
+    clip: Clip, character: Character, probes: Ints, points: list[Floats], slack: float
+) -> Job[bool]:
+    if not points:
+        return True
+    yield None
+    body = make_body(clip, character, 0.0)
+    carried = yield from body.points(clip.values[:, probes], clip.times[probes])
+    return not (np.abs(np.hstack(points) - carried[:, body.kinds == VERTEX]) > slack).any()

@@ -20,6 +20,10 @@ _ROTATION_PATHS = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_
 Address = tuple[str, int]  # An F-curve's data path and index.
 
 
+class IdleActionError(KinepackError):
+    """An action has no curve that plays. Among others, that is only worth a note."""
+
+
 @dataclass(frozen=True)
 class Source:
     take: Binding
@@ -127,7 +131,9 @@ def read_source(take: Binding, scene: Any) -> Job[Source]:
         addresses.append(address)
         yield None
     if not curves:
-        raise KinepackError(f'{take.action.name}: none of its curves plays on "{take.object.name}"')
+        raise IdleActionError(
+            f'{take.action.name}: none of its curves plays on "{take.object.name}"'
+        )
 
     warnings = tuple(f"Left as it was, {_some(paths)}: {why}" for why, paths in unused.items())
     if bpy.app.autoexec_fail:
@@ -177,10 +183,15 @@ def _read(take: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
     def play(times: Floats) -> Floats:
         return np.fromiter(map(_find(take, address).evaluate, times.tolist()), float, len(times))
 
-    if not len(fcurve.keyframe_points):
-        ends = np.array(fcurve.range() if len(fcurve.sampled_points) else take.action.frame_range)
-        return replace(Curve.linear(ends[:1], play(ends[:1])), player=play), "it has no keys"
-    curve = read_curve(fcurve)
+    if len(fcurve.keyframe_points):
+        curve = read_curve(fcurve)
+    elif len(fcurve.sampled_points):
+        samples = np.empty((len(fcurve.sampled_points), 2), np.float32)
+        fcurve.sampled_points.foreach_get("co", samples.ravel())
+        curve = Curve.linear(*samples.T.astype(float))
+    else:
+        start = np.array(take.action.frame_range)[:1]
+        return replace(Curve.linear(start, play(start)), player=play), "it has no keys"
     if not (np.abs(curve.times) < MAX_VALUE).all():
         raise KinepackError(f"{take.action.name}: a key of {address[0]} is on no real frame")
     if (np.diff(curve.times) <= 2 * ON_KEY).any():

@@ -7,8 +7,10 @@ import bpy
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.jobs import Job
 from ...core.measure.skin import ShapeValues
 from . import compat
+from .temporary import setting
 
 Shape = tuple[Any, str]  # The shape keys' data-block, and the name of one.
 
@@ -21,21 +23,20 @@ def animated_shapes(obj: Any) -> list[Shape]:
     return [(keys, block.name) for block in keys.key_blocks[1:] if not block.mute]
 
 
-def read_shapes(obj: Any, points: Callable[[], Floats]) -> tuple[Floats, list[Floats]] | None:
+def read_shapes(obj: Any, points: Callable[[], Floats]) -> Job[tuple[Floats, list[Floats]] | None]:
     """The vertices (vertices, 3) with every shape key off, and what each of them adds at 1.
 
     `points` gives the mesh as Blender now shows it, so modifiers such as subdivision are included.
     Returns None if the number of vertices depends on the shape.
     """
-    blocks, active = obj.data.shape_keys.key_blocks, obj.active_shape_key_index
-    shown = {}
-    try:
-        obj.show_only_shape_key = True
-        for index, block in enumerate(blocks):
-            obj.active_shape_key_index = index
-            shown[block.name] = points()
-    finally:
-        obj.show_only_shape_key, obj.active_shape_key_index = False, active
+    blocks, shown = obj.data.shape_keys.key_blocks, {}
+    for index, name in enumerate(blocks.keys()):
+        with (
+            setting(obj, "show_only_shape_key", True),
+            setting(obj, "active_shape_key_index", index),
+        ):
+            shown[name] = points()
+        yield None
     if len({len(each) for each in shown.values()}) > 1:
         return None
     names = [name for _, name in animated_shapes(obj)]

@@ -1,17 +1,26 @@
 """Reads what an object's bones carry: deformed meshes, and objects parented to them."""
 
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import bpy
 import numpy as np
 from scipy import sparse
 
 from ...core.arrays import Floats, Ints
+from ...core.jobs import Job
 from ...core.measure.body import rigid_bind
 from ...core.measure.skin import Morphs, Skin
 from .clips import ordered_bones
+from .dependencies import Dependencies
+from .points import world_points
 from .shape_keys import Shape, animated_shapes, read_shapes
+from .stage import Stage, restore_scene
+from .temporary import setting
+
+VERTICES_AT_ONCE = 8000  # Weights can only be read one by one, at 2 µs each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,46 +55,39 @@ def skin_of(parts: list[Part], deformed: bool) -> Skin | None:
     )
 
 
-def carried_objects(obj: Any, scene: Any) -> list[Any]:
-    below = {obj, *obj.children_recursive}
+def carried_objects(obj: Any, followers: Sequence[Any]) -> list[Any]:
+    """Those that it deforms, and its descendants that have points to move."""
     return [
         other
-        for other in sorted(scene.objects, key=lambda o: o.name)
-        if (other.type == "MESH" and (other in below or other.find_armature() == obj))
-        or (other.type == "CAMERA" and other in below)
-        or (other != obj and other in below and _parent_bone(other, obj))
+        for other in followers
+        if (other.type == "MESH" and (_hangs_from(other, obj) or other.find_armature() == obj))
+        or (other.type == "CAMERA" and _hangs_from(other, obj))
+        or (other != obj and _hangs_from(other, obj) and _parent_bone(other, obj))
     ]
 
 
-def world_points(obj: Any, depsgraph: Any) -> Floats:
-    """(points, 3): a mesh's vertices, what a camera looks at, or else the bounding box."""
-    posed = obj.evaluated_get(depsgraph)
-    if obj.type == "MESH":
-        local = np.empty((len(posed.data.vertices), 3), np.float32)
-        posed.data.vertices.foreach_get("co", local.ravel())
-    elif obj.type == "CAMERA":
-        corners = np.array(posed.data.view_frame())
-        local = corners * (posed.data.dof.focus_distance / np.abs(corners[0, 2]))
-        local /= np.abs(posed.matrix_world.to_scale()).mean() or 1
-    else:
-        local = np.array(posed.bound_box)
-    matrix = np.array(posed.matrix_world)
-    return local @ matrix[:3, :3].T + matrix[:3, 3]
+def _hangs_from(child: Any, obj: Any) -> bool:
+    while child and child != obj:
+        child = child.parent
+    return child is not None
 
 
-def read_parts(obj: Any, scene: Any, names: tuple[str, ...]) -> list[Part]:
+def read_parts(
+    obj: Any, names: tuple[str, ...], scene: Any, dependencies: Dependencies
+) -> Job[list[Part]]:
     """`names` are the nodes to bind to: an object first, then bones. Poses the rig at rest."""
-    carried = carried_objects(obj, scene)
-    if not carried:
-        return []
-    position = obj.data.pose_position if obj.type == "ARMATURE" else None
-    try:
-        if position:
-            obj.data.pose_position = "REST"
-        parts = [_bind(other, obj, names) for other in carried]
-    finally:
-        if position:
-            obj.data.pose_position = position
+
+    def at_rest(undo: ExitStack) -> None:
+        if obj.type == "ARMATURE":
+            undo.enter_context(setting(obj.data, "pose_position", "REST"))
+
+    parts = []
+    for carried in carried_objects(obj, dependencies.followers([obj])):
+        stage = Stage(scene, dependencies, list({obj, carried}), at_rest)
+        shown = partial(stage.at, scene.frame_current_final)
+        parts.append((yield from _bind(carried, obj, names, shown)))
+        yield None
+    restore_scene()
     return [part for part in parts if len(part.owners)]
 
 
@@ -95,14 +97,13 @@ def _parent_bone(child: Any, rig: Any) -> str:
     return child.parent_bone if child.parent and child.parent_type == "BONE" else ""
 
 
-def _bind(carried: Any, rig: Any, names: tuple[str, ...]) -> Part:
-    def shown() -> Floats:
-        return world_points(carried, bpy.context.evaluated_depsgraph_get())
-
-    shapes = animated_shapes(carried)
-    read = read_shapes(carried, shown) if shapes else None
-    points, offsets = read or (shown(), [])
-    depsgraph = bpy.context.evaluated_depsgraph_get()
+def _bind(carried: Any, rig: Any, names: tuple[str, ...], shown: Callable[[], Any]) -> Job[Part]:
+    """`shown` gives the dependency graph, which does not outlast a pause."""
+    shapes, read = animated_shapes(carried), None
+    if shapes:
+        read = yield from read_shapes(carried, lambda: world_points(carried, shown()))
+    depsgraph = shown()
+    points, offsets = read or (world_points(carried, depsgraph), [])
     nodes = {name: node for node, name in enumerate(names) if node}
     to_node = np.tile(np.eye(4), (len(names), 1, 1))
     for bone in ordered_bones(rig):
@@ -111,7 +112,7 @@ def _bind(carried: Any, rig: Any, names: tuple[str, ...]) -> Part:
     to_node = to_node @ np.linalg.pinv(np.array(rig.evaluated_get(depsgraph).matrix_world))
     holder = nodes.get(_parent_bone(carried, rig), 0)
 
-    entries = _weights(carried, rig, depsgraph, nodes)
+    entries = yield from _weights(carried, rig, shown, nodes)
     totals = np.bincount(entries[:, 0].astype(int), entries[:, 2], len(points))
     loose = np.flatnonzero(totals == 0)
     entries = np.vstack([entries, np.stack([loose, loose * 0 + holder, loose * 0 + 1], axis=1)])
@@ -126,13 +127,15 @@ def _bind(carried: Any, rig: Any, names: tuple[str, ...]) -> Part:
     owners, by_weight = np.zeros(len(points), int), np.argsort(weights, kind="stable")
     owners[vertices[by_weight]] = movers[by_weight]
     bind = sparse.csr_array(blend @ rigid_bind(local, movers, len(names)))
+    yield None
     if not offsets:
         return Part(carried, bind, owners)
     axes = to_node[movers, :3, :3] * weights[:, None, None]
-    return Part(carried, bind, owners, tuple(shapes), _morphs(offsets, vertices, movers, axes))
+    morphs = yield from _morphs(offsets, vertices, movers, axes)
+    return Part(carried, bind, owners, tuple(shapes), morphs)
 
 
-def _morphs(offsets: list[Floats], vertices: Ints, movers: Ints, axes: Floats) -> Morphs:
+def _morphs(offsets: list[Floats], vertices: Ints, movers: Ints, axes: Floats) -> Job[Morphs]:
     """Each of the `vertices` follows one of the `movers`, whose weighted `axes` are given."""
     binds, shapes, nodes = [], list[int](), list[int]()
     for shape, offset in enumerate(offsets):
@@ -143,12 +146,13 @@ def _morphs(offsets: list[Floats], vertices: Ints, movers: Ints, axes: Floats) -
         binds.append(sparse.csr_array((local.ravel(), places), shape=(len(offset), 3 * len(own))))
         shapes += [shape] * len(own)
         nodes += own.tolist()
+        yield None
     return Morphs(
         sparse.csr_array(sparse.hstack(binds)), np.array(shapes, int), np.array(nodes, int)
     )
 
 
-def _weights(mesh: Any, rig: Any, depsgraph: Any, nodes: dict[str, int]) -> Floats:
+def _weights(mesh: Any, rig: Any, shown: Callable[[], Any], nodes: dict[str, int]) -> Job[Floats]:
     """(n, 3): vertex, node and weight, for a mesh that the rig deforms."""
     modified = any(m.type == "ARMATURE" and m.object == rig for m in mesh.modifiers)
     if mesh.type != "MESH" or not (
@@ -162,10 +166,15 @@ def _weights(mesh: Any, rig: Any, depsgraph: Any, nodes: dict[str, int]) -> Floa
         and group.name in rig.data.bones
         and rig.data.bones[group.name].use_deform
     }
-    entries = [
-        (number, groups[member.group], member.weight)
-        for number, vertex in enumerate(mesh.evaluated_get(depsgraph).data.vertices)
-        for member in vertex.groups
-        if member.group in groups and member.weight > 0
-    ]
-    return np.array(entries, float).reshape(-1, 3)
+    parts = [np.zeros((0, 3))]
+    for start in range(0, len(mesh.evaluated_get(shown()).data.vertices), VERTICES_AT_ONCE):
+        vertices = mesh.evaluated_get(shown()).data.vertices[start : start + VERTICES_AT_ONCE]
+        entries = [
+            (number, groups[member.group], member.weight)
+            for number, vertex in enumerate(vertices, start)
+            for member in vertex.groups
+            if member.group in groups and member.weight > 0
+        ]
+        parts.append(np.array(entries, float).reshape(-1, 3))
+        yield None
+    return np.vstack(parts)

@@ -1,59 +1,116 @@
-"""Compresses takes and writes the results as new actions. Panel and command line both come here."""
+"""Compresses actions so that the scene keeps to the tolerance. Panel and command line come here.
 
-from dataclasses import dataclass, replace
+Each action is read, fitted to a model that is plain data, and checked by Blender wherever that
+model does not cover the scene. What is over is fitted again to tighter limits, and what still
+cannot be held stays as it was.
+"""
+
+from dataclasses import replace
 from typing import Any
-
-import bpy
-import numpy as np
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, part
-from ...core.measure.scope import changeable_channels
-from ...core.methods import compress_job
-from ...core.report import Result
+from ...core.methods import compress_all, resolve
 from ...core.settings import Settings
-from ..scene import compat
 from ..scene.bindings import Binding
-from ..scene.characters import SkinCache, read_character
-from ..scene.clips import Source, read_source
-from ..scene.evaluator import restore_scene
-from ..scene.keyframes import fingerprint, write_curve, write_samples
+from ..scene.characters import SkinCache, dependencies_of, read_cast
+from ..scene.clips import IdleActionError, Source, read_source
+from ..scene.keyframes import fingerprint
+from ..scene.simulations import simulation_notes
+from ..scene.stage import restore_scene
+from .fitting import Fitting
+from .outcomes import Outcome, write_actions, write_in_steps, write_outcome
+from .scene_check import check_scene
+from .sharing import share_tolerance
+
+__all__ = [
+    "BONE_TOLERANCE",
+    "Outcome",
+    "bone_tolerance",
+    "compress_takes",
+    "with_bone_tolerances",
+    "write_actions",
+    "write_in_steps",
+    "write_outcome",
+]
 
 BONE_TOLERANCE = "kinepack_tolerance"  # A pose bone's own tolerance, in scene units.
-
-
-@dataclass(frozen=True)
-class Outcome:
-    source: Source
-    settings: Settings
-    result: Result
-    fingerprint: str  # Of the source's keys when they were read.
-
-
-def compress_take(take: Binding, scene: Any, settings: Settings, skins: SkinCache) -> Job[Outcome]:
-    """Changes nothing in the file."""
-    try:
-        keys = fingerprint(take.fcurves)
-        source = yield from read_source(take, scene)
-        settings = with_bone_tolerances(settings, source)
-        character = read_character(source, scene, settings, skins)
-        result = yield from compress_job(source.clip, settings, character)
-    finally:
-        restore_scene()
-    report = result.report
-    if report.keys_before is not None and report.keys_after is not None:
-        before, after = (n + source.other_keys for n in (report.keys_before, report.keys_after))
-        result = replace(result, report=replace(report, keys_before=before, keys_after=after))
-    return Outcome(source, settings, result, keys)
+KEPT_POSE_BYTES = 300_000_000  # For all the actions of a run.
 
 
 def compress_takes(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
-    outcomes: list[Outcome] = []
+    """Changes nothing in the file. An action of which no curve plays gets a note, no outcome."""
     skins: SkinCache = {}
-    for number, (take, settings) in enumerate(jobs):
-        job = compress_take(take, scene, settings, skins)
-        outcomes.append((yield from part(job, number / len(jobs), (number + 1) / len(jobs))))
+    try:
+        fittings, notes = yield from part(_read(jobs, scene, skins), 0, 0.05)
+        yield from share_tolerance(fittings)
+        posed = any(fitting.cast.character.evaluate for fitting in fittings)
+        # Progress is known only up to the first check. Each attempt after it takes half the rest.
+        start, end = 0.05, 0.75 if posed or len(fittings) > 1 else 1.0
+        pending, left = fittings, list[Fitting]()
+        while pending or left:
+            yield from part(_fit(pending, again=pending is not fittings), start, end)
+            yield from check_scene(fittings, pending + left, scene, dependencies_of(scene, skins))
+            over = [fitting for fitting in fittings if fitting.worst > 1]
+            pending = [fitting for fitting in over if fitting.try_again()]
+            left = [fitting for fitting in over if fitting.bounded and fitting not in pending]
+            for fitting in left:
+                fitting.give_up()
+            start, end = end, (end + 1) / 2
+    finally:
+        restore_scene()
+    outcomes = []
+    for fitting in fittings:
+        fitting.notes += [] if outcomes else notes
+        outcomes.append(fitting.outcome())
+        yield None
     return outcomes
+
+
+def _read(
+    jobs: list[tuple[Binding, Settings]], scene: Any, skins: SkinCache
+) -> Job[tuple[list[Fitting], list[str]]]:
+    """Also returns a note for each action that is left out."""
+    fittings, idle = [], []
+    for number, (binding, settings) in enumerate(jobs):
+        keys = fingerprint(binding.fcurves)
+        try:
+            source = yield from read_source(binding, scene)
+        except IdleActionError as error:
+            idle.append(error)
+            continue
+        settings = with_bone_tolerances(settings, source)
+        resolve(settings)  # Refuses bad settings before any time is spent.
+        cast = yield from read_cast(source, scene, settings, skins)
+        fittings.append(Fitting(source, settings, cast, keys, KEPT_POSE_BYTES // len(jobs)))
+        fittings[-1].notes += simulation_notes(cast.objects)
+        yield (number + 1) / len(jobs)
+    if idle and not fittings:
+        raise idle[0]
+    return fittings, [f"Left as it was, action {error}" for error in idle]
+
+
+def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
+    """One attempt for each, with its own check."""
+    posed = sum(fitting.cast.character.evaluate is not None for fitting in fittings)
+    blenders_share = 0.6 * posed / max(len(fittings), 1)  # Of the time, about.
+    start, end, jobs = 0.7 * blenders_share, 1 - 0.3 * blenders_share, []
+    for fitting in fittings:
+        jobs.append((yield from part(fitting.job(), *[start * len(jobs) / len(fittings)] * 2)))
+        yield start * len(jobs) / len(fittings)
+    restore_scene()
+    try:
+        results = yield from part(compress_all(jobs), start, end)
+    except KinepackError:
+        if not again:
+            raise
+        # The limits have become too tight for any coding, so the last results were the best.
+        for fitting in fittings:
+            fitting.give_up()
+        return
+    for number, (fitting, result) in enumerate(zip(fittings, results, strict=True)):
+        done = (end + (1 - end) * n / len(fittings) for n in (number, number + 1))
+        yield from part(fitting.check(result), *done)
 
 
 def with_bone_tolerances(settings: Settings, source: Source) -> Settings:
@@ -68,40 +125,3 @@ def with_bone_tolerances(settings: Settings, source: Source) -> Settings:
 def bone_tolerance(pose_bone: Any) -> float:
     value = pose_bone.get(BONE_TOLERANCE, 0.0)
     return float(value) if isinstance(value, float | int) else 0.0
-
-
-def write_actions(outcomes: list[Outcome]) -> dict[Any, Any]:
-    """A copy of each source action with the results in it, by source. Nothing plays them yet."""
-    for outcome in outcomes:
-        take = outcome.source.take
-        if fingerprint(take.fcurves) != outcome.fingerprint:
-            raise KinepackError(f"{take.action.name}: the action was edited meanwhile")
-    copies: dict[Any, Any] = {}
-    try:
-        for outcome in outcomes:
-            take = outcome.source.take
-            if take.action not in copies:
-                copies[take.action] = take.action.copy()
-            write_outcome(outcome, copies[take.action])
-    except BaseException:
-        bpy.data.batch_remove(list(copies.values()))
-        raise
-    return copies
-
-
-def write_outcome(outcome: Outcome, action: Any) -> None:
-    source, result = outcome.source, outcome.result
-    fcurves = compat.fcurves(action, source.take.slot)
-    untouched = ~changeable_channels(source.clip, outcome.settings)
-    pairs = zip(source.addresses, source.clip.as_curves(), result.clip.as_curves(), strict=True)
-    for channel, ((path, index), before, after) in enumerate(pairs):
-        if untouched[channel] or after.same_keys(before):
-            continue
-        fcurve = fcurves.find(path, index=index)
-        if result.data is None:
-            write_curve(fcurve, after)
-        elif not np.array_equal(after.keys, before.keys):
-            write_samples(fcurve, after.times, after.values, after.interpolation)
-            for modifier in [m for m in fcurve.modifiers if m.type != "CYCLES" and not m.mute]:
-                fcurve.modifiers.remove(modifier)  # What it did is in the baked keys.
-    action.update_tag()

@@ -1,7 +1,7 @@
 """Compresses the actions of the open file in place of their originals."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,10 @@ from ...core.measure.scope import check_bone_patterns, for_bones
 from ...core.methods import why_unused
 from ...core.motion.clip import Clip
 from ...core.settings import Settings
-from ..scene.bindings import Binding, all_takes, swap_action, tied_to_rig
+from ..scene import compat
+from ..scene.bindings import Binding, all_takes, swap_action
 from ..scene.characters import SkinCache, read_character
-from ..scene.clips import read_source
+from ..scene.clips import IdleActionError, read_source
 from ..scene.evaluator import restore_scene
 from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions, write_outcome
 
@@ -33,19 +34,18 @@ def choose_takes(path: Path, action: str | None) -> tuple[list[Binding], list[st
         raise FileError(path, f'it has no action "{action}" (it has: {names})')
     if not takes:
         raise FileError(path, "nothing in it is animated")
-    rigs = list({take.object for take in takes if take.is_rig})
-    tied = {take: rig for take in takes if (rig := tied_to_rig(take, rigs))}
-    notes = [
-        f'Left as it was, action "{take.action.name}": it moves with rig "{rig.name}"'
-        for take, rig in tied.items()
-    ]
     held = {take.action for take in takes}
-    notes += [
-        f'Left as it was, action "{other.name}": it plays on no object, camera, light or shape key'
+    return takes, [
+        f'Left as it was, action "{other.name}": {_why_not_held(other)}'
         for other in bpy.data.actions
         if other not in held
     ]
-    return [take for take in takes if take not in tied], notes
+
+
+def _why_not_held(action: Any) -> str:
+    if any(len(compat.fcurves(action, slot)) for slot, _ in compat.slots(action)):
+        return "it plays on no object, camera, light or shape key"
+    return "it has no curves"
 
 
 def compress_open_file(takes: list[Binding], settings: Settings) -> Job[list[Outcome]]:
@@ -75,10 +75,11 @@ def _paths(take: Binding) -> set[tuple[str, int]]:
 def main_take(takes: list[Binding], preferred: str | None) -> Binding:
     """The one of that name, else the first that is playing, else the first."""
 
-    def rank(take: Binding) -> tuple[bool, bool, bool]:
+    def rank(take: Binding) -> tuple[bool, ...]:
         data = take.owner.animation_data
         return (
             take.action.name != preferred,
+            all(fcurve.mute or fcurve.is_empty for fcurve in take.fcurves),
             not take.is_rig,
             not (data and data.action == take.action),
         )
@@ -105,7 +106,9 @@ def posing(take: Binding) -> Iterator[tuple[Clip, Character]]:
 
 def read_open_file() -> Iterator[tuple[Clip, Character]]:
     skins: SkinCache = {}
-    return (read_take(take, skins) for take in all_takes())
+    for binding in all_takes():
+        with suppress(IdleActionError):
+            yield read_take(binding, skins)
 
 
 def replace_originals(outcomes: list[Outcome]) -> None:

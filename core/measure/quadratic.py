@@ -6,6 +6,7 @@ from ..arrays import Floats, Ints
 from ..motion.kinematics import Poses
 from .body import Body
 from .jacobian import Jacobian, JointTree
+from .linear import LinearJacobian, LinearModel
 from .sensitivity import rigid_channels
 
 # A sensitivity is that of a node's farthest point; this is the mean square over all of them.
@@ -14,6 +15,10 @@ LEVER_SPREAD = 0.5
 LEAST_LEVER = 0.1
 REDUNDANCY_SAMPLES = 6
 REDUNDANCY_CHANNELS = 600  # Above this, inverting the matrices is no longer quick.
+# A linear model is not exact, so this share of a channel's error is taken to stay, whatever the
+# other channels do to make up for it.
+LINEAR_DOUBT = 0.03
+MOST_LINEAR_ENTRIES = 30_000_000  # Slopes x samples. Beyond it, each channel is fitted by itself.
 
 
 class Quadratic:
@@ -35,19 +40,34 @@ class Quadratic:
         tree: JointTree | None = None,
     ) -> None:
         """With the samples' `times`, a character's linear model serves as the Jacobian."""
-        self.rigid = rigid = rigid_channels(body, channels)
         self._own = pull.astype(float)
+        self._sensitivities, self._per_node = sensitivities, body.by_owner @ weights
+        self.jacobian: Jacobian | None = None  # That of the core's kinematics.
+        self._joint: Jacobian | LinearJacobian | None = None
+        model = body.character.evaluate
+        if (
+            isinstance(model, LinearModel)
+            and times is not None
+            and model.entries * len(times) <= MOST_LINEAR_ENTRIES
+        ):
+            self.rigid = np.ones(len(channels), bool)
+            self._joint = LinearJacobian(model, body, channels, times, weights)
+            stiffness = self._joint.stiffness()
+            self._own += LINEAR_DOUBT * stiffness
+            self.stiffness = self._own + stiffness
+            return
+
+        self.rigid = rigid = rigid_channels(body, channels)
         # The Jacobian takes a vertex to move with its owner alone.
         # The sensitivities cover its other bones.
         below = body.clip.skeleton.moved_by[:, body.clip.nodes[channels]].T
         beyond = np.where(rigid[:, None] & below, 0, sensitivities)
-        self._sensitivities, self._per_node = sensitivities, body.by_owner @ weights
         if beyond.any():
             self._own += LEVER_SPREAD * beyond**2 @ self._per_node
         self.stiffness = self._own.copy()  # (channels, samples)
-        self.jacobian = None
         if poses is not None and rigid.any():
             self.jacobian = Jacobian(body, channels[rigid], poses, points, weights, tree)
+            self._joint = self.jacobian
             self.stiffness[rigid] += self.jacobian.stiffness()
 
     def stiffen(self, shares: Floats) -> None:
@@ -60,25 +80,25 @@ class Quadratic:
 
     def gradient(self, forces: Floats, offsets: Floats) -> Floats:
         gradient = self._own * offsets
-        if self.jacobian:
-            gradient[self.rigid] += self.jacobian.gradient(forces)
+        if self._joint:
+            gradient[self.rigid] += self._joint.gradient(forces)
         return gradient
 
     def times(self, change: Floats) -> Floats:
         product = self._own * change
-        if self.jacobian and self.rigid.all():
-            product += self.jacobian.times(change)
-        elif self.jacobian:
-            product[self.rigid] += self.jacobian.times(change[self.rigid])
+        if self._joint and self.rigid.all():
+            product += self._joint.times(change)
+        elif self._joint:
+            product[self.rigid] += self._joint.times(change[self.rigid])
         return product
 
     def redundancy(self) -> Floats:
         """(channels,): how many times cheaper an error is once other channels make up for it."""
         redundancy = np.ones(len(self._own))
-        if self.jacobian and self.rigid.sum() <= REDUNDANCY_CHANNELS:
+        if self._joint and self.rigid.sum() <= REDUNDANCY_CHANNELS:
             last = self._own.shape[1] - 1
             samples = np.linspace(min(1, last), last, REDUNDANCY_SAMPLES).astype(int)
-            matrices = self.jacobian.matrices(samples)
+            matrices = self._joint.matrices(samples)
             diagonal = np.einsum("sii->si", matrices)
             diagonal += self._own[self.rigid][:, samples].T + 1e-5 * np.abs(diagonal)
             factors = diagonal * np.einsum("sii->si", np.linalg.inv(matrices))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask, cross, norms
 from ..jobs import Job
+from ..motion.clip import Clip
 from ..motion.kinematics import Poses
 from ..motion.twists import channel_twists
 from .body import Body
@@ -20,13 +21,12 @@ def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
     # A property that only Blender can play may move inner vertices alone.
     if body.character.evaluate is None or (clip.slots[channels] >= 0).all():
         body = body.only(body.outline)
-    probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
+    probes = probe_samples(clip)
     times, values = clip.times[probes], clip.values[:, probes]
     source = yield from body.points(values, times)
     sensitivities = np.zeros((len(channels), len(clip.skeleton)))
     spans = np.ptp(clip.values[channels], axis=1)
-    nudges = np.where(clip.slots[channels] < 0, 5 * NUDGE * np.where(spans > 0, spans, 1), NUDGE)
-    nudges[clip.props[channels] == "location"] *= bound.size / _parent_scales(bound, channels)
+    nudges = unit_steps(bound, NUDGE * bound.size, NUDGE, 5 * NUDGE)[channels]
     # Nudge toward the middle of the channel's range, since a property may be clamped at its ends.
     middles = (clip.values[channels].max(axis=1) - spans / 2)[:, None]
     signed = np.where(values[channels] > middles, -1, 1) * nudges[:, None]
@@ -40,6 +40,19 @@ def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
         moved = norms(points.reshape(3, -1, len(rows), len(times)) - source[:, :, None]).max(axis=2)
         sensitivities[rows] = body.largest_per_node(moved).T / nudges[rows, None]
     return sensitivities
+
+
+def probe_samples(clip: Clip) -> Ints:
+    return np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
+
+
+def unit_steps(bound: Bound, length: float, angle: float, share: float) -> Floats:
+    """(channels,): a step of this length in world space, this angle, or this share of its range."""
+    clip = bound.clip
+    spans = np.ptp(clip.values, axis=1)
+    steps = np.where(clip.slots < 0, share * np.where(spans > 0, spans, 1), angle)
+    steps[clip.props == "location"] = length / _parent_scales(bound, np.arange(len(steps)))
+    return steps
 
 
 def _parent_scales(bound: Bound, channels: Ints) -> Floats:

@@ -11,6 +11,7 @@ from .curve import BEZIER, LINEAR, Curve
 
 # A step is a flip, not a real jump, when writing it another way makes it this much shorter.
 FLIP_MARGIN = 0.5
+FLIP_STEP = 0.9  # Every flip changes one of its channels by at least this.
 
 
 def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]:
@@ -21,6 +22,8 @@ def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]
     `steps_open` (samples - 1,).
     """
     curves = list(clip.as_curves())
+    if clip.keeps_flips:
+        return curves
     for node, components in clip.rotation_channels.items():
         mode = clip.skeleton.rotation_modes[node]
         channels = [c for _, c in sorted(components.items()) if changeable[c]]
@@ -81,3 +84,18 @@ def _rewritten(curve: Curve, values: Floats, signs: Floats, single_steps: Mask) 
         interpolation=np.where(straighten, LINEAR, curve.interpolation),
         player=None,
     )
+
+
+def flips_taken_out(source: Clip, result: Clip) -> bool:
+    """Whether a result writes some rotation as the source would without its flips."""
+    turns = source.props == "rotation"
+    if source.keeps_flips or np.abs(np.diff(source.values[turns])).max(initial=0) < FLIP_STEP:
+        return False
+    unflipped = without_flips(source, turns, np.ones(len(source.times) - 1, bool))
+    for own, plain, after in zip(source.as_curves(), unflipped, result.as_curves(), strict=True):
+        if plain is not own:
+            shifts = plain.values - own.values
+            moved = (after.at(own.times) - own.values) * np.sign(shifts)
+            if ((np.abs(shifts) > FLIP_STEP) & (moved > np.abs(shifts) / 2)).any():
+                return True
+    return False

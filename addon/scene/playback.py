@@ -1,0 +1,76 @@
+"""Has Blender play the scene with the source actions and with the results, and compares them."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.jobs import Job
+from .bindings import Binding, holds, players, sharers
+from .dependencies import Dependencies
+from .points import PointSet, box_corners, read_points
+from .stage import Stage
+from .temporary import assigned, setting
+
+POINTS_AT_ONCE = 4_000_000  # Points x frames of the source that are kept, before the result plays.
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """For each point set and time: its largest distance, and the largest share of a limit."""
+
+    distances: Floats  # (sets, times)
+    relative_errors: Floats
+
+
+def stage_playing(
+    actions: Mapping[Binding, Any], objects: Sequence[Any], scene: Any, dependencies: Dependencies
+) -> Stage:
+    """The scene as it is, but with these actions wherever the bindings' own play."""
+    return Stage(scene, dependencies, objects, partial(_recast, actions, objects))
+
+
+def _recast(actions: Mapping[Binding, Any], objects: Sequence[Any], undo: ExitStack) -> None:
+    for rig in (obj for obj in objects if obj.type == "ARMATURE"):
+        undo.enter_context(setting(rig.data, "pose_position", "POSE"))
+    for binding, action in actions.items():
+        for owner in (binding.owner, *sharers(binding)):
+            undo.enter_context(setting(owner.animation_data, "use_tweak_mode", False))
+            for player in [player for player in players(owner) if holds(player, binding)]:
+                undo.enter_context(assigned(player, action, binding.slot))
+
+
+def compare_playback(
+    source: Stage, result: Stage, sets: Sequence[PointSet], limits: Sequence[Floats], times: Floats
+) -> Job[Differences]:
+    """`limits` has, for each set, one distance for each point or one for all."""
+    distances, relative_errors = np.zeros((2, len(sets), len(times)))
+    start = 0
+    while start < len(times):
+        kept, count = [], 0
+        while start + len(kept) < len(times) and count < POINTS_AT_ONCE:
+            kept.append(read_points(sets, source.at(times[start + len(kept)])))
+            count += sum(map(len, kept[-1]))
+            yield None
+        for frame, before in enumerate(kept, start):
+            after = read_points(sets, result.at(times[frame]))
+            for number, limit in enumerate(limits):
+                apart = _apart(before[number], after[number])
+                distances[number, frame] = apart.max(initial=0)
+                own = limit if len(limit) == len(apart) else limit.max()
+                relative_errors[number, frame] = (apart / own).max(initial=0)
+            yield None
+        start += len(kept)
+    return Differences(distances, relative_errors)
+
+
+def _apart(before: Floats, after: Floats) -> Floats:
+    """Where the number of points differs, as after a Boolean, their boxes are compared."""
+    if len(before) != len(after):
+        before, after = box_corners(before), box_corners(after)
+    lost = np.isfinite(before).all(axis=1) != np.isfinite(after).all(axis=1)
+    return np.where(lost, np.inf, np.nan_to_num(np.linalg.norm(before - after, axis=1)))

@@ -1,0 +1,194 @@
+"""One binding on its way to a result: fitted to a model, checked by Blender, and fitted again."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...core.jobs import Job
+from ...core.kpk.container import read_file, write_file
+from ...core.measure.allowance import Allowance
+from ...core.measure.bound import Bound, make_bound
+from ...core.measure.character import Character
+from ...core.measure.meter import measure_clip
+from ...core.measure.scope import changeable_channels, exact_channels
+from ...core.measure.stand_in import remembering, stand_in
+from ...core.methods import as_file, method_for
+from ...core.motion.clip import Clip, merge_times
+from ...core.motion.curve import LINEAR
+from ...core.motion.flips import flips_taken_out
+from ...core.report import Result, make_report
+from ...core.settings import Settings
+from ..scene.characters import Cast
+from ..scene.clips import Source
+from .outcomes import Outcome
+
+ATTEMPTS = 5
+# An error this many times its limit, in an action whose flips were taken out, is blamed on that.
+FLIP_ERROR = 3
+_MEASURED = ("max_error_mm", "mean_error_mm", "worst_bone", "worst_frame", "errors_mm")
+FLIPS_NOTE = "Euler wraps or quaternion sign flips were taken out. The poses are the same"
+KEPT_FLIPS_NOTE = "Euler wraps and quaternion sign flips were kept: a blend or a driver reads them"
+
+
+class Fitting:
+    def __init__(
+        self, source: Source, settings: Settings, cast: Cast, fingerprint: str, memory: int
+    ) -> None:
+        """`memory` is the bytes that it may use to keep the source's poses."""
+        self.source, self.settings, self.cast = source, settings, cast
+        self._fingerprint, self._method = fingerprint, method_for(settings)
+        self._changeable = changeable_channels(source.clip, settings)
+        self.clip, self._character = self._on_scene_frames(source.clip), cast.character
+        if cast.character.evaluate:
+            evaluate = remembering(cast.character.evaluate, self.clip, memory)
+            self._character = replace(cast.character, evaluate=evaluate)
+        self.bounded = settings.aim == "tolerance" and "tolerance" in self._method.aims
+        self.allowance: Allowance | None = None
+        # (nodes,): the shares of the tolerance that it must keep to when it plays by itself.
+        self.own_shares = np.ones(len(self.clip.skeleton))
+        self.notes: list[str] = []
+        self.changed = False  # Whether the result plays any differently.
+        self._bound: Bound | None = None
+        self._model: tuple[Clip, Character] | None = None
+        self._errors: list[tuple[Floats, Floats]] = []  # Times, and relative errors at them.
+        self._attempts = 0
+
+    def _on_scene_frames(self, clip: Clip) -> Clip:
+        """With a sample wherever a slowed strip or a stretched scene puts a frame."""
+        if not self.cast.placement.is_retimed:
+            return clip
+        straight = all((c.interpolation <= LINEAR).all() and not c.player for c in clip.as_curves())
+        if straight and self._method.makes_bytes:  # The error only passes from sample to sample.
+            return clip
+        played = np.clip(self.cast.placement.action_times, *clip.times[[0, -1]])
+        times = merge_times(clip.times, played)
+        return replace(clip, times=times, values=clip.at(times))
+
+    @cached_property
+    def weight(self) -> int:
+        """About how many keys there are to save. With none, it will hardly make any error."""
+        moving = self._changeable & (np.ptp(self.clip.values, axis=1) > 0)
+        if self._method.makes_bytes:
+            return int((moving & ~exact_channels(self.clip, moving)).sum()) * len(self.clip.times)
+        curves = self.clip.as_curves()
+        return sum(max(len(curves[channel]) - 2, 0) for channel in np.flatnonzero(moving))
+
+    def bound(self) -> Job[Bound]:
+        """On the true character, with the whole tolerance."""
+        if self._bound is None:
+            self._bound = yield from make_bound(self.clip, self.settings, self._character)
+        return self._bound
+
+    def job(self) -> Job[tuple[Clip, Settings, Character]]:
+        """What to compress next: plain data, which Blender has no part in."""
+        if self._model is None:
+            self._model = yield from self._find_model()
+        clip, character = self._model
+        return clip, self.settings, replace(character, allowance=self.allowance)
+
+    def _find_model(self) -> Job[tuple[Clip, Character]]:
+        if self._character.evaluate is None or not self.weight:
+            return self.clip, replace(self._character, evaluate=None)
+        may_unflip = ~exact_channels(self.clip, self._changeable)
+        may_unflip &= self.settings.frame_range is None
+        return (yield from stand_in((yield from self.bound()), self._changeable, may_unflip))
+
+    def check(self, result: Result) -> Job[None]:
+        """Take a result, and measure it on the true character if a model stood in for that."""
+        self.result, self._errors = result, []
+        self._attempts += 1
+        self.changed = yield from _plays_differently(self.clip, result.clip)
+        if self._character.evaluate and self.changed:
+            bound = yield from self.bound()
+            measurement = yield from measure_clip(bound, result.clip)
+            true = make_report(result.report.method, bound, measurement, self.bounded)
+            names = (*_MEASURED, "relative_errors", "tolerance_mm")
+            self.restate(**{name: getattr(true, name) for name in names})
+            if self.bounded:
+                errors = measurement.relative_errors / self.own_shares[:, None]
+                self.add_errors(measurement.times, errors)
+
+    def restate(self, **figures: Any) -> None:
+        """Correct the report, and the figures in the .kpk file with it."""
+        report, data = replace(self.result.report, **figures), self.result.data
+        if data is not None:
+            stored = read_file(data)[0]
+            layout = replace(
+                stored.layout,
+                max_error_mm=report.max_error_mm,
+                mean_error_mm=report.mean_error_mm,
+                tolerance_mm=report.tolerance_mm or 0.0,
+            )
+            data = write_file([replace(stored, layout=layout)])
+        self.result = replace(self.result, report=report, data=data)
+
+    def add_errors(self, times: Floats, relative_errors: Floats) -> None:
+        """`relative_errors` (nodes, times) are true ones, at the action's own times."""
+        self._errors.append((times, relative_errors))
+
+    @property
+    def worst(self) -> float:
+        return max((float(errors.max(initial=0)) for _, errors in self._errors), default=0.0)
+
+    def try_again(self) -> bool:
+        """Make ready for another attempt, if the last was over and there is hope."""
+        if self.worst <= 1:
+            return False
+        blames_flips = self.worst > FLIP_ERROR or (self.bounded and self._attempts > 2)
+        if blames_flips and flips_taken_out(self.clip, self.result.clip):
+            self.clip = replace(self.clip, keeps_flips=True)
+            self._bound = self._model = None
+            self._attempts -= 1
+            self.notes.append(KEPT_FLIPS_NOTE)
+            return True
+        if not self.bounded or self._attempts >= ATTEMPTS:
+            return False
+        times, errors = (np.concatenate(each, axis=-1) for each in zip(*self._errors, strict=True))
+        allowance = self.allowance or Allowance.even(np.ones(len(errors)), self.clip.times)
+        self.allowance = allowance.tightened(times, errors, self._attempts - 1)
+        return True
+
+    def give_up(self) -> None:
+        """The action stays as it was, and the report says why."""
+        report = self.result.report
+        note = (
+            f'Left as it was, action "{self.clip.name}": no compression held the tolerance as the '
+            f'scene plays. "{report.worst_bone}" was still {report.max_error_mm:.3g} mm off on '
+            f"frame {report.worst_frame:g}"
+        )
+        report = replace(
+            report,
+            max_error_mm=0.0,
+            mean_error_mm=0.0,
+            errors_mm=np.zeros_like(report.errors_mm),
+            relative_errors=np.zeros_like(report.relative_errors),
+            keys_after=report.keys_before,
+        )
+        self.result, self.notes = Result(self.source.clip, report), [note]
+        if self._method.makes_bytes:
+            self.result = as_file(self.result)
+        self.changed, self._errors = False, []
+
+    def outcome(self) -> Outcome:
+        report, notes = self.result.report, list(self.notes)
+        if self.changed and flips_taken_out(self.clip, self.result.clip):
+            notes.append(FLIPS_NOTE)
+        report = replace(report, notes=(*report.notes, *notes))
+        if report.keys_before is not None and report.keys_after is not None:
+            others = self.source.other_keys
+            before, after = report.keys_before + others, report.keys_after + others
+            report = replace(report, keys_before=before, keys_after=after)
+        result = replace(self.result, report=report)
+        return Outcome(self.source, self.settings, result, self._fingerprint)
+
+
+def _plays_differently(source: Clip, result: Clip) -> Job[bool]:
+    times = merge_times(source.times, np.arange(source.times[0] - 1, source.times[-1] + 1.5, 0.5))
+    for before, after in zip(source.as_curves(), result.as_curves(), strict=True):
+        if not (after.same_keys(before) or np.array_equal(after.at(times), before.at(times))):
+            return True
+        yield None
+    return False
