@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 _SIMULATIONS = {
-    "CLOTH", "SOFT_BODY", "FLUID", "DYNAMIC_PAINT", "PARTICLE_SYSTEM", "PARTICLE_INSTANCE", "EXPLODE"
+    "CLOTH", "SOFT_BODY", "FLUID", "DYNAMIC_PAINT", "PARTICLE_SYSTEM", "PARTICLE_INSTANCE",
+    "EXPLODE",
 }  # fmt: skip
 # After a deformation these make another mesh at the slightest change, so no vertex has a twin.
 _REBUILDS = {"BOOLEAN", "REMESH", "DECIMATE", "WELD"}

@@ -13,6 +13,7 @@ from ...core.jobs import Job, part
 from ...core.methods import compress_all, resolve
 from ...core.settings import Settings
 from ..scene.bindings import Binding
+from ..scene.camera import with_view_heights
 from ..scene.characters import SkinCache, dependencies_of, read_cast
 from ..scene.clips import IdleActionError, Source, read_source
 from ..scene.keyframes import fingerprint
@@ -80,6 +81,7 @@ def _read(
             idle.append(error)
             continue
         settings = with_bone_tolerances(settings, source)
+        settings = yield from with_view_heights(settings, source, scene)
         resolve(settings)  # Refuses bad settings before any time is spent.
         cast = yield from read_cast(source, scene, settings, skins)
         fittings.append(Fitting(source, settings, cast, keys, KEPT_POSE_BYTES // len(jobs)))

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, cross, norms
+from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..motion.clip import Clip
-from ..motion.kinematics import Poses
-from ..motion.twists import channel_twists
 from .body import Body
 from .bound import POINT_SAMPLES_AT_ONCE, Bound
 
@@ -70,75 +68,6 @@ def _parent_scales(bound: Bound, channels: Ints) -> Floats:
 def rigid_channels(body: Body, channels: Ints) -> Mask:
     """Which of `channels` have a Jacobian: locations and rotations, in the core's kinematics."""
     return np.isin(body.clip.props[channels], ("location", "rotation")) & body.kinematic
-
-
-class Jacobian:
-    """The weighted sum of squared point errors, as a quadratic in the channels.
-
-    Each channel gives the nodes below it a rigid velocity, so a node's points act together like
-    a rigid body whose masses are their weights. No matrix of points by channels is ever formed.
-    """
-
-    def __init__(
-        self, body: Body, channels: Ints, poses: Poses, points: Floats, weights: Floats
-    ) -> None:
-        self._body, self._nodes = body, body.clip.nodes[channels]
-        centre = points.mean(axis=1, keepdims=True)  # Keeps the moments small enough for 32 bits.
-        self._arms = arms = points - centre
-        self.twists = channel_twists(body.clip, channels, poses, centre)
-        self._below = body.clip.skeleton.moved_by[:, self._nodes].astype(arms.dtype)
-
-        x, y, z = arms
-        wx, wy, wz = arms * weights
-        terms = (weights, wx, wy, wz, wx * x, wy * y, wz * z, wy * z, wz * x, wx * y)
-        self._inertia = np.stack([body.by_owner @ term for term in terms])  # (10, nodes, samples)
-        second = self._inertia[4:7]
-        second[:] = second.sum(axis=0) - second
-        # (6, channels, samples): of all that each channel moves, per unit of that channel.
-        self.momenta = _momentum(self._below.T @ self._inertia, self.twists)
-
-    def stiffness(self) -> Floats:
-        """(channels, samples): the quadratic's diagonal."""
-        return np.maximum(self._project(self.momenta), 0)
-
-    def gradient(self, forces: Floats) -> Floats:
-        """(channels, samples): half the gradient, from the points' errors times their weights."""
-        sums = [self._body.by_owner @ term for term in (*cross(self._arms, forces), *forces)]
-        return self._project(self._below.T @ np.stack(sums))
-
-    def times(self, change: Floats) -> Floats:
-        """(channels, samples): how much `gradient` grows with a change to the channels."""
-        velocities = self._below @ (self.twists * change.astype(self.twists.dtype))
-        return self._project(self._below.T @ _momentum(self._inertia, velocities))
-
-    def matrices(self, samples: Ints) -> Floats:
-        """(samples, channels, channels): the whole quadratic, on a few samples."""
-        twists = self.twists[:, :, samples]
-        momenta = self.momenta[:, :, samples]
-        products = twists.transpose(2, 1, 0).astype(float) @ momenta.transpose(2, 0, 1)
-        above = self._below[self._nodes].T > 0  # The row's channel moves the column's node.
-        return np.where(above, products, above.T * products.transpose(0, 2, 1))
-
-    def _project(self, wrenches: Floats) -> Floats:
-        return np.einsum("ics,ics->cs", self.twists, wrenches)
-
-
-def _momentum(inertia: Floats, twists: Floats) -> Floats:
-    """Angular and linear momentum (6, ...).
-
-    `inertia` holds the mass, the first moments, the moments of inertia and their products.
-    """
-    mass, first, moments, products = inertia[0], inertia[1:4], inertia[4:7], inertia[7:]
-    spin, velocity = twists[:3], twists[3:]
-    momentum = np.empty_like(twists)
-    angular, linear = momentum[:3], momentum[3:]
-    np.multiply(moments, spin, out=angular)
-    np.multiply(mass, velocity, out=linear)
-    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-        angular[i] += first[j] * velocity[k] - first[k] * velocity[j]
-        angular[i] -= products[k] * spin[j] + products[j] * spin[k]
-        linear[i] += spin[j] * first[k] - spin[k] * first[j]
-    return momentum
 
 
 def deviation_limits(bound: Bound, sensitivities: Floats) -> Floats:
