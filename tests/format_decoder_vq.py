@@ -74,33 +74,52 @@ def walked(frames, distances, turns):
         yield x, y
 
 
+def terms_at(sample, frames, spline):
+    last = len(frames) - 1
+    b = max(min(bisect_right(frames, sample) - 1, last - 1), 0)
+    a, c, d = max(b - 1, 0), min(b + 1, last), min(b + 2, last)
+    gap = frames[c] - frames[b] or 1
+    u = (sample - frames[b]) / gap
+    r = u * u * (3 - 2 * u)
+    p = u * (1 - u) * (1 - u) * gap / (frames[c] - frames[a] or 1)
+    q = u * u * (1 - u) * gap / (frames[d] - frames[b] or 1)
+    return [(a, -p), (b, 1 - r + q), (c, r + p), (d, -q)] if spline else [(b, 1 - u), (c, u)]
+
+
+def add_predictions(values, frames, spline):
+    last = len(frames) - 1
+    for stride in [2**power for power in range(32, -1, -1) if 2**power < last]:
+        known = [*range(0, last, 2 * stride), last]
+        for i in range(stride, last, 2 * stride):
+            terms = terms_at(frames[i], [frames[k] for k in known], spline)
+            for place in range(len(values[i])):
+                *_, predicted = accumulate(values[known[k]][place] * weight for k, weight in terms)
+                values[i][place] += predicted
+
+
 def vq_block(shared, data, channels, length):
-    enhanced, trees, widths, numbers, depths, order, units = shared
+    prediction, trees, widths, numbers, depths, order, units = shared
     spline, size = data.count(), step(data.signed())
     frames = i_frames(data, length)
     centres, *path = data.lists([channels] + [len(frames)] * widths[0], signed=range(4))
     own = [(trees[number], depth) for number, depth in zip(numbers, depths, strict=False)]
     values = vectors(data, len(frames), widths, own, (trees[0], depths[-2]))
-    if enhanced:
+    if prediction == 1:
         for i in range(1, len(frames)):
             before = values[i - (1 if i % 16 else 16)]
             values[i] = [x + y for x, y in zip(values[i], before, strict=True)]
+    if prediction == 2:
+        add_predictions(values, frames, spline)
+    if prediction:
         walk = list(zip(*walked(frames, *path[:2]), strict=True)) if len(path) > 1 else []
         path = walk + [list(accumulate(row)) for row in path[len(walk) :]]
     for i, row in enumerate(values):
         row[: len(path)] = [own[i] * size for own in path]
         row[:] = [x + centre * size for x, centre in zip(row, centres, strict=True)]
-    later, last = (trees[1], depths[-1]), len(frames) - 1
+    later = (trees[1], depths[-1])
     rows = [[] for _ in range(channels)]
     for sample, more in enumerate(vectors(data, length, widths, [later] * len(widths), later)):
-        b = max(min(bisect_right(frames, sample) - 1, last - 1), 0)
-        a, c, d = max(b - 1, 0), min(b + 1, last), min(b + 2, last)
-        gap = frames[c] - frames[b] or 1
-        u = (sample - frames[b]) / gap
-        r = u * u * (3 - 2 * u)
-        p = u * (1 - u) * (1 - u) * gap / (frames[c] - frames[a] or 1)
-        q = u * u * (1 - u) * gap / (frames[d] - frames[b] or 1)
-        terms = [(a, -p), (b, 1 - r + q), (c, r + p), (d, -q)] if spline else [(b, 1 - u), (c, u)]
+        terms = terms_at(sample, frames, spline)
         for place, channel in enumerate(order):
             *_, value = accumulate(values[i][place] * weight for i, weight in terms)
             rows[channel].append((value + more[place]) * units[place])
@@ -141,7 +160,7 @@ def decoder_for(book, method, parts, channels):
     if method == 4:
         return preview_block
     data = parts[1]
-    enhanced, embedded = data.count(), data.count()
+    prediction, embedded = data.count(), data.count()
     trees = (
         trees_of(data) if embedded else data.take(12) and trees_of(Bytes(Bytes(book[5:]).blob()))
     )
@@ -150,4 +169,4 @@ def decoder_for(book, method, parts, channels):
     units = [
         step(e) * (-1) ** n for e, n in zip(data.row(channels), data.row(channels), strict=True)
     ]
-    return partial(vq_block, (enhanced, trees, *rows, units))
+    return partial(vq_block, (prediction, trees, *rows, units))

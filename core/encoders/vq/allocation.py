@@ -14,13 +14,14 @@ from ...errors import KinepackError
 from ...kpk.steps import nearest_exponents
 from ...kpk.vq import sampling
 from ...kpk.vq.codebook import I_RESIDUALS, Codebook
-from ...kpk.vq.scheme import LANE, MOST_SUB_POSES, Scheme
+from ...kpk.vq.prediction import levels, predict
+from ...kpk.vq.scheme import FROM_BOTH_SIDES, MOST_SUB_POSES, WHOLE, Scheme
 from ...kpk.vq.tree import depth_of, leftover, words
 from ...settings import Settings
 from ..prepare import PreparedClip
 from .subposes import SubPose, find_sub_poses, root_path
 
-FRAME_PRICE = 36.0  # Of an I-frame, for each sub-pose, in codes.
+FRAME_PRICES = {"base": 36.0, "enhanced": 20.0}  # Of an I-frame, for each sub-pose, in codes.
 STEADY = 0.15  # Gaps that vary by less than this share are not worth storing.
 MOST_SPAN = 40  # Frames. However slow the motion, an I-frame's error counts for no more.
 SPLINE_GAIN = 0.95  # Lines are quicker, so the spline must leave less than this of their error.
@@ -49,15 +50,12 @@ class IFrames:
 
     def targets(self, enhanced: bool) -> Floats:
         """About what the first stage will see: differences, or poses less their mean."""
-        if not enhanced:
-            return self.values - self.centres(enhanced)
-        return self.values - self.values[references(len(self.values))]
-
-
-def references(count: int) -> Ints:
-    """The I-frame that each differs from, in the enhanced coder."""
-    numbers = np.arange(count)
-    return np.maximum(numbers - np.where(numbers % LANE, 1, LANE), 0)
+        values = self.values - self.centres(enhanced)
+        targets = values.copy()
+        if enhanced:
+            for new, terms, weights in levels(self.frames, self.spline):
+                targets[new] -= predict(values, terms, weights)
+        return targets
 
 
 class Allocator:
@@ -73,7 +71,7 @@ class Allocator:
         exponents, negated = nearest_exponents(prepared.units()[order]), (signs < 0).astype(int)
         # With no trees yet.
         self.bare = Scheme(
-            self.coder == "enhanced",
+            FROM_BOTH_SIDES if self.coder == "enhanced" else WHOLE,
             Codebook(()),
             True,
             order,
@@ -94,7 +92,7 @@ class Allocator:
                 scaled.T, chosen, self.prepared.coded_samples.layout.samples_per_second
             )
         frames: Ints = np.flatnonzero(
-            self._priorities[start] > FRAME_PRICE * len(self.poses) * price
+            self._priorities[start] > FRAME_PRICES[self.coder] * len(self.poses) * price
         )
         gaps = np.diff(frames)
         if asked == "fixed" or (not asked and len(gaps) and gaps.std() < STEADY * gaps.mean()):

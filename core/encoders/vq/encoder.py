@@ -2,8 +2,8 @@
 
 Objective: the fewest codes. Constraint: each vector's squared error is under the price, and with a
 tolerance every measured point keeps to its limit.
-Method: greedy multistage gain-shape vector quantization. The enhanced coder quantizes differences
-in a closed loop (DPCM).
+Method: greedy multistage gain-shape vector quantization. The enhanced coder quantizes the
+difference from a prediction, in a closed loop (DPCM).
 """
 
 import numpy as np
@@ -14,12 +14,13 @@ from ...kpk.binary import Reader, Writer
 from ...kpk.lists import write_lists
 from ...kpk.steps import nearest_exponents, step_sizes
 from ...kpk.vq import sampling
+from ...kpk.vq.prediction import levels, predict
 from ...kpk.vq.root_path import code_path
-from ...kpk.vq.scheme import LANE, Scheme
+from ...kpk.vq.scheme import Scheme
 from ...kpk.vq.stages import quantize, write_steps
 from ...measure.meter import relative_errors_of
 from ..prepare import PreparedClip
-from .allocation import IFrames, references
+from .allocation import IFrames
 
 ROOT_STEP = 0.3  # Times the error that an I-frame's vector is allowed.
 LONE_PRICE = 15.0  # A B-frame's code must also say where it is.
@@ -62,14 +63,21 @@ def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> bytes:
     write_lists(writer, lists, [True] * len(lists))
 
     values[:, :path] = 0
-    vectors, numbers, steps = scheme.vectors(values), np.arange(len(frames)), list[Ints]()
-    decoded, sources, waves = np.zeros_like(vectors), references(len(frames)), [numbers]
+    steps = list[Ints]()
+
+    def code(numbers: Ints, wanted: Floats) -> Floats:
+        """Returns what the codes leave of `wanted` (I-frames, channels)."""
+        left = scheme.vectors(wanted)
+        taken = np.zeros(left.shape[:2], int)
+        steps.extend(quantize(left, limits[numbers], scheme.i_stages, numbers, taken))
+        return left[:, scheme.slots]
+
     if scheme.enhanced:
-        waves = [*numbers[::LANE, None], *(numbers[place::LANE] for place in range(1, LANE))]
-    for wave in waves:  # Differences are from what the decoder has, so errors cannot add up.
-        left = vectors[wave] - decoded[sources[wave]]
-        steps += quantize(left, limits[wave], scheme.i_stages, wave, np.zeros(left.shape[:2], int))
-        decoded[wave] = vectors[wave] - left
+        # Each level is predicted from what the decoder has, so errors cannot add up.
+        for new, terms, weights in levels(frames, sampled.spline):
+            values[new] -= code(new, values[new] - predict(values, terms, weights))
+    else:
+        code(np.arange(len(frames)), values)
     write_steps(writer, steps, limits.size, scheme.i_stages)
     return bytes(writer.data)
 

@@ -11,12 +11,15 @@ from ..lists import read_lists
 from ..steps import MOST_EXPONENT, step_sizes
 from . import sampling
 from .codebook import B_RESIDUALS, HASH_BYTES, I_RESIDUALS, Codebook, read_trees, write_trees
+from .prediction import levels, predict
 from .root_path import decode_path
 from .stages import Codewords, Stages, read_vectors
 from .tree import MOST_DEPTH, VARIANT_DEPTH, WIDTH, depth_of, words
 
-# Every so many I-frames, one differs from the last such frame and not from its neighbour. The
-# stretches between them can then be coded side by side.
+# What an I-frame's vector is added to: nothing, an earlier I-frame (only version 1 writes that),
+# or the interpolation of I-frames on both sides.
+WHOLE, FROM_BEFORE, FROM_BOTH_SIDES = range(3)
+# In `FROM_BEFORE`, every so many I-frames one differs from the last such frame.
 LANE = 16
 MOST_SUB_POSES = 2048
 
@@ -25,7 +28,7 @@ MOST_SUB_POSES = 2048
 class Scheme:
     """The first sub-pose is the root's path, which may be empty. Its I-frames use no tree."""
 
-    enhanced: bool
+    prediction: int
     codebook: Codebook
     embedded: bool
     order: Ints  # (channels,): the coded channels, sub-pose by sub-pose
@@ -34,6 +37,10 @@ class Scheme:
     depths: Ints  # (sub-poses + 2,): how much is used of those trees, then of the residual ones
     exponents: Ints  # (channels,): of each one's unit, in that order
     negated: Ints  # (channels,): 1 for those that are mirrored
+
+    @property
+    def enhanced(self) -> bool:
+        return self.prediction != WHOLE
 
     @cached_property
     def units(self) -> Floats:
@@ -72,7 +79,7 @@ class Scheme:
 
     def to_bytes(self) -> bytes:
         writer = Writer()
-        writer.count(self.enhanced, self.embedded)
+        writer.count(self.prediction, self.embedded)
         if self.embedded:
             write_trees(writer, self.codebook.trees)
         else:
@@ -90,7 +97,10 @@ class Scheme:
         lengths = [len(self.order), *[len(frames)] * path]
         centres, *numbers = read_lists(reader, lengths, [True] * len(lengths))
         values = read_vectors(reader, len(frames), self.i_stages)[:, self.slots]
-        if self.enhanced:
+        if self.prediction == FROM_BOTH_SIDES:
+            for new, terms, weights in levels(frames, bool(spline)):
+                values[new] += predict(values, terms, weights)
+        elif self.prediction == FROM_BEFORE:
             values[::LANE] = np.cumsum(values[::LANE], axis=0)
             for place in range(1, LANE):
                 values[place::LANE] += values[place - 1 : -1 : LANE]
@@ -115,7 +125,8 @@ def named_codebook(data: bytes) -> bytes | None:
 
 def read_scheme(data: bytes, channels: int, codebook: Codebook | None) -> Scheme:
     reader = Reader(data)
-    enhanced, embedded = (bool(reader.count("a switch", 1)) for _ in range(2))
+    prediction = reader.count("a prediction", FROM_BOTH_SIDES)
+    embedded = bool(reader.count("a switch", 1))
     if embedded:
         codebook = Codebook(read_trees(reader))
     elif (wanted := bytes(reader.take(HASH_BYTES))) != (codebook and codebook.hash):
@@ -134,4 +145,4 @@ def read_scheme(data: bytes, channels: int, codebook: Codebook | None) -> Scheme
     require(whole and widths[0] <= 3, "its sub-poses do not add up")
     deepest = [depth_of(codebook.trees[tree]) for tree in (*trees, I_RESIDUALS, B_RESIDUALS)]
     require((depths - VARIANT_DEPTH <= deepest).all(), "it uses a tree too far below its leaves")
-    return Scheme(enhanced, codebook, embedded, order, widths, trees, depths, exponents, negated)
+    return Scheme(prediction, codebook, embedded, order, widths, trees, depths, exponents, negated)

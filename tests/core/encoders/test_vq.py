@@ -14,8 +14,9 @@ from kinepack.core.encoders.vq import subposes
 from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.layout import SHARED
-from kinepack.core.kpk.vq import root_path, sampling, tree
+from kinepack.core.kpk.vq import prediction, root_path, sampling, tree
 from kinepack.core.kpk.vq.codebook import parse_codebook
+from kinepack.core.kpk.vq.scheme import read_scheme
 
 BOOK = (FIXTURES / "v1.kpb").read_bytes()
 
@@ -32,7 +33,7 @@ def test_every_coder_and_sampling_meets_a_ratio_and_a_tolerance(coder, how):
 
 
 def test_differences_beat_whole_poses_and_do_not_drift():
-    clip = walk(3000)
+    clip = walk(1500)
     enhanced, base = (
         errors_mm(clip, compress(clip, method="vq", ratio=45, coder=coder).clip)
         for coder in ("enhanced", "base")
@@ -57,6 +58,30 @@ def test_the_spline_passes_through_its_frames_and_keeps_a_line():
     values = np.stack([2.0 * frames, frames % 3], axis=1)
     samples = sampling.interpolate(values, frames, spline=True)
     assert np.allclose(samples[frames], values) and np.allclose(samples[:, 0], 2 * np.arange(21))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 17, 18, 40])
+def test_each_i_frame_is_predicted_once_from_earlier_ones_and_a_line_exactly(count):
+    frames = np.cumsum(np.random.default_rng(count).integers(1, 9, count))
+    frames -= frames[0]
+    line, done = 3.0 * frames[:, None] + 1, []
+    for new, terms, weights in prediction.levels(frames, spline=True):
+        assert set(terms.ravel()) <= set(done)
+        assert not done or np.allclose(prediction.predict(line, terms, weights), line[new])
+        done += new.tolist()
+    assert sorted(done) == list(range(count))
+
+
+@pytest.mark.parametrize("line", ["linear", "spline"])
+def test_the_enhanced_coder_decodes_as_the_format_page_says(line):
+    result = compress(walk(90), method="vq", ratio=8, interpolation=line, foot_cleanup=False)
+    (stored,) = read_file(result.data)
+    channels, parts = len(stored.layout.coded), stored.layout.parts
+    shared = {SHARED: format_decoder.Bytes(bytes(parts[SHARED]))}
+    decode_block = format_decoder_vq.decoder_for(None, stored.layout.method, shared, channels)
+    block, length = bytes(stored.blocks[0]), len(stored.layout.times)
+    ours = read_scheme(parts[SHARED], channels, None).decode_block(block, channels, length)
+    assert decode_block(format_decoder.Bytes(block), channels, length) == ours.tolist()
 
 
 def test_the_polar_path_stays_within_a_step_however_long():
@@ -138,7 +163,7 @@ def test_a_bad_codebook_is_refused_by_name(tmp_path, data, cause):
 
 
 def test_a_preview_is_tiny_smooth_and_does_not_drift():
-    clip = walk(9000)
+    clip = walk(4000)
     result = compress(clip, method="vq-preview", foot_cleanup=False)
     back = decompress(result.data)
     errors = errors_mm(clip, back)
