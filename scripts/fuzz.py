@@ -6,7 +6,6 @@ Anything but a decoded clip or a KinepackError stops it with the case's number.
 """
 
 import random
-import resource
 import signal
 import sys
 import tempfile
@@ -121,7 +120,7 @@ def _read_damaged_binary(
     payloads = payloads_of(original)
     chosen = rng.randrange(len(payloads))
     payloads[chosen] = mutated_payload(payloads[chosen], rng)
-    data = join_chunks(original[: len(MAGIC)], payloads)
+    data = join_chunks(original[: len(MAGIC)], payloads, original[len(MAGIC)])
     if not data.startswith(MAGIC):
         assert parse_codebook(data).hash
         return
@@ -133,8 +132,15 @@ def _read_damaged_binary(
             assert np.isfinite(Player(path).cloud(len(stored.clouds) - 2).points).all()
 
 
+def _cap_memory() -> None:
+    if sys.platform == "linux":  # Windows has no such module, and macOS refuses the limit.
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
+
+
 def main(count: int = 20_000, seed: int = 0) -> None:
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, MEMORY_BYTES))
+    _cap_memory()
     warnings.simplefilter("error")
     files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
     codebook = parse_codebook((FIXTURES / "v1.kpb").read_bytes())
@@ -142,7 +148,8 @@ def main(count: int = 20_000, seed: int = 0) -> None:
     texts = _text_cases(Path(folder.name))
     for case in range(count):
         rng = random.Random(f"{seed} {case}")
-        signal.alarm(SECONDS_PER_CASE)
+        if sys.platform != "win32":
+            signal.alarm(SECONDS_PER_CASE)
         try:
             if case % 3:
                 _read_damaged_binary(rng.choice(files), codebook, Path(folder.name, "e.kpk"), rng)

@@ -13,11 +13,13 @@ from ..measure.scope import STOP_SECONDS
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import BEZIER, CONSTANT, LINEAR, Curve
 from ..motion.loops import seam_signs
+from .glitches import repeated_frames, with_gaps_filled
 
 LOOP_OVERLAP = 3
 # A step is a jump, and gets a cut, when it moves the bones by this share of the skeleton in all
 # and is this many times the steps on both sides.
 JUMP_SHARE, JUMP_FACTOR = 0.1, 5
+JUMPING_CHANNELS = 0.2  # The least share of the channels that take part in it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,14 @@ class CodedSamples:
         around = np.pad(steps, 2)
         pair = np.minimum(steps, around[3:-1])
         stray = (pair > JUMP_SHARE) & (pair > JUMP_FACTOR * np.maximum(around[1:-3], around[4:]))
-        return (
-            np.flatnonzero(jumps | stray | np.roll(stray, 1)) + 1
-            if len(steps) > 3
-            else np.zeros(0, int)
+        found = np.flatnonzero((jumps | stray | np.roll(stray, 1)) & (len(steps) > 3))
+        # Every channel pays for a cut, so a jump of a few is better left to the transform.
+        own, beside = (
+            np.abs(np.diff(self.values[coded])).take(found + k, axis=1, mode="clip")
+            for k in (0, np.array([[-2], [2]]))
         )
+        jumping = (own > 2 * beside.min(axis=1)) & (own > 0.01 * own.max(axis=0, initial=0))
+        return found[jumping.sum(axis=0) >= JUMPING_CHANNELS * len(coded)] + 1
 
     def blocks(self, longest: int, overlap: int, end_at_jumps: bool) -> Iterator[tuple[int, int]]:
         """Even stretches that overlap, except where they meet at a jump."""
@@ -83,10 +88,11 @@ def make_coded_samples(
     exact: Mask,
     idle: Ints,
     method: int,
-    more: Floats | None = None,
+    times: Floats | None = None,
+    repeats: bool = False,
 ) -> CodedSamples:
-    """`curves` are the clip's own, tidied. `idle` channels are stored as one value. `more` are
-    times to sample besides the clip's own."""
+    """`curves` are the clip's own, tidied. `idle` channels are stored as one value. `times` are
+    those to sample. With `repeats`, even single frames that repeat the one before are left out."""
     constant = np.ptp(clip.values, axis=1) == 0
     constant[idle] = True
     fixed: dict[int, float | Curve] = {}
@@ -99,9 +105,7 @@ def make_coded_samples(
         fixed[channel] = value if constant[channel] else storable(clip, clip.as_curves()[channel])
     coded = np.flatnonzero(~(constant | exact))
 
-    times = _grid(clip, [curves[c] for c in np.flatnonzero(~constant)])
-    if more is not None and len(more):
-        times = merge_times(clip.times, more)
+    times = sample_times(clip, curves) if times is None else times
     played = (fixed.get(channel, curve) for channel, curve in enumerate(curves))
     values = np.array(
         [c.at(times) if isinstance(c, Curve) else np.full(len(times), c) for c in played]
@@ -109,10 +113,19 @@ def make_coded_samples(
     shortest = max(STOP_SECONDS * clip.fps, 2.0) - 1e-3
     still = runs(~np.diff(values[coded]).any(axis=0)) if len(coded) else []
     holds = [(start, end - start) for start, end in still if times[end] - times[start] >= shortest]
+    brief = [(start, end) for start, end in still if times[end] - times[start] < shortest]
     layout = Layout(method, clip.fps, clip.metres_per_unit, times, fixed, coded)
+    if repeats:
+        pauses, dropped = repeated_frames(values[coded], rough_reach(clip)[coded], brief)
+        holds, layout = sorted(holds + pauses), replace(layout, dropped=dropped)
     layout = replace(layout, holds=np.array(holds, int).reshape(-1, 2))
-    samples = np.flatnonzero(np.diff(layout.places, prepend=-1))
+    held = np.zeros(len(times), bool)
+    for start, count in holds:
+        held[start + 1 : start + 1 + count] = True
+    samples = np.flatnonzero(~held)
     values = values[:, samples]
+    if len(layout.dropped):
+        values[coded] = with_gaps_filled(values[coded], np.searchsorted(samples, layout.dropped))
 
     signs = seam_signs(clip, values[:, [0, -1]]) if len(coded) and len(samples) > 2 else None
     if signs is not None:
@@ -143,10 +156,11 @@ def storable(clip: Clip, curve: Curve) -> Curve:
     return Curve(keys, left, right, curve.interpolation, curve.extrapolates)
 
 
-def _grid(clip: Clip, moving: list[Curve]) -> Floats:
+def sample_times(clip: Clip, curves: list[Curve]) -> Floats:
     """The keys' own even spacing, if they have one that is not the frames'; else all samples."""
+    moving = [curves[channel] for channel in np.flatnonzero(np.ptp(clip.values, axis=1))]
     straight = all(
-        ((curve.interpolation[:-1] == LINEAR) | curve.flat).all()
+        ((curve.interpolation[:-1] <= LINEAR) | curve.flat).all()
         and not (curve.extrapolates or curve.player)
         for curve in moving
     )

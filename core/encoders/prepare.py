@@ -7,43 +7,69 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..jobs import Job, part
 from ..kpk.container import StoredClip
+from ..kpk.flats import Flat, write_flats
 from ..kpk.header import ClipHeader
-from ..kpk.layout import MAX_BLOCK_SAMPLES, SHARED
+from ..kpk.layout import FLATS, FORMS, MAX_BLOCK_SAMPLES, SHARED
+from ..kpk.rotation_forms import RotationForm, write_forms
 from ..measure.body import Body
 from ..measure.bound import Bound
-from ..measure.effects import measure_effects
+from ..measure.effects import ChannelEffects, measure_effects
 from ..measure.meter import measure_clip
-from ..measure.scope import changeable_channels, exact_channels
+from ..measure.scope import changeable_channels
 from ..measure.unflip import unflipped_curves
-from ..motion.clip import nearest
-from ..motion.curve import BEZIER, Curve
+from ..motion.clip import merge_times, nearest
+from ..motion.curve import BEZIER, CONSTANT, Curve
 from ..motion.flips import without_flips
+from ..motion.loops import seam_signs
 from ..settings import Settings
-from .coded_samples import CodedSamples, make_coded_samples
+from .coded_samples import CodedSamples, make_coded_samples, sample_times
+from .flat_search import channels_kept_as_keys, find_flats, stepped_samples
+from .form_search import in_coded_forms
+from .glitches import bridge_spikes
+from .skeleton_digits import coarsest_header
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
 BLOCK_OVERLAP = 8
-KEPT_BLOCKS = 3  # Up to this many, a block's working state is kept for another pass.
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedClip:
-    bound: Bound
-    body: Body  # The outline.
+    bound: Bound  # On the clip as blocks code it, with each rotation in its form.
+    body: Body  # The outline of the same.
     coded_samples: CodedSamples
-    sensitivities: Floats  # (coded channels, nodes)
-    max_deviations: Floats  # (coded channels,)
+    effects: ChannelEffects
     blocks: tuple[tuple[int, int], ...]
     kept: Mask  # (sequence,): the frames that were asked to be kept
+    header: ClipHeader
+    skeleton_shift: float  # The most that storing the skeleton moves a point.
+    own_bound: Bound  # On the clip as it came, with room left for that.
+    own_values: Floats  # (all channels, samples): the source in the rig's own modes
+    forms: list[RotationForm]
+    flats: list[Flat]
+    bridged: Mask  # (coded channels, sequence): spikes, which are left to corrections
+
+    @property
+    def sensitivities(self) -> Floats:
+        """(coded channels, nodes)."""
+        return self.effects.sensitivities[self.coded_samples.layout.coded]
+
+    @property
+    def max_deviations(self) -> Floats:
+        """(coded channels,)."""
+        return self.effects.max_deviations[self.coded_samples.layout.coded]
 
     def samples(self, start: int, end: int) -> Floats:
         return self.coded_samples.values[self.coded_samples.layout.coded, start:end]
 
     def stored(self, blocks: list[bytes], shared: bytes = b"") -> StoredClip:
         parts = {SHARED: shared} if shared else {}
+        if self.forms:
+            parts[FORMS] = write_forms(self.forms, len(self.header.skeleton))
+        if self.flats:
+            parts[FLATS] = write_flats(self.flats)
         layout = replace(self.coded_samples.layout, blocks=self.blocks, parts=parts)
-        return StoredClip(ClipHeader.of(self.bound.clip), layout, blocks)
+        return StoredClip(self.header, layout, blocks)
 
     def units(self) -> Floats:
         """(coded channels,): the change in each that moves the body by about the tolerance."""
@@ -53,38 +79,75 @@ class PreparedClip:
 
 
 def prepare(
-    bound: Bound, settings: Settings, method: int, bounded: bool, end_at_jumps: bool = False
+    bound: Bound,
+    settings: Settings,
+    method: int,
+    bounded: bool,
+    end_at_jumps: bool = False,
+    own_modes: bool = False,
 ) -> Job[PreparedClip]:
+    """With `own_modes`, rotations are coded as the rig has them."""
+    header, shift = coarsest_header(bound) if bounded else (ClipHeader.of(bound.clip), 0.0)
+    bound = replace(bound, rounding=bound.rounding + shift)
     clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
-    exact = exact_channels(clip, changeable)
+    exact = channels_kept_as_keys(clip, changeable)
     if bounded:
         curves = yield from unflipped_curves(bound, ~exact)
     else:
         curves = without_flips(clip, ~exact, np.ones(len(clip.times) - 1, bool))
-    effects = yield from measure_effects(bound, curves, changeable)
-    bent = None
-    if bounded:
-        bent = yield from _bent_half_frames(bound, curves, effects.moving & ~exact)
+    times = sample_times(clip, curves)
+    if bounded and len(bent := (yield from _bent_half_frames(bound, curves, ~exact))):
+        times = merge_times(clip.times, bent)
+    own_values = np.empty((len(curves), len(times)))
+    for channel, curve in enumerate(curves):
+        own_values[channel] = curve.at(times)
+        yield None
+
+    loops = seam_signs(clip, own_values[:, [0, -1]]) is not None
+    free = np.zeros_like(exact) if own_modes else ~exact
+    coding, forms = yield from in_coded_forms(bound, curves, times, own_values, free, loops)
+    formed = list(coding.clip.as_curves())
+    effects = yield from measure_effects(coding, formed, changeable)
     idle = effects.idle[effects.moving[effects.idle]]
-    coded_samples = make_coded_samples(clip, curves, exact, idle, method, bent)
-    body, coded = bound.body.only(bound.body.outline), coded_samples.layout.coded
+    samples = make_coded_samples(coding.clip, formed, exact, idle, method, times, repeats=bounded)
+    yield None
+    moves = ~exact & (np.ptp(own_values, axis=1) > 0) & ~np.isin(np.arange(len(curves)), idle)
+    flats = find_flats(clip, curves, times, own_values, moves, rests=bounded)
+
+    asked = samples.layout.places[nearest(times, np.array(settings.keep_frames, float))]
+    prepared = PreparedClip(
+        coding,
+        coding.body.only(coding.body.outline),
+        samples,
+        effects,
+        (),
+        np.isin(samples.times, samples.times[asked]),
+        header,
+        shift,
+        bound,
+        own_values,
+        forms,
+        flats,
+        np.zeros((len(samples.layout.coded), len(samples.times)), bool),
+    )
+    if bounded:
+        for row, unit in enumerate(prepared.units()):
+            channel = samples.layout.coded[row]
+            prepared.bridged[row] = bridge_spikes(samples.values[channel], unit)
+            yield None
     most = BLOCK_SAMPLES if bounded else MAX_BLOCK_SAMPLES  # High ratios feel each block's header.
-    longest = int(np.clip(BLOCK_POINT_SAMPLES // len(body.owners), 128, most))
-    blocks = tuple(coded_samples.blocks(longest, BLOCK_OVERLAP, end_at_jumps))
-    asked = coded_samples.layout.places[
-        nearest(coded_samples.layout.times, np.array(settings.keep_frames, float))
-    ]
-    kept = np.isin(coded_samples.times, coded_samples.times[asked])
-    sensitivities, max_deviations = effects.sensitivities[coded], effects.max_deviations[coded]
-    return PreparedClip(bound, body, coded_samples, sensitivities, max_deviations, blocks, kept)
+    longest = int(np.clip(BLOCK_POINT_SAMPLES // len(prepared.body.owners), 128, most))
+    return replace(prepared, blocks=tuple(samples.blocks(longest, BLOCK_OVERLAP, end_at_jumps)))
 
 
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:
     """Where straight lines between samples would use up much of the room that half frames have."""
     clip, played = bound.clip, list(curves)
     for channel in np.flatnonzero(coded):
-        if curves[channel].player or (curves[channel].interpolation >= BEZIER).any():
-            played[channel] = Curve.linear(clip.times, curves[channel].at(clip.times))
+        curve = curves[channel]
+        if curve.player or ((curve.interpolation[:-1] >= BEZIER) & ~curve.flat).any():
+            played[channel] = Curve.linear(clip.times, curve.at(clip.times))
+            played[channel].interpolation[stepped_samples(curve, clip.times)] = CONSTANT
     if all(after is before for after, before in zip(played, curves, strict=True)):
         return np.zeros(0)
     measurement = yield from part(measure_clip(bound, replace(clip, curves=tuple(played))), 0, 0)

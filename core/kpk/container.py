@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from ..errors import KinepackError
 from ..motion.clip import MAX_FRAMES, MAX_SAMPLES
 from .binary import DamagedError, Reader, Writer, require
-from .header import ClipHeader, read_header, write_header
+from .compact_header import read_compact_header, write_compact_header
+from .header import ClipHeader, read_header
 from .layout import CLOUDS, Layout, read_layout, write_layout
 
 MAGIC = b"\x89KPK"
-VERSION = 1
+VERSION = 2
 MAX_FILE_SAMPLES = 2**25
 
 
@@ -26,7 +27,7 @@ class StoredClip:
     @property
     def motion_bytes(self) -> int:
         """All of a file with this clip alone, but for the skeleton and the names."""
-        return len(join_chunks(MAGIC, [b"", write_layout(self.layout), *self.blocks]))
+        return len(join_chunks(MAGIC, [b"", write_layout(self.layout)[0], *self.blocks]))
 
     @property
     def raw_bytes(self) -> int:
@@ -44,8 +45,8 @@ def chunk(payload: bytes, checksum: int) -> tuple[bytes, int]:
     return bytes(writer.data), checksum
 
 
-def join_chunks(magic: bytes, payloads: list[bytes]) -> bytes:
-    parts = [magic + bytes([VERSION])]
+def join_chunks(magic: bytes, payloads: list[bytes], version: int = VERSION) -> bytes:
+    parts = [magic + bytes([version])]
     checksum = zlib.crc32(parts[0])
     for payload in payloads:
         data, checksum = chunk(payload, checksum)
@@ -53,15 +54,16 @@ def join_chunks(magic: bytes, payloads: list[bytes]) -> bytes:
     return b"".join(parts)
 
 
-def check_start(data: bytes, magic: bytes, kind: str) -> None:
+def check_start(data: bytes, magic: bytes, kind: str, version: int = VERSION) -> None:
+    """`version` is the newest of this kind of file."""
     if not data.startswith(magic) and not (data and magic.startswith(data)):
         raise DamagedError(f"this is not a {kind}")
     if len(data) <= len(magic):
         raise DamagedError("the file is cut short")
-    if data[len(magic)] > VERSION:
+    if data[len(magic)] > version:
         raise DamagedError(
             f"it is in format version {data[len(magic)]}, and this Kinepack reads up to "
-            f"{VERSION}; update Kinepack"
+            f"{version}; update Kinepack"
         )
     require(data[len(magic)], "its format version is 0")
 
@@ -93,9 +95,10 @@ def write_file(clips: list[StoredClip]) -> bytes:
 def payloads_of(clips: list[StoredClip]) -> list[bytes]:
     if not clips:
         raise KinepackError("a .kpk file needs at least one clip")
-    payloads = [write_header([clip.names for clip in clips])]
+    payloads, earlier = [write_compact_header([clip.names for clip in clips])], b""
     for clip in clips:
-        payloads += [write_layout(clip.layout), *clip.blocks, *map(bytes, clip.clouds)]
+        layout, earlier = write_layout(clip.layout, earlier)
+        payloads += [layout, *clip.blocks, *map(bytes, clip.clouds)]
     return payloads
 
 
@@ -103,8 +106,9 @@ def read_file(data: bytes | memoryview) -> list[StoredClip]:
     """Checks all of the file, and decodes no block."""
     check_start(bytes(data[:8]), MAGIC, ".kpk file")
     chunks, clips, samples = Chunks(data), [], 0
-    for names in read_header(chunks.take()):
-        layout = read_layout(chunks.take(), len(names.channels))
+    version, earlier = data[len(MAGIC)], b""
+    for names in (read_header if version == 1 else read_compact_header)(chunks.take()):
+        layout, earlier = read_layout(chunks.take(), len(names.channels), version, earlier)
         samples += len(layout.times)
         require(samples <= MAX_FILE_SAMPLES, "it has too many frames in all")
         blocks, clouds = (

@@ -16,7 +16,7 @@ from ..motion.clip import Clip
 from ..motion.kinematics import carried_points, forward
 from ..motion.twists import channel_twists
 from .binary import Reader, Writer, require
-from .layout import Layout
+from .layout import FORMS, Layout
 from .lists import read_lists, write_lists
 from .steps import MOST_EXPONENT, step_sizes
 
@@ -102,9 +102,13 @@ def read_contacts(data: bytes, layout: Layout, node_count: int) -> StoredContact
 
 def limb_channels(clip: Clip, layout: Layout, top: int, nodes: Ints) -> Ints:
     """The coded rotations from the limb's first node to its sites."""
-    moved_by = clip.skeleton.moved_by
-    between = (moved_by[:, top] & moved_by[nodes].any(axis=0))[clip.nodes[layout.coded]]
-    return layout.coded[between & (clip.props[layout.coded] == "rotation")]
+    moved_by, coded = clip.skeleton.moved_by, np.isin(np.arange(len(clip.channels)), layout.coded)
+    turns = clip.props == "rotation"
+    if FORMS in layout.parts:  # All components of such a rotation move if any of them is coded.
+        formed = np.flatnonzero(np.frombuffer(layout.parts[FORMS][: len(moved_by)], "u1"))
+        coded |= np.isin(clip.nodes, np.intersect1d(formed, clip.nodes[coded & turns]))
+    between = (moved_by[:, top] & moved_by[nodes].any(axis=0))[clip.nodes]
+    return np.flatnonzero(coded & turns & between)
 
 
 def put_back(stored_contacts: StoredContacts, layout: Layout, clip: Clip, first: int) -> None:

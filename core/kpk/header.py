@@ -1,7 +1,11 @@
-"""The names and skeletons of a .kpk, as deflated JSON. Whatever is usual is left out."""
+"""Names and skeletons as deflated JSON, which leaves out whatever is usual.
+
+This is the header of a stream, and of a version 1 file. `compact_header` builds on it.
+"""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +19,17 @@ from .binary import DamagedError, deflate, inflate, require
 MAX_HEADER_BYTES = 2**25
 MAX_CLIPS = 10_000
 MAX_CHANNELS = 100_000
+# The digits of a skeleton that lose nothing: Blender has 32-bit floats, and a capture has text.
+BLENDER_DIGITS, CAPTURE_DIGITS = 7, 9
 # Deflate starts out knowing these words. They are part of the format.
 DICTIONARY = (
     b"Thumb Index Middle Ring Pinky Finger Shoulder Chest Spine Neck Head ToeBase UpLeg Foot "
     b'ForeArm Hand Hips","Left","Right {"skeletons":[{"names":["parents":[1,1,1,"offsets":[0,0,0,'
     b'"tails":{"modes":["XYZ"],"up":"Y"}],"clips":[{"name":"skeleton":0,"channels":"xyzCBA CBA '
+)
+_SKELETON_KEYS = (
+    *("names", "parents", "offsets", "turns", "poses"),
+    *("connected", "objects", "tails", "modes", "up"),
 )
 _LETTERS = {"location": "xyz", "rotation": "ABCD", "scale": "uvw"}
 _CHANNEL_OF = {letter: (p, i) for p, row in _LETTERS.items() for i, letter in enumerate(row)}
@@ -33,10 +43,12 @@ class ClipHeader:
     skeleton: Skeleton
     channels: tuple[Channel, ...]
     extras: dict[str, Any]
+    digits: int = CAPTURE_DIGITS  # How finely a version 2 file stores the skeleton.
 
     @classmethod
     def of(cls, clip: Clip) -> "ClipHeader":
-        return cls(clip.name, clip.skeleton, clip.channels, clip.extras)
+        digits = CAPTURE_DIGITS if clip.skeleton.up == "Y" else BLENDER_DIGITS
+        return cls(clip.name, clip.skeleton, clip.channels, clip.extras, digits)
 
 
 def write_header(clips: list[ClipHeader]) -> bytes:
@@ -46,30 +58,40 @@ def write_header(clips: list[ClipHeader]) -> bytes:
         skeleton = _skeleton_json(clip.skeleton)
         if skeleton not in skeletons:
             skeletons.append(skeleton)
-        entry = {"name": clip.name, "skeleton": skeletons.index(skeleton)}
-        entry["channels"] = _channels_json(clip.channels)
-        entries.append(entry | ({"extras": clip.extras} if clip.extras else {}))
+        entries.append(clip_json(clip, skeletons.index(skeleton)))
     text = json.dumps({"skeletons": skeletons, "clips": entries}, separators=(",", ":"))
     return deflate(text.encode("ascii"), DICTIONARY)
 
 
+def clip_json(clip: ClipHeader, skeleton: int) -> dict[str, Any]:
+    entry = {"name": clip.name, "skeleton": skeleton, "channels": _channels_json(clip.channels)}
+    return entry | ({"extras": clip.extras} if clip.extras else {})
+
+
 def read_header(data: bytes | memoryview) -> list[ClipHeader]:
-    text = inflate(data, MAX_HEADER_BYTES, DICTIONARY)
+    return parse_header(inflate(data, MAX_HEADER_BYTES, DICTIONARY), _read_skeleton)
+
+
+def parse_header(
+    text: bytes, read_skeleton: Callable[[dict[str, Any]], tuple[Skeleton, int]]
+) -> list[ClipHeader]:
+    """`read_skeleton` gives a skeleton, and the digits that it is stored with."""
     try:
         header = json.loads(text)
         require(0 < len(header["clips"]) <= MAX_CLIPS, "it has no clips, or too many")
+        require(len(header["skeletons"]) <= MAX_CLIPS, "too many skeletons")
         require(
             sum(len(s["names"]) for s in header["skeletons"]) <= 100 * MAX_NODES, "too many bones"
         )
-        skeletons = dict(enumerate(map(_read_skeleton, header["skeletons"])))
+        skeletons = dict(enumerate(map(read_skeleton, header["skeletons"])))
         clips, channel_count = [], 0
         for entry in header["clips"]:
-            skeleton, extras = skeletons[entry["skeleton"]], entry.get("extras", {})
+            (skeleton, digits), extras = skeletons[entry["skeleton"]], entry.get("extras", {})
             require(isinstance(extras, dict), "a clip's extras are no object")
             channels = _read_channels(entry["channels"], skeleton)
             channel_count += len(channels)
             require(channel_count <= 50 * MAX_CHANNELS, "too many channels")
-            clips.append(ClipHeader(_text(entry["name"]), skeleton, channels, extras))
+            clips.append(ClipHeader(_text(entry["name"]), skeleton, channels, extras, digits))
     except (
         ValueError,
         KeyError,
@@ -95,7 +117,7 @@ def _plain(values: Floats, unit: float = 0.0) -> list[float]:
     return [int(x) if x == int(x) else x for x in rounded]
 
 
-def _unusual(values: Floats, usual: Floats, unit: float = 0.0) -> dict[str, list[float]]:
+def unusual(values: Floats, usual: Floats, unit: float = 0.0) -> dict[str, list[float]]:
     return {
         str(node): _plain(own, unit)
         for node, (own, other) in enumerate(zip(values, usual, strict=True))
@@ -103,22 +125,27 @@ def _unusual(values: Floats, usual: Floats, unit: float = 0.0) -> dict[str, list
     }
 
 
-def _skeleton_json(skeleton: Skeleton) -> dict[str, Any]:
-    offsets, modes = skeleton.rest[:, :3, 3], skeleton.rotation_modes
-    unturned = np.tile(np.eye(3), (len(skeleton), 1, 1))
-    fields = {
+def hierarchy_json(skeleton: Skeleton) -> dict[str, Any]:
+    modes = skeleton.rotation_modes
+    return {
         "names": skeleton.names,
         "parents": (np.arange(len(skeleton)) - skeleton.parents).tolist(),
-        "offsets": _plain(offsets),
-        "turns": _unusual(skeleton.rest[:, :3, :3], unturned, 1),
-        "poses": _unusual(skeleton.pose, rest_pose(modes)),
         "connected": np.flatnonzero(skeleton.connected).tolist(),
         "objects": np.flatnonzero(skeleton.is_object).tolist(),
-        "tails": _unusual(skeleton.tails, implied_tails(skeleton.parents, offsets)),
         "modes": modes[:1] if len(set(modes)) == 1 else modes,
         "up": skeleton.up,
     }
-    return {key: value for key, value in fields.items() if len(value)}
+
+
+def _skeleton_json(skeleton: Skeleton) -> dict[str, Any]:
+    offsets, unturned = skeleton.rest[:, :3, 3], np.tile(np.eye(3), (len(skeleton), 1, 1))
+    fields = hierarchy_json(skeleton) | {
+        "offsets": _plain(offsets),
+        "turns": unusual(skeleton.rest[:, :3, :3], unturned, 1),
+        "poses": unusual(skeleton.pose, rest_pose(skeleton.rotation_modes)),
+        "tails": unusual(skeleton.tails, implied_tails(skeleton.parents, offsets)),
+    }
+    return {key: fields[key] for key in _SKELETON_KEYS if len(fields[key])}
 
 
 def _numbers(values: Any, *shape: int) -> Floats:
@@ -126,7 +153,25 @@ def _numbers(values: Any, *shape: int) -> Floats:
     return np.array(values, float).reshape(shape)
 
 
-def _read_skeleton(fields: dict[str, Any]) -> Skeleton:
+def read_by_node(listed: dict[str, Any], target: Floats) -> None:
+    """The inverse of `unusual`: puts the listed nodes' numbers into `target`."""
+    for node, values in listed.items():
+        require(node.isdecimal(), "a bad bone number")
+        target[int(node)] = _numbers(values, *target.shape[1:])
+
+
+def _read_skeleton(fields: dict[str, Any]) -> tuple[Skeleton, int]:
+    skeleton = read_hierarchy(fields)
+    rest = skeleton.rest.copy()
+    rest[:, :3, 3] = _numbers(fields["offsets"], len(skeleton), 3)
+    tails = implied_tails(skeleton.parents, rest[:, :3, 3])
+    read_by_node(fields.get("turns", {}), rest[:, :3, :3])
+    read_by_node(fields.get("tails", {}), tails)
+    return replace(skeleton, rest=rest, tails=tails), CAPTURE_DIGITS
+
+
+def read_hierarchy(fields: dict[str, Any]) -> Skeleton:
+    """All but the rest matrices and the tails."""
     count = len(fields["names"])
     require(0 < count <= MAX_NODES, f"a skeleton has {count:,} bones, not 1 to {MAX_NODES:,}")
     back = fields["parents"]
@@ -138,13 +183,8 @@ def _read_skeleton(fields: dict[str, Any]) -> Skeleton:
     require(len(modes) == count and set(modes) <= set(rotations.MODES), "a bad rotation mode")
     require(fields["up"] in ("Y", "Z"), "a bad up axis")
 
-    rest = np.tile(np.eye(4), (count, 1, 1))
-    rest[:, :3, 3] = _numbers(fields["offsets"], count, 3)
-    tails, pose = implied_tails(parents, rest[:, :3, 3]), rest_pose(modes)
-    for key, target in (("turns", rest[:, :3, :3]), ("tails", tails), ("poses", pose)):
-        for node, values in fields.get(key, {}).items():
-            require(node.isdecimal(), "a bad bone number")
-            target[int(node)] = _numbers(values, *target.shape[1:])
+    rest, tails, pose = np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 3)), rest_pose(modes)
+    read_by_node(fields.get("poses", {}), pose)
     connected, is_object = (
         np.isin(np.arange(count), _numbers(fields.get(key, []), -1))
         for key in ("connected", "objects")

@@ -14,9 +14,12 @@ CODED, ZERO, ONE, CONSTANT, KEYS = range(5)  # How a channel is stored.
 MAX_BLOCK_SAMPLES = 4096
 MAX_BLOCK_VALUES = 2**23
 MAX_DETAIL_BYTES = 2**29
+WINDOW = 2**15  # As far back as deflate looks.
 MAX_TIME = 2.0**24
 MAX_PART_BYTES = 2**24
-SHARED, CONTACTS, KEY_CURVES, CLOUDS, VOXELS = 1, 2, 3, 4, 5  # The optional parts of a layout.
+# The optional parts of a layout.
+SHARED, CONTACTS, KEY_CURVES, CLOUDS, VOXELS, FORMS, CORRECTIONS, FLATS = range(1, 9)
+BLOCK_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,12 @@ class Layout:
     tolerance_mm: float = 0.0  # Zero where the aim was a size.
     # SHARED: what all of a method's blocks need. CONTACTS: contacts. KEY_CURVES: reduced keys.
     # CLOUDS: how many point clouds follow the blocks. VOXELS: they are stored as voxels.
+    # FORMS: rotations that are coded in another form. CORRECTIONS, FLATS: local repairs.
     parts: dict[int, bytes] = field(default_factory=dict)
+    # Frames that the capture dropped: each repeats the sample before, yet has a place of its own
+    # in the sequence, so that what is coded stays smooth.
+    dropped: Ints = field(default_factory=lambda: np.zeros(0, int))
+    block_version: int = BLOCK_VERSION  # The version of the format that its blocks are written in.
 
     @cached_property
     def places(self) -> Ints:
@@ -53,7 +61,9 @@ class Layout:
         advances = np.ones(len(self.times), int)
         for start, count in self.holds.tolist():
             advances[start + 1 : start + 1 + count] = 0
-        return np.cumsum(advances) - 1
+        places = np.cumsum(advances) - 1
+        places[self.dropped] = 0
+        return np.maximum.accumulate(places)
 
     @property
     def samples_per_second(self) -> float:
@@ -68,17 +78,24 @@ def regular_times(start: float, step: float, count: int) -> Floats:
     return start + step * np.arange(count)
 
 
-def write_layout(layout: Layout) -> bytes:
-    writer, times = Writer(), layout.times
-    writer.count(layout.method, len(times))
-    writer.pack("f", layout.max_error_mm, layout.mean_error_mm, layout.tolerance_mm)
+def write_layout(layout: Layout, earlier: bytes = b"") -> tuple[bytes, bytes]:
+    """Deflate starts out knowing the `earlier` clips' details, so what clips share is stored once.
 
-    details = Writer()
+    Returns the chunk's payload, and what is `earlier` for the next clip.
+    """
+    writer, details = Writer(), _details(layout)
+    writer.count(layout.method, len(layout.times))
+    writer.pack("f", layout.max_error_mm, layout.mean_error_mm, layout.tolerance_mm)
+    return bytes(writer.data) + deflate(details, earlier), (earlier + details)[-WINDOW:]
+
+
+def _details(layout: Layout) -> bytes:
+    details, times = Writer(), layout.times
     step = float(times[-1] - times[0]) / max(len(times) - 1, 1) or 1.0
     regular = np.allclose(regular_times(times[0], step, len(times)), times, rtol=0, atol=1e-9)
     details.pack("d", layout.fps, layout.metres_per_unit, times[0], step if regular else 0)
     if not regular:
-        details.array(times, "<f8")
+        details.array(np.diff(times.astype(float).view(np.int64), prepend=0), "<i8")
     kinds = np.full(len(layout.fixed) + len(layout.coded), CODED)
     for channel, value in layout.fixed.items():
         kinds[channel] = (
@@ -101,25 +118,36 @@ def write_layout(layout: Layout) -> bytes:
     for start, end in layout.blocks:
         details.count(reached - start, end - start)
         reached = end
+    details.count(layout.block_version, len(layout.dropped), *np.diff(layout.dropped, prepend=0))
     for kind, data in sorted(layout.parts.items()):
         details.count(kind)
         details.blob(data)
-    return bytes(writer.data) + deflate(details.data)
+    return bytes(details.data)
 
 
-def read_layout(data: bytes | memoryview, channel_count: int) -> Layout:
+def read_layout(
+    data: bytes | memoryview, channel_count: int, version: int, earlier: bytes
+) -> tuple[Layout, bytes]:
+    """The inverse of `write_layout`, for a file of either version."""
     reader = Reader(data)
     method = reader.count("the method", 2**20)
     count = reader.count("the number of samples", min(MAX_FRAMES, MAX_SAMPLES // channel_count), 1)
     errors = [reader.real("f", "an error", 0, np.inf) for _ in range(3)]
     most = min(MAX_DETAIL_BYTES, MAX_PART_BYTES + 64 * count * (channel_count + 1))
-    reader = Reader(inflate(reader.take(reader.left), most))
+    details = inflate(reader.take(reader.left), most, earlier)
+    reader = Reader(details)
 
     fps = reader.real("d", "the frame rate", 1e-6, 1e6)
     unit = reader.real("d", "the unit", 1e-12, 1e12)
     start = reader.real("d", "the first frame", -MAX_TIME, MAX_TIME)
     step = reader.real("d", "the step between samples", 0, MAX_TIME)
-    times = regular_times(start, step, count) if step else reader.array("<f8", count).copy()
+    if step:
+        times = regular_times(start, step, count)
+    elif version == 1:
+        times = reader.array("<f8", count).copy()
+    else:
+        times = np.cumsum(reader.array("<i8", count), dtype=np.int64).view(float)
+        require(np.isfinite(times).all(), "a frame is not a number")
     _require_times(times)
     frames = times[-1] - times[0]
     require(frames < MAX_FRAMES and frames * channel_count < MAX_SAMPLES, "it has too many frames")
@@ -147,25 +175,38 @@ def read_layout(data: bytes | memoryview, channel_count: int) -> Layout:
         )
 
     blocks: list[tuple[int, int]] = []
-    length, reached, earlier = (cycle + max(overlap, 1)) * bool(len(coded)), 0, 0
+    length, reached, before = (cycle + max(overlap, 1)) * bool(len(coded)), 0, 0
     longest = min(MAX_BLOCK_SAMPLES, MAX_BLOCK_VALUES // max(len(coded), 1))
     for _ in range(reader.count("the number of blocks", length)):
-        first = reached - reader.count("an overlap", reached - earlier)
+        first = reached - reader.count("an overlap", reached - before)
         size = reader.count("a block's length", longest, reached - first + 1)
-        earlier, reached = reached, first + size
+        before, reached = reached, first + size
         blocks.append((first, reached))
     require(reached == length, "its blocks do not add up to its length")
     held = np.array(holds, int).reshape(-1, 2)
     layout = Layout(method, fps, unit, times, fixed, coded, held, loop, tuple(blocks))
-    named = dict(zip(("max_error_mm", "mean_error_mm", "tolerance_mm"), errors, strict=True))
-    return replace(layout, parts=_read_parts(reader), **named)  # type: ignore[arg-type]
+    layout = replace(
+        layout, max_error_mm=errors[0], mean_error_mm=errors[1], tolerance_mm=errors[2]
+    )
+    if version == 1:
+        return replace(layout, block_version=1, parts=_read_parts(reader, VOXELS)), b""
+    block_version = reader.count("the version of its blocks", BLOCK_VERSION, 1)
+    dropped = [0]
+    for _ in range(reader.count("the number of dropped frames", count)):
+        dropped.append(dropped[-1] + reader.count("a dropped frame", count - 2 - dropped[-1], 1))
+    parts = _read_parts(reader, FLATS)
+    require(len(dropped) == 1 or CONTACTS not in parts, "it has both contacts and dropped frames")
+    layout = replace(
+        layout, block_version=block_version, dropped=np.array(dropped[1:], int), parts=parts
+    )
+    return layout, (earlier + details[-WINDOW:])[-WINDOW:]
 
 
-def _read_parts(reader: Reader) -> dict[int, bytes]:
+def _read_parts(reader: Reader, last_kind: int) -> dict[int, bytes]:
     parts: dict[int, bytes] = {}
     while reader.left:
         kind = reader.count("a part's kind", 2**20, max(parts, default=0) + 1)
-        if kind > VOXELS:
+        if kind > last_kind:
             raise DamagedError(
                 f"it has a part of kind {kind}, which this Kinepack lacks; update it"
             )

@@ -13,6 +13,7 @@ from .layout import MAX_BLOCK_SAMPLES, MAX_BLOCK_VALUES, MAX_TIME
 from .perceptual_slice import decode_slice
 
 MAGIC = b"\x89KPS"
+VERSION = 1
 
 
 class StreamDecoder:
@@ -48,7 +49,7 @@ class StreamDecoder:
         if self._checksum is None:
             if len(self._waiting) <= len(MAGIC):
                 return None
-            container.check_start(self._waiting, MAGIC, "Kinepack stream")
+            container.check_start(self._waiting, MAGIC, "Kinepack stream", VERSION)
             start, self._waiting = self._waiting[: len(MAGIC) + 1], self._waiting[len(MAGIC) + 1 :]
             self._checksum = zlib.crc32(start)
         if len(self._waiting) < 5:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Floats
 from ...errors import KinepackError
 from ...formats.captures import read_codebook
 from ...jobs import Job
@@ -69,7 +70,10 @@ class _VqSearch:
 
 def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
     library = read_codebook(Path(settings.codebook)) if settings.codebook else None
-    prepared = yield from prepare(bound, settings, VQ, not settings.ratio, end_at_jumps=True)
+    # A library's trees are for the rig's own channels, since forms differ from clip to clip.
+    prepared = yield from prepare(
+        bound, settings, VQ, not settings.ratio, end_at_jumps=True, own_modes=bool(library)
+    )
     coder = _VqSearch(prepared, settings, library) if prepared.blocks else None
 
     def encode(setting: float) -> Job[StoredClip]:
@@ -83,16 +87,17 @@ def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
             yield None
         return prepared.stored(blocks, scheme.to_bytes())
 
-    def search(start: int, end: int) -> Job[ResidualSearch]:
+    def code(start: int, end: int, shares: Floats) -> Job[VqBlock]:
         assert coder is not None
+        block = coder.block(start, end, BOUNDED_PRICE)
         yield None
-        return ResidualSearch(prepared, coder.block(start, end, BOUNDED_PRICE), start, end)
+        return (yield from ResidualSearch(prepared, block, start, end).run(shares))
 
     if settings.ratio:
         result = yield from at_size(bound, settings, encode, 1 / PRICE_POWER, library)
     else:
         shared = (yield from coder.scheme(BOUNDED_PRICE)).to_bytes() if coder else b""
-        result = yield from within_bound("vq", prepared, [search], shared, library)
+        result = yield from within_bound("vq", prepared, [code], shared, library)
     if library and coder and (coder.allocator.trees_in(library) == I_RESIDUALS).all():
         notes = (*result.report.notes, "The codebook was trained on another skeleton")
         result = replace(result, report=replace(result.report, notes=notes))
@@ -106,7 +111,9 @@ def train_codebook(clips: Iterable[Clip], count: int = 0) -> Job[Codebook]:
         yield number / count if count else None
         clip.check_finite()
         bound = yield from make_bound(clip.on_all_frames(), settings, Character())
-        prepared = yield from prepare(bound, settings, VQ, bounded=False, end_at_jumps=True)
+        prepared = yield from prepare(
+            bound, settings, VQ, bounded=False, end_at_jumps=True, own_modes=True
+        )
         for coder in CODERS if prepared.blocks else ():
             allocator, used = Allocator(prepared, replace(settings, coder=coder)), True
             for start, end in prepared.blocks:

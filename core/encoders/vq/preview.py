@@ -49,7 +49,7 @@ def compress_preview(bound: Bound, settings: Settings) -> Job[Result]:
             yield len(blocks) / len(prepared.blocks) * 0.9
         return prepared.stored(blocks)
 
-    return (yield from at_size(prepared.bound, settings, encode))
+    return (yield from at_size(bound, settings, encode))
 
 
 def segmented(prepared: PreparedClip, start: int, end: int) -> tuple[Floats, Ints, Mask]:

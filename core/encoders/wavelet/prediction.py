@@ -1,8 +1,14 @@
-"""Finds channels that move together, such as a spine's bones or two legs in a jump."""
+"""Finds channels that move together, such as a spine's bones or two legs in a jump.
+
+Objective: the fewest bits for each channel's details, less a few multiples of other channels'.
+Constraint: a source is rounded before its target.
+Method: greedy forward selection (matching pursuit), with weights by reweighted least squares.
+"""
 
 import numpy as np
 
 from ...arrays import Floats
+from ...jobs import Job
 from ...kpk.wavelet_block import MOST_PREDICTIONS, MOST_WEIGHT_EXPONENT, Prediction
 
 PREDICTION_BITS = 27  # Its 18 bits or so, and a margin for the noise that it carries over.
@@ -11,7 +17,7 @@ DEAD_ZONE = 3.0  # About the size, in the root of bits, under which a coefficien
 
 def find_predictions(
     exact: Floats, rounded: Floats, scales: Floats, order: list[int]
-) -> dict[int, list[Prediction]]:
+) -> Job[dict[int, list[Prediction]]]:
     """For each channel in `order`, a few earlier ones that save it bits. Arrays are by coefficient.
 
     `scales` turn a coefficient's error into the root of the bits that it is worth.
@@ -47,6 +53,8 @@ def find_predictions(
             predictions.append(prediction)
         if predictions:
             found[target] = predictions
+        if earlier % 32 == 31:
+            yield None
     return found
 
 

@@ -10,6 +10,7 @@ from ..container import Chunks, check_start, join_chunks
 from .tree import MOST_DEPTH, WIDTH, depth_of
 
 MAGIC = b"\x89KPB"
+VERSION = 1
 MOST_TREES = 1024
 HASH_BYTES, KEY_BYTES = 12, 8
 I_RESIDUALS, B_RESIDUALS = 0, 1  # The first two trees. The others are those of sub-poses.
@@ -24,7 +25,7 @@ class Codebook:
     def data(self) -> bytes:
         writer = Writer()
         write_trees(writer, self.trees)
-        return join_chunks(MAGIC, [bytes(writer.data) + b"".join(self.keys)])
+        return join_chunks(MAGIC, [bytes(writer.data) + b"".join(self.keys)], VERSION)
 
     @cached_property
     def hash(self) -> bytes:
@@ -47,7 +48,7 @@ def read_trees(reader: Reader) -> tuple[Ints, ...]:
 
 
 def parse_codebook(data: bytes) -> Codebook:
-    check_start(data, MAGIC, "Kinepack codebook")
+    check_start(data, MAGIC, "Kinepack codebook", VERSION)
     chunks = Chunks(data)
     reader = Reader(chunks.take())
     if chunks.reader.left:

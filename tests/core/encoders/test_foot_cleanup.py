@@ -8,7 +8,7 @@ from kinepack.core.measure.foot_contacts import limb_tops
 AIMS = {
     "wavelet": {"ratio": 400},
     "wavelet-perceptual": {"ratio": 40},
-    "vq": {"ratio": 90},
+    "vq": {"ratio": 170},
     "vq-preview": {},
 }
 
@@ -50,7 +50,7 @@ def test_it_removes_the_added_slide_and_pops_no_knee(method):
 
 
 def test_a_range_of_frames_decodes_as_it_does_in_the_whole():
-    result = compress(walk(1200), method="vq", ratio=90)
+    result = compress(walk(1200), method="vq", ratio=170)
     for first, last in ((1, 3), (410, 520), (1190, 1200)):
         part = decompress(result.data, frames=(first, last))
         assert np.allclose(part.values, result.clip.values[:, first - 1 : last], rtol=0, atol=1e-9)
@@ -59,7 +59,7 @@ def test_a_range_of_frames_decodes_as_it_does_in_the_whole():
 def test_a_stop_stays_still():
     source = walk(800)
     clip = with_values(source, source.values[:, [*range(400), *[400] * 60, *range(400, 800)]])
-    result = compress(clip, method="vq", ratio=90)
+    result = compress(clip, method="vq", ratio=170)
     assert (
         result.report.foot_slide_mm_s["result"] < result.report.foot_slide_mm_s["without_cleanup"]
     )

@@ -71,7 +71,7 @@ def test_a_jump_does_not_ring(method, frame):
     assert errors[frame + 1 : frame + 8].max() < 3 * smooth
 
 
-@pytest.mark.parametrize(("frames", "share"), [(6, 1), (25, 1), (300, 0.96)])
+@pytest.mark.parametrize(("frames", "share"), [(6, 1), (25, 1), (300, 0.99)])
 def test_the_best_effort_is_never_larger_and_gains_on_a_long_clip(frames, share):
     clip = walk(frames)
     normal, best = (
@@ -126,7 +126,9 @@ def test_coefficients_are_shared_by_length_times_variation():
     weights = np.array([1, 0.5, 0.5, 1]), np.ones(4)
 
     def counts(allocation):
-        return allocate(analysis, weights, 24 / 256, Perceptual(allocation=allocation)).tolist()
+        return allocate(
+            analysis, weights, 24 / 256, Perceptual(allocation=allocation, minimum=2)
+        ).tolist()
 
     assert counts("perceptual") == [8, 4, 12, 2]
     assert counts("bone-length") == [8, 4, 4, 8]

@@ -42,7 +42,7 @@ def test_skeleton_names_and_timing_come_back(seed):
     back = decompress(compress(clip, method="wavelet").data)
     assert (back.name, back.channels, back.fps) == (clip.name, clip.channels, clip.fps)
     for name in ("parents", "rest", "tails", "pose", "connected", "is_object"):
-        assert np.allclose(getattr(back.skeleton, name), getattr(clip.skeleton, name), atol=1e-8)
+        assert np.allclose(getattr(back.skeleton, name), getattr(clip.skeleton, name), atol=2e-5)
     assert back.skeleton.names == clip.skeleton.names
     assert back.skeleton.rotation_modes == clip.skeleton.rotation_modes
 
@@ -73,8 +73,8 @@ def test_every_cut_and_every_flipped_byte_is_refused():
         (b"HIERARCHY", "not a .kpk"),
         (FIXTURE[:-1], "cut short"),
         (FIXTURE + b"\0", "1 extra bytes"),
-        (MAGIC + b"\2" + FIXTURE[5:], "format version 2.*update Kinepack"),
-        (join_chunks(MAGIC, [deflate(bytes(1 << 26), DICTIONARY)]), "unpacks to more than"),
+        (MAGIC + b"\3" + FIXTURE[5:], "format version 3.*update Kinepack"),
+        (join_chunks(MAGIC, [deflate(bytes(1 << 26), DICTIONARY)], 1), "unpacks to more than"),
     ],
     ids=["empty", "foreign", "cut", "padded", "newer", "bomb"],
 )
@@ -87,7 +87,7 @@ def test_a_huge_claimed_length_is_refused_before_it_is_allocated():
     claim = Writer()
     claim.count(1, 10**12)
     with pytest.raises(KinepackError, match="number of samples is 1,000,000,000,000"):
-        read_file(join_chunks(MAGIC, [payloads_of(FIXTURE)[0], bytes(claim.data)]))
+        read_file(join_chunks(MAGIC, [payloads_of(FIXTURE)[0], bytes(claim.data)], 1))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")

@@ -1,0 +1,163 @@
+"""Puts right the samples on which decoded blocks break the bound.
+
+Objective: the fewest corrections, each of one channel on one sample.
+Constraint: on every sample, each point is within its limit and each curve near its source.
+Method: greedy coordinate descent. The weighted error's quadratic names the most promising
+channels, and the true error picks among them. Where that stalls, channels are set back to their
+sources, ever more finely, which always ends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..jobs import Job
+from ..kpk.corrections import MOST_EXPONENT, Corrections
+from ..measure.body import Body
+from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound
+from ..measure.meter import relative_errors_of
+from ..measure.quadratic import Quadratic
+
+GREEDY_ROUNDS, SETTING_BACK_ROUNDS = 12, 14
+CHANNELS_TRIED, SHARES_TRIED = 4, (0.9, 0.45)  # Shares of the quadratic's own best change.
+FOCUS = 8  # The power of a point's relative error that is its weight.
+FIRST_FINENESS = 0.6  # Of the tolerance: the first step in which a channel is set back.
+NEARLY = 0.95  # A point counts against a try from this relative error on.
+FINEST = 2.0**-36  # Of a change: its step keeps its number within the format's range.
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSamples:
+    """The source in the rig's own modes, once for each place of the coded sequence."""
+
+    bound: Bound
+    channels: Ints  # Those that may be corrected.
+    values: Floats  # (all channels, places)
+    times: Floats  # (places,)
+    sensitivities: Floats  # (channels, nodes)
+    max_deviations: Floats  # (channels,)
+    settled: Mask  # (channels, places): the values that a flat stretch gives
+
+
+class CorrectionSearch:
+    def __init__(self, source: SourceSamples, decoded: Floats) -> None:
+        """`decoded` (all channels, places) is what the file gives without corrections."""
+        bound = source.bound
+        self._source, self._values, self._entries = source, decoded, [np.zeros((0, 4), int)]
+        self._body: Body = bound.body.only(bound.body.outline)
+        reach = (source.sensitivities / bound.node_tolerances).max(axis=1, initial=0)
+        self._units = np.minimum(1 / np.maximum(reach, 1e-30), source.max_deviations)
+        moved = bound.clip.skeleton.moved_by[:, bound.clip.nodes[source.channels]].T
+        self._moves = moved | (source.sensitivities > 0)  # (channels, nodes)
+
+    def corrections(self) -> Corrections:
+        """In the order of places and channels."""
+        entries = np.vstack(self._entries)
+        return Corrections(entries[np.lexsort((entries[:, 1], entries[:, 0]))])
+
+    def set_back(self, places: Ints, chosen: Mask, fineness: float) -> None:
+        """Bring the `chosen` (channels, places) to within about `fineness` units of the source."""
+        misses = -self._deviations(places)
+        steps = np.maximum(fineness * self._units[:, None], FINEST * np.abs(misses))
+        rows, columns = np.nonzero(chosen & (np.abs(misses) > steps))
+        exponents = np.rint(np.log2(steps[rows, columns]))
+        self._add(places[columns], rows, exponents, misses[rows, columns])
+
+    def moving(self, nodes: Mask) -> Mask:
+        """(channels, places): those that move any of the `nodes` (nodes, places)."""
+        return self._moves.astype(np.float32) @ nodes.astype(np.float32) > 0
+
+    def run(self, places: Ints, shares: Floats) -> Job[None]:
+        """Keep these places to `shares` (nodes, all places) of their limits."""
+        source, step = self._source, max(POINT_SAMPLES_AT_ONCE // len(self._body.owners), 16)
+        for start in range(0, len(places), step):
+            own = places[start : start + step]
+            strays = np.abs(self._deviations(own)) > source.max_deviations[:, None]
+            self.set_back(own, strays, FIRST_FINENESS)
+            limits = source.bound.limits(self._body, source.times[own])
+            limits *= shares[:, own][self._body.owners]
+            goals = yield from self._points(source.values[:, own], own)
+            errors = relative_errors_of(
+                (yield from self._points(self._values[:, own], own)) - goals, limits
+            )
+            failing = np.flatnonzero((errors > 1).any(axis=0))
+            tries = CHANNELS_TRIED * len(SHARES_TRIED)
+            for some in np.array_split(failing, len(failing) * tries // step + 1):
+                yield from self._repair(own[some], goals[:, :, some], limits[:, some])
+            yield (start + len(own)) / len(places)
+
+    def _repair(self, places: Ints, goals: Floats, limits: Floats) -> Job[None]:
+        body, stalled = self._body, np.zeros(len(places), int)
+        for round_ in range(GREEDY_ROUNDS + SETTING_BACK_ROUNDS):
+            if not len(places):
+                return
+            values = self._values[:, places].astype(limits.dtype)
+            points = yield from body.points(values, self._source.times[places])
+            errors = relative_errors_of(points - goals, limits)
+            failing = (errors > 1).any(axis=0)
+            places, stalled, errors = places[failing], stalled[failing], errors[:, failing]
+            goals, limits = goals[:, :, failing], limits[:, failing]
+            hopeful = (stalled == 0) & (round_ < GREEDY_ROUNDS)
+            helped = hopeful.copy()
+            if hopeful.any():
+                job = self._descend(places[hopeful], goals[:, :, hopeful], limits[:, hopeful])
+                helped[hopeful] = yield from job
+            stalled += ~helped
+            for times in np.unique(stalled[~helped]).tolist():
+                own = stalled == times
+                blamed = self.moving(body.largest_per_node(errors[:, own]) > 1)
+                self.set_back(places[own], blamed, FIRST_FINENESS / 2 ** (times - 1))
+            yield None
+
+    def _descend(self, places: Ints, goals: Floats, limits: Floats) -> Job[Mask]:
+        """One correction on each place where any helps. Returns where."""
+        source, body, count = self._source, self._body, len(places)
+        values, deviations = self._values[:, places], self._deviations(places)
+        points, poses = yield from body.pose(values.astype(limits.dtype), source.times[places])
+        offsets = np.nan_to_num(points - goals)
+        errors = relative_errors_of(offsets, limits)
+        weights = (errors / errors.max(axis=0, initial=1)) ** FOCUS / limits**2
+        pulls = np.repeat(1e-3 / source.max_deviations[:, None] ** 2, count, axis=1)
+        quadratic = Quadratic(
+            body, source.channels, source.sensitivities, poses, points, weights, pulls
+        )
+        slopes = quadratic.gradient(weights * offsets, deviations) * ~source.settled[:, places]
+        changes, columns = np.nan_to_num(-slopes / (quadratic.stiffness + 1e-300)), np.arange(count)
+
+        rows = np.argsort(slopes * changes, axis=0, kind="stable")[:CHANNELS_TRIED]
+        wanted = np.concatenate([share * changes[rows, columns] for share in SHARES_TRIED])
+        rows = np.tile(rows, (len(SHARES_TRIED), 1))  # (tries, places), as all that follow
+        exponents = np.rint(np.log2(np.abs(wanted) + 1e-40))
+        amounts = np.sign(wanted) * 2**exponents
+        tried = np.repeat(values[:, None], len(rows), axis=1)
+        tried[source.channels[rows], np.arange(len(rows))[:, None], columns] += amounts
+        moved = yield from self._points(tried.reshape(len(values), -1), np.tile(places, len(rows)))
+        moved = moved.reshape(3, -1, *rows.shape) - goals[:, :, None]
+        costs = _excess(relative_errors_of(moved, limits[:, None]))
+        costs[np.abs(deviations[rows, columns] + amounts) > source.max_deviations[rows]] = np.inf
+        best = costs.argmin(axis=0), columns
+        helps = costs[best] < 0.97 * _excess(errors)
+        self._add(places[helps], rows[best][helps], exponents[best][helps], amounts[best][helps])
+        return helps
+
+    def _points(self, values: Floats, places: Ints) -> Job[Floats]:
+        source = self._source
+        return (
+            yield from self._body.points(values.astype(source.bound.dtype), source.times[places])
+        )
+
+    def _deviations(self, places: Ints) -> Floats:
+        source, chosen = self._source, np.ix_(self._source.channels, places)
+        return (self._values[chosen] - source.values[chosen]) * ~source.settled[:, places]
+
+    def _add(self, places: Ints, rows: Ints, exponents: Floats, amounts: Floats) -> None:
+        exponents = np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT)
+        channels, numbers = self._source.channels[rows], np.rint(amounts / 2**exponents)
+        self._values[channels, places] += numbers * 2**exponents
+        self._entries.append(np.stack([places, channels, exponents, numbers], axis=1).astype(int))
+
+
+def _excess(errors: Floats) -> Floats:
+    """Over the points: what is beyond the limits, and a little for being near them."""
+    return (np.maximum(errors - 1, 0) + 0.05 * np.maximum(errors - NEARLY, 0)).sum(axis=0)
