@@ -74,8 +74,13 @@ def instanced_by(obj: Any) -> list[Any]:
 class ExportStage:
     """The objects of one export, and their takes."""
 
-    def __init__(self, objects: list[Any], stand_ins: Mapping[Any, Any] | None = None) -> None:
-        """`stand_ins` gives, for some actions, another to export in their place."""
+    def __init__(
+        self,
+        objects: list[Any],
+        stand_ins: Mapping[Any, Any] | None = None,
+        names: Mapping[Any, str] | None = None,
+    ) -> None:
+        """For some actions, `stand_ins` gives another to export and `names` their take's name."""
         scene: Any = bpy.context.scene
         self.scene = scene
         self.objects, self.stand_ins = objects, stand_ins or {}
@@ -84,7 +89,7 @@ class ExportStage:
         self.owners = list(dict.fromkeys(o for obj in self.with_instanced for o in owners(obj)))
         self.fps: float = self.scene.render.fps / self.scene.render.fps_base
         self._known: dict[Binding, set[Address]] = {}
-        self.takes = action_takes(self.with_instanced, self.stand_ins)
+        self.takes = action_takes(self.with_instanced, self.stand_ins, names or {})
         self.takes[:0] = self._scene_take()
 
     def zero_frame(self, take: SceneTake, usual: float) -> float:

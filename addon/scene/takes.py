@@ -53,14 +53,16 @@ def held_bindings(stand_ins: Mapping[Any, Any]) -> dict[Binding, bool]:
     return found
 
 
-def action_takes(objects: list[Any], stand_ins: Mapping[Any, Any]) -> list[SceneTake]:
+def action_takes(
+    objects: list[Any], stand_ins: Mapping[Any, Any], names: Mapping[Any, str]
+) -> list[SceneTake]:
     """A take for each action that moves any of the objects. Those that play come first."""
     exported = {owner for obj in objects for owner in owners(obj)}
     held = held_bindings(stand_ins)
     bindings = [*held, *_unused_bindings(objects, held, stand_ins)]
     bindings.sort(key=lambda binding: (not held.get(binding), binding.action.name))
     takes, links = [], Dependents(objects)
-    for name, group in _grouped(bindings).items():
+    for name, group in _grouped(bindings, names).items():
         own = {binding.owner for binding in group}
         ends = np.array([binding.action.frame_range for binding in group]) * time_stretch()
         playing = all(held.get(binding) for binding in group)
@@ -76,11 +78,11 @@ def action_takes(objects: list[Any], stand_ins: Mapping[Any, Any]) -> list[Scene
     return sorted(kept, key=lambda take: take.first - take.last if take.playing else 1)
 
 
-def _grouped(bindings: list[Binding]) -> dict[str, list[Binding]]:
+def _grouped(bindings: list[Binding], names: Mapping[Any, str]) -> dict[str, list[Binding]]:
     """By the name of their take."""
     groups: dict[str, list[Binding]] = {}
     for binding in bindings:
-        name = binding.action.get(TAKE_NAME, binding.action.name)
+        name = binding.action.get(TAKE_NAME, names.get(binding.action, binding.action.name))
         if any(
             b.owner == binding.owner and b.action != binding.action for b in groups.get(name, ())
         ):

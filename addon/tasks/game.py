@@ -17,6 +17,7 @@ from ..scene.clips import metres_per_unit
 from ..scene.gltf_export import export_gltf
 from ..scene.omissions import left_behind
 from ..scene.staging import ExportStage, character_objects, scene_objects
+from . import records
 from .announcements import announce
 from .compression import bone_tolerance
 
@@ -33,14 +34,28 @@ def export_game_file(shown: Path, settings: Settings, only: str | None = None) -
 
 def export_character(path: Path, settings: Settings, obj: Any) -> Job[GameFile]:
     """The character that `obj` belongs to, or for None the whole scene."""
-    stage = ExportStage(character_objects(obj) if obj else scene_objects(), _originals())
+    stand_ins, names = yield from _sources()
+    stage = ExportStage(character_objects(obj) if obj else scene_objects(), stand_ins, names)
+    yield None
     return (yield from _export(path, settings, stage, [] if obj else left_behind(stage)))
 
 
-def _originals() -> dict[Any, Any]:
-    """They are exported in place of compressed actions, since errors would add up."""
-    actions: Any = bpy.data.actions
-    return {action: action.kinepack.original for action in actions if action.kinepack.original}
+def _sources() -> Job[tuple[dict[Any, Any], dict[Any, str]]]:
+    """For some actions another to export in their place, and for some of those another name.
+
+    A compressed action gives way to its original, since errors would add up. Once the user has
+    edited it, the original gives way to it.
+    """
+    stand_ins, names = {}, {}
+    for action in list(bpy.data.actions):
+        if (source := records.source_of(action)) != action:
+            stand_ins[action] = source
+        yield None
+    for source in set(stand_ins.values()):
+        if records.original_of(source) not in stand_ins.values():  # Then its name is free.
+            names[source] = records.clip_name(source)
+            yield None
+    return stand_ins, names
 
 
 def _export(
