@@ -26,6 +26,7 @@ from .staging import ExportStage
 from .temporary import collection_of
 
 BONES_PER_VERTEX = 4
+VERTICES_AT_ONCE = 5000  # Between two pauses.
 _FLOAT = 5126
 
 
@@ -38,6 +39,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
     yield None
     document = read_document(path)
     nodes = exported_nodes(document, stage.with_instanced)
+    yield None
     takes = [
         take for take in stage.takes if any(o.id_type in ("OBJECT", "KEY") for o in take.movers)
     ]
@@ -50,6 +52,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
     yield None
     _tidy(document.json, stage.scene.name)
     write_bytes(path, as_glb(document))
+    yield None
 
     sampled = {take: sampled_frames(baked_frames(take)) for take in takes}
     wanted = yield from part(scene_contents(stage, sampled, 1.0), 0.8, 1)
@@ -62,7 +65,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
         ]
     found = yield from gltf_contents(read_document(path), nodes, looks)
     differing = yield from differences(wanted, found)
-    causes = _dropped_weights(stage) if differing else []
+    causes = (yield from _dropped_weights(stage)) if differing else []
     return [*omissions(stage), *_limits(stage), *differing, *causes]
 
 
@@ -149,15 +152,21 @@ def _limits(stage: ExportStage) -> list[str]:
     return notes
 
 
-def _dropped_weights(stage: ExportStage) -> list[str]:
+def _dropped_weights(stage: ExportStage) -> Job[list[str]]:
     names = []
     for obj in stage.objects:
-        if obj.type == "MESH" and (rig := obj.find_armature()):
-            bones = {group.index for group in obj.vertex_groups if group.name in rig.data.bones}
-            counts = (
-                sum(each.group in bones and each.weight > 0 for each in vertex.groups)
-                for vertex in obj.data.vertices
-            )
-            if any(count > BONES_PER_VERTEX for count in counts):
-                names.append(f'"{obj.name}"')
+        if obj.type == "MESH" and obj.find_armature() and (yield from _has_too_many_weights(obj)):
+            names.append(f'"{obj.name}"')
     return [f"Engines take four bones a vertex, so {some(names)} lost the weakest"] if names else []
+
+
+def _has_too_many_weights(skin: Any) -> Job[bool]:
+    names = skin.find_armature().data.bones
+    bones, start = {group.index for group in skin.vertex_groups if group.name in names}, 0
+    while vertices := skin.data.vertices[start : start + VERTICES_AT_ONCE]:
+        for vertex in vertices:
+            if sum(w.group in bones and w.weight > 0 for w in vertex.groups) > BONES_PER_VERTEX:
+                return True
+        start += VERTICES_AT_ONCE
+        yield None
+    return False

@@ -7,12 +7,13 @@ import bpy
 import numpy as np
 from mathutils import Matrix
 
+from ...core.jobs import Job, part, run
 from ...core.listing import some
 from ...core.motion.bone_axes import bone_axes, visible_tails
 from ...core.motion.clip import Clip
 from ...core.motion.curve import BEZIER
 from ...core.motion.rest_pose import in_rest_pose_of, misplaced_joints, upright_like
-from ...core.motion.retarget import BONE_AXES, rest_matrices, retarget
+from ...core.motion.retarget import BONE_AXES, rest_matrices, retarget_job
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import POSE_SLOTS
 from ...core.motion.stem import stem
@@ -20,6 +21,7 @@ from . import compat
 from .bindings import resolves
 from .clips import channel_address, metres_per_unit, read_skeleton, rotation_path
 from .keyframes import write_curve, write_samples
+from .temporary import removed_on_failure
 
 SHORTEST_BONE = 1e-5  # Blender drops a bone much shorter than this.
 _BAKED = "The keys were baked, since this rig has other axes, rotation modes or another rest pose"
@@ -27,46 +29,78 @@ _JOINT_AXES = "To keep the keys, the bones lie along the capture's Y axes, and n
 
 
 def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any, list[str]]:
-    """Makes an action of each clip, and plays each rig's first. Returns the last rig, and notes."""
-    rigs: dict[int, Any] = {}
+    return run(import_job(clips, context, onto))
+
+
+def import_job(clips: list[Clip], context: Any, onto: Any = None) -> Job[tuple[Any, list[str]]]:
+    """Makes an action of each clip, and plays each rig's first. Returns the last rig, and notes.
+
+    Closing the job removes what it has made.
+    """
+    rigs: dict[int, tuple[Any, tuple[str, ...]]] = {}
+    to_play: dict[Any, tuple[Any, str]] = {}
     notes: list[str] = []
-    for clip in clips:
-        scale = clip.metres_per_unit / metres_per_unit(context.scene)
-        first = id(clip.skeleton) not in rigs
-        if first:
-            built = (onto, clip.skeleton.names) if onto else build_rig(clip, scale, context)
-            rigs[id(clip.skeleton)] = built
-        rig, names = rigs[id(clip.skeleton)]
-        clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
-        if onto:
-            played, more = _fitted(clip, onto, _size_ratio(clip, onto) or scale, context.scene)
-        else:
-            played, more = retarget(clip, read_skeleton(rig), scale)
-        if clip.curves and played.key_count > 2 * clip.key_count:
-            more.append(_BAKED)
-        if first and not onto and _keeps_joint_axes(clip):
-            more.append(_JOINT_AXES)
-        action, slot = _write_action(played, rig)
-        others = sorted({c.prop for c in played.channels if c.prop not in POSE_SLOTS})
-        if idle := [path for path in others if not resolves(rig, path)]:
-            more.append(f"Kept in the action, but not on this rig: {some(idle)}")
-        notes += [note for note in (*clip.warnings, *more) if note not in notes]
-        action.use_fake_user = len(clips) > 1
-        if first:
-            data = rig.animation_data or rig.animation_data_create()
-            data.use_tweak_mode = False
-            if data.action and not data.action.library:
-                data.action.use_fake_user = True
-            compat.assign(data, action, slot)
-    render = context.scene.render
+    with removed_on_failure(context.view_layer) as made:
+        for done, clip in enumerate(clips):
+            scale = clip.metres_per_unit / metres_per_unit(context.scene)
+            if not onto and id(clip.skeleton) not in rigs:
+                rig, _ = rigs[id(clip.skeleton)] = build_rig(clip, scale, context)
+                made += filter(None, (rig, rig.data, rig.parent))
+                if _keeps_joint_axes(clip):
+                    notes.append(_JOINT_AXES)
+                yield None
+            rig, names = (onto, clip.skeleton.names) if onto else rigs[id(clip.skeleton)]
+            clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
+            if onto:
+                fitting = _fitted(clip, rig, _size_ratio(clip, rig) or scale, context.scene)
+            else:
+                fitting = retarget_job(clip, read_skeleton(rig), scale)
+            played, mismatches = yield from fitting
+            notes += [*clip.warnings, *mismatches, *_side_effects(clip, played, rig)]
+
+            action, slot = compat.new_action(played.name, rig)
+            made.append(action)
+            to_play.setdefault(rig, (action, slot))
+            writing = _write_curves(played, action, slot)
+            yield from part(writing, done / len(clips), (done + 1) / len(clips))
+            action.use_fake_user = len(clips) > 1
+        for owner, (action, slot) in to_play.items():
+            _play(owner, action, slot)
     if not onto:
-        render.fps = max(round(clips[0].fps), 1)
-        render.fps_base = render.fps / clips[0].fps
-        context.scene.frame_end = max(context.scene.frame_end, *(round(c.times[-1]) for c in clips))
-    for fps in sorted({clip.fps for clip in clips}):
-        if abs(render.fps / render.fps_base / fps - 1) > 2e-4:
-            notes.append(f"The clip is for {fps:.4g} frames a second, and the scene is not")
-    return rig, notes
+        _time_scene_for(clips, context.scene)
+    return rig, list(dict.fromkeys(notes + _other_rates(clips, context.scene)))
+
+
+def _side_effects(clip: Clip, played: Clip, rig: Any) -> list[str]:
+    notes = []
+    if clip.curves and played.key_count > 2 * clip.key_count:
+        notes.append(_BAKED)
+    others = sorted({c.prop for c in played.channels if c.prop not in POSE_SLOTS})
+    if idle := [path for path in others if not resolves(rig, path)]:
+        notes.append(f"Kept in the action, but not on this rig: {some(idle)}")
+    return notes
+
+
+def _play(rig: Any, action: Any, slot: str) -> None:
+    data = rig.animation_data or rig.animation_data_create()
+    data.use_tweak_mode = False
+    if data.action and not data.action.library:
+        data.action.use_fake_user = True
+    compat.assign(data, action, slot)
+
+
+def _time_scene_for(clips: list[Clip], scene: Any) -> None:
+    scene.render.fps = max(round(clips[0].fps), 1)
+    scene.render.fps_base = scene.render.fps / clips[0].fps
+    scene.frame_end = max(scene.frame_end, *(round(clip.times[-1]) for clip in clips))
+
+
+def _other_rates(clips: list[Clip], scene: Any) -> list[str]:
+    return [
+        f"The clip is for {fps:.4g} frames a second, and the scene is not"
+        for fps in sorted({clip.fps for clip in clips})
+        if abs(scene.render.fps / scene.render.fps_base / fps - 1) > 2e-4
+    ]
 
 
 def _size_ratio(clip: Clip, rig: Any) -> float | None:
@@ -82,12 +116,12 @@ def _size_ratio(clip: Clip, rig: Any) -> float | None:
     return next((k for k in known if ratio and abs(ratio / k - 1) < 1e-4), ratio)
 
 
-def _fitted(clip: Clip, rig: Any, scale: float, scene: Any) -> tuple[Clip, list[str]]:
+def _fitted(clip: Clip, rig: Any, scale: float, scene: Any) -> Job[tuple[Clip, list[str]]]:
     """The clip on a rig that it may not have been made for, and notes on how well it fits."""
     skeleton = read_skeleton(rig)
     clip = upright_like(clip, skeleton)
-    rewritten, changed = in_rest_pose_of(clip, skeleton, scale)
-    played, notes = retarget(rewritten, skeleton, scale)
+    rewritten, changed = yield from in_rest_pose_of(clip, skeleton, scale)
+    played, notes = yield from retarget_job(rewritten, skeleton, scale)
     if changed:
         notes.append(f"This rig has another rest pose; the keys of {changed} bones make up for it")
     if changed and any(bone.constraints for bone in rig.pose.bones):
@@ -96,10 +130,10 @@ def _fitted(clip: Clip, rig: Any, scale: float, scene: Any) -> tuple[Clip, list[
     return played, notes + misplaced_joints(clip, played, scale, unit)
 
 
-def _write_action(played: Clip, rig: Any) -> tuple[Any, str]:
+def _write_curves(played: Clip, action: Any, slot: str) -> Job[None]:
     skeleton = played.skeleton
-    action, slot = compat.new_action(played.name, rig)
-    for channel, curve in zip(played.channels, played.as_curves(), strict=True):
+    for done, (channel, curve) in enumerate(zip(played.channels, played.as_curves(), strict=True)):
+        yield done / len(played.channels)
         group = (
             "Object Transforms"
             if skeleton.is_object[channel.node]
@@ -114,7 +148,6 @@ def _write_action(played: Clip, rig: Any) -> tuple[Any, str]:
         else:
             write_samples(fcurve, curve.times, curve.values, curve.interpolation)
         fcurve.extrapolation = "LINEAR" if curve.extrapolates else "CONSTANT"
-    return action, slot
 
 
 def build_rig(clip: Clip, scale: float, context: Any) -> tuple[Any, tuple[str, ...]]:

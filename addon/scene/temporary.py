@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import bpy
@@ -80,6 +80,23 @@ def collection_of(objects: Iterable[Any], scene: Any) -> Iterator[Any]:
         yield collection
     finally:
         bpy.data.collections.remove(collection)
+
+
+@contextmanager
+def removed_on_failure(layer: Any) -> Iterator[list[Any]]:
+    """Gives a list for new data-blocks. Failing or cancelling removes them and reselects."""
+    made: list[Any] = []
+    active, selected = layer.objects.active, list(layer.objects.selected)
+    try:
+        yield made
+    except BaseException:
+        present = {*bpy.data.objects, *bpy.data.armatures, *bpy.data.actions}
+        bpy.data.batch_remove([block for block in made if block in present])
+        with suppress(ReferenceError):  # The user may have deleted one meanwhile.
+            for obj in selected:
+                obj.select_set(True)
+            layer.objects.active = active
+        raise
 
 
 @contextmanager

@@ -9,14 +9,17 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import FileError, KinepackError
 from ..files import check_readable, replacing
+from ..jobs import Job, run
 from ..motion import rotations
 from ..motion.clip import Channel, Clip, check_size
 from ..motion.plain import as_plain
 from ..motion.skeleton import Skeleton
 from . import text
-from .asf import INCH, Acclaim, Line, asf_lines, read_asf, words_of
+from .asf import INCH, Acclaim, asf_lines, read_asf, words_of
 
 USUAL_FPS = 120.0  # An AMC does not say. Nearly all of the CMU database runs at this rate.
+LINES_AT_ONCE = 5000  # Between two pauses.
+_Entry = tuple[int, int, str]  # A bone's line: the frame's index, the line's number, the values.
 
 
 def find_asf(path: Path) -> Path:
@@ -38,11 +41,18 @@ def read_amc(
     metres_per_unit: float | None = None,
     fps: float | None = None,
 ) -> Clip:
+    return run(read_amc_job(path, asf, metres_per_unit, fps))
+
+
+def read_amc_job(
+    path: Path, asf: Path | None, metres_per_unit: float | None, fps: float | None
+) -> Job[Clip]:
     asf = asf or find_asf(path)
     acclaim = read_asf(asf)
     if not acclaim.channels:
         raise FileError(asf, "no bone has a dof")
-    lines, degrees, stated_fps = [], acclaim.degrees, None
+    # As text, since so many lists of words would keep the garbage collector busy.
+    lines, degrees, stated_fps = list[tuple[int, str]](), acclaim.degrees, None
     for number, words in words_of(path):
         keyword = words[0].upper()
         if keyword in (":DEGREES", ":RADIANS"):
@@ -52,8 +62,10 @@ def read_amc(
             if not 1e-6 <= stated_fps <= 1e6:
                 raise FileError(path, "the frame rate must be above zero", number)
         elif not keyword.startswith(":"):
-            lines.append((number, words))
-    first, values, warnings = _read_frames(path, asf, acclaim, lines)
+            lines.append((number, " ".join(words)))
+        if number % LINES_AT_ONCE == 0:
+            yield None
+    first, values, warnings = yield from _read_frames(path, asf, acclaim, lines)
 
     times, unit = (
         first + np.arange(float(values.shape[1])),
@@ -80,14 +92,17 @@ def _turn_root_path(clip: Clip, values: Floats, inverse: bool) -> None:
 
 
 def _read_frames(
-    path: Path, asf: Path, acclaim: Acclaim, lines: list[Line]
-) -> tuple[int, Floats, tuple[str, ...]]:
+    path: Path, asf: Path, acclaim: Acclaim, lines: list[tuple[int, str]]
+) -> Job[tuple[int, Floats, tuple[str, ...]]]:
     names = acclaim.skeleton.names
     sizes = np.bincount([c.node for c in acclaim.channels], minlength=len(names)).tolist()
     nodes = {name.lower(): node for node, name in enumerate(names)}
     frames: list[int] = []
-    listed: list[list[tuple[int, int, list[str]]]] = [[] for _ in names]
-    for number, words in lines:
+    listed: list[list[_Entry]] = [[] for _ in names]
+    for done, (number, line) in enumerate(lines):
+        if done % LINES_AT_ONCE == 0:
+            yield done / len(lines)
+        words = line.split()
         if len(words) == 1 and words[0].removeprefix("-").isdecimal() and len(words[0]) < 9:
             if frames and int(words[0]) != frames[-1] + 1:
                 raise FileError(path, f"frame {words[0]} follows frame {frames[-1]}", number)
@@ -106,7 +121,7 @@ def _read_frames(
             )
         if listed[node] and listed[node][-1][0] == len(frames) - 1:
             raise FileError(path, f'bone "{names[node]}" is twice in frame {frames[-1]}', number)
-        listed[node].append((len(frames) - 1, number, words[1:]))
+        listed[node].append((len(frames) - 1, number, line.removeprefix(words[0])))
     if not any(listed):
         raise FileError(path, "the file has no frames")
     try:
@@ -131,19 +146,18 @@ def _read_frames(
             [frame for frame, _, _ in entries], np.arange(len(frames)), "right"
         )
         values.append(rows[np.maximum(latest - 1, 0) * bool(size)].T)
+        yield None
     missing = (
         f"{path.name} leaves out bones on some frames ({', '.join(gaps[:5])}); they hold still"
     )
     return frames[0], np.ascontiguousarray(np.vstack(values)), (missing,) * bool(gaps)
 
 
-def _bone_values(path: Path, entries: list[tuple[int, int, list[str]]]) -> Floats:
+def _bone_values(path: Path, entries: list[_Entry]) -> Floats:
     try:
-        return text.numbers(" ".join(word for _, _, words in entries for word in words), path, 0)
+        return text.numbers(" ".join(values for _, _, values in entries), path, 0)
     except FileError:  # Once more, slowly, to name the line.
-        return np.concatenate(
-            [text.numbers(" ".join(words), path, line) for _, line, words in entries]
-        )
+        return np.concatenate([text.numbers(values, path, line) for _, line, values in entries])
 
 
 def write_amc(path: Path, clip: Clip) -> list[str]:

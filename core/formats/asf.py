@@ -4,6 +4,7 @@ A bone's node sits at its start and is turned by its `axis`, so the AMC's angles
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -52,12 +53,12 @@ class _Bone:
     limits: str = ""
 
 
-def words_of(path: Path) -> list[Line]:
+def words_of(path: Path) -> Iterator[Line]:
     """Each line that has anything but a comment, with its number."""
     lines = (
         re.sub(r"(^|\s)#.*", "", line) if "#" in line else line for line in text.read_lines(path)
     )
-    return [(number, words) for number, line in enumerate(lines, 1) if (words := line.split())]
+    return ((number, words) for number, line in enumerate(lines, 1) if (words := line.split()))
 
 
 def read_asf(path: Path) -> Acclaim:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, norms
+from ..jobs import Job
 from ..lengths import Length
 from . import rotations
 from .clip import Channel, Clip
 from .curve import Curve
 from .kinematics import forward, local_poses
-from .retarget import pair_nodes, rest_matrices
+from .retarget import pair_nodes, rekeyed, rest_matrices
 from .skeleton import POSE_SLOTS, Skeleton, rest_pose
 from .stem import body_reach, placing_nodes
 
@@ -29,7 +30,7 @@ ALONG_BONE = 0.999  # The cosine within which a bone points at its child.
 LOOKS = 25  # Frames on which the result is measured.
 
 
-def in_rest_pose_of(clip: Clip, target: Skeleton, scale: float) -> tuple[Clip, int]:
+def in_rest_pose_of(clip: Clip, target: Skeleton, scale: float) -> Job[tuple[Clip, int]]:
     """The same motion, counted from `target`'s rest pose, and how many bones' keys that changed.
 
     `scale` takes the clip's lengths to the target's.
@@ -37,7 +38,7 @@ def in_rest_pose_of(clip: Clip, target: Skeleton, scale: float) -> tuple[Clip, i
     source = clip.skeleton
     pairs = {a: b for a, b in pair_nodes(source, target).items() if not source.is_object[a]}
     ours, theirs = rest_matrices(source), rest_matrices(target)
-    placing, turns = placing_nodes(clip), _turns(clip, target, pairs)
+    placing, turns = placing_nodes(clip), (yield from _turns(clip, target, pairs))
     new, rest = ours.copy(), source.rest.copy()
     for node in np.flatnonzero(~source.is_object).tolist():
         parent = int(source.parents[node])
@@ -51,10 +52,10 @@ def in_rest_pose_of(clip: Clip, target: Skeleton, scale: float) -> tuple[Clip, i
             new[node, :3, 3] = above[:3, 3] + offset / scale
         old_local = np.linalg.solve(before, ours[node])
         rest[node] = rest[node] @ np.linalg.solve(old_local, np.linalg.solve(above, new[node]))
-    return _counted_from(clip, rest, list(pairs))
+    return (yield from _counted_from(clip, rest, list(pairs)))
 
 
-def _turns(clip: Clip, target: Skeleton, pairs: dict[int, int]) -> Floats:
+def _turns(clip: Clip, target: Skeleton, pairs: dict[int, int]) -> Job[Floats]:
     """(nodes, 3, 3): Q for each of the clip's nodes, in the armature's space."""
     source, placing = clip.skeleton, placing_nodes(clip)
     ours, theirs = rest_matrices(source), rest_matrices(target)
@@ -75,6 +76,7 @@ def _turns(clip: Clip, target: Skeleton, pairs: dict[int, int]) -> Floats:
         exact = ours[node, :3, :3] @ theirs[other, :3, :3].T
         if _angle(_aligning(given, wanted, exact, body_reach(source)), exact) < SAME_TURN:
             axis_to_axis[node] = exact
+        yield None
     # Where the two are one rig, the axes of a bone that was turned also tell its twist.
     gaps = {node: _angle(exact, turns[node]) for node, exact in axis_to_axis.items()}
     if sum(gap < SAME_TURN for gap in gaps.values()) > len(pairs) / 4:
@@ -118,7 +120,7 @@ def _has_true_tails(skeleton: Skeleton) -> bool:
     return bool(2 * along.sum() >= len(along))
 
 
-def _counted_from(clip: Clip, rest: Floats, nodes: list[int]) -> tuple[Clip, int]:
+def _counted_from(clip: Clip, rest: Floats, nodes: list[int]) -> Job[tuple[Clip, int]]:
     """On a skeleton with these rest matrices. A bone that is posed without keys gets some."""
     source = clip.skeleton
     local, at_rest = local_poses(clip, clip.values), rest_pose(source.rotation_modes)
@@ -144,11 +146,11 @@ def _counted_from(clip: Clip, rest: Floats, nodes: list[int]) -> tuple[Clip, int
                     curves[channel] = _through(clip.times, new[prop][index])
                 elif channel not in curves and abs(pose[0] - at_rest[node, start + index]) > 1e-4:
                     curves[channel] = _through(clip.times, pose)
+        yield None
     if not changed and len(curves) == len(clip.channels):
         return clip, 0
     skeleton = replace(source, rest=rest, connected=connected)
-    moved = replace(clip, skeleton=skeleton, channels=tuple(curves), kept={})
-    return moved.with_curves(tuple(curves.values())), changed
+    return (yield from rekeyed(clip, skeleton, list(curves), list(curves.values()))), changed
 
 
 def _through(times: Floats, values: Floats) -> Curve:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import KinepackError
+from ..jobs import Job, run
 from ..listing import some
 from . import rotations
 from .bone_axes import bone_axes, visible_tails
@@ -20,6 +21,10 @@ BONE_AXES = "bone_axes"  # In the extras of a clip from `along_bones`.
 
 
 def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, list[str]]:
+    return run(retarget_job(clip, target, scale))
+
+
+def retarget_job(clip: Clip, target: Skeleton, scale: float) -> Job[tuple[Clip, list[str]]]:
     """The clip on `target`, and notes on the bones that do not match.
 
     Each bone turns from its rest pose as the clip's does, whatever its roll and rotation mode.
@@ -57,6 +62,7 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
                 values = _converted(prop, local[:, node], turn, modes, scale)
                 channels += [Channel(other, prop, index) for index in range(len(values))]
                 curves += [Curve.linear(clip.times, row) for row in values]
+        yield None
 
     missing = [source.names[node] for node in animated if node not in pairs]
     unused = [
@@ -64,9 +70,19 @@ def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, li
     ]
     lacks = {"Not on this rig": missing, "Not in the clip": unused}
     notes = [f"{what}: {some(names, 12)}" for what, names in lacks.items() if names]
-    return replace(clip, skeleton=target, channels=tuple(channels), kept={}).with_curves(
-        tuple(curves)
-    ), notes
+    return (yield from rekeyed(clip, target, channels, curves)), notes
+
+
+def rekeyed(
+    clip: Clip, skeleton: Skeleton, channels: list[Channel], curves: list[Curve]
+) -> Job[Clip]:
+    """A clip of these curves, sampled at the times that `clip` is."""
+    values = np.empty((len(curves), len(clip.times)))
+    for row, curve in enumerate(curves):
+        values[row] = curve.at(clip.times)
+        yield None
+    bare = replace(clip, skeleton=skeleton, channels=tuple(channels), kept={})
+    return replace(bare, values=values, curves=tuple(curves))
 
 
 def along_bones(clip: Clip) -> Clip:
