@@ -15,11 +15,11 @@ from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import Source, read_source
-from ..scene.evaluator import restore_scene
 from ..scene.keyframes import write_samples
+from ..scene.stage import restore_scene
 from . import records
 from .comparison import bound_of
-from .compression import Outcome
+from .outcomes import Outcome
 from .results import Draft, discard, make_draft, summary
 
 

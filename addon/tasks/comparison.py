@@ -15,9 +15,9 @@ from ...core.measure.sticks import stick_figure
 from ...core.motion.clip import Clip, nearest
 from ...core.settings import Settings
 from ..scene.bindings import Binding
-from ..scene.characters import read_character
+from ..scene.characters import read_cast
 from ..scene.clips import Source, read_source
-from ..scene.evaluator import restore_scene
+from ..scene.stage import restore_scene
 from . import records
 from .compression import with_bone_tolerances
 
@@ -68,8 +68,8 @@ class StickFigure:
 def bound_of(source: Source, scene: Any, settings: Settings) -> Job[Bound]:
     """The bound may pose the rig, so the caller ends with `restore_scene`."""
     settings = with_bone_tolerances(settings, source)
-    character = read_character(source, scene, settings, {})
-    return (yield from make_bound(source.clip, settings, character))
+    cast = yield from read_cast(source, scene, settings, {})
+    return (yield from make_bound(source.clip, settings, cast.character))
 
 
 def comparison_of(

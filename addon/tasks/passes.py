@@ -27,10 +27,11 @@ from ...core.report import Result, make_report
 from ...core.settings import Settings
 from ..scene.bindings import Binding
 from ..scene.clips import Address, Source, read_source
-from ..scene.evaluator import restore_scene
+from ..scene.stage import restore_scene
 from . import records
 from .comparison import bound_of
-from .compression import Outcome, compress_takes, with_bone_tolerances
+from .compression import compress_takes, with_bone_tolerances
+from .outcomes import Outcome
 
 # A pass is fitted to what earlier ones leave of its tolerance only if that is this share of it.
 LEAST_ROOM = 0.5
@@ -129,8 +130,10 @@ def compress_requests(requests: Sequence[Request], scene: Any) -> Job[list[Compr
     if fresh:
         jobs = [(request.take, request.settings) for request, _ in fresh]
         outcomes = yield from part(compress_takes(jobs, scene), 0, len(fresh) / count)
-        for outcome, (request, earlier) in zip(outcomes, fresh, strict=True):
-            compressed.append(Compressed(outcome, request.take.action, [_pass(outcome)], earlier))
+        added_to = {request.take: earlier for request, earlier in fresh}
+        for outcome in outcomes:
+            take = outcome.source.take
+            compressed.append(Compressed(outcome, take.action, [_pass(outcome)], added_to[take]))
     for number, (request, earlier, passes) in enumerate(added, len(fresh)):
         job = _add_pass(request, earlier, passes, scene)
         try:

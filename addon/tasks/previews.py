@@ -13,15 +13,18 @@ from ...core.measure.character import Character
 from ...core.methods import compress_job
 from ...core.settings import Settings
 from ..scene.bindings import swap_action
-from ..scene.characters import read_character
+from ..scene.characters import read_cast
 from ..scene.clips import Source, read_source
 from ..scene.keyframes import fingerprint
 from . import records
 from .comparison import Comparison, StickFigure, comparison_of
-from .compression import Outcome, with_bone_tolerances, write_actions
+from .compression import with_bone_tolerances
+from .fitting import Fitting
+from .outcomes import Outcome, write_in_steps
 from .passes import Request, starting_point
 from .results import copy_editor_state, discard
 
+KEPT_POSE_BYTES = 50_000_000
 FITTING_SHARE = 0.8  # Of the time that one update takes.
 
 
@@ -41,7 +44,8 @@ def lay_groundwork(request: Request, scene: Any) -> Job[Groundwork]:
     keys = fingerprint(take.fcurves)
     source = yield from read_source(take, scene)
     settings = with_bone_tolerances(request.settings, source)
-    character = read_character(source, scene, settings, {})
+    cast = yield from read_cast(source, scene, settings, {})
+    _, _, character = yield from Fitting(source, settings, cast, keys, KEPT_POSE_BYTES).job()
     bound = yield from make_bound(source.clip, settings, character)
     figure = yield from StickFigure.of(bound.body)
     return Groundwork(source, settings, keys, character, figure)
@@ -54,7 +58,7 @@ def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Compariso
     result = yield from part(job, 0, FITTING_SHARE)
     joints = yield from ground.figure.play(result.clip)
     outcome = Outcome(ground.source, ground.settings, result, ground.fingerprint)
-    (action,) = write_actions([outcome]).values()
+    (action,) = (yield from write_in_steps([outcome])).values()
 
     records.forget(action)
     earlier = all_previews()

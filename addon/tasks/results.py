@@ -14,7 +14,7 @@ from ...core.jobs import Job
 from ..scene import compat
 from ..scene.bindings import swap_action
 from . import records
-from .compression import Outcome, write_actions
+from .outcomes import Outcome, write_in_steps
 from .passes import Compressed, passes_for_report
 
 WORST_BONES = 5
@@ -66,7 +66,7 @@ def write_drafts(compressed: Sequence[Compressed]) -> Job[list[Draft]]:
 
 def _write(slots: list[Compressed], made: list[Any]) -> Job[Any]:
     """One action's new curves, among those of its earlier passes. Adds new actions to `made`."""
-    copies = write_actions([each.outcome for each in slots])
+    copies = yield from write_in_steps([each.outcome for each in slots])
     made += copies.values()
     for copy in copies.values():
         records.forget(copy)

@@ -23,8 +23,9 @@ from ...core.report import Report
 from ..scene.bindings import active_take
 from ..scene.importing import import_clips
 from ..tasks import records
-from ..tasks.compression import Outcome, compress_takes
+from ..tasks.compression import compress_takes
 from ..tasks.game import export_character
+from ..tasks.outcomes import Outcome
 from ..tasks.passes import Request, with_sources
 from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of

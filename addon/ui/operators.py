@@ -7,7 +7,7 @@ from bl_operators.presets import AddPresetBase
 
 from ...core.jobs import Job, part
 from ...core.settings import Settings
-from ..scene.bindings import Binding, active_take, all_takes, takes_of, tied_to_rig
+from ..scene.bindings import Binding, active_take, all_takes, takes_of
 from ..tasks import records
 from ..tasks.passes import Request, compress_requests
 from ..tasks.results import Draft, put_in_place, write_drafts
@@ -96,8 +96,6 @@ def takes_in_scope(context: Any, scope: str) -> list[Binding]:
     takes = [active]
     if scope != "ACTION":
         takes += takes_of(active.object) if scope == "OBJECT" else all_takes()
-        rigs = list({take.object for take in takes if take.is_rig})
-        takes = [t for t in takes if t is active or t.is_rig or not tied_to_rig(t, rigs)]
     return takes
 
 

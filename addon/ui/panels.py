@@ -227,8 +227,11 @@ class _Results:
     @classmethod
     def poll(cls, context: Any) -> bool:
         """Wherever there is a result that the main panel does not show."""
-        found = current_result(context)
-        return not Run.current and len(records.latest_results()) > (1 if found else 0)
+        found, busy = (
+            current_result(context),
+            Run.current or context.window_manager.kinepack.preview,
+        )
+        return not busy and len(records.latest_results()) > (1 if found else 0)
 
     def draw(self, context: Any) -> None:
         draw_all_results(self.layout, context)

@@ -34,7 +34,7 @@ def draw_result(layout: Any, context: Any, playing: Any, result: Any) -> None:
         draw_figures(column, report)
         column.separator()
         bone, frame = report["worst_bone"], report["worst_frame"]
-        jump_button(column, f"{bone}, frame {frame:g}", bone, frame)
+        jump_button(column, f"Worst: {bone}, frame {frame:g}", bone, frame)
 
     column = layout.column(align=True)
     row = column.row(align=True)
@@ -44,7 +44,8 @@ def draw_result(layout: Any, context: Any, playing: Any, result: Any) -> None:
     )
     for show, text, plays in sides:
         row.operator("kinepack.toggle_original", text=text, depress=plays).show = show
-    column.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
+    if not stale:
+        column.operator("kinepack.toggle_overlay", icon="OVERLAY", depress=bool(overlay.shown()))
     if "file_bytes" in report and not stale:
         layout.operator("kinepack.save_kpk", icon="FILE_TICK")
     row = layout.row(align=True)

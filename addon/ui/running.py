@@ -9,7 +9,7 @@ from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
-from ..scene.evaluator import restore_scene
+from ..scene.stage import restore_scene
 from ..tasks.announcements import announcement
 
 SLICE_SECONDS = 0.06  # Work between two redraws. The piece that is under way then comes on top.

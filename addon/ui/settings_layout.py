@@ -4,6 +4,7 @@ from typing import Any
 
 from ...core.methods import Method
 from ..scene.bindings import active_take
+from ..scene.clips import metres_per_unit
 from ..tasks.sizing import size_in_metres
 from .arguments import is_used
 from .properties import aim_of, can_preview, method_of
@@ -39,7 +40,9 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
             millimetres = 10 * settings.tolerance_percent * size_in_metres(take, context.scene)
             rounded = float(f"{millimetres:.2g}")
             _hint(column, f"About {length_text(rounded)} on this {_kind(take)}")
-    elif aim != "LENGTH":
+    elif aim == "LENGTH":  # Blender's field shows the scene's unit, such as 0.001 m.
+        _hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
+    else:
         _hint(column, "No limit on the error")
 
 

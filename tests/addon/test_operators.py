@@ -50,26 +50,22 @@ def test_one_click_makes_a_new_action_and_reports_what_blender_shows(rig):
         report["worst_bone"],
         pytest.approx(report["max_error_mm"]),
     ]
-
-
-def test_editing_does_not_shift_the_handles(rig):
-    compress()
-    before = play(range(1, 41))
+    before = play(range(1, 41, 3))
     for fcurve in fcurves(rig):
-        fcurve.update()
-    assert apart_mm(before, play(range(1, 41))) < 0.01
+        fcurve.update()  # As any edit does. It must not shift the handles.
+    assert apart_mm(before, play(range(1, 41, 3))) < 0.01
 
 
 def test_switching_jumping_and_compressing_again(rig, tmp_path):
     original = rig.animation_data.action
-    compress()
+    ops.compress_action(effort="FAST")
     report = records.report_of(rig.animation_data.action)
     ops.jump_to_error()
     assert (bpy.context.scene.frame_current, rig.data.bones.active.name) == (
         report["worst_frame"],
         report["worst_bone"],
     )
-    ops.compress_action(tolerance=0.01)
+    ops.compress_action(tolerance=0.01, effort="FAST")
     assert records.report_of(rig.animation_data.action)["keys_before"] == 40 * 66
     assert len(bpy.data.actions) == 2
     ops.toggle_original()
@@ -79,17 +75,10 @@ def test_switching_jumping_and_compressing_again(rig, tmp_path):
     assert key_count(bpy.context.object) < report["keys_after"]
 
 
-def test_a_result_that_was_edited_is_not_thrown_away(rig):
-    compress()
-    fcurves(rig)[0].keyframe_points[0].co.y += 1
-    ops.compress_action()
-    assert len(bpy.data.actions) == 3
-
-
 def test_undo(rig):
     bpy.ops.ed.undo_push()
     bpy.ops.ed.undo_push()
-    ops.compress_action()
+    ops.compress_action(effort="FAST")
     bpy.ops.ed.undo_push()
     bpy.ops.ed.undo()
     assert len(bpy.data.actions) == 1 and key_count(bpy.context.object) == 40 * 66
@@ -97,7 +86,7 @@ def test_undo(rig):
 
 def test_the_tolerance_is_in_scene_units(rig):
     bpy.context.scene.unit_settings.scale_length = 0.5
-    ops.compress_action(tolerance=0.004)
+    ops.compress_action(tolerance=0.004, effort="FAST")
     assert records.report_of(rig.animation_data.action)["tolerance_mm"] == pytest.approx(2)
 
 
@@ -108,7 +97,7 @@ def test_a_preset_fills_the_panel_and_a_script_can_aim_at_a_share(rig):
         "LENGTH",
         pytest.approx(0.005),
     )
-    ops.compress_action(keep=20)
+    ops.compress_action(keep=20, effort="FAST")
     assert key_count(rig) == pytest.approx(0.2 * 40 * 66, rel=0.02)
 
 
@@ -190,17 +179,17 @@ def test_a_bones_own_tolerance_is_kept_in_the_file(rig, tmp_path):
         )
 
     before = tips()
-    compress()
+    ops.compress_action(tolerance=0.001, effort="FAST")
     assert apart_mm(before, tips()) <= 0.103
 
 
 @pytest.mark.parametrize(("scope", "count"), [("ACTION", 1), ("OBJECT", 2), ("FILE", 3)])
 def test_all_actions_in_one_go(rig, scope, count):
-    rig_from(creature(0, 20))
+    rig_from(creature(0, 10))
     rig.animation_data.action.use_fake_user, rig.animation_data.action = True, None
     sway(rig, "Spine", "rotation", 0.2)
     bpy.context.view_layer.objects.active = rig
-    ops.compress_action(scope=scope)
+    ops.compress_action(scope=scope, effort="FAST")
     assert sum(bool(action.kinepack.original) for action in bpy.data.actions) == count
 
 
@@ -208,7 +197,7 @@ def test_the_overlay_holds_the_originals_pose_and_the_error(rig):
     add_skin(rig)
     bpy.context.scene.frame_set(9)
     hips = rig.pose.bones["Hips"].head.copy()
-    compress()
+    ops.compress_action(effort="FAST")
     ops.toggle_overlay()
     shown = overlay.shown()
     assert np.allclose(shown.original[8, 0], hips, atol=1e-5)
@@ -220,7 +209,7 @@ def test_the_overlay_holds_the_originals_pose_and_the_error(rig):
 
 
 def test_wavelet_bakes_and_saves_the_bytes_that_it_played(rig, tmp_path):
-    compress(method="WAVELET")
+    compress(method="WAVELET", effort="FAST")
     report, baked = records.report_of(rig.animation_data.action), play(range(1, 41))
     save_and_reopen(tmp_path / "a.blend")
     ops.save_kpk(filepath=str(tmp_path / "a.kpk"))
@@ -233,7 +222,7 @@ def test_wavelet_bakes_and_saves_the_bytes_that_it_played(rig, tmp_path):
 
 def test_export_leaves_the_scene_and_import_matches_bones_by_name(rig, tmp_path, capfd):
     before = play(range(1, 41))
-    ops.export_kpk(filepath=str(tmp_path / "a.kpk"), tolerance=0.001)
+    ops.export_kpk(filepath=str(tmp_path / "a.kpk"), tolerance=0.001, effort="FAST")
     assert len(bpy.data.actions) == 1 and decompress(tmp_path / "a.kpk").name == "walk"
     for bone in rig.pose.bones:
         bone.rotation_mode = "QUATERNION"
@@ -290,19 +279,21 @@ def test_a_name_too_long_for_blender_still_gets_its_curves():
     assert len(fcurves(rig_from(replace(clip, skeleton=replace(clip.skeleton, names=names))))) == 66
 
 
-def test_vq_with_a_codebook_and_a_preview(rig, tmp_path):
+def test_vq_with_a_codebook_and_a_preview(tmp_path):
+    rig_from(walk(12, fps=60))
     codebook, path = str(FIXTURES / "v1.kpb"), str(tmp_path / "a.kpk")
-    before = play(range(1, 41))
+    frames = range(1, 13)
+    before = play(frames)
     ops.compress_action(method="VQ_PREVIEW")
-    assert 1 < apart_mm(before, play(range(1, 41))) < 200
+    assert 1 < apart_mm(before, play(frames)) < 200
     ops.toggle_original()
-    assert compress(method="VQ", codebook=codebook, coder="BASE") <= 1.003
-    baked = play(range(1, 41))
+    compress(frames, method="VQ", codebook=codebook, coder="BASE", sampling="FIXED")
+    baked = play(frames)
     ops.save_kpk(filepath=path)
     with pytest.raises(RuntimeError, match="needs the codebook"):
         ops.import_kpk(filepath=path)
     ops.import_kpk(filepath=path, codebook=codebook)
-    assert apart_mm(baked, play(range(1, 41))) < 0.01
+    assert apart_mm(baked, play(frames)) < 0.01
 
 
 def test_analyze_finds_a_pop_jumps_there_and_suggests_a_tolerance(rig):

@@ -104,7 +104,8 @@ def test_all_actions_are_listed_worst_first_and_finished_together(rig, finish):
         lambda action, curve: setattr(curve.keyframe_points[0], "interpolation", "CONSTANT"),
     ],
 )
-def test_what_the_user_has_touched_outlives_compress_and_revert(rig, touch):
+def test_what_the_user_has_touched_outlives_compress_and_revert(touch):
+    rig = rig_from(walk(8, fps=60))
     first = compress(rig, ARM)
     touch(first, fcurves(rig)[0])
     assert compress(rig, ARM) != first
@@ -230,6 +231,15 @@ def test_cancelling_while_results_are_written_leaves_nothing(rig):
     assert not running.finished
     running.cancel()
     assert names() == ["walk"]
+
+
+def test_an_action_of_which_nothing_plays_is_named_and_the_others_are_compressed(rig):
+    muted = rig.animation_data.action.copy()
+    muted.name = "Muted"
+    for curve in compat.fcurves(muted, compat.slot_of(rig.animation_data)):
+        curve.mute = True
+    notes = records.report_of(compress(rig, ARM, scope="FILE"))["notes"]
+    assert names() == ["Muted", "walk", "walk Kinepack"] and any("Muted" in n for n in notes)
 
 
 def test_a_result_of_release_1_can_be_applied():
