@@ -1,9 +1,11 @@
 """A stretch of one group's path, integrated anew with other steps across a glitch."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, Mask, norms, runs
@@ -11,7 +13,12 @@ from .groups import ChannelGroup
 
 EDGE_SECONDS = 0.04  # The velocity beside a glitch is the median over this long,
 COAST_SECONDS = 0.25  # and in a long gap it dies away over this long.
+SPIKE_SECONDS = 0.02  # A burst of speed that is no longer than this, or one frame, is no motion.
+BLUR_SECONDS = 0.006  # For each attempt that has failed.
 RETURNS = 0.35  # A path has come back if it ends within this share of how far it was thrown.
+
+# From steps (components, frames - 1) and which of them are bad: the steps to take instead.
+StepRepair = Callable[[Floats, Mask], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +68,19 @@ def filled(steps: Floats, bad: Mask, fps: float) -> Floats:
     return result
 
 
+def despiked(steps: Floats, bad: Mask, fps: float, boldness: int) -> Floats:
+    """The steps, with their running median in place of the bad ones.
+
+    That takes out a spike or a jump, and keeps the motion that goes on under it, however fast.
+    """
+    width = 2 * max(round(SPIKE_SECONDS * fps), 1) + 1
+    smooth = ndimage.median_filter(steps, (1, width), mode="mirror")
+    if boldness:
+        blur = boldness * max(BLUR_SECONDS * fps, 0.4)
+        smooth = ndimage.gaussian_filter1d(smooth, blur, mode="mirror")
+    return np.where(bad, smooth, steps)
+
+
 def _velocity(steps: Floats) -> Floats:
     """Their median, shrunk as far as their scatter says that it is noise."""
     median = np.median(steps, axis=1)
@@ -68,25 +88,27 @@ def _velocity(steps: Floats) -> Floats:
     return median * signal / (signal + scatter or 1)
 
 
-def best_bridge(group: ChannelGroup, path: Floats, bad: Mask, fps: float, distrust: bool) -> Bridge:
+def best_bridge(
+    group: ChannelGroup, path: Floats, bad: Mask, repair: StepRepair, distrust: bool
+) -> Bridge:
     """Between a jump and the jump back, the motion may be sound in the bone's axes or in its
     parent's, or with `distrust` in neither. The reading that misses least is taken.
     """
     if bad[0]:  # The take starts wrong, so work back from where it is right.
-        bridge = _bridge(group, path[:, ::-1], bad[::-1], fps)
+        bridge = _bridge(group, path[:, ::-1], bad[::-1], repair)
         return replace(bridge, path=bridge.path[:, ::-1])
-    bridges = [_bridge(group, path, bad, fps)]
+    bridges = [_bridge(group, path, bad, repair)]
     if len(runs(bad)) > 1 and group.is_quaternion:
-        bridges.append(replace(_bridge(group, _inverse(path), bad, fps), inverted=True))
+        bridges.append(replace(_bridge(group, _inverse(path), bad, repair), inverted=True))
     if len(runs(bad)) > 1 and distrust:
         between = np.maximum.accumulate(bad) & np.maximum.accumulate(bad[::-1])[::-1]
-        bridges.append(_bridge(group, path, between, fps))
+        bridges.append(_bridge(group, path, between, repair))
     return min(bridges, key=lambda bridge: bridge.distance)
 
 
-def _bridge(group: ChannelGroup, path: Floats, bad: Mask, fps: float) -> Bridge:
+def _bridge(group: ChannelGroup, path: Floats, bad: Mask, repair: StepRepair) -> Bridge:
     old = steps_of(group, path)
-    new = filled(old, bad, fps)
+    new = repair(old, bad)
     throw = float(norms(new - old).max())
     if not group.is_quaternion:
         bridged = path[:, :1] + np.pad(np.cumsum(new, axis=1), ((0, 0), (1, 0)))

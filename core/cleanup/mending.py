@@ -1,12 +1,14 @@
 """Mends glitches by editing velocities, which is known as gradient-domain editing.
 
 Objective: each step from one frame to the next stays as it was, except the glitch's own steps,
-which take the velocity of the motion on both sides.
+which take the velocity of the motion around them.
 Constraint: the path rejoins the source within `REACH_SECONDS` of the glitch.
 
 After a spike, a flip and back, or dropped frames, the new steps arrive about where the source is,
 and only the bad frames change. After a jump they do not, and the difference is eased in around it.
 """
+
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +17,7 @@ from ..arrays import Floats, Mask, norms
 from ..kpk.foot_cleanup import eased
 from ..quality.glitches import FLIP, Glitch
 from ..quality.sampled import SampledMotion
-from .bridges import Bridge, best_bridge, filled, steps_of
+from .bridges import Bridge, StepRepair, best_bridge, despiked, filled, steps_of
 from .groups import ChannelGroup
 
 REACH_SECONDS = 0.25
@@ -113,20 +115,29 @@ class Mender:
         if not bad.any() or (bad[0] and bad[-1]):
             return frames, bad, {}
 
-        kind, throws = fault[0].kind, self._throws(fault[0], frames, bad)
+        kind = fault[0].kind
+        repair: StepRepair = partial(filled, fps=self._fps)
+        if kind == "pop":
+            repair = partial(despiked, fps=self._fps, boldness=self._boldness)
+        throws = self._throws(fault[0], frames, bad, repair)
         if throws and kind in ("pop", "flip"):
-            worst = max(throws, key=throws.__getitem__)
-            steps = steps_of(worst, self._paths[worst][:, frames])
-            flipped = bad & (norms(steps) > FLIP / 2)
+            steps = [
+                steps_of(group, self._paths[group][:, frames])
+                for group in sorted(throws, key=throws.__getitem__, reverse=True)
+                if throws[group] >= PART_OF_IT * max(throws.values())
+            ]
+            flipped = bad & (norms(steps[0]) > FLIP / 2)
             exact = kind == "flip" and flipped.any() and not self._boldness
-            bad = flipped if exact else _grown(bad, steps)
+            bad = flipped if exact else np.any([_grown(bad, own) for own in steps], axis=0)
         bridges = {
-            group: best_bridge(group, self._paths[group][:, frames], bad, self._fps, distrust)
+            group: best_bridge(group, self._paths[group][:, frames], bad, repair, distrust)
             for group in throws
         }
         return frames, bad, bridges
 
-    def _throws(self, glitch: Glitch, frames: slice, bad: Mask) -> dict[ChannelGroup, float]:
+    def _throws(
+        self, glitch: Glitch, frames: slice, bad: Mask, repair: StepRepair
+    ) -> dict[ChannelGroup, float]:
         """The groups that take part, and how far off their worst step is.
 
         The cause is sought above and below the glitch's bone first. A child that makes up for its
@@ -137,7 +148,7 @@ class Mender:
         throws = {}
         for group, path in self._paths.items():
             steps = steps_of(group, path[:, frames])
-            throw = float(norms(filled(steps, bad, self._fps) - steps).max())
+            throw = float(norms(repair(steps, bad) - steps).max())
             least = max(LEAST_THROW, THROW_FACTOR * np.median(norms(np.diff(steps))))
             if in_line[group.node]:
                 least /= 2**self._boldness
@@ -154,7 +165,7 @@ def _grown(bad: Mask, steps: Floats) -> Mask:
     off = norms(steps - ndimage.median_filter(steps, (1, 9), mode="nearest"))
     outlying = off > PART_OF_IT * off[bad].max()
     outlying[[0, -1]] = False
-    return ndimage.binary_dilation(bad, iterations=3, mask=outlying)
+    return bad | (outlying & ndimage.binary_dilation(bad, iterations=SHARP_STEPS))
 
 
 def _unit(motion: SampledMotion, group: ChannelGroup) -> float:

@@ -25,7 +25,7 @@ from .denoising import denoised
 from .feet import EASE_SECONDS, ground_moves, hold_feet, meant_slides
 from .groups import channel_groups
 from .mending import Mender
-from .report import Change, CleanupReport, MendedGlitch, describe_mended
+from .report import Change, CleanupReport, MendedGlitch, describe_mended, distances_mm
 from .splice import spliced
 
 MOST_ATTEMPTS = 8  # At mending. A glitch can hide a smaller one, or need more frames than it seems.
@@ -67,11 +67,11 @@ def clean(clip: Clip, character: Character, steps: CleanupSteps) -> Job[Cleaned]
     editable = _editable_channels(clip)
     unflipped = _without_sign_flips(source, editable, chosen)
     work = _Cleaner(source, unflipped, character, editable)
-    changes: dict[str, Change | None] = {}
+    moved: dict[str, Floats] = {}  # (points, frames) for each step, in millimetres
 
     if steps.glitches:
         yield from part(work.mend(chosen, only_these=steps.chooses), 0.2, 0.4)
-        changes["glitches"] = Change.between(source, work.motion)
+        moved["glitches"] = distances_mm(source, work.motion)
     for name, wanted, step, start in (
         ("noise", steps.denoise, work.denoise, 0.4),
         ("feet", steps.feet, work.hold_feet, 0.6),
@@ -79,10 +79,12 @@ def clean(clip: Clip, character: Character, steps: CleanupSteps) -> Job[Cleaned]
         if wanted:
             before = work.motion
             yield from part(step(), start, start + 0.2)
-            changes[name] = Change.between(before, work.motion)
+            moved[name] = distances_mm(before, work.motion)
     if steps.glitches and not steps.chooses and (steps.denoise or steps.feet):
         # A small pop can stand out once the noise around it is gone.
-        yield from part(work.mend(find_glitches(work.motion), only_these=False), 0.8, 0.9)
+        before = work.motion
+        yield from part(work.mend(find_glitches(before), only_these=False), 0.8, 0.9)
+        moved["glitches"] = np.maximum(moved["glitches"], distances_mm(before, work.motion))
 
     result = work.result()
     motion = replace(work.motion, played=replace(work.motion.played, clip=result))
@@ -95,8 +97,8 @@ def clean(clip: Clip, character: Character, steps: CleanupSteps) -> Job[Cleaned]
     report = CleanupReport(
         name=clip.name,
         frames=len(clip.whole_frames),
-        change=Change.between(source, motion),
-        steps=changes,
+        change=Change.of(distances_mm(source, motion), source),
+        steps={name: Change.of(distances, source) for name, distances in moved.items()},
         mended=sorted(mended, key=lambda glitch: glitch.frame),
         glitches_left=left,
         foot_slide_mm_s={"source": work.slide(clip), "result": work.slide(result)},

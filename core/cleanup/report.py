@@ -21,8 +21,8 @@ class Change:
     worst_frame: int
 
     @classmethod
-    def between(cls, before: SampledMotion, after: SampledMotion) -> "Change | None":
-        distances = distances_mm(before, after)
+    def of(cls, distances: Floats, before: SampledMotion) -> "Change | None":
+        """From what `distances_mm` gives."""
         moved = distances.any(axis=0)
         if not moved.any():
             return None

@@ -68,6 +68,19 @@ def test_a_jump_and_the_jump_back_restore_the_motion_between(angle, frames, axis
     assert np.abs(result.values - clip.values).max() < 0.05  # Nor is a whole turn left in a curve.
 
 
+@pytest.mark.parametrize("fps", [60, 120])
+def test_the_fast_motion_under_a_burst_of_pops_stays(fps):
+    clip = walk(2 * fps, fps)
+    row, seconds = rows_of(clip, "LeftArm")[0], clip.times / fps
+    clip.values[row] += np.exp(-(((seconds - 1) / 0.2) ** 2))
+    values = clip.values.copy()
+    values[row, fps - fps // 15 : fps + fps // 15 + 1 : 4] += 0.25
+    spoiled = with_values(clip, values)
+    result = cleaned(spoiled, feet=False)
+    assert result.report.mended and not result.report.glitches_left
+    assert errors_mm(clip, result.clip).max() < 0.3 * errors_mm(clip, spoiled).max()
+
+
 def test_a_pause_is_eased_through_without_going_backward():
     clip = walk(200)
     paused = with_values(clip, np.insert(clip.values, [100] * 8, clip.values[:, 99:100], axis=1))
@@ -153,6 +166,15 @@ def test_denoising_halves_the_distance_and_leaves_clean_curves_alone():
     result = cleaned(noisy, glitches=False, feet=False, denoise=True)
     assert faults.apart_mm(clip, result.clip) < 0.4 * faults.apart_mm(clip, noisy)
     assert np.abs(result.clip.values[:3] - clip.values[:3]).max() < 1e-4
+
+
+def test_a_pop_that_the_noise_hid_is_mended_and_counted():
+    clip = faults.jittered(walk(120, noise_degrees=0), 1.0)
+    clip.values[rows_of(clip, "LeftArm")[0], 60] += 0.2
+    assert not figures(clip)["glitches"]
+    report = cleaned(clip, feet=False, denoise=True).report
+    assert 61 in [each.frame for each in report.mended] and not report.glitches_left
+    assert report.steps["glitches"].max_mm == pytest.approx(max(g.moved_mm for g in report.mended))
 
 
 def test_denoising_blunts_a_bounce_less_than_a_low_pass_that_leaves_more_noise():
