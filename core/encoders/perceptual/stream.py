@@ -11,7 +11,7 @@ from ...kpk import container
 from ...kpk.binary import Writer
 from ...kpk.header import ClipHeader, write_header
 from ...kpk.perceptual_slice import SliceTransform
-from ...kpk.stream import MAGIC
+from ...kpk.stream import MAGIC, VERSION
 from ...motion.clip import MAX_VALUE, Clip
 from ...motion.flips import without_flips
 from ...settings import Perceptual
@@ -32,7 +32,7 @@ class StreamEncoder:
         self.attention = self._options.attention
         self._weights, self._waiting = bone_weights(like), np.zeros((len(like.channels), 0))
         self._last = self._waiting
-        self._out = MAGIC + bytes([container.VERSION])
+        self._out = MAGIC + bytes([VERSION])
         self._checksum = zlib.crc32(self._out)
         timing = Writer()
         timing.pack("d", like.fps, like.metres_per_unit, like.times[0])
