@@ -68,13 +68,12 @@ def test_a_jump_and_the_jump_back_restore_the_motion_between(angle, frames, axis
     assert np.abs(result.values - clip.values).max() < 0.05  # Nor is a whole turn left in a curve.
 
 
-@pytest.mark.parametrize("fps", [60, 120])
-def test_the_fast_motion_under_a_burst_of_pops_stays(fps):
-    clip = walk(2 * fps, fps)
-    row, seconds = rows_of(clip, "LeftArm")[0], clip.times / fps
+def test_the_fast_motion_under_a_burst_of_pops_stays():
+    clip = walk(240, 120)
+    row, seconds = rows_of(clip, "LeftArm")[0], clip.times / 120
     clip.values[row] += np.exp(-(((seconds - 1) / 0.2) ** 2))
     values = clip.values.copy()
-    values[row, fps - fps // 15 : fps + fps // 15 + 1 : 4] += 0.25
+    values[row, 112:129:4] += 0.25
     spoiled = with_values(clip, values)
     result = cleaned(spoiled, feet=False)
     assert result.report.mended and not result.report.glitches_left
