@@ -147,19 +147,11 @@ def sharers(binding: Binding) -> list[Any]:
     ]
 
 
-def tied_to_rig(take: Binding, rigs: list[Any]) -> Any:
-    """The rig, if any, whose pose or skin this take also moves: their errors would add up."""
-    for rig in rigs:
-        family, above = set(rig.children_recursive), rig.parent
-        while above:
-            family.add(above)
-            above = above.parent
-        for holder in (rig, *rig.pose.bones):
-            for constraint in holder.constraints:
-                family |= {getattr(constraint, name, None) for name in ("target", "pole_target")}
-        if not take.is_rig and (take.object in family or take.object.find_armature() == rig):
-            return rig
-    return None
+def constraint_actions() -> set[Any]:
+    """Those that Action constraints play."""
+    bones = (bone for obj in bpy.data.objects if obj.pose for bone in obj.pose.bones)
+    constraints = (each for holder in (*bpy.data.objects, *bones) for each in holder.constraints)
+    return {constraint.action for constraint in constraints if constraint.type == "ACTION"}
 
 
 def swap_action(old: Any, new: Any) -> None:

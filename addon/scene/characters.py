@@ -10,12 +10,13 @@ from ...core.arrays import Floats, Ints, norms
 from ...core.jobs import Job, run
 from ...core.measure.body import VERTEX, make_body, rig_size, rigid_bind
 from ...core.measure.character import Character
+from ...core.measure.sensitivity import probe_samples
 from ...core.motion.clip import Clip
 from ...core.motion.kinematics import forward
 from ...core.settings import Settings
 from .bindings import sharers
 from .clips import Source
-from .coverage import bones_are_plain, followers_are_plain
+from .coverage import bones_are_plain, followers_are_plain, matrices_agree, rounding_slack
 from .dependencies import Dependencies
 from .evaluator import RigEvaluator
 from .placements import Placement, placement_of
@@ -24,9 +25,6 @@ from .shape_keys import shape_values
 from .skins import Part, read_parts, skin_of
 from .stage import restore_scene
 
-PROBES = 4
-# The core's pose counts as Blender's within this share of the rig's size, plus rounding.
-AGREEMENT = 2e-5
 BATCH_SECONDS, LARGEST_BATCH = 0.03, 8  # Of poses between two pauses.
 # What the actions of one run can share: each rig's parts and skin, and the scene's dependencies.
 SkinCache = dict[Any, Any]
@@ -79,7 +77,7 @@ def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) 
     carried = [PointSet(part.object, GEOMETRY) for part in parts]
     extra = [each for each in sets if _is_extra(each, obj, owners)]
     reader = _Reader(evaluator, obj, clip, carried + extra)
-    probes = np.unique(np.linspace(0, len(clip.times) - 1, PROBES).astype(int))
+    probes = probe_samples(clip)
     world, points = yield from reader.probe(probes, [len(part.owners) for part in parts])
     if extra:
         parts = list(parts)
@@ -90,8 +88,9 @@ def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) 
         character = replace(character, skin=skin, size=size)
         yield None
 
-    slack = AGREEMENT * size + 8 * np.spacing(np.float32(np.abs(world[:, :, 3]).max()))
-    bones_agree = plain_bones and _bones_agree(clip, probes, world, slack)
+    slack = rounding_slack(size, world)
+    own = forward(clip, clip.values[:, probes]).world
+    bones_agree = plain_bones and matrices_agree(own, world, slack)
     plain = bones_agree and followers_are_plain(source, objects, parts, character, dependencies)
     if not (plain and (yield from _skin_agrees(clip, character, probes, points, slack))):
         scale = np.linalg.norm(world[:, 0, :3, -1], axis=0).mean() or 1.0
@@ -211,15 +210,6 @@ def _attached(
         owners[nearer], local[nearer], least[nearer] = node, at_last.T[nearer], strays[nearer]
         yield None
     return Part(each.object, rigid_bind(local, owners, len(names)), owners)
-
-
-def _bones_agree(clip: Clip, probes: Ints, world: Floats, slack: float) -> bool:
-    own = forward(clip, clip.values[:, probes]).world
-    apart = np.abs(world - own)
-    return bool(
-        apart[:, :, 3].max() <= slack
-        and apart[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
-    )
 
 
 def _skin_agrees(

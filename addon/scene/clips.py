@@ -9,6 +9,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.errors import KinepackError
 from ...core.jobs import Job
+from ...core.listing import some
 from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_times
 from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
 from ...core.motion.rotations import component_count
@@ -135,7 +136,7 @@ def read_source(take: Binding, scene: Any) -> Job[Source]:
             f'{take.action.name}: none of its curves plays on "{take.object.name}"'
         )
 
-    warnings = tuple(f"Left as it was, {_some(paths)}: {why}" for why, paths in unused.items())
+    warnings = tuple(f"Left as it was, {some(paths, 3)}: {why}" for why, paths in unused.items())
     if bpy.app.autoexec_fail:
         warnings += ("This file's scripts are off, so drivers that need them were not measured",)
     fps = scene.render.fps / scene.render.fps_base
@@ -232,7 +233,3 @@ def _sample_times(take: Binding, curves: list[Curve]) -> Floats:
     except KinepackError as error:
         raise KinepackError(f"{take.action.name}: {error}") from error
     return merge_times(np.arange(first, last + 1.0), keyed)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -3,18 +3,34 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from ...core.arrays import Floats
 from ...core.measure.character import Character
 from .clips import Source
 from .dependencies import Dependencies, drivers_of, is_animated
+from .simulations import unrepeatable_modifiers
 from .skins import Part
 
+AGREEMENT = 2e-5  # Of the rig's size.
 # These change a mesh over time, with no curve or other object to show for it.
 _TIMED_MODIFIERS = {"WAVE", "BUILD", "OCEAN", "MESH_CACHE", "MESH_SEQUENCE_CACHE"}
+_TIMED_NODES = {"INPUT_SCENE_TIME"}
+_RESHAPING_PATHS = ("delta_", "modifiers[")
 
 
 def bones_are_plain(source: Source) -> bool:
     """Whether each node's matrix is its parent's times its own channels."""
     obj = source.take.object
+    return (
+        _transform_is_plain(obj)
+        and not any(path.startswith("delta_") for path, _ in source.addresses)
+        and (source.take.owner == obj or not is_animated(obj))
+        and not any(_moves(above) for above in ancestors(obj))
+    )
+
+
+def _transform_is_plain(obj: Any) -> bool:
     bones = obj.pose.bones if obj.pose else ()
     deltas = (*obj.delta_location, *obj.delta_rotation_euler, *obj.delta_rotation_quaternion[1:])
     return not (
@@ -23,11 +39,24 @@ def bones_are_plain(source: Source) -> bool:
         or drivers_of(obj.data)
         or any(deltas)
         or any(scale != 1 for scale in obj.delta_scale)
-        or any(path.startswith("delta_") for path, _ in source.addresses)
-        or (source.take.owner != obj and is_animated(obj))
         or not all(_inherits_fully(pose_bone.bone) for pose_bone in bones)
-        or any(_moves(above) for above in _ancestors(obj))
     )
+
+
+def hierarchy_is_plain(top: Any, sources: Sequence[Source], dependencies: Dependencies) -> bool:
+    """Whether all that follows `top` hangs rigidly from it, and only the `sources` move it."""
+    objects = dependencies.followers([top])
+    for source in sources:
+        paths = (path for path, _ in source.addresses)
+        if source.take.owner not in objects or any(p.startswith(_RESHAPING_PATHS) for p in paths):
+            return False
+    for obj in objects:
+        hangs = obj == top or (obj.parent in objects and obj.parent_type == "OBJECT")
+        rigid = _only_follows(obj, None) and not (obj.pose or obj.is_instancer or obj.rigid_body)
+        if not (hangs and rigid and _transform_is_plain(obj)) or unrepeatable_modifiers(obj):
+            return False
+    others = dependencies.leaders(objects) - {source.take.owner for source in sources}
+    return not any(_moves(block) for block in others if block.id_type != "LIGHT")
 
 
 def followers_are_plain(
@@ -47,7 +76,7 @@ def followers_are_plain(
         return False
     modelled = {obj, *(keys for part in parts for keys, _ in part.shapes)}
     for block in dependencies.leaders(objects) - modelled:
-        if _moves(block) and block.id_type not in ("LIGHT", "NODETREE"):
+        if _moves(block) and block.id_type != "LIGHT":
             return False
     return all(_only_follows(each, obj) for each in objects)
 
@@ -69,11 +98,26 @@ def _inherits_fully(bone: Any) -> bool:
     )
 
 
-def _ancestors(obj: Any) -> list[Any]:
-    return [obj.parent, *_ancestors(obj.parent)] if obj.parent else []
+def ancestors(obj: Any) -> list[Any]:
+    return [obj.parent, *ancestors(obj.parent)] if obj.parent else []
 
 
 def _moves(block: Any) -> bool:
     holders = [block, *block.pose.bones] if getattr(block, "pose", None) else [block]
     constrained = any(len(getattr(holder, "constraints", ())) for holder in holders)
-    return constrained or is_animated(block) or bool(drivers_of(block))
+    timed = any(node.type in _TIMED_NODES for node in getattr(block, "nodes", ()))
+    return constrained or timed or is_animated(block) or bool(drivers_of(block))
+
+
+def rounding_slack(size: float, world: Floats) -> float:
+    """How far a point of the core's may be from Blender's, and still count as the same."""
+    return float(AGREEMENT * size + 8 * np.spacing(np.float32(np.abs(world[:, :, 3]).max())))
+
+
+def matrices_agree(own: Floats, world: Floats, slack: float) -> bool:
+    """The core's and Blender's world matrices (3, nodes, 4, samples)."""
+    apart = np.abs(world - own)
+    return bool(
+        apart[:, :, 3].max() <= slack
+        and apart[:, :, :3].max() <= 5 * AGREEMENT * np.abs(own[:, :, :3]).max()
+    )

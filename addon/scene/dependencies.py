@@ -9,6 +9,7 @@ import bpy
 _LINKS = {
     "OBJECT", "KEY", "MESH", "CURVE", "CURVES", "LATTICE", "ARMATURE", "CAMERA", "LIGHT", "META",
     "POINTCLOUD", "GREASEPENCIL", "GREASEPENCIL_V3", "COLLECTION", "NODETREE", "PARTICLE",
+    "TEXTURE",
 }  # fmt: skip
 
 

@@ -13,10 +13,8 @@ from .bindings import holds, players, sharers
 from .clips import Source
 from .dependencies import Dependencies
 from .placements import Placement
-from .stage import Stage, restore_scene
+from .stage import Stage, restore_scene  # noqa: F401
 from .temporary import assigned, setting
-
-__all__ = ["RigEvaluator", "restore_scene"]
 
 
 class RigEvaluator:

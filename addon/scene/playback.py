@@ -31,10 +31,12 @@ def stage_playing(
     actions: Mapping[Binding, Any], objects: Sequence[Any], scene: Any, dependencies: Dependencies
 ) -> Stage:
     """The scene as it is, but with these actions wherever the bindings' own play."""
-    return Stage(scene, dependencies, objects, partial(_recast, actions, objects))
+    return Stage(scene, dependencies, objects, partial(_assign_actions, actions, objects))
 
 
-def _recast(actions: Mapping[Binding, Any], objects: Sequence[Any], undo: ExitStack) -> None:
+def _assign_actions(
+    actions: Mapping[Binding, Any], objects: Sequence[Any], undo: ExitStack
+) -> None:
     for rig in (obj for obj in objects if obj.type == "ARMATURE"):
         undo.enter_context(setting(rig.data, "pose_position", "POSE"))
     for binding, action in actions.items():

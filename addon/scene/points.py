@@ -31,7 +31,7 @@ def point_sets(objects: Sequence[Any], shell: float, depsgraph: Any) -> list[Poi
     skinned = {obj.find_armature() for obj in objects if obj.type == "MESH"}
     sets = []
     for obj in objects:
-        if obj.type not in ("ARMATURE", "EMPTY", "LIGHT"):
+        if has_geometry(obj):
             sets.append(PointSet(obj, GEOMETRY))
         if obj.type != "MESH":
             scale = np.abs(obj.evaluated_get(depsgraph).matrix_world.to_scale()).mean() or 1
@@ -39,6 +39,10 @@ def point_sets(objects: Sequence[Any], shell: float, depsgraph: Any) -> list[Poi
         if obj in instancers:
             sets.append(PointSet(obj, INSTANCES))
     return sets
+
+
+def has_geometry(obj: Any) -> bool:
+    return obj.type not in ("ARMATURE", "EMPTY", "LIGHT")
 
 
 def _joints(obj: Any, radius: float, skinned: bool) -> PointSet:
@@ -85,10 +89,11 @@ def joint_matrices(obj: Any, depsgraph: Any) -> Floats:
 def world_points(obj: Any, depsgraph: Any) -> Floats:
     """(points, 3): its vertices or other points, what a camera looks at, or else its box."""
     posed = obj.evaluated_get(depsgraph)
-    return _moved(_local_points(posed), posed.matrix_world)
+    return _moved(local_points(posed), posed.matrix_world)
 
 
-def _local_points(posed: Any) -> Floats:
+def local_points(posed: Any) -> Floats:
+    """The same in its own space, for an evaluated object."""
     if posed.type in ("MESH", "CURVES", "POINTCLOUD"):
         return _positions(posed.data)
     if posed.type == "GREASEPENCIL":
@@ -131,7 +136,7 @@ def _instanced_points(instancers: set[Any], depsgraph: Any) -> dict[Any, list[Fl
             shown = instance.object
             address = shown.data.as_pointer() if shown.data else 0
             if address not in shapes:
-                points = _local_points(shown)
+                points = local_points(shown)
                 shapes[address] = points, box_corners(points)
             points, box = shapes[address]
             counts[obj] += len(points)

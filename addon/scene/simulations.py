@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from ...core.listing import some
+
 _SIMULATIONS = {
     "CLOTH", "SOFT_BODY", "FLUID", "DYNAMIC_PAINT", "PARTICLE_SYSTEM", "PARTICLE_INSTANCE",
     "EXPLODE",
@@ -47,8 +49,7 @@ def simulation_notes(objects: Iterable[Any]) -> list[str]:
             found.append(f'what collides with "{obj.name}"')
     if not found:
         return []
-    named = ", ".join(found[:3]) + (f" and {len(found) - 3} more" if len(found) > 3 else "")
     return [
         "A simulation or a rebuilt mesh can change with the slightest difference, "
-        f"so only the motion that drives it was measured: {named}"
+        f"so only the motion that drives it was measured: {some(found, 3)}"
     ]

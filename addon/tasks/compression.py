@@ -5,6 +5,7 @@ model does not cover the scene. What is over is fitted again to tighter limits, 
 cannot be held stays as it was.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from ...core.errors import KinepackError
 from ...core.jobs import Job, part
 from ...core.methods import compress_all, resolve
 from ...core.settings import Settings
-from ..scene.bindings import Binding
+from ..scene.bindings import Binding, constraint_actions
 from ..scene.camera import with_view_heights
 from ..scene.characters import SkinCache, dependencies_of, read_cast
 from ..scene.clips import IdleActionError, Source, read_source
@@ -20,76 +21,84 @@ from ..scene.keyframes import fingerprint
 from ..scene.simulations import simulation_notes
 from ..scene.stage import restore_scene
 from .fitting import Fitting
-from .outcomes import Outcome, write_actions, write_in_steps, write_outcome
+from .hierarchies import compress_hierarchies
+from .outcomes import Outcome, Reading
 from .scene_check import check_scene
 from .sharing import share_tolerance
 
-__all__ = [
-    "BONE_TOLERANCE",
-    "Outcome",
-    "bone_tolerance",
-    "compress_takes",
-    "with_bone_tolerances",
-    "write_actions",
-    "write_in_steps",
-    "write_outcome",
-]
-
 BONE_TOLERANCE = "kinepack_tolerance"  # A pose bone's own tolerance, in scene units.
-KEPT_POSE_BYTES = 300_000_000  # For all the actions of a run.
+KEPT_POSE_BYTES = 400_000_000  # For all the actions of a run.
+READING_SHARE = 0.05  # Of the time.
 
 
 def compress_takes(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
-    """Changes nothing in the file. An action of which no curve plays gets a note, no outcome."""
+    """Changes nothing in the file. An action that is left out gets a note, and no outcome."""
     skins: SkinCache = {}
     try:
-        fittings, notes = yield from part(_read(jobs, scene, skins), 0, 0.05)
-        yield from share_tolerance(fittings)
-        posed = any(fitting.cast.character.evaluate for fitting in fittings)
-        # Progress is known only up to the first check. Each attempt after it takes half the rest.
-        start, end = 0.05, 0.75 if posed or len(fittings) > 1 else 1.0
-        pending, left = fittings, list[Fitting]()
-        while pending or left:
-            yield from part(_fit(pending, again=pending is not fittings), start, end)
-            yield from check_scene(fittings, pending + left, scene, dependencies_of(scene, skins))
-            over = [fitting for fitting in fittings if fitting.worst > 1]
-            pending = [fitting for fitting in over if fitting.try_again()]
-            left = [fitting for fitting in over if fitting.bounded and fitting not in pending]
-            for fitting in left:
-                fitting.give_up()
-            start, end = end, (end + 1) / 2
+        readings, notes = yield from part(_read(jobs, scene), 0, READING_SHARE)
+        job = compress_hierarchies(readings, scene, dependencies_of(scene, skins))
+        done = {each.source.take: each for each in (yield from part(job, READING_SHARE, 1))}
+        others = [each for each in readings if each.source.take not in done]
+        start = 1 - (1 - READING_SHARE) * len(others) / max(len(readings), 1)
+        for outcome in (yield from part(_compress_each(others, scene, skins), start, 1)):
+            done[outcome.source.take] = outcome
     finally:
         restore_scene()
-    outcomes = []
-    for fitting in fittings:
-        fitting.notes += [] if outcomes else notes
-        outcomes.append(fitting.outcome())
-        yield None
-    return outcomes
+    outcomes = [done[each.source.take] for each in readings]
+    return [first.noting(notes) for first in outcomes[:1]] + outcomes[1:]
 
 
-def _read(
-    jobs: list[tuple[Binding, Settings]], scene: Any, skins: SkinCache
-) -> Job[tuple[list[Fitting], list[str]]]:
+def _read(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[tuple[list[Reading], list[str]]]:
     """Also returns a note for each action that is left out."""
-    fittings, idle = [], []
+    readings, left_out, in_constraints = [], list[KinepackError](), constraint_actions()
     for number, (binding, settings) in enumerate(jobs):
+        if binding.action in in_constraints:
+            why = "an Action constraint plays it, at times that cannot be foreseen"
+            left_out.append(KinepackError(f"{binding.action.name}: {why}"))
+            continue
         keys = fingerprint(binding.fcurves)
         try:
             source = yield from read_source(binding, scene)
         except IdleActionError as error:
-            idle.append(error)
+            left_out.append(error)
             continue
         settings = with_bone_tolerances(settings, source)
         settings = yield from with_view_heights(settings, source, scene)
         resolve(settings)  # Refuses bad settings before any time is spent.
-        cast = yield from read_cast(source, scene, settings, skins)
-        fittings.append(Fitting(source, settings, cast, keys, KEPT_POSE_BYTES // len(jobs)))
-        fittings[-1].notes += simulation_notes(cast.objects)
+        readings.append(Reading(source, settings, keys))
         yield (number + 1) / len(jobs)
-    if idle and not fittings:
-        raise idle[0]
-    return fittings, [f"Left as it was, action {error}" for error in idle]
+    if left_out and not readings:
+        raise left_out[0]
+    return readings, [f"Left as it was, action {error}" for error in left_out]
+
+
+def _compress_each(readings: Sequence[Reading], scene: Any, skins: SkinCache) -> Job[list[Outcome]]:
+    """Fit, check and tighten, until nothing is over."""
+    fittings = []
+    for reading in readings:
+        cast = yield from read_cast(reading.source, scene, reading.settings, skins)
+        fittings.append(Fitting(reading, cast, KEPT_POSE_BYTES // len(readings)))
+        fittings[-1].notes += simulation_notes(cast.objects)
+        yield None
+    yield from share_tolerance(fittings)
+    posed = any(fitting.cast.character.evaluate for fitting in fittings)
+    # Progress is known only up to the first check. Each attempt after it takes half the rest.
+    start, end = 0.0, 0.8 if posed or len(fittings) > 1 else 1.0
+    pending, left = fittings, list[Fitting]()
+    while pending or left:
+        yield from part(_fit(pending, again=pending is not fittings), start, end)
+        yield from check_scene(fittings, pending + left, scene, dependencies_of(scene, skins))
+        over = [fitting for fitting in fittings if fitting.worst > 1]
+        pending = [fitting for fitting in over if fitting.try_again()]
+        left = [fitting for fitting in over if fitting.bounded and fitting not in pending]
+        for fitting in left:
+            fitting.give_up()
+        start, end = end, (end + 1) / 2
+    outcomes = []
+    for fitting in fittings:
+        outcomes.append(fitting.outcome())
+        yield None
+    return outcomes
 
 
 def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
@@ -97,9 +106,9 @@ def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
     posed = sum(fitting.cast.character.evaluate is not None for fitting in fittings)
     blenders_share = 0.6 * posed / max(len(fittings), 1)  # Of the time, about.
     start, end, jobs = 0.7 * blenders_share, 1 - 0.3 * blenders_share, []
-    for fitting in fittings:
-        jobs.append((yield from part(fitting.job(), *[start * len(jobs) / len(fittings)] * 2)))
-        yield start * len(jobs) / len(fittings)
+    for number, fitting in enumerate(fittings):
+        done = (start * n / len(fittings) for n in (number, number + 1))
+        jobs.append((yield from part(fitting.job(), *done)))
     restore_scene()
     try:
         results = yield from part(compress_all(jobs), start, end)

@@ -12,6 +12,7 @@ from ...core.kpk.container import read_file, write_file
 from ...core.measure.allowance import Allowance
 from ...core.measure.bound import Bound, make_bound
 from ...core.measure.character import Character
+from ...core.measure.linear import LinearModel, interpolate
 from ...core.measure.meter import measure_clip
 from ...core.measure.scope import changeable_channels, exact_channels
 from ...core.measure.stand_in import remembering, stand_in
@@ -22,29 +23,32 @@ from ...core.motion.flips import flips_taken_out
 from ...core.report import Result, make_report
 from ...core.settings import Settings
 from ..scene.characters import Cast
-from ..scene.clips import Source
-from .outcomes import Outcome
+from .outcomes import Outcome, Reading, make_outcome
 
 ATTEMPTS = 5
+# A linear model is a little off between its knots. Aiming at this share of the tolerance costs
+# fewer keys than the tightening after a failed check does, and much less time.
+LINEAR_AIM = 0.84
 # An error this many times its limit, in an action whose flips were taken out, is blamed on that.
 FLIP_ERROR = 3
 _MEASURED = ("max_error_mm", "mean_error_mm", "worst_bone", "worst_frame", "errors_mm")
-FLIPS_NOTE = "Euler wraps or quaternion sign flips were taken out. The poses are the same"
 KEPT_FLIPS_NOTE = "Euler wraps and quaternion sign flips were kept: a blend or a driver reads them"
 
 
 class Fitting:
-    def __init__(
-        self, source: Source, settings: Settings, cast: Cast, fingerprint: str, memory: int
-    ) -> None:
+    def __init__(self, reading: Reading, cast: Cast, memory: int) -> None:
         """`memory` is the bytes that it may use to keep the source's poses."""
-        self.source, self.settings, self.cast = source, settings, cast
-        self._fingerprint, self._method = fingerprint, method_for(settings)
+        self._reading, self.cast = reading, cast
+        self.source, self.settings = source, settings = reading.source, reading.settings
+        self._method = method_for(settings)
         self._changeable = changeable_channels(source.clip, settings)
         self.clip, self._character = self._on_scene_frames(source.clip), cast.character
+        if shapes := cast.character.shape_values:
+            played = interpolate(source.clip.times, shapes.played.T, self.clip.times).T
+            self._character = replace(self._character, shape_values=replace(shapes, played=played))
         if cast.character.evaluate:
             evaluate = remembering(cast.character.evaluate, self.clip, memory)
-            self._character = replace(cast.character, evaluate=evaluate)
+            self._character = replace(self._character, evaluate=evaluate)
         self.bounded = settings.aim == "tolerance" and "tolerance" in self._method.aims
         self.allowance: Allowance | None = None
         # (nodes,): the shares of the tolerance that it must keep to when it plays by itself.
@@ -87,6 +91,8 @@ class Fitting:
         if self._model is None:
             self._model = yield from self._find_model()
         clip, character = self._model
+        if self.allowance is None and self.bounded and isinstance(character.evaluate, LinearModel):
+            self.allowance = Allowance.even(np.full(len(clip.skeleton), LINEAR_AIM), clip.times)
         return clip, self.settings, replace(character, allowance=self.allowance)
 
     def _find_model(self) -> Job[tuple[Clip, Character]]:
@@ -173,16 +179,7 @@ class Fitting:
         self.changed, self._errors = False, []
 
     def outcome(self) -> Outcome:
-        report, notes = self.result.report, list(self.notes)
-        if self.changed and flips_taken_out(self.clip, self.result.clip):
-            notes.append(FLIPS_NOTE)
-        report = replace(report, notes=(*report.notes, *notes))
-        if report.keys_before is not None and report.keys_after is not None:
-            others = self.source.other_keys
-            before, after = report.keys_before + others, report.keys_after + others
-            report = replace(report, keys_before=before, keys_after=after)
-        result = replace(self.result, report=report)
-        return Outcome(self.source, self.settings, result, self._fingerprint)
+        return make_outcome(self._reading, self.result).noting(self.notes)
 
 
 def _plays_differently(source: Clip, result: Clip) -> Job[bool]:

@@ -10,6 +10,7 @@ import bpy
 
 from ...core.errors import FileError
 from ...core.jobs import Job, run
+from ...core.listing import some
 from ...core.measure.bound import matching
 from ...core.measure.character import Character
 from ...core.measure.scope import check_bone_patterns, for_bones
@@ -20,8 +21,9 @@ from ..scene import compat
 from ..scene.bindings import Binding, all_takes, swap_action
 from ..scene.characters import SkinCache, read_character
 from ..scene.clips import IdleActionError, read_source
-from ..scene.evaluator import restore_scene
-from .compression import BONE_TOLERANCE, Outcome, compress_takes, write_actions, write_outcome
+from ..scene.stage import restore_scene
+from .compression import BONE_TOLERANCE, compress_takes
+from .outcomes import Outcome, write_actions, write_outcome
 
 
 def choose_takes(path: Path, action: str | None) -> tuple[list[Binding], list[str]]:
@@ -35,11 +37,25 @@ def choose_takes(path: Path, action: str | None) -> tuple[list[Binding], list[st
     if not takes:
         raise FileError(path, "nothing in it is animated")
     held = {take.action for take in takes}
-    return takes, [
+    notes = [
         f'Left as it was, action "{other.name}": {_why_not_held(other)}'
         for other in bpy.data.actions
         if other not in held
     ]
+    return takes, notes + _other_slots_notes(takes)
+
+
+def _other_slots_notes(takes: list[Binding]) -> list[str]:
+    chosen = {(take.action, take.slot) for take in takes}
+    names = [
+        f'"{action.name}"'
+        for action in dict.fromkeys(take.action for take in takes)
+        if any(
+            (action, slot) not in chosen and len(compat.fcurves(action, slot))
+            for slot, _ in compat.slots(action)
+        )
+    ]
+    return [f"Left as they were, the other slots of {some(names)}"] if names else []
 
 
 def _why_not_held(action: Any) -> str:

@@ -1,6 +1,7 @@
 """What a compression made, and how it is written into an action."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import bpy
@@ -9,11 +10,23 @@ import numpy as np
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
 from ...core.measure.scope import changeable_channels
+from ...core.motion.flips import flips_taken_out
 from ...core.report import Result
 from ...core.settings import Settings
 from ..scene import compat
 from ..scene.clips import Source
 from ..scene.keyframes import fingerprint, write_curve, write_samples
+
+FLIPS_NOTE = "Euler wraps or quaternion sign flips were taken out. The poses are the same"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """An action that has been read, and how to compress it."""
+
+    source: Source
+    settings: Settings
+    fingerprint: str  # Of the source's keys when they were read.
 
 
 @dataclass(frozen=True)
@@ -21,7 +34,21 @@ class Outcome:
     source: Source
     settings: Settings
     result: Result
-    fingerprint: str  # Of the source's keys when they were read.
+    fingerprint: str  # As in `Reading`.
+
+    def noting(self, notes: Sequence[str]) -> "Outcome":
+        report = replace(self.result.report, notes=(*self.result.report.notes, *notes))
+        return replace(self, result=replace(self.result, report=report))
+
+
+def make_outcome(reading: Reading, result: Result) -> Outcome:
+    """The keys of the curves that do not play are counted in, and lost flips are noted."""
+    source, report = reading.source, result.report
+    if report.keys_before is not None and report.keys_after is not None:
+        before, after = (n + source.other_keys for n in (report.keys_before, report.keys_after))
+        result = replace(result, report=replace(report, keys_before=before, keys_after=after))
+    outcome = Outcome(source, reading.settings, result, reading.fingerprint)
+    return outcome.noting([FLIPS_NOTE]) if flips_taken_out(source.clip, result.clip) else outcome
 
 
 def write_actions(outcomes: list[Outcome]) -> dict[Any, Any]:

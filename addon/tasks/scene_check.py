@@ -65,7 +65,7 @@ def check_scene(
         bpy.data.batch_remove(list(copies.values()))
     for fitting in involved:
         tolerance = max(loosest[obj].tolerance for obj in fitting.cast.objects if obj in loosest)
-        _tell(fitting, sets, differences, times, tolerance, time_stretch(scene))
+        _report_back(fitting, sets, differences, times, tolerance, time_stretch(scene))
         yield None
 
 
@@ -84,14 +84,15 @@ def _beyond_its_own_check(fitting: Fitting, scene: Any, dependencies: Dependenci
     posed_by_blender = fitting.cast.character.evaluate is not None
     if placement.is_blended or placement.is_retimed or (placement.in_strip and posed_by_blender):
         return True
+    grows = any(map(_grows_past_its_ends, binding.fcurves))
+    if placement.in_strip and grows:  # A strip may play more than the action's keys.
+        return True
     frames = _scene_frames(scene)
     if frames[0] >= placement.scene_times.min() and frames[-1] <= placement.scene_times.max():
         return False
     # Before and after the action, an error at its end can grow, or be carried on to other poses.
     others = dependencies.leaders(fitting.cast.objects) - {binding.owner}
-    return any(map(_grows_past_its_ends, binding.fcurves)) or (
-        posed_by_blender and any(map(is_animated, others))
-    )
+    return grows or (posed_by_blender and any(map(is_animated, others)))
 
 
 def _grows_past_its_ends(fcurve: Any) -> bool:
@@ -117,7 +118,7 @@ def _limits(
     return np.array([loosest.tolerance])
 
 
-def _tell(
+def _report_back(
     fitting: Fitting,
     sets: Sequence[PointSet],
     differences: Differences,

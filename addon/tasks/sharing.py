@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.arrays import Ints
 from ...core.jobs import Job
+from ...core.listing import some
 from ...core.measure.allowance import Allowance
 from .fitting import Fitting
 
@@ -46,7 +47,7 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
         weights: dict[Any, float] = {}
         for fitting in movers:
             weight = fitting.weight**WEIGHT_POWER
-            weights[_voice(fitting)] = max(weights.get(_voice(fitting), 0), weight)
+            weights[_error_group(fitting)] = max(weights.get(_error_group(fitting), 0), weight)
         if len(weights) == 1:
             continue
         weights = {key: max(w, LEAST_WEIGHT * max(weights.values())) for key, w in weights.items()}
@@ -55,11 +56,11 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
             tolerances.append((yield from fitting.bound()).tolerance)
         checked = all(fitting.cast.placement.plays for fitting in movers)
         for fitting, tolerance in zip(movers, tolerances, strict=True):
-            share = (weights[_voice(fitting)] / sum(weights.values())) ** (
+            share = (weights[_error_group(fitting)] / sum(weights.values())) ** (
                 BOLDNESS if checked else 1
             )
             share *= max(tolerances) / tolerance
-            others = [other for other in movers if _voice(other) != _voice(fitting)]
+            others = [other for other in movers if _error_group(other) != _error_group(fitting)]
             nodes = _shared_nodes(fitting, obj, others)
             shares[fitting][nodes] = np.minimum(shares[fitting][nodes], share)
             if not checked:
@@ -69,15 +70,13 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
     for fitting, names in partners.items():
         if names:
             fitting.allowance = Allowance.even(shares[fitting], fitting.clip.times)
-            named = [f'"{name}"' for name in sorted(names)]
-            more = f" and {len(named) - 3} more" if len(named) > 3 else ""
+            named = some([f'"{name}"' for name in sorted(names)], 3)
             fitting.notes.append(
-                f"The tolerance is shared with other actions that move the same things: "
-                f"{', '.join(named[:3])}{more}"
+                f"The tolerance is shared with other actions that move the same things: {named}"
             )
 
 
-def _voice(fitting: Fitting) -> Any:
+def _error_group(fitting: Fitting) -> Any:
     """The same for actions whose errors do not add up: those that take turns on one owner."""
     return fitting if fitting.cast.placement.is_layer else fitting.source.take.owner
 

@@ -100,6 +100,7 @@ def remembering(evaluate: Evaluator, clip: Clip, most_bytes: int) -> Evaluator:
         if is_source and time in kept:
             return kept[time]
         world, vertices = evaluate(values[:, None], np.array([time]))
+        vertices = vertices.astype(np.float32)  # As Blender has them.
         if is_source and (len(kept) + 1) * (world.nbytes + vertices.nbytes) <= most_bytes:
             kept[time] = world, vertices
         return world, vertices
