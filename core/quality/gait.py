@@ -134,9 +134,13 @@ def measure(cuts: list[Cut], all_steps: int) -> Measures | None:
 def entropy(vectors: Floats, all_steps: int) -> float:
     """In bits, of the steps' aligned vectors (steps, frames times values).
 
-    Each value on each frame has a histogram over the steps, and those are laid end to end.
+    Each value on each frame has a histogram over the steps, and those are laid end to end. The
+    bins span the value's range, and their number goes with its largest size. A constant has none.
     """
-    bins, width = np.rint(vectors * BINS_PER_STEP * all_steps).astype(np.int64), vectors.shape[1]
+    vectors = vectors[:, vectors.std(axis=0) > LEAST_VARIATION]
+    bin_counts = np.ceil(np.abs(vectors).max(axis=0) * BINS_PER_STEP * all_steps)
+    places = (vectors - vectors.min(axis=0)) / np.ptp(vectors, axis=0)
+    bins, width = np.minimum(places * bin_counts, bin_counts - 1).astype(np.int64), vectors.shape[1]
     counts = np.unique(bins * width + np.arange(width), return_counts=True)[1]
     shares = counts / counts.sum()
-    return float(-(shares * np.log2(shares)).sum())
+    return float((shares * np.log2(1 / shares)).sum())

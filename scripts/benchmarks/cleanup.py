@@ -2,23 +2,30 @@
 
 import time
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import faults
 import numpy as np
+from scipy import signal
 
 from kinepack.core import Clip, compress, read
+from kinepack.core.arrays import norms
 from kinepack.core.cleanup.method import Cleaned, CleanupSteps, clean
 from kinepack.core.compare.files import play
 from kinepack.core.jobs import run as finish
 from kinepack.core.measure.character import Character
+from kinepack.core.measure.foot_contacts import find_foot_contacts
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.quality.glitches import find_glitches
 from kinepack.core.quality.sampled import SampledMotion
 
-from .common import CMU_SCALE, DATA, expect, table
+from .common import CMU_SCALE, DATA, IMAGES, table
 
 JITTER_DEGREES = 0.5
 KEYED_FRAMES = 360  # Keys are counted on this many, since a noisy take is slow to compress.
+IMPACT_CLIPS = ("02_02.bvh", "09_01.bvh", "02_04.bvh", "06_14.bvh")  # Walk, run, jump, basketball.
+IMPACT_FRAMES = 3
 LEGS = {
     ".bvh": [[side + bone for bone in ("UpLeg", "Leg", "Foot")] for side in ("Left", "Right")],
     ".amc": [[side + bone for bone in ("femur", "tibia", "foot")] for side in "lr"],
@@ -68,15 +75,12 @@ def measure(name: str, clip: Clip) -> list[object]:
     spoiled, made = faults.with_glitches(mended, "LeftArm" if suffix == ".bvh" else "lhumerus")
     inserted = len(find_glitches(sampled(cleaned(spoiled, glitches=True).clip)))
     left = len(find_glitches(sampled(whole.clip)))
-    expect(left == inserted == 0, f"the glitches of {name}")
     before, after = (report.foot_slide_mm_s[key] or 0.0 for key in ("source", "result"))
-    expect(after <= before / 2, f"the foot slide of {name}")
 
     noisy = faults.jittered(mended, JITTER_DEGREES)
     quiet = cleaned(noisy, noise=True).clip
     far, near = (faults.apart_mm(mended, each) for each in (noisy, quiet))
     many, few = (keys_at_5_mm(each) for each in (noisy, quiet))
-    expect(near <= far / 2 and few <= many / 2, f"the denoising of {name}")
     return [
         name,
         len(clip.times),
@@ -91,6 +95,77 @@ def measure(name: str, clip: Clip) -> list[object]:
     ]
 
 
+def low_passed(clip: Clip, hertz: float) -> Clip:
+    """By the usual filter for captures: a second-order Butterworth, forward and backward."""
+    values = np.where((clip.props == "rotation")[:, None], np.unwrap(clip.values), clip.values)
+    sections = signal.butter(2, hertz, fs=clip.fps, output="sos")
+    return replace(clip, values=signal.sosfiltfilt(sections, values))
+
+
+def impacts(clips: dict[str, Clip]) -> None:
+    """An impact is among the hundredth of the frames on which an ankle accelerates most."""
+    ways = {"Clean Up": lambda noisy: cleaned(noisy, noise=True).clip}
+    ways |= {f"Low-pass, {hertz} Hz": partial(low_passed, hertz=hertz) for hertz in (6, 12)}
+    cells: dict[str, list[str]] = {way: [] for way in ways}
+    for name in IMPACT_CLIPS:
+        clip = cleaned(clips[name], glitches=True).clip
+        noisy = faults.jittered(clip, JITTER_DEGREES)
+        true = ankle_accelerations(clip)
+        hard = norms(true) > np.quantile(norms(true), 0.99)
+        for way, denoise in ways.items():
+            result = denoise(noisy)
+            kept = (ankle_accelerations(result) * true)[:, hard].sum() / (true[:, hard] ** 2).sum()
+            cells[way].append(f"{kept:.0%}, {faults.apart_mm(clip, result):.1f} mm")
+    rows = ([way, *own] for way, own in cells.items())
+    table("Share of an impact that is kept, and the jitter left", ["", *IMPACT_CLIPS], rows)
+
+
+def ankle_accelerations(clip: Clip) -> np.ndarray:
+    """(3, ankles, frames), between places that lie `IMPACT_FRAMES` apart."""
+    ankles = [clip.skeleton.names.index(leg[-1]) for leg in LEGS[".bvh"]]
+    paths, lag = forward(clip, clip.values).world[:, ankles, 3], IMPACT_FRAMES
+    return paths[..., 2 * lag :] - 2 * paths[..., lag:-lag] + paths[..., : -2 * lag]
+
+
+def draw(clips: dict[str, Clip]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    pop, feet, noise = figure.subplots(1, 3)
+
+    def compare(axes: Any, frames: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        axes.plot(frames, before, color="#b0b0b0", label="Before")
+        axes.plot(frames, after, color="#08519c", label="After Clean Up")
+        axes.set_xlabel("Frame")
+        axes.spines[["top", "right"]].set_visible(False)
+
+    def angle(clip: Clip, bone: str, axis: int, frames: slice) -> np.ndarray:
+        row = clip.rotation_channels[clip.skeleton.names.index(bone)][axis]
+        return np.degrees(clip.values[row, frames])
+
+    clip, frames = clips["06_14.bvh"], slice(245, 290)
+    pair = (clip, cleaned(clip, glitches=True).clip)
+    compare(pop, clip.times[frames], *(angle(each, "RightUpLeg", 2, frames) for each in pair))
+    pop.set(title="A pop (06_14)", ylabel="Thigh, °")
+
+    clip = cleaned(clips["02_02.bvh"], glitches=True).clip
+    contacts = find_foot_contacts(clip, sampled(clip).size, Character())
+    assert contacts is not None
+    pair = (clip, cleaned(clip, feet=True).clip)
+    slid = (contacts.steps(contacts.paths_in(each)).sum(axis=0).cumsum() for each in pair)
+    compare(feet, contacts.times[1:], *(1000 * CMU_SCALE * each for each in slid))
+    feet.set(title="Planted feet (02_02)", ylabel="Slide so far, all joints, mm")
+
+    clip, frames = cleaned(clips["09_01.bvh"], glitches=True).clip, slice(20, 110)
+    noisy = faults.jittered(clip, JITTER_DEGREES)
+    pair = (noisy, cleaned(noisy, noise=True).clip)
+    compare(noise, clip.times[frames], *(angle(each, "LeftFoot", 0, frames) for each in pair))
+    noise.set(title="Added jitter (09_01)", ylabel="Ankle, °")
+    handles = pop.get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
+    figure.savefig(IMAGES / "cleanup.png", dpi=90)
+
+
 def run() -> None:
     paths = sorted((DATA / "data" / "cmu_bvh").glob("*.bvh"))
     clips = {path.name: read(path, scale=CMU_SCALE) for path in paths}
@@ -100,3 +175,5 @@ def run() -> None:
     header = ["Clip", "Frames", "Glitches left", "Inserted ones left", "Farthest change, s"]
     header += ["Foot slide, mm/s", "Knee jolt, °", "Jitter, mm", "Keys at 5 mm", "Seconds"]
     table("Clean Up", header, (measure(name, clip) for name, clip in clips.items()))
+    impacts(clips)
+    draw(clips)

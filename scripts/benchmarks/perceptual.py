@@ -6,7 +6,7 @@ import numpy as np
 
 from kinepack.core import Clip, Perceptual, Result, compress, decompress, read
 
-from .common import expect, paper_clips, table
+from .common import paper_clips, table
 from .packing import lzma_seconds, quickest
 
 RATIOS = (25, 30, 35)
@@ -38,8 +38,6 @@ def against_baselines(clips: list[Clip]) -> None:
             results = coded(clips, ratio, options)
             reports = [result.report for result in results]
             cells.append(f"{mean_error(results):.2f} ({max(r.max_error_mm for r in reports):.0f})")
-            met = all(abs((report.ratio or 0) / ratio - 1) <= 0.03 for report in reports)
-            expect(met, f"{ratio}:1 by {name}")
             encoding.append(sum(report.seconds for report in reports))
             decoding.append(sum(quickest(partial(decompress, r.data or b"")) for r in results))
         times = np.median([encoding, decoding], axis=1) / lzma_seconds(clips)

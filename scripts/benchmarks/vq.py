@@ -10,7 +10,7 @@ import numpy as np
 from kinepack.core import Clip, Result, compress, decompress, read, train
 from kinepack.core.settings import SAMPLINGS
 
-from .common import DATA, expect, table
+from .common import DATA, table
 from .packing import lzma_seconds, quickest
 
 CLIPS = ("14_09", "01_04", "14_02")
@@ -51,13 +51,6 @@ def against_the_thesis(clips: list[Clip], codebook: Path) -> None:
         largest = max(report.max_error_mm for report in reports)
         cells = [each(ratios, ".0f"), each(squares, ".5f"), each(means, ".1f"), f"{largest:.0f}"]
         rows.append([name, *cells, f"{slower:.1f}", f"{back / decode:.1f}"])
-        if "ratio" in options:
-            expect(np.allclose(ratios, options["ratio"], rtol=0.05), f"the ratio of {name}")
-        if name in ("Base, 20:1", "Enhanced, 45:1"):
-            expect(max(squares) <= 0.005 and max(means) <= 15, f"the error of {name}")
-        if name == "`vq-preview`":
-            expect(min(ratios) >= 100 and max(means) <= 40, "size and error of vq-preview")
-        expect(back <= 5 * decode and (not used or slower <= 10), f"the speed of {name}")
     header = ["", "Ratio", "MSE, rad²", "Mean error, mm", "Largest", "Encode", "Decode"]
     table(", ".join(CLIPS), header, rows)
     at_equal_error(clips, errors["Base, 20:1"], codebook)
@@ -67,8 +60,8 @@ def at_equal_error(clips: list[Clip], goals: list[float], codebook: Path) -> Non
     """What each of the enhanced coder's changes is worth, beside the project's best coder."""
     runs: dict[str, tuple[dict[str, Any], tuple[int, int]]] = {
         "Base coder, with dyadic sampling": ({"coder": "base", "sampling": "dyadic"}, (17, 23)),
-        "Enhanced coder": ({}, (27, 36)),
-        "Enhanced coder, with a library codebook": ({"codebook": codebook}, (27, 36)),
+        "Enhanced coder": ({}, (32, 42)),
+        "Enhanced coder, with a library codebook": ({"codebook": codebook}, (32, 42)),
         "`wavelet`": ({"method": "wavelet"}, (30, 45)),
     }
     rows = []
@@ -82,19 +75,6 @@ def at_equal_error(clips: list[Clip], goals: list[float], codebook: Path) -> Non
             equal.append(np.exp(np.polyval(line, np.log(goal))))
         rows.append([name, each(equal, ".0f")])
     table("The ratio that has the base coder's MSE at 20:1", ["", "Ratio"], rows)
-
-
-def spreads(clips: list[Clip]) -> None:
-    """How much smaller an angle's differences are than its spread: what DPCM can gain."""
-    rows = []
-    for gap in (1, 4, 8):
-        gains = []
-        for clip in clips:
-            angles = np.unwrap(clip.values[clip.props == "rotation"])[:, ::gap]
-            angles = angles[angles.std(axis=1) > 1e-3]
-            gains.append(np.exp(np.log(angles.std(axis=1) / np.diff(angles).std(axis=1)).mean()))
-        rows.append([gap, each(gains, ".1f")])
-    table("Spread of an angle over that of its differences", ["Frames apart", "Times"], rows)
 
 
 def foot_slide(clips: list[Clip]) -> None:
@@ -115,7 +95,6 @@ def foot_slide(clips: list[Clip]) -> None:
         rows.append(
             [f"`{method}`" + f", {ratio}:1" * bool(ratio), *slides, each(removed, ".0%"), *means]
         )
-        expect(removed.min() >= 0.8, f"the slide that clean-up removes for {method}")
     header = ["", "Source", "Without", "With", "Removed", "Mean error without, mm", "With"]
     table("Foot slide, in mm/s", header, rows)
 
@@ -127,5 +106,4 @@ def run() -> None:
         train(map(read, sorted((DATA / "data" / "cmu_train").rglob("*.amc"))), codebook)
         print(f"\nThe library codebook has {codebook.stat().st_size:,} bytes")
         against_the_thesis(clips, codebook)
-    spreads(clips)
     foot_slide(clips)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from browser import MARKUP, opened
 from motions import creature, walk, with_values
+from scipy import stats
 from synthetic import treadmill
 
 from kinepack.cli.main import main
@@ -45,9 +46,11 @@ def test_jitter_lowers_the_explained_variance_and_raises_the_entropy():
 
 
 def test_entropy_has_a_histogram_for_each_frame_and_value():
-    alike = np.tile(np.linspace(0, 1, 64), (8, 1))
-    assert gait.entropy(alike, 200) == pytest.approx(6)
-    assert gait.entropy(alike + np.arange(8)[:, None] // 2 / 300, 200) == pytest.approx(6 + 2)
+    vectors = np.random.default_rng(0).normal(np.linspace(-1, 1, 64), 0.01, (100, 64))
+    bins = np.ceil(300 * np.abs(vectors).max(axis=0)).astype(int)
+    counts = [np.histogram(*pair)[0] for pair in zip(vectors.T, bins, strict=True)]
+    assert gait.entropy(vectors, 200) == pytest.approx(stats.entropy(np.hstack(counts), base=2))
+    assert gait.entropy(np.ones((100, 64)), 200) == 0
 
 
 @pytest.mark.parametrize("change", [faults.with_signs_flipped, faults.moved_and_turned])
