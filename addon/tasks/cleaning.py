@@ -14,8 +14,8 @@ from ..scene import compat
 from ..scene.bindings import Binding, swap_action
 from ..scene.characters import read_character
 from ..scene.clips import Source, read_source
-from ..scene.evaluator import restore_scene
 from ..scene.keyframes import fingerprint, write_curve
+from ..scene.stage import restore_scene
 
 SUFFIX = " Clean"
 
