@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from ...core.arrays import Floats
 from ...core.jobs import Job, part
+from ...core.lengths import Length
 from ...core.listing import some
 from .staging import ExportStage, bone_matrices
 from .takes import SceneTake
@@ -112,9 +113,14 @@ def things_of(objects: Iterable[Any]) -> set[tuple[str, str]]:
     return things
 
 
+def used_materials(objects: Iterable[Any]) -> set[Any]:
+    """Those with nodes."""
+    materials = {slot.material for obj in objects for slot in obj.material_slots}
+    return {material for material in materials if material and material.node_tree}
+
+
 def used_images(objects: Iterable[Any]) -> list[Any]:
-    materials = {slot.material for obj in objects for slot in obj.material_slots if slot.material}
-    images = {image for each in materials if each.node_tree for image in _images(each.node_tree)}
+    images = {image for each in used_materials(objects) for image in _images(each.node_tree)}
     return sorted(images, key=lambda image: image.name)
 
 
@@ -163,7 +169,7 @@ def differences(wanted: Contents, found: Contents) -> Job[list[str]]:
         distance, label = off[name]
         others = f", and {len(off) - 1} more takes differ" if len(off) > 1 else ""
         notes.append(
-            f"Apart from compression, the written file has {label} up to {distance * 1000:.3g} mm "
+            f"Apart from compression, the written file has {label} up to {Length(distance)} "
             f'from where Blender shows it in take "{name}"{others}'
         )
     return notes

@@ -27,6 +27,7 @@ from .contents import (
     scene_pose,
     things_of,
     used_images,
+    used_materials,
 )
 from .model_import import import_fbx
 from .omissions import left_behind, omissions
@@ -36,6 +37,7 @@ from .temporary import collection_of
 
 ZERO_FRAME = 1  # Blender's importers put an FBX's time zero on this frame.
 FINEST_STEP = 0.1  # Frames.
+MOST_PARTS = 5  # Of a frame. Keys of 30, 60 and 120 fps fall on fifths of a frame of 24.
 _CAMERA_PATHS = ("lens", "dof.focus_distance")
 
 
@@ -44,6 +46,7 @@ def export_fbx(path: Path) -> list[str]:
     stage = ExportStage(scene_objects())
     takes = [take for take in stage.takes if any(map(_has_tracks, take.movers))]
     notes = [*omissions(stage, _CAMERA_PATHS), *left_behind(stage), *_limits(stage, takes)]
+    notes += _link_color_images(stage.with_instanced)
     _pack_images(stage.with_instanced)
     with tempfile.TemporaryDirectory() as folder:
         written = Path(folder, path.name)  # Its name goes into the paths of its textures.
@@ -73,6 +76,35 @@ def _limits(stage: ExportStage, takes: list[SceneTake]) -> list[str]:
     if rigs := [f'"{o.name}"' for obj in stage.objects for o in instanced_by(obj) if o.pose]:
         notes.append(f"Blender writes no rig of an instanced collection to an FBX: {some(rigs)}")
     return notes
+
+
+def _link_color_images(objects: list[Any]) -> list[str]:
+    """The exporter drops an image that reaches the shader through other nodes, such as a tint."""
+    changed = []
+    for material in used_materials(objects):
+        tree = material.node_tree
+        for shader in (node for node in tree.nodes if node.type == "BSDF_PRINCIPLED"):
+            for socket in (shader.inputs["Base Color"], shader.inputs["Emission Color"]):
+                images = _image_nodes_before(socket)
+                if len(images) == 1 and socket.links[0].from_node not in images:
+                    tree.links.new(images.pop().outputs["Color"], socket)
+                    changed.append(f'"{material.name}"')
+    if not changed:
+        return []
+    names = some(sorted(set(changed)))
+    return [f"An FBX holds the color image, and not the nodes after it, of material {names}"]
+
+
+def _image_nodes_before(socket: Any) -> set[Any]:
+    found, seen, pending = set(), set(), [socket]
+    while pending:
+        for node in {link.from_node for link in pending.pop().links} - seen:
+            seen.add(node)
+            if node.type == "TEX_IMAGE" and node.image:
+                found.add(node)
+            else:
+                pending += node.inputs
+    return found
 
 
 def _pack_images(objects: list[Any]) -> None:
@@ -189,12 +221,21 @@ def _delayed(channels: dict[str, Any], ticks: int, take: str) -> dict[str, Any]:
 
 
 def _frames(take: SceneTake) -> Floats:
-    """Those to bake, evenly spaced: the keys if they are so, and else about one to a frame."""
-    gaps = np.diff(distinct(np.append(take.key_frames[0], [take.first, take.last])))
-    count = int(np.ceil(take.last - take.first - SAME_FRAME))
+    """Those to bake, which must be evenly spaced.
+
+    They are the keys if those are so. Else they are the whole frames, divided as far as it takes
+    to have the keys among them, or failing that at least as many as there are frames or keys.
+    """
+    keys = distinct(np.append(take.key_frames[0], [take.first, take.last]))
+    keys = keys[(keys > take.first - SAME_FRAME) & (keys < take.last + SAME_FRAME)]
+    gaps, length = np.diff(keys), take.last - take.first
     if len(gaps) and np.ptp(gaps) < 4 * SAME_FRAME and FINEST_STEP < gaps[0] < 1:
-        count = len(gaps)
-    return np.linspace(take.first, take.last, count + 1)
+        return np.linspace(take.first, take.last, len(keys))
+    for parts in range(1, MOST_PARTS + 1):
+        if np.abs(keys - np.round(keys * parts) / parts).max() < SAME_FRAME:
+            return np.linspace(take.first, take.last, round(length * parts) + 1)
+    steps = np.ceil(np.clip(len(gaps), length, MOST_PARTS * length))
+    return np.linspace(take.first, take.last, int(steps) + 1)
 
 
 def _read_back(path: Path, seconds: dict[str, Floats]) -> Contents:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.files import write_bytes
 from ...core.gltf.document import WIDTHS, Document, as_glb, read_document
-from ...core.gltf.tracks import Track
+from ...core.gltf.tracks import Track, single
 from ...core.jobs import Job, part
 from ...core.listing import some
 from . import bundled
@@ -60,7 +60,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
     for take in takes:
         beneath = [other for other in takes[::-1] if other.playing]
         looks[take.name] = [
-            (layer.name, (sampled[take] - stage.zero_frame(layer, 0)) / stage.fps)
+            (layer.name, single((sampled[take] - stage.zero_frame(layer, 0)) / stage.fps))
             for layer in (*beneath, take)
         ]
     found = yield from gltf_contents(read_document(path), nodes, looks)

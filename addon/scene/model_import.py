@@ -6,6 +6,7 @@ object. Each of those is marked with its take's name, so that an export can join
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -15,18 +16,33 @@ import numpy as np
 
 from ...core.errors import FileError
 from ...core.gltf.document import malformed, plain_glb, read_document
+from ...core.listing import some
 from ...core.motion.rates import rate_of_keys
 from . import bundled, compat
 from .bindings import owners, players
+from .fbx_elements import (
+    bends_between_keys,
+    is_moving,
+    key_values,
+    name_of,
+    stated_span,
+    unread_motion,
+)
 from .takes import TAKE_NAME, TAKE_SPAN
-
-_LINEAR_KEY = 1 << 2  # Among an FBX key's flags.
 
 
 def import_fbx(path: Path) -> list[str]:
     """By the older importer, whose names scripts know, and else by that of Blender 4.5 on."""
+    unread: list[str] = []
+
+    def parse(original: Any, *given: Any) -> Any:
+        root, version = original(*given)
+        unread.extend(unread_motion(root))
+        return root, version
+
     try:
-        notes = _import_fbx_in_python(path)
+        with bundled.standing_in("io_scene_fbx.parse_fbx", "parse", parse):
+            notes = _import_fbx_in_python(path)
     except RuntimeError:
         if "fbx_import" not in dir(bpy.ops.wm):
             raise
@@ -39,6 +55,8 @@ def import_fbx(path: Path) -> list[str]:
             for slot, kind in compat.slots(action):
                 _stash(action, slot, _owners_named(kind).get(slot[2:]))
     _show_all_frames()
+    if unread:
+        notes.append(f"Blender's importer leaves out the animation of {some(unread)}")
     return notes
 
 
@@ -50,17 +68,19 @@ def _import_fbx_in_python(path: Path) -> list[str]:
     ) -> None:
         # The importer rounds the rate, which puts the keys of 29.97 fps beside their frames.
         rate = SimpleNamespace(fps=scene.render.fps / scene.render.fps_base, fps_base=1.0)
+        props = _moving_props(stacks)
         for key, stack in stacks.items():
             (element, _), layers = stack
-            name = element.props[-2].partition(b"\0\1")[0].decode(errors="replace")
+            name = name_of(element)
             before = set(bpy.data.actions)
-            read(stack_form, layer_form, {key: stack}, SimpleNamespace(render=rate), *rest)
-            ticks, span = rest[-1], _stated_span(element)  # Ticks a second.
+            with _unparented(props):
+                read(stack_form, layer_form, {key: stack}, SimpleNamespace(render=rate), *rest)
+            ticks, span = rest[-1], stated_span(element)  # Ticks a second.
             for action in set(bpy.data.actions) - before:
                 action[TAKE_NAME] = name
                 if span[1] > span[0]:
                     action[TAKE_SPAN] = [end / ticks for end in span]
-            if any(_bends_between_keys(curve, ticks / rate.fps) for curve in _curves(layers)):
+            if any(bends_between_keys(curve, ticks / rate.fps) for *_, curve in _curves(layers)):
                 notes.append(f'Blender\'s importer joins the keys of "{name}" with straight lines')
             if sum(bool(items) for _, items in layers.values()) > 1:
                 notes.append(f'Take "{name}" has layers, which Blender imports as separate actions')
@@ -75,32 +95,42 @@ def _import_fbx_in_python(path: Path) -> list[str]:
     return notes
 
 
-def _child(element: Any, name: bytes) -> Any:
-    return next((child for child in element.elems if child.id == name), None)
-
-
-def _stated_span(stack: Any) -> tuple[int, int]:
-    """In ticks; zero where the file does not say."""
-    listed = _child(stack, b"Properties70")
-    values = {each.props[0]: each.props[-1] for each in listed.elems} if listed else {}
-    return values.get(b"LocalStart", 0), values.get(b"LocalStop", 0)
-
-
-def _curves(layers: Any) -> Iterator[Any]:
-    """The file's elements, out of the importer's nested tables."""
+def _curves(layers: Any) -> Iterator[tuple[Any, tuple[bytes, int], Any]]:
+    """Out of the importer's nested tables: what is animated, its channel and the file's element."""
     for _, items in layers.values():
-        for curves, _ in (node for nodes in items.values() for node in nodes.values()):
-            yield from (element for (element, _), _ in curves.values())
+        for item, nodes in items.items():
+            for curves, prop in nodes.values():
+                for (element, _), axis in curves.values():
+                    yield item, (prop, axis), element
 
 
-def _bends_between_keys(curve: Any, frame_ticks: float) -> bool:
-    """Whether it has stepped or cubic keys, and moves between two that are frames apart."""
-    parts = [_child(curve, name) for name in (b"KeyTime", b"KeyValueFloat", b"KeyAttrFlags")]
-    if None in parts:
-        return False
-    times, values, flags = (np.array(part.props[0]) for part in parts)
-    sparse = (np.diff(times) > 1.5 * frame_ticks) & (np.diff(values) != 0)
-    return bool(sparse.any() and not (flags & _LINEAR_KEY).all())
+def _moving_props(stacks: Any) -> set[Any]:
+    """Meshes that a rig carries and does not deform, and that have motion of their own.
+
+    The importer skips the keys of every mesh whose parent is a rig, as if it were a skin.
+    """
+    values: dict[tuple[Any, Any], list[np.ndarray]] = {}
+    for _, layers in stacks.values():
+        for item, channel, curve in _curves(layers):
+            obj = getattr(item, "bl_obj", None)
+            carried = obj and obj.type == "MESH" and obj.parent and obj.parent.type == "ARMATURE"
+            if carried and not obj.find_armature():
+                values.setdefault((obj, channel), []).append(key_values(curve))
+    return {obj for (obj, _), own in values.items() if is_moving(np.concatenate(own))}
+
+
+@contextmanager
+def _unparented(objects: set[Any]) -> Iterator[None]:
+    ties = {
+        o: (o.parent, o.parent_type, o.parent_bone, o.matrix_parent_inverse.copy()) for o in objects
+    }
+    for obj in objects:
+        obj.parent = None
+    try:
+        yield
+    finally:
+        for obj, tie in ties.items():
+            obj.parent, obj.parent_type, obj.parent_bone, obj.matrix_parent_inverse = tie
 
 
 def _owners_named(kind: str) -> dict[str, Any]:

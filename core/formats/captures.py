@@ -14,6 +14,7 @@ from ..kpk.decoding import decode
 from ..kpk.vq.codebook import Codebook, parse_codebook
 from ..motion.clip import Clip
 from ..motion.plain import as_plain
+from ..motion.rates import at_rate_of_keys, between_frames
 from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh
 from .bvh_writer import write_bvh
@@ -88,11 +89,20 @@ def write_capture(path: Path, clip: Clip, world: Floats | None = None) -> list[s
     """Returns what the user should know about the file. `world` is as in `as_plain`."""
     if path.suffix.lower() not in CAPTURE_SUFFIXES:
         raise FileError(path, "expected a .bvh or .amc file")
+    notes = []
     scaled = abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3
-    lost = [
-        "Scale and other properties have no place in this format; only the joints' paths are kept"
-    ]
-    notes = lost * bool(scaled or (clip.slots < 0).any())
+    if scaled or (clip.slots < 0).any():
+        notes.append(
+            "Scale and other properties have no place in this format; "
+            "only the joints' paths are kept"
+        )
+    if world is None and (retimed := at_rate_of_keys(clip)).fps != clip.fps:
+        clip = retimed
+        notes.append(
+            f"Written as {len(clip.times):,} frames at {clip.fps:.4g} a second, as its keys are"
+        )
+    elif len(between_frames(clip.times)):
+        notes.append("This format holds only whole frames, and not the keys between them")
     if world is not None:
         clip = as_plain(clip, world)
     if path.suffix.lower() == ".amc":

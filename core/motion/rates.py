@@ -1,8 +1,11 @@
 """The frame rate of a file that gives its keys in seconds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Floats
+from .clip import Clip
 
 USUAL_RATES = (24, 30, 25, 24 / 1.001, 30 / 1.001, 60, 50, 48, 60 / 1.001, 120, 100, 240)
 SLOWEST, FASTEST = 10, 1000
@@ -21,3 +24,27 @@ def rate_of_keys(tracks: list[Floats]) -> float:
         if rate >= SLOWEST and np.abs(seconds * rate - np.round(seconds * rate)).max() < ON_FRAME:
             return rate
     return int(np.clip(np.ceil(own), USUAL_RATES[0], FASTEST))
+
+
+def between_frames(times: Floats) -> Floats:
+    return times[np.abs(times - np.round(times)) > ON_FRAME]
+
+
+def at_rate_of_keys(clip: Clip) -> Clip:
+    """Resampled, if its keys fall between frames because they were made at another usual rate.
+
+    Blender imports a glTF file of 30 frames a second so, into a scene of 24.
+    """
+    first, last = clip.times[[0, -1]]
+    between = between_frames(clip.times)
+    for rate in sorted(USUAL_RATES) if len(between) else ():
+        step = clip.fps / rate
+        count = round((last - first) / step) + 1
+        on_grid = len(clip.times) - len(between_frames((clip.times - first) / step))
+        if 2 * on_grid > count and not len(
+            between_frames((np.append(between, last) - first) / step)
+        ):
+            values = clip.at(np.linspace(first, last, count))
+            times = round(first / step) + np.arange(float(count))
+            return replace(clip, times=times, values=values, fps=rate, curves=None)
+    return clip

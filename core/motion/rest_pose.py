@@ -107,7 +107,8 @@ def _aligning(given: Floats, wanted: Floats, start: Floats, reach: float) -> Flo
 
 
 def _angle(a: Floats, b: Floats) -> float:
-    return float(Rotation.from_matrix(a.T @ b).magnitude())
+    """Between two rotation matrices."""
+    return float(2 * np.arcsin(min(np.linalg.norm(a - b) / np.sqrt(8), 1)))
 
 
 def _has_true_tails(skeleton: Skeleton) -> bool:

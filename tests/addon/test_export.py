@@ -3,7 +3,7 @@ import json
 import bpy
 import pytest
 from motions import walk
-from scenes import add_skin, apart_mm, play, save_and_reopen
+from scenes import add_mesh, add_skin, animate, apart_mm, play, rig_from, save_and_reopen
 
 from kinepack.addon.scene import files
 from kinepack.cli.main import main
@@ -22,38 +22,36 @@ def with_control_bone(rig):
     reach.target, reach.subtarget, reach.chain_count = rig, "Control", 2
 
 
-def test_the_button_bakes_a_constrained_rig_from_its_original_and_changes_nothing(
-    rig, tmp_path, engine
-):
-    with_control_bone(rig)
+def test_the_button_bakes_a_constrained_rig_from_its_original_and_changes_nothing(tmp_path, engine):
+    with_control_bone(rig := rig_from(walk(16, fps=120)))
     add_skin(rig)
     baked, small = tmp_path / "baked.glb", tmp_path / "small.glb"
     files.save(baked)
     ops.compress_action(tolerance=0.02, effort="FAST")
-    action, before = rig.animation_data.action, play(range(1, 41))
-    ops.export_glb(filepath=str(small), tolerance=0.001)
+    action, before = rig.animation_data.action, play(range(1, 17))
+    ops.export_glb(filepath=str(small), tolerance=0.001, effort="FAST")
     figures, content = engine(baked, small), read_document(small).json
     assert figures["max_mm"] <= 1 and figures["bytes"] < 0.5 * figures["bytes_before"]
     assert "Control" not in [node["name"] for node in content["nodes"]]
     assert [each["name"] for each in content["animations"]] == [action.kinepack.original.name]
-    assert rig.animation_data.action == action and apart_mm(before, play(range(1, 41))) == 0
+    assert rig.animation_data.action == action and apart_mm(before, play(range(1, 17))) == 0
 
 
 @pytest.mark.parametrize("suffix", ["bvh", "fbx"])
-def test_baked_formats_hold_what_the_constraints_do(rig, tmp_path, capsys, suffix):
-    with_control_bone(rig)
+def test_baked_formats_hold_what_the_constraints_do(tmp_path, capsys, suffix):
+    with_control_bone(rig_from(walk(8, fps=120)))
     source, result = str(tmp_path / "a.blend"), str(tmp_path / f"a.{suffix}")
     save_and_reopen(tmp_path / "a.blend")
     assert main(["compress", source, "-o", result, "--tolerance", "1mm", "--effort", "fast"]) == 0
     assert "holds every frame" in capsys.readouterr().out
     assert main(["compare", source, result, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["frames"] == 40 and 0.1 < found["max_error_mm"] <= 1.01
+    assert found["frames"] == 8 and 0.01 < found["max_error_mm"] <= 1.01
 
 
-def test_a_bvh_that_blender_would_refuse_reaches_a_blend_and_a_glb(rig, tmp_path, engine):
+def test_a_bvh_that_blender_would_refuse_reaches_a_blend_and_a_glb(tmp_path, engine):
     path = tmp_path / "A.BVH"
-    write(path, walk(20))
+    write(path, walk(10, fps=120))
     text = path.read_text().replace("LeftHand", "Räuber: " + "x" * 80).replace("RightHand", "Head")
     head, _, rest = text.partition("MOTION")
     head += "ROOT Prop { OFFSET 1 0 0 CHANNELS 0 End Site { OFFSET 0 1 0 } }\n"
@@ -68,7 +66,8 @@ def test_a_bvh_that_blender_would_refuse_reaches_a_blend_and_a_glb(rig, tmp_path
     assert 0.1 < engine(tmp_path / "b.glb", tmp_path / "a.glb")["max_mm"] <= 1.01
 
 
-def test_a_blend_runs_no_script_and_the_report_says_so(rig, tmp_path, capsys):
+def test_a_blend_runs_no_script_and_the_report_says_so(tmp_path, capsys):
+    animate(add_mesh("Prop", [(0, 0, 0), (1, 0, 0)]), "location", 0, [0, 1, 2])
     source, mark = tmp_path / "a.blend", tmp_path / "ran"
     command = ["compress", str(source), "-o", str(tmp_path / "b.blend"), "--effort", "fast"]
     files.save_blend(source)

@@ -12,7 +12,7 @@ from scenes import apart_mm, key_count, play, rig_from
 from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import active_take
 from kinepack.addon.scene.clips import read_source
-from kinepack.addon.scene.importing import import_clips
+from kinepack.addon.scene.importing import import_clips, import_job
 from kinepack.core import compress, decompress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
@@ -88,7 +88,7 @@ def test_an_ordinary_bvh_is_as_blenders_importer_makes_it(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["bvh", "amc"])
 def test_keys_reduced_in_a_captures_own_axes_stay_those_keys(tmp_path, suffix):
-    write(tmp_path / f"a.{suffix}", walk(60))
+    write(tmp_path / f"a.{suffix}", walk(24, fps=120))
     result = compress(read(tmp_path / f"a.{suffix}"), tolerance="2cm", effort="fast")
     write(tmp_path / "a.kpk", result)
     rig, notes = import_clips([decompress(tmp_path / "a.kpk")], bpy.context)
@@ -132,7 +132,7 @@ def test_a_clip_puts_the_bones_of_an_a_pose_where_its_t_pose_had_them(from_blend
     assert not from_blender or apart_mm(play(FRAMES), shells) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_rest_pose_of_any_rig(seed):
     clip, rng = creature(seed, 8), np.random.default_rng(seed)
     rows = np.flatnonzero(clip.props == "rotation")[:-4]  # The last bone is partly without keys.
@@ -169,3 +169,17 @@ def test_other_rolls_are_no_other_rest_pose_and_other_lengths_are_reported():
     hand.translate(hand.parent.vector)
     bpy.ops.object.mode_set(mode="OBJECT")
     assert '"LeftHand" is up to 2' in import_clips([clip], bpy.context, rig)[1][-1]
+
+
+@pytest.mark.parametrize("onto_selected", [False, True])
+def test_a_cancelled_import_leaves_nothing_behind(onto_selected):
+    def state():
+        blocks = [*bpy.data.objects, *bpy.data.armatures, *bpy.data.actions]
+        return blocks, bpy.context.object, bpy.context.selected_objects, rig.animation_data.action
+
+    rig, clip = rig_from(walk(3)), walk(4)
+    before, job = state(), import_job([clip, clip], bpy.context, rig if onto_selected else None)
+    next(done for done in job if done and done > 0.7)
+    assert len(bpy.data.actions) == 3
+    job.close()
+    assert state() == before

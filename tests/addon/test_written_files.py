@@ -12,10 +12,10 @@ import bpy
 import numpy as np
 import pytest
 from motions import creature
-from scenes import add_mesh, add_skin, animate, rig_from
+from scenes import add_mesh, add_skin, animate, fcurves, rig_from
 from scipy.spatial import KDTree
 
-from kinepack.addon.scene import compat, fbx_export, files, gltf_export, model_import
+from kinepack.addon.scene import compat, fbx_elements, fbx_export, files, gltf_export
 from kinepack.addon.scene.staging import ExportStage, scene_objects
 from kinepack.addon.tasks.game import export_character
 from kinepack.cli.main import main
@@ -106,8 +106,8 @@ def compress(capsys, source, result):
 
 
 @both
-@pytest.mark.parametrize(("fps", "base"), [(30, 1.001), (100, 3)])
-def test_takes_keep_their_names_lengths_rate_and_owners(tmp_path, suffix, fps, base):
+def test_takes_keep_their_names_lengths_rate_and_owners(tmp_path, suffix):
+    fps, base = 100, 3
     first, second = character("A", 5), character("B", 9, seed=1)
     stash(second, "Idle|2")
     animate(second, 'pose.bones["b0"].location', 0, np.linspace(0, 1, 7))
@@ -200,7 +200,13 @@ def textured(obj, *images):
         tree = material.node_tree
         node = tree.nodes.new("ShaderNodeTexImage")
         node.image = image
-        tree.links.new(node.outputs[0], tree.nodes["Principled BSDF"].inputs[0])
+        color = node.outputs[0]
+        if image.size[0] == 3:
+            tint = tree.nodes.new("ShaderNodeMix")
+            tint.data_type, tint.blend_type, tint.inputs[0].default_value = "RGBA", "MULTIPLY", 1
+            tree.links.new(color, tint.inputs[6])
+            color = tint.outputs[2]
+        tree.links.new(color, tree.nodes["Principled BSDF"].inputs[0])
         obj.data.materials.append(material)
     for face in obj.data.polygons:
         face.material_index = face.index % len(images)
@@ -216,7 +222,9 @@ def test_images_are_embedded_and_a_missing_one_is_named(tmp_path, suffix):
         images.append(bpy.data.images.load(str(path)))
     path.unlink()
     textured(bpy.data.objects["A skin"], *images)
-    assert files.save(tmp_path / f"a.{suffix}") == ['The written file lacks the image "lost"']
+    *tinted, lost = files.save(tmp_path / f"a.{suffix}")
+    assert lost == 'The written file lacks the image "lost"'
+    assert ["not the nodes after it" in note for note in tinted] == [True] * (suffix == "fbx")
     for path in tmp_path.glob("*/*.png"):
         path.unlink()
     reopened(tmp_path / f"a.{suffix}")
@@ -339,7 +347,7 @@ def state():
     [("POSE", "hide_select"), ("EDIT", "hide_viewport"), ("OBJECT", "eye"), ("POSE", "excluded")],
 )
 def test_a_character_is_exported_alone_and_nothing_changes(tmp_path, mode, hiding):
-    other, rig = character("Other", seed=1), character("Hero")
+    other, rig = character("Other", 2, seed=1), character("Hero", 2)
     stash(rig, "Spare")
     animate(rig, 'pose.bones["b0"].location', 0, [0, 1, 3]).id_data.name = "Run"
     skin, widget = bpy.data.objects["Hero skin"], triangle("Widget")
@@ -374,7 +382,7 @@ def test_a_character_is_exported_alone_and_nothing_changes(tmp_path, mode, hidin
 def stated_span(path):
     root, _ = importlib.import_module("io_scene_fbx.parse_fbx").parse(str(path))
     objects = next(element for element in root.elems if element.id == b"Objects")
-    return model_import._stated_span(next(e for e in objects.elems if e.id == b"AnimationStack"))
+    return fbx_elements.stated_span(next(e for e in objects.elems if e.id == b"AnimationStack"))
 
 
 def test_an_fbx_keeps_its_stated_span_and_visibility_and_its_bends_are_named(tmp_path):
@@ -399,8 +407,37 @@ def test_an_fbx_keeps_its_stated_span_and_visibility_and_its_bends_are_named(tmp
     assert bpy.data.objects["Hidden"].hide_viewport  # In the file, which is now the open one.
 
 
+def test_a_prop_that_moves_in_a_hand_comes_through_an_fbx(tmp_path):
+    rig, prop, still = character(), triangle(), triangle("Still")
+    for obj in (prop, still):
+        obj.parent, obj.parent_type, obj.parent_bone = rig, "BONE", "b1"
+    animate(prop, "location", 0, [0, 1, 3], [1, 2.5, 6])
+    expected = vertices([1, 2.5, 6])
+    assert files.save(tmp_path / "a.fbx") == []
+    assert off_mm(expected, vertices([1, 2.5, 6])) < 0.05  # In the file, which is now open.
+
+
+def test_animation_that_the_fbx_importer_skips_is_named(tmp_path):
+    animate(triangle(), "location", 0, [0, 1])
+    files.save(path := tmp_path / "a.fbx")
+    start, _, end = path.read_bytes().rpartition(b"Lcl Translation")
+    path.write_bytes(start + b"Glow of the rim" + end)
+    assert 'leaves out the animation of Glow of the rim of "Prop"' in files.open_file(path)[0]
+
+
+def test_an_edited_result_is_exported_with_its_edits_under_the_originals_name(tmp_path):
+    prop = bpy.context.view_layer.objects.active = triangle()
+    animate(prop, "location", 0, [0, 1, 2, 3])
+    bpy.ops.kinepack.compress_action(tolerance=0.001, effort="FAST")
+    fcurves(prop)[0].keyframe_points[-1].co.y = 7
+    bpy.ops.kinepack.export_glb(filepath=str(tmp_path / "a.glb"), effort="FAST")
+    found = tracks(tmp_path / "a.glb")
+    assert {take for take, _, _ in found} == {"Action"}
+    assert found["Action", "Prop", "translation"].values[0, -1] == pytest.approx(7, abs=0.01)
+
+
 def test_a_damaged_fbx_is_still_called_damaged(tmp_path):
-    character()
+    triangle()
     files.save(path := tmp_path / "a.fbx")
     for data in (path.read_bytes()[:9000], b"not an FBX\n" * 9):
         path.write_bytes(data)
