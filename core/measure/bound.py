@@ -63,12 +63,35 @@ class Bound:
         return np.maximum(limits - self.rounding, limits / 20).astype(self.dtype)
 
 
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What one playback of the source tells, whatever the tolerance. Lengths as in `Bound`."""
+
+    body: Body
+    size: float
+    shell: float
+    travel: float  # The farthest that any point moves,
+    reach: float  # and that any gets from the origin.
+    contacts: Mask | None
+
+
 def make_bound(clip: Clip, settings: Settings, character: Character) -> Job[Bound]:
-    size, unit = rig_size(clip, character), clip.metres_per_unit
-    tolerance = settings.tolerance_length.in_units(size, unit)
-    shell = settings.shell_length.in_units(size, unit)
+    return bound_from((yield from survey_clip(clip, settings, character)), settings)
+
+
+def survey_clip(clip: Clip, settings: Settings, character: Character) -> Job[Survey]:
+    size = rig_size(clip, character)
+    shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     body = make_body(clip, character, shell)
     joints, sites, travel, reach = yield from _follow_joints(body)
+    contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
+    return Survey(body, size, shell, travel, reach, contacts)
+
+
+def bound_from(survey: Survey, settings: Settings) -> Bound:
+    body, size, travel, reach = survey.body, survey.size, survey.travel, survey.reach
+    clip, character, unit = body.clip, body.character, body.clip.metres_per_unit
+    tolerance = settings.tolerance_length.in_units(size, unit)
 
     notes = []
     if settings.tolerance_length.relative and 1e-6 * reach < MOTION_SHARE * travel < tolerance:
@@ -91,11 +114,18 @@ def make_bound(clip: Clip, settings: Settings, character: Character) -> Job[Boun
         )
     notes += scale_hint(clip, settings)
 
-    contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
     dtype = np.float32 if reach < SINGLE_PRECISION_SPAN * node_tolerances.min() else np.float64
     rounding = ROUNDING_STEPS * step
     return Bound(
-        body, size, shell, tolerance, node_tolerances, contacts, rounding, dtype, tuple(notes)
+        body,
+        size,
+        survey.shell,
+        tolerance,
+        node_tolerances,
+        survey.contacts,
+        rounding,
+        dtype,
+        tuple(notes),
     )
 
 

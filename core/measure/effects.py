@@ -25,12 +25,27 @@ class ChannelEffects:
 
 def measure_effects(bound: Bound, curves: Sequence[Curve], changeable: Mask) -> Job[ChannelEffects]:
     """`curves` are the clip's, with any flips taken out."""
-    moving = changeable & np.array([not curve.flat.all() or bool(curve.player) for curve in curves])
+    moving = _moving(curves, changeable)
     sensitivities = np.zeros((len(curves), len(bound.clip.skeleton)))
     sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
+    return effects_from(bound, curves, changeable, sensitivities)
+
+
+def _moving(curves: Sequence[Curve], changeable: Mask) -> Mask:
+    return changeable & np.array([not curve.flat.all() or bool(curve.player) for curve in curves])
+
+
+def effects_from(
+    bound: Bound, curves: Sequence[Curve], changeable: Mask, sensitivities: Floats
+) -> ChannelEffects:
+    """The `sensitivities` do not depend on the tolerance, so they serve for any."""
+    moving = _moving(curves, changeable)
     max_deviations = deviation_limits(bound, sensitivities)
 
-    spans = np.array([np.ptp([c.values, c.left[:, 1], c.right[:, 1]]) for c in curves]) * moving
+    spans = np.zeros(len(curves))
+    for channel in np.flatnonzero(moving).tolist():
+        curve = curves[channel]
+        spans[channel] = np.ptp([curve.values, curve.left[:, 1], curve.right[:, 1]])
     plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
     quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
     errors = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances
