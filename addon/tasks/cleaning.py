@@ -12,7 +12,7 @@ from ...core.quality.analysis import analyse, pool
 from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding, swap_action
-from ..scene.characters import read_character
+from ..scene.characters import read_cast
 from ..scene.clips import Source, read_source
 from ..scene.keyframes import fingerprint, write_curve
 from ..scene.stage import restore_scene
@@ -31,7 +31,8 @@ class CleanedTake:
 def analyse_take(take: Binding, scene: Any) -> Job[dict[str, Any]]:
     try:
         source = yield from read_source(take, scene)
-        analysis = yield from analyse(source.clip, read_character(source, scene, Settings(), {}))
+        cast = yield from read_cast(source, scene, Settings(), {})
+        analysis = yield from analyse(source.clip, cast.character)
     finally:
         restore_scene()
     return pool(take.action.name, [analysis]).figures
@@ -44,7 +45,7 @@ def clean_take(
     try:
         keys, figures = fingerprint(take.fcurves), {}
         source = yield from read_source(take, scene)
-        character = read_character(source, scene, Settings(), {})
+        character = (yield from read_cast(source, scene, Settings(), {})).character
         cleaned = yield from part(clean(source.clip, character, steps), 0, 0.8)
         if then_analyse:
             analysis = yield from part(analyse(cleaned.clip, character), 0.8, 1)

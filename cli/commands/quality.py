@@ -61,8 +61,11 @@ def run(options: argparse.Namespace) -> None:
             common.print_text(f"{each.name}: {note}")
     header, glitches = page.glitch_table(sets)
     tables = [page.clip_table(sets)]
-    tables += [page.bone_table(sets[0].clips[0])] * (len(tables[0][1]) == 1)
-    for table in tables + [(header, glitches[:MOST_GLITCHES])] * bool(glitches):
+    if len(sets) == len(sets[0].clips) == 1:
+        tables.append(page.bone_table(sets[0].clips[0]))
+    if glitches:
+        tables.append((header, glitches[:MOST_GLITCHES]))
+    for table in tables:
         print()
         common.print_table(*table)
     if len(glitches) > MOST_GLITCHES:
@@ -88,9 +91,12 @@ def _by_skeleton(options: argparse.Namespace) -> list[Pooled]:
             group.append(clip)
         else:
             groups.append([clip])
-    return [
-        pool(g[0].figures["name"] + f" and {len(g) - 1} more" * (len(g) > 1), g) for g in groups
-    ]
+    return [pool(_name_of(group), group) for group in groups]
+
+
+def _name_of(group: list[Analysis]) -> str:
+    first: str = group[0].figures["name"]
+    return first if len(group) == 1 else f"{first} and {len(group) - 1} more"
 
 
 def _named(options: argparse.Namespace, name: str, *files: str) -> Pooled:

@@ -48,7 +48,8 @@ def clip_table(sets: list[Pooled]) -> Table:
 
 
 def glitch_table(sets: list[Pooled]) -> Table:
-    rows = [list(glitch.values()) for each in sets for glitch in each.figures["glitches"]]
+    keys = ("clip", "kind", "bone", "frame", "size_mm")
+    rows = [[glitch[key] for key in keys] for each in sets for glitch in each.figures["glitches"]]
     return ["Clip", "Glitch", "Bone", "Frame", "Size, mm"], rows
 
 

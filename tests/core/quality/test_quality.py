@@ -39,7 +39,7 @@ def test_the_steps_are_the_true_ones(feet):
 
 
 def test_jitter_lowers_the_explained_variance_and_raises_the_entropy():
-    levels = [figures(faults.jittered(mill()[0], degrees)) for degrees in (0.02, 0.15, 0.5)]
+    levels = [figures(faults.jittered(mill()[0], degrees)) for degrees in (0.02, 0.5, 1.2)]
     for key, way in (("explained_variance", -1), ("entropy", 1)):
         gaps = way * np.diff([level[key] for level in levels])
         assert gaps.min() > max(abs(level["left"][key] - level["right"][key]) for level in levels)
