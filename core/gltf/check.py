@@ -18,7 +18,7 @@ from ..measure.scope import for_bones
 from ..motion.kinematics import forward
 from ..settings import Settings
 from .sampled import SampledAnimation
-from .tracks import Track
+from .tracks import LINEAR, Track
 
 CHECKED_PARTS = 6  # Where bones turn quickly, a result is checked at sixths of a frame.
 UNSEEN = 0.01  # The share by which an error may be larger between two samples than on them.
@@ -26,6 +26,9 @@ PROBES = 32  # Poses on which the lengths of limbs are taken.
 # A quaternion's squared length is off by more than the first of these only in 16 bits, and by more
 # than the second only in a file that counts on engines to mend it.
 ROUNDED_LENGTHS = (1e-6, 1e-4)
+# Between keys that are an angle apart, the two blends differ by up to this times its cube.
+BLEND_CUBE = 1 / 230
+MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
 
 
 def bound_for(sampled: SampledAnimation, settings: Settings) -> Job[Bound]:
@@ -65,11 +68,15 @@ def stretch_of(quaternions: Floats) -> Floats:
 class PlaybackCheck:
     sampled: SampledAnimation
     bound: Bound
-    by_components: Floats  # (channels, samples): the source, in an engine that blends so
+    # (channels, samples): the source, in an engine that blends so. All engines play splines alike,
+    # so those are held to the source as the specification plays it, and this is None.
+    by_components: Floats | None
 
     @classmethod
     def of(cls, sampled: SampledAnimation, settings: Settings) -> Job["PlaybackCheck"]:
         bound = yield from bound_for(sampled, settings)
+        if settings.interpolation == "spline":
+            return cls(sampled, bound, None)
         return cls(sampled, bound, (yield from sampled.played(sampled.tracks, by_components=True)))
 
     def within(self, window: slice) -> "PlaybackCheck":
@@ -80,7 +87,8 @@ class PlaybackCheck:
         clip = replace(clip, times=clip.times[window], values=clip.values[:, window])
         seconds, between = sampled.seconds[window], sampled.between[window]
         sampled = replace(sampled, clip=clip, seconds=seconds, between=between)
-        return PlaybackCheck(sampled, self.bound, self.by_components[:, window])
+        by_components = None if self.by_components is None else self.by_components[:, window]
+        return PlaybackCheck(sampled, self.bound, by_components)
 
     def limits(self, kinds: Ints, nodes: Ints, samples: Mask | slice) -> Floats:
         """(points, samples), for points of these kinds on these nodes."""
@@ -98,7 +106,7 @@ class PlaybackCheck:
     def _meters(self) -> list[ErrorMeter]:
         """For slerp, and for blending by components."""
         clip = self.sampled.clip
-        sources = (clip.values, self.by_components)
+        sources = [each for each in (clip.values, self.by_components) if each is not None]
         return [ErrorMeter.at(self._plain_bound, clip.times, values) for values in sources]
 
     @cached_property
@@ -141,7 +149,27 @@ class PlaybackCheck:
             moves = self.levers[:, node] / max(np.abs(track.values).min(), 1e-9)
         return moves / self.bound.node_tolerances
 
-    def stretches(self, tracks: list[Track]) -> Floats:
+    def widest_turn(self, track: Track) -> float:
+        """The angle between two keys of a rotation from which their gap is wide."""
+        gain = max(self.gains(track).max(), 1e-9)
+        return float(np.cbrt(2 * MOST_BLEND_SHARE / BLEND_CUBE / gain))
+
+    def wide_gaps(self, track: Track) -> Floats:
+        """(gaps, 2): the seconds at which a source track's wide gaps start and end.
+
+        A key inside one would change how it is blended by components.
+        """
+        if track.path != "rotation" or track.interpolation != LINEAR or self.by_components is None:
+            return np.zeros((0, 2))
+        gaps = np.stack([track.times[:-1], track.times[1:]], axis=1)
+        return gaps[track.turns > self.widest_turn(track)]
+
+    def takes_any_key(self, track: Track) -> bool:
+        """Whether no frame lies inside a wide gap of this source track."""
+        frames = self.sampled.seconds[~self.sampled.between]
+        return bool((np.diff(np.searchsorted(frames, self.wide_gaps(track))) <= 1).all())
+
+    def stretches(self, tracks: list[Track]) -> Job[Floats]:
         """(nodes, samples): what the lengths of quaternions may add to each one's error.
 
         The source's count too where a track has changed, as an engine shows them in its place.
@@ -155,24 +183,25 @@ class PlaybackCheck:
                     if ROUNDED_LENGTHS[0] < off < ROUNDED_LENGTHS[1]:
                         node = self.sampled.scene.numbers[track.node]
                         shares[node] += np.interp(seconds, each.times, stretch_of(each.values))
+                yield None
         return self.levers @ shares if shares.any() else shares
 
     def measure(self, tracks: list[Track]) -> Job[Measurement]:
         """The worst that any engine makes of the tracks, which stand for the animation's own."""
         by_slerp = yield from self.sampled.played(tracks)
-        by_components = yield from self.sampled.played(tracks, by_components=True, start=by_slerp)
-        readings = []
-        for meter, values in zip(self._meters, (by_slerp, by_components), strict=True):
-            readings.append((yield from meter.read(values)))
+        readings = [(yield from self._meters[0].read(by_slerp))]
+        if self.by_components is not None:
+            values = yield from self.sampled.played(tracks, by_components=True, start=by_slerp)
+            readings.append((yield from self._meters[1].read(values)))
         distances, errors, point_errors = (
-            np.maximum(*(getattr(reading, name) for reading in readings))
+            np.max([getattr(reading, name) for reading in readings], axis=0)
             for name in ("distances", "relative_errors", "point_errors")
         )
         if self._contact_meter:
             frames = ~self.sampled.between
             planted = yield from self._contact_meter.read(by_slerp[:, frames])
             errors[:, frames] = np.maximum(errors[:, frames], planted.relative_errors)
-        stretches = self.stretches(tracks)
+        stretches = yield from self.stretches(tracks)
         return replace(
             readings[0],
             distances=(distances + stretches) * (1 + UNSEEN),

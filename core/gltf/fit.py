@@ -32,9 +32,6 @@ WATCH_PASSES = 8
 # Between two frames' quaternions. Beyond it slerp is too far from a line to fit, so both stay.
 WIDEST_STEP = 0.7
 CLOSEST_KEYS = 1e-3  # Frames. Times are stored in 32 bits.
-# Between keys that are an angle apart, the two blends differ by up to this times its cube.
-BLEND_CUBE = 1 / 230
-MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
 Keys = tuple[Floats, Floats]  # Frames, and values and slopes (2, components, keys).
 
 
@@ -64,13 +61,8 @@ def fit_tracks(
     channels = np.flatnonzero(np.isin(owners, free))
     sensitivities = np.zeros((len(owners), len(sampled.scene.skeleton)))
     sensitivities[channels] = yield from measure_sensitivities(check.bound, channels)
-    widest = {
-        n: float(
-            np.cbrt(2 * MOST_BLEND_SHARE / BLEND_CUBE / max(check.gains(tracks[n]).max(), 1e-9))
-        )
-        for n in free
-        if straight and tracks[n].path == "rotation"
-    }
+    turning = [n for n in free if straight and tracks[n].path == "rotation"]
+    widest = {number: check.widest_turn(tracks[number]) for number in turning}
     leaders = np.searchsorted(owners[channels], owners[channels])
     deviations = deviation_limits(check.bound, sensitivities)[channels]
     problem = _Problem(tracks, free, straight, channels, leaders, sensitivities, deviations, widest)
@@ -84,12 +76,7 @@ def fit_tracks(
         windows.append(fit.fitted())
     fitted = _as_tracks(problem, check, windows)
 
-    seconds = sampled.seconds[frames]
-    # A key in a wide gap of the source would change how the gap is blended by components.
-    movable = [
-        n in free and (np.diff(np.searchsorted(seconds, _wide_gaps(problem, n))) <= 1).all()
-        for n in range(len(tracks))
-    ]
+    movable = [n in free and check.takes_any_key(track) for n, track in enumerate(tracks)]
     shared = yield from with_shared_times(fitted, movable)
     if count > 1 or any(new is not old for new, old in zip(shared, fitted, strict=True)):
         if (checked := (yield from check.measure(shared))).holds:
@@ -97,15 +84,6 @@ def fit_tracks(
         if count > 1:
             measurement = yield from check.measure(fitted)
     return fitted, measurement
-
-
-def _wide_gaps(problem: _Problem, number: int) -> Floats:
-    """(gaps, 2): the seconds at which a source track's wide gaps start and end."""
-    track = problem.tracks[number]
-    if number not in problem.widest_turns or track.interpolation != LINEAR:
-        return np.zeros((0, 2))
-    gaps = np.stack([track.times[:-1], track.times[1:]], axis=1)
-    return gaps[track.turns > problem.widest_turns[number]]
 
 
 class GameFit(Solver):
@@ -116,9 +94,7 @@ class GameFit(Solver):
         self._problem, self._check, sampled = problem, check, check.sampled
         self._watched_points = check.bound.body.outline.copy()
         # The frames, and the middle of each gap in which splines or quick turns may stray.
-        frames = np.flatnonzero(~sampled.between)
-        self._watched_samples = ~sampled.between
-        self._watched_samples[((frames[:-1] + frames[1:]) // 2)[np.diff(frames) > 3]] = True
+        self._watched_samples = sampled.frames_and_middles()
         self._shares = np.full((len(check.levers), len(sampled.seconds)), 1 - HEADROOM)
 
         starts = [problem.rows(number).start for number in problem.widest_turns]
@@ -139,7 +115,9 @@ class GameFit(Solver):
         )
         for number in problem.widest_turns:
             rows = problem.rows(number)
-            for start, end in np.searchsorted(seconds, _wide_gaps(problem, number)):
+            for start, end in np.searchsorted(
+                seconds, self._check.wide_gaps(problem.tracks[number])
+            ):
                 if end > 0 and start < len(seconds) - 1:
                     flags[rows, start + 1 : end], inside[rows, start + 1 : end] = BARRED, True
                     flags[rows, [start, min(end, len(seconds) - 1)]] = KEYED

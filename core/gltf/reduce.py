@@ -29,6 +29,7 @@ MORPH_SHARE = 0.25  # Of the tolerance, where bones move too.
 CONSTANT_SHARE = 0.02  # Of the tolerance, for the rounding of each constant track for the web.
 FINENESSES = (1, 2, 5, 12)  # If a result strays between frames, they are taken so much more finely.
 HOPELESS = 1.5  # At a corner, a spline's error falls only as fast as the samples get closer.
+LEAST_GAIN = 0.8  # Finer frames that leave more of an error than this are given up.
 KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this power of the tolerance.
 
 
@@ -171,14 +172,16 @@ class _Reduction:
 
     def _fit(self, check: PlaybackCheck, straight: bool) -> Job[_Candidate | None]:
         """None if no fit holds."""
+        before = np.inf
         for fineness in FINENESSES:
             own = check if fineness == 1 else (yield from self._check(fineness))
             found = yield from self._fit_once(own, straight, fineness)
             if found.measurement.holds:
                 return found
             over = found.measurement.relative_errors.max()
-            if not straight and over * fineness > HOPELESS * FINENESSES[-1]:
+            if over > before or (not straight and over * fineness > HOPELESS * FINENESSES[-1]):
                 break
+            before = max(LEAST_GAIN * over, HOPELESS)
         return None
 
     def _fit_once(self, check: PlaybackCheck, straight: bool, fineness: int) -> Job[_Candidate]:

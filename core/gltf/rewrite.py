@@ -6,13 +6,17 @@ all that stay keep their numbers, and the new ones take the numbers that fall fr
 """
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..jobs import Job
 from .document import MESHOPT_EXTENSIONS, Document, byte_size_of, packing_of
 from .meshes import DRACO, INSTANCING
+from .scene import DEFAULTS
 from .streams import FLOAT, KeyStore
 from .tracks import LINEAR, Track
 
@@ -35,6 +39,9 @@ def with_animations(
     content = source.json | {
         key: copy.deepcopy(source.json[key]) for key in _COPIED if key in source.json
     }
+    if packed:
+        for node in content["nodes"]:
+            _shorten_numbers(node)
     yield None
     store, new = KeyStore(packed), list[Reference]()
     used: dict[int, set[int]] = {number: set() for number in changes}
@@ -83,10 +90,26 @@ def with_animations(
     return document, {n: round(sum(store.sizes[i] for i in own)) for n, own in used.items()}
 
 
+def _shorten_numbers(node: dict[str, Any]) -> None:
+    """Exporters write 17 digits of a 32-bit float, and the noise in them does not compress."""
+    for path, default in DEFAULTS.items():
+        if largest := max(map(abs, node.get(path, ())), default=0):
+            step = float(np.spacing(np.float32(largest)))
+            decimals = math.ceil(-math.log10(2 * step))
+            values = [round(value, decimals) for value in node[path]]
+            node[path] = [int(value) if value == int(value) else value for value in values]
+        if tuple(node.get(path, ())) == default:
+            del node[path]
+
+
 def _rewrite(
     animation: dict[str, Any], changes: Changes, store: KeyStore
 ) -> list[tuple[dict[str, Any], bool]]:
-    """Returns each sampler, and whether its accessors are the store's. Equal ones are shared."""
+    """Returns each sampler, and whether its accessors are the store's.
+
+    Equal samplers are shared, but not for the web: with one for each channel, all clips have the
+    same list of channels, which gzip stores once.
+    """
     channels, samplers, numbers = [], [], dict[str, int]()
     for index, channel in enumerate(animation["channels"]):
         sampler, track = dict(animation["samplers"][channel["sampler"]]), changes.get(index)
@@ -97,7 +120,9 @@ def _rewrite(
                 sampler["interpolation"] = track.interpolation
         elif index in changes:
             continue
-        number = numbers.setdefault(repr((sampler, bool(track))), len(samplers))
+        number = len(samplers)
+        if not store.packed:
+            number = numbers.setdefault(repr((sampler, bool(track))), number)
         if number == len(samplers):
             samplers.append((sampler, bool(track)))
         channels.append(channel | {"sampler": number})

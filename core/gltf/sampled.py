@@ -41,6 +41,12 @@ class SampledAnimation:
         """(channels,): the track of each."""
         return np.repeat(np.arange(len(self.tracks)), [len(t.values) for t in self.tracks])
 
+    def frames_and_middles(self) -> Mask:
+        """(samples,): the frames, and the middle of each gap in which much happens."""
+        chosen, frames = ~self.between, np.flatnonzero(~self.between)
+        chosen[((frames[:-1] + frames[1:]) // 2)[np.diff(frames) > 3]] = True
+        return chosen
+
     def played(
         self, tracks: list[Track], by_components: bool = False, start: Floats | None = None
     ) -> Job[Floats]:

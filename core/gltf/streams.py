@@ -1,6 +1,7 @@
 """Lays out the keys of all animations in a few buffer views, plain or packed with meshopt."""
 
-from dataclasses import dataclass, field
+import zlib
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,26 @@ from .tracks import Track
 
 FLOAT, SHORT = 5126, 5122  # Component types.
 LONGEST_ELEMENT = 256  # Bytes.
-PACKING_BYTES = 170  # The JSON that a packed view needs beyond a plain one.
+SAMPLE_BYTES = 200_000
+RAW_SHARE = 0.1  # What a byte counts before gzip, since not every server compresses.
+PACKING_BYTES = 50  # What the JSON of a packed view adds to the download.
 
 
-@dataclass(eq=False)
-class _Stream:
-    """The elements of one buffer view."""
-
-    data: bytearray = field(default_factory=bytearray)
-    accessors: list[dict[str, Any]] = field(default_factory=list)
+@dataclass(frozen=True)
+class _Entry:
+    accessor: int
+    data: bytes
+    # Entries lie in this order. Alike ones side by side have smaller differences, and gzip finds
+    # what a bone does in several clips.
+    order: tuple[int, ...]
 
 
 class KeyStore:
     """Equal lists of times, and equal lists of values, get one accessor."""
 
     def __init__(self, packed: bool) -> None:
-        self._packed = packed
-        self._streams: dict[tuple[str, int], _Stream] = {}  # By filter and stride.
+        self.packed = packed
+        self._streams: dict[tuple[str, int], list[_Entry]] = {}  # By filter and stride.
         self._known: dict[tuple[bytes, str], int] = {}
         self.accessors: list[dict[str, Any]] = []  # They get their views in `views`.
         self.sizes: list[float] = []  # The bytes of each in the file.
@@ -37,10 +41,10 @@ class KeyStore:
     def add_times(self, track: Track) -> int:
         times = track.times.astype("<f4")
         # The fewest digits that give the same 32 bits, where bytes count.
-        ends = [float(str(t)) if self._packed else float(t) for t in times[[0, -1]]]
+        ends = [float(str(t)) if self.packed else float(t) for t in times[[0, -1]]]
         first, last = (int(end) if end.is_integer() else end for end in ends)
         accessor = {"componentType": FLOAT, "type": "SCALAR", "min": [first], "max": [last]}
-        return self._add(times[:, None], "NONE", accessor | {"count": len(times)})
+        return self._add(times[:, None], "NONE", accessor | {"count": len(times)}, (0, -len(times)))
 
     def add_values(self, track: Track) -> int:
         accessor: dict[str, Any] = {"componentType": FLOAT}
@@ -57,24 +61,19 @@ class KeyStore:
             accessor |= {"type": "SCALAR", "count": rows.size}
         else:
             accessor |= {"type": f"VEC{rows.shape[1]}", "count": len(rows)}
-        return self._add(rows, name, accessor)
+        order = (1, int(not track.constant), len(track.path), track.node, _grid_of(track))
+        return self._add(rows, name, accessor, order)
 
-    def _add(self, rows: np.ndarray, filter_: str, accessor: dict[str, Any]) -> int:
+    def _add(
+        self, rows: np.ndarray, filter_: str, accessor: dict[str, Any], order: tuple[int, ...]
+    ) -> int:
         data = rows.tobytes()
         identity = data, filter_ + repr(accessor)
         if identity not in self._known:
             self._known[identity] = len(self.accessors)
-            stride = rows[0].nbytes if self._packed and rows[0].nbytes <= LONGEST_ELEMENT else 4
-            stream = self._streams.setdefault((filter_, stride), _Stream())
-            # Clips of different lengths have the same frames as far as the shorter one goes.
-            start = stream.data.find(data) if self._packed and "min" in accessor else -1
-            if start < 0 or start % stride:
-                start = len(stream.data)
-                stream.data += data
-            accessor = {"bufferView": len(self.accessors), **accessor}
-            if start:
-                accessor["byteOffset"] = start
-            stream.accessors.append(accessor)
+            stride = rows[0].nbytes if self.packed and rows[0].nbytes <= LONGEST_ELEMENT else 4
+            entry = _Entry(len(self.accessors), data, order if self.packed else ())
+            self._streams.setdefault((filter_, stride), []).append(entry)
             self.accessors.append(accessor)
             self.sizes.append(len(data))
         return self._known[identity]
@@ -82,18 +81,47 @@ class KeyStore:
     def views(self) -> Job[list[tuple[dict[str, Any], bytes]]]:
         """Each view's JSON and bytes. The accessors then name their views by this order."""
         views = []
-        for number, ((filter_, stride), stream) in enumerate(self._streams.items()):
-            elements = np.frombuffer(stream.data, np.uint8).reshape(-1, stride)
+        for number, ((filter_, stride), entries) in enumerate(self._streams.items()):
+            elements = np.frombuffer(self._lay_out(number, stride, entries), np.uint8)
+            elements = elements.reshape(-1, stride)
+            yield None
             view, data = dict[str, Any](), unfiltered(elements, filter_)
-            packed = (yield from encode_attributes(elements)) if self._packed else data
-            if len(packed) + PACKING_BYTES < len(data):
+            packed = (yield from encode_attributes(elements)) if self.packed else data
+            if self.packed and _download(packed) + PACKING_BYTES < _download(data):
                 packing = {"byteStride": stride, "mode": "ATTRIBUTES", "count": len(elements)}
                 if filter_ != "NONE":
                     packing["filter"] = filter_
                 view, data = {"extensions": {MESHOPT: packing}}, packed
-            share = len(data) / sum(self.sizes[each["bufferView"]] for each in stream.accessors)
-            for accessor in stream.accessors:
-                self.sizes[accessor["bufferView"]] *= share
-                accessor["bufferView"] = number
+            share = len(data) / sum(len(entry.data) for entry in entries)
+            for entry in entries:
+                self.sizes[entry.accessor] *= share
             views.append((view, data))
         return views
+
+    def _lay_out(self, view: int, stride: int, entries: list[_Entry]) -> bytearray:
+        """Gives each entry's accessor its place in this view."""
+        data = bytearray()
+        for entry in sorted(entries, key=lambda each: each.order):
+            accessor = {"bufferView": view, **self.accessors[entry.accessor]}
+            # Clips of different lengths have the same frames as far as the shorter one goes.
+            start = data.find(entry.data) if self.packed and "min" in accessor else -1
+            if start < 0 or start % stride:
+                start = len(data)
+                data += entry.data
+            if start:
+                accessor["byteOffset"] = start
+            self.accessors[entry.accessor] = accessor
+        return data
+
+
+def _download(data: bytes) -> float:
+    """About what these bytes cost. Lists of times repeat each other, and often do best unpacked."""
+    sample = data[:SAMPLE_BYTES]
+    return len(data) * (len(zlib.compress(sample)) / len(sample) + RAW_SHARE)
+
+
+def _grid_of(track: Track) -> int:
+    """A number that tracks on the same grid share."""
+    if track.codes is None:
+        return 0
+    return int(track.codes[3, 0] if track.codes.itemsize == 2 else track.codes[0, 0] >> 24)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask, norms
+from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
-from .check import PlaybackCheck, stretch_of
 from .grids import Grid
 from .key_lists import KeyLists
 from .simplify import rank_samples
-from .tracks import LINEAR, Track, aligned, nlerp, slerp, unit
+from .track_errors import TrackErrors
+from .tracks import LINEAR, Track, aligned, slerp
 
 LEVELS = 5  # Grids that are tried,
 COARSEST_STEP = 2.4  # from one whose step moves a point by so many limits.
@@ -23,192 +23,71 @@ OWN_ERRORS = (0.25, 0.45, 0.7, 1.1)  # In limits: for lists of times made for th
 SHARED_DENSITIES = 0.72 ** np.arange(1, 9)  # Shares of the frames, for lists that suit all tracks.
 MOST_KNOWN_LISTS = 8  # Of those that earlier tracks took, the latest are tried.
 LIST_BITS, TIME_BITS = 100, 9  # What a new list costs: its accessor, and each of its times.
-SHARED_DISCOUNT = 0.2  # Later tracks are likely to use a shared list too.
-# Radians, or a share of a scale. Errors are linear only in small changes.
-LARGEST_CHANGE = 0.1
-# The share of any limit below a rotation that may go to how engines differ in playing it.
-MOST_DOUBT = 0.3
-SPARE = 0.1  # Of a limit: allowed beyond the aim's own error, where even that is near the limit.
-VALUES_AT_ONCE = 600_000
+SHARED_DISCOUNT = 0.4  # Later tracks are likely to use a shared list too.
 CANDIDATES_AT_ONCE = 5
+# A grid that is this far over with a key on every frame will not hold with fewer.
+HOPELESS_GRID = 1.15
+Stretches = list[tuple[slice, TrackErrors]]  # Together they cover all samples.
 
 
 @dataclass(frozen=True, eq=False)
-class TrackProblem:
-    track: Track  # The source's.
-    frame: Floats  # (samples, 3, 3): from the space in which its values act, to the world
-    arms: Floats  # (samples, 3, points): from its joint to the points
-    errors: Floats  # (samples, 3, points): of the points, if the track stayed as it is
-    limits: Floats  # (samples, points)
-    weights: Floats  # (points,): in the aim
-    lever: Floats  # (samples,): the most limits that a radian moves anything below
-
-    def __post_init__(self) -> None:
-        # The pseudo-inverse, since a scale of zero may hide the node.
-        square = self.frame.transpose(0, 2, 1) @ self.frame
-        square += np.eye(3) * (1e-12 * np.einsum("sii->s", square).max() + 1e-30)
-        object.__setattr__(self, "inverse", np.linalg.solve(square, self.frame.transpose(0, 2, 1)))
-
-    def jacobian(self) -> Floats:
-        """(samples, 3 changes, 3, points). A change is a shift, a small turn or a growth."""
-        if self.track.path == "translation":
-            return self.frame.transpose(0, 2, 1)[..., None].repeat(self.arms.shape[2], axis=3)
-        return (
-            self.frame[:, None] @ _GENERATORS[self.track.path] @ (self.inverse @ self.arms)[:, None]
-        )
-
-    def motion(self, change: Floats) -> tuple[Floats, Floats]:
-        """What a change (samples, 3) adds to a point: a matrix times its arm, and a shift."""
-        if self.track.path == "translation":
-            return np.zeros(self.frame.shape), (self.frame @ change[..., None])[..., 0]
-        local = (change @ _GENERATORS[self.track.path].reshape(3, 9)).reshape(-1, 3, 3)
-        return self.frame @ local @ self.inverse, np.zeros(change.shape)
-
-
-_GENERATORS = {
-    "rotation": np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)]),
-    "scale": np.array([np.diag(axis) for axis in np.eye(3)]),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
+class TrackChoice:
     track: Track
     keyed: Mask  # (frames,)
 
 
-class _LinearModel:
-    """The points' errors, in limits, as a function of the values that a track plays."""
-
-    def __init__(self, problem: TrackProblem, seconds: Floats) -> None:
-        track, count = problem.track, len(seconds)
-        self.rotation, self._lever = track.path == "rotation", problem.lever
-        self.source = aligned(track.at(seconds)) if self.rotation else track.at(seconds)
-        # (samples, 3, components): from a difference in the values to a change.
-        self.to_change = np.tile(np.eye(3), (count, 1, 1))
-        if self.rotation:
-            x, y, z, w = 2 * self.source
-            self.to_change = np.array([[w, -z, y, -x], [z, w, -x, -y], [-y, x, w, -z]])
-            self.to_change = self.to_change.transpose(2, 0, 1)
-            by_components = track.at(seconds, by_components=True)
-            by_components *= np.sign((by_components * self.source).sum(axis=0))
-            self._blends_apart = by_components - self.source
-        elif track.path == "scale":
-            self.to_change /= self.source.T[:, None]
-
-        # One more point stands for the change itself.
-        own = np.eye(3)[..., None] / (LARGEST_CHANGE if track.path != "translation" else np.inf)
-        jacobian = problem.jacobian() / problem.limits[:, None, None]
-        jacobian = np.concatenate([jacobian, np.broadcast_to(own, (count, 3, 3, 1))], axis=3)
-        errors = np.concatenate(
-            [problem.errors / problem.limits[:, None], np.zeros((count, 3, 1))], 2
-        )
-        self._reach = (norms(problem.arms.transpose(1, 0, 2)) / problem.limits).max(axis=1)
-        self._jacobian, self._errors = jacobian.reshape(count, 3, -1), errors.reshape(count, 1, -1)
-
-        weighted = self._jacobian * np.tile(np.append(problem.weights, 1), 3)
-        normal = weighted @ self._jacobian.transpose(0, 2, 1)
-        normal += np.eye(3) * (1e-9 * np.einsum("sii->s", normal).max() + 1e-30)
-        change = -np.linalg.solve(normal, weighted @ self._errors.transpose(0, 2, 1))
-        sizes = np.square(self.to_change).sum(axis=2, keepdims=True)
-        self.aim = self.source + (self.to_change / sizes * change).sum(axis=1).T
-        self.aim = unit(self.aim) if self.rotation else self.aim
-
-        # The most limits that a unit of the values moves a point.
-        moves = np.square(jacobian).sum(axis=2).max(axis=2) * sizes[..., 0]
-        self.gain = max(float(np.sqrt(moves.max())), 1e-9)
-        self._jacobian, self._errors = self._jacobian.astype("f4"), self._errors.astype("f4")
-        self.allowed = np.maximum(self._distances(change.transpose(0, 2, 1))[:, 0] + SPARE, 1)
-
-    def _distances(self, changes: Floats) -> Floats:
-        """(samples, candidates): the worst point's, from changes (samples, candidates, 3)."""
-        squares = np.square(changes.astype("f4") @ self._jacobian + self._errors)
-        x, y, z = np.split(squares, 3, axis=2)
-        return np.sqrt((x + y + z).max(axis=2))
-
-    def play(self, first: Floats, second: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """Changes (samples, candidates, 3), and doubts (samples, candidates) in radians.
-
-        The arguments are (components, candidates, samples): the keys on either side of each sample.
-        A doubt is how differently some engine may play the same keys.
-        """
-        if self.rotation:
-            played = slerp(first, second, shares)
-            apart = nlerp(first, second, shares) - played
-            sides = np.sign(np.einsum("ics,is->cs", played, self.source))
-            doubts = 2 * norms(apart * sides - self._blends_apart[:, None])
-            doubts += stretch_of(first) * (1 - shares) + stretch_of(second) * shares
-            played *= sides
-        else:
-            played, doubts = first + (second - first) * shares, np.zeros(shares.shape)
-        differences = (played - self.source[:, None]).transpose(2, 1, 0)
-        return differences @ self.to_change.transpose(0, 2, 1), doubts.T
-
-    def worst(self, changes: Floats, doubts: Floats) -> Floats:
-        """(candidates,): a candidate holds if this is at most 1."""
-        errors = (self._distances(changes) + doubts * self._reach[:, None]) / self.allowed[:, None]
-        return np.maximum(errors, doubts * self._lever[:, None] / MOST_DOUBT).max(axis=0)
-
-    @property
-    def size(self) -> int:
-        return self._errors.size
+def shared_lists(tracks: list[Track], gains: list[float], times: Floats) -> Job[list[Mask]]:
+    """Nested choices among the `times`, which suit all these tracks together."""
+    rows = []
+    for track, gain in zip(tracks, gains, strict=True):
+        values = aligned(track.at(times)) if track.path == "rotation" else track.at(times)
+        # The square root keeps one lively track from deciding for all.
+        rows.append((values * np.sqrt(gain / max(np.ptp(values), 1e-9))).astype("f4"))
+        yield None
+    ranks = yield from rank_samples(times, np.vstack(rows)[:, None], 0)
+    order = np.argsort(np.argsort(-ranks, kind="stable"))
+    return [order < max(share * len(order), 2) for share in SHARED_DENSITIES]
 
 
 class TrackSearch:
     """Remembers the lists of times that an animation's tracks have taken, which cost no more."""
 
-    def __init__(self, check: PlaybackCheck) -> None:
-        self._check, self._seconds = check, check.sampled.seconds
-        self._frames = np.flatnonzero(~check.sampled.between)
-        self._times = self._seconds[self._frames]
-        self._shared, self._known = list[Mask](), dict[bytes, Mask]()
-
-    def prepare(self, tracks: list[Track]) -> Job[None]:
-        """Makes nested lists that suit all these tracks together."""
-        paths = np.zeros((4, 1, 0))
-        rows = []
-        for track in tracks:
-            values = track.at(self._times)
-            values = aligned(values) if track.path == "rotation" else values
-            rows.append(
-                values * self._check.gains(track).max() ** 0.5 / np.ptp(values).clip(1e-9) ** 0.5
-            )
-            yield None
-        paths = np.vstack(rows)[:, None]
-        ranks = yield from rank_samples(self._times, paths, 0)
-        order = np.argsort(np.argsort(-ranks, kind="stable"))
-        self._shared = [order < max(share * len(order), 2) for share in SHARED_DENSITIES]
-
-    def restart(self) -> None:
-        self._known = {}
+    def __init__(self, seconds: Floats, frames: Ints, shared: list[Mask]) -> None:
+        """`frames` are the samples that may take a key."""
+        self._seconds, self._frames, self._times = seconds, frames, seconds[frames]
+        self._shared, self._known = shared, dict[bytes, Mask]()
 
     def choose(
-        self, problem: TrackProblem, seconds: Floats, earlier: Choice | None
-    ) -> Job[tuple[Choice, Floats, Floats]]:
-        """The choice, with its changes (samples, 3) and doubts (samples,)."""
-        model = _LinearModel(problem, self._seconds)
-        yield None
-        played = earlier and self._play(model, earlier)
-        if earlier and played and model.worst(*played)[0] <= 1:
-            choice = earlier
-        else:
-            choice = yield from self._search(model, problem.track)
-            played = self._play(model, choice)
+        self, source: Track, stretches: Stretches, earlier: TrackChoice | None
+    ) -> Job[tuple[TrackChoice, Floats, Floats]]:
+        """The choice, with its changes (samples, 3) and spreads (samples,).
+
+        An `earlier` choice stays if it still holds.
+        """
+        choice, worst = earlier, np.inf
+        if choice:
+            changes, spreads, worst = yield from self._play(stretches, choice)
+        if choice is None or worst > 1:
+            choice = yield from self._search(stretches, source)
+            changes, spreads, _ = yield from self._play(stretches, choice)
         self._known.pop(choice.keyed.tobytes(), None)
         self._known[choice.keyed.tobytes()] = choice.keyed
-        return choice, played[0][:, 0], played[1][:, 0]
+        return choice, changes, spreads
 
-    def _play(self, model: _LinearModel, choice: Choice) -> tuple[Floats, Floats]:
-        lists, values = (
-            KeyLists(choice.keyed[None], self._seconds, self._frames),
-            choice.track.values,
-        )
-        return model.play(values[:, lists.left], values[:, lists.left + 1], lists.shares)
+    def _play(self, stretches: Stretches, choice: TrackChoice) -> Job[tuple[Floats, Floats, float]]:
+        lists = KeyLists(choice.keyed[None], self._seconds, self._frames)
+        values, played, worst = choice.track.values, [], 0.0
+        for samples, errors in stretches:
+            left, shares = lists.left[:, samples], lists.shares[:, samples]
+            played.append(errors.play(values[:, left], values[:, left + 1], shares))
+            worst = max(worst, float(errors.worst(*played[-1])[0]))
+            yield None
+        changes, spreads = (np.concatenate(parts)[:, 0] for parts in zip(*played, strict=True))
+        return changes, spreads, worst
 
-    def _lists(self, model: _LinearModel, source: Track) -> Job[tuple[KeyLists, Floats]]:
-        """The lists to try, and what each costs. The first has every frame."""
-        path = model.gain * model.aim[:, None, self._frames]
-        ranks = yield from rank_samples(self._times, path, OWN_ERRORS[0])
+    def _lists(self, path: Floats, source: Track) -> Job[tuple[KeyLists, Floats]]:
+        """The lists to try for a `path` in limits, and their costs. The first has every frame."""
+        ranks = yield from rank_samples(self._times, path[:, None], OWN_ERRORS[0])
         sources = np.isin(self._times, source.times) | (ranks == np.inf)
         offers = [(np.ones(len(ranks), bool), 0.0), (ranks == np.inf, 0.0)]
         offers += [(keyed, 0.0) for keyed in list(self._known.values())[-MOST_KNOWN_LISTS:]]
@@ -221,55 +100,68 @@ class TrackSearch:
             if (count >= fewest or keyed is sources) and name not in chosen:
                 price = 0 if name in self._known else share * (LIST_BITS + TIME_BITS * count)
                 chosen[name] = keyed, price
-        keyed, prices = map(np.array, zip(*chosen.values(), strict=True))
-        return KeyLists(keyed, self._seconds, self._frames), prices
+        masks, prices = map(np.array, zip(*chosen.values(), strict=True))
+        return KeyLists(masks, self._seconds, self._frames), prices
 
-    def _search(self, model: _LinearModel, source: Track) -> Job[Choice]:
-        lists, prices = yield from self._lists(model, source)
-        values = model.aim[:, lists.samples]
+    def _search(self, stretches: Stretches, source: Track) -> Job[TrackChoice]:
+        rotation, gain = source.path == "rotation", max(each.gain for _, each in stretches)
+        aim = np.hstack([each.aim for _, each in stretches])
+        aim = aligned(aim) if rotation else aim
+        lists, prices = yield from self._lists(gain * aim[:, self._frames], source)
+        yield None
+        values = aim[:, lists.samples]
         left, shares = lists.left[:, self._frames], lists.shares[:, self._frames]
         first, second = values[:, left], values[:, left + 1]
-        lines = (
-            slerp(first, second, shares) if model.rotation else first + (second - first) * shares
-        )
-        values = values + lists.fit(model.aim[:, None, self._frames] - lines)
+        lines = slerp(first, second, shares) if rotation else first + (second - first) * shares
         yield None
-        grid = Grid.of(source.path, model.gain)
-        codes = grid.encode(values, grid.levels(COARSEST_STEP / model.gain, LEVELS))
+        values = values + lists.fit(aim[:, None, self._frames] - lines)
+        yield None
+        grid = Grid.of(source.path, gain)
+        codes = grid.encode(values, grid.levels(COARSEST_STEP / gain, LEVELS))
+        yield None
         values, bits = grid.decode(codes), grid.bits(codes)
         bits[:, lists.starts[:-1]] = 0
         costs = np.add.reduceat(bits, lists.starts[:-1], axis=1) + prices  # (levels, lists)
-        yield None
 
-        errors = np.full(costs.shape, np.nan)
+        level, number = yield from _cheapest(stretches, lists, values, costs)
+        keys, keyed = lists.keys_of(number), lists.keyed[number]
+        values, codes = values[:, level, keys].copy(), codes[:, level, keys].copy()
+        track = Track(source.node, source.path, LINEAR, self._times[keyed], values, codes=codes)
+        return TrackChoice(track, keyed)
 
-        def try_out(levels: Ints, numbers: Ints) -> Job[None]:
-            step = max(VALUES_AT_ONCE // (model.size + 20 * len(self._seconds)), 1)
-            for start in range(0, len(levels), step):
-                level, number = levels[start : start + step], numbers[start : start + step]
-                first, second = (values[:, level[:, None], lists.left[number] + k] for k in (0, 1))
-                errors[level, number] = model.worst(
-                    *model.play(first, second, lists.shares[number])
-                )
-                yield None
 
-        # Each list on the finest grid and each grid on all frames show what is hopeless.
-        edges = np.zeros(costs.shape, bool)
-        edges[-1] = edges[:, 0] = True
-        yield from try_out(*np.nonzero(edges))
-        hopeful = (errors[-1] <= 1) & ((errors[:, :1] <= 1.15) | (errors[-1, 0] > 1))
-        while True:
-            best = np.where(errors <= 1, costs, np.inf).min()
-            levels, numbers = np.nonzero(hopeful & np.isnan(errors) & (costs < best))
+def _cheapest(
+    stretches: Stretches, lists: KeyLists, values: Floats, costs: Floats
+) -> Job[tuple[int, int]]:
+    """The level and the list that hold at the least cost, or else come nearest to holding.
+
+    `values` are (components, levels, keys).
+    """
+    errors = np.full(costs.shape, np.nan)
+
+    def try_out(levels: Ints, numbers: Ints) -> Job[None]:
+        errors[levels, numbers] = 0
+        for samples, stretch in stretches:
+            left, shares = lists.left[numbers, samples], lists.shares[numbers, samples]
+            first, second = (values[:, levels[:, None], left + k] for k in (0, 1))
+            worst = stretch.worst(*stretch.play(first, second, shares))
+            errors[levels, numbers] = worst = np.maximum(errors[levels, numbers], worst)
+            levels, numbers = levels[worst <= HOPELESS_GRID], numbers[worst <= HOPELESS_GRID]
+            yield None
             if not len(levels):
                 break
-            cheapest = np.argsort(costs[levels, numbers], kind="stable")[:CANDIDATES_AT_ONCE]
-            yield from try_out(levels[cheapest], numbers[cheapest])
-        rank = np.where(errors <= 1, costs, np.inf) if best < np.inf else errors
-        level, number = np.unravel_index(np.nanargmin(rank), costs.shape)
-        keys, keyed = lists.keys_of(int(number)), lists.keyed[number]
-        own_values, own_codes = values[:, level, keys].copy(), codes[:, level, keys].copy()
-        track = Track(
-            source.node, source.path, LINEAR, self._times[keyed], own_values, None, own_codes
-        )
-        return Choice(track, keyed)
+
+    # Each list on the finest grid and each grid on all frames show what is hopeless.
+    edges = np.zeros(costs.shape, bool)
+    edges[-1] = edges[:, 0] = True
+    yield from try_out(*np.nonzero(edges))
+    hopeful = (errors[-1] <= 1) & ((errors[:, :1] <= HOPELESS_GRID) | (errors[-1, 0] > 1))
+    while True:
+        holding = np.where(errors <= 1, costs, np.inf)
+        levels, numbers = np.nonzero(hopeful & np.isnan(errors) & (costs < holding.min()))
+        if not len(levels):
+            break
+        cheapest = np.argsort(costs[levels, numbers], kind="stable")[:CANDIDATES_AT_ONCE]
+        yield from try_out(levels[cheapest], numbers[cheapest])
+    best = holding.argmin() if holding.min() < np.inf else np.nanargmin(errors)
+    return divmod(int(best), costs.shape[1])
