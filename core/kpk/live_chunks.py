@@ -21,10 +21,12 @@ class ChunkSender:
 
 
 class ChunkReceiver:
-    """Takes bytes in pieces of any size. `kind` names the stream in errors."""
+    """Takes bytes in pieces of any size. `kind` names the stream in errors, and `version` is
+    the newest that can be read.
+    """
 
-    def __init__(self, magic: bytes, kind: str) -> None:
-        self.ended, self.version = False, 0
+    def __init__(self, magic: bytes, kind: str, version: int) -> None:
+        self.ended, self._started, self._version = False, False, version
         self._magic, self._kind, self._waiting, self._checksum = magic, kind, b"", 0
 
     def feed(self, data: bytes) -> list[bytes]:
@@ -44,13 +46,13 @@ class ChunkReceiver:
 
     def _next(self) -> bytes | None:
         require(not (self.ended and self._waiting), "it goes on after its end")
-        if not self.version:
+        if not self._started:
             length = len(self._magic) + 1
             if len(self._waiting) < length:
                 return None
-            container.check_start(self._waiting, self._magic, self._kind)
+            container.check_start(self._waiting, self._magic, self._kind, self._version)
             start, self._waiting = self._waiting[:length], self._waiting[length:]
-            self.version, self._checksum = start[-1], zlib.crc32(start)
+            self._started, self._checksum = True, zlib.crc32(start)
         if len(self._waiting) < 5:
             return None
         reader = Reader(self._waiting)

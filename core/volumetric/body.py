@@ -30,6 +30,11 @@ class Body:
     def nodes(self) -> Ints:
         return self.links.nodes[self.owners]
 
+    def outward_normals(self) -> Floats:
+        """The normals, each turned away from the middle of its link."""
+        ways = self.points - self.links.tails[self.owners] / 2
+        return self.normals * np.where((ways * self.normals).sum(axis=1) < 0, -1, 1)[:, None]
+
 
 def body_of_cloud(puppet: Puppet, cloud: Cloud, size: float) -> Body:
     """As in the paper, the model is the first cloud. `cloud` is in random order."""

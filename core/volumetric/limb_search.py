@@ -12,21 +12,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
+from ..motion.cloud import Cloud
+from . import matching
+from .joint_ranges import JointRange
 from .limbs import Limb, unit
-from .links import Links
 from .puppet import Pose
 from .views import DepthMaps
 
-FAR = 0.07  # A point this far from the body is wholly unexplained.
+NEAR, FAR = 0.008, 0.06  # A point this far from the body is wholly explained, or not at all.
 MOST_POINTS = 140
 REACHING, NEARBY, REFINED, PARENTS = 110, 50, 90, 6  # Guesses for each limb.
-STATIONS = np.array([0.35, 0.7, 1.0])  # Where along a segment it is tested.
 # Penalties, as shares of the cloud's points. A forearm has about 0.03 of them.
 EMPTY_COST, EMPTY_FULL = 0.008, 0.04  # For each station, and how far out it is due in full.
-INSIDE_COST, TRUNK_CORE = 0.005, 0.8  # For each station within this share of the trunk's radius.
-HIDDEN_COST, HIDDEN_FULL = 0.0015, 0.2
-MOVE_COST, MOVE_FULL = 0.008, 0.25  # For the elbow, and for the tip.
+INSIDE_COST, INSIDE_FULL = 0.005, 0.02  # For each station that lies so deep in the trunk.
+HIDDEN_COST, HIDDEN_FULL = 0.004, 0.2
+MOVE_COST, MOVE_FULL = 0.007, 0.25  # For the elbow, and for the tip.
 REST_COST = 0.002  # For each size between those and their places in the first pose.
+RANGE_COST = 0.015  # For a shoulder or an elbow that is turned farther than a person's can be.
 FOLDED_COST, MOST_BEND = 0.02, -0.8  # The cosine at which an elbow is shut.
 
 
@@ -38,14 +40,19 @@ class Evidence:
     apart: Floats  # (points,): how far each is from the body without these limbs
     maps: DepthMaps
     camera: Floats | None
-    trunk: Links
+    trunk: Cloud  # With normals that point out.
     size: float
+    ranges: dict[Limb, JointRange]
+
+
+def _point_costs(apart: Floats) -> Floats:
+    return np.clip((apart - NEAR) / (FAR - NEAR), 0, 1) ** 2
 
 
 class LimbSearch:
     def __init__(self, evidence: Evidence, pose: Pose, rng: np.random.Generator) -> None:
         self._evidence, self._pose, self._rng = evidence, pose, rng
-        costs = np.minimum(evidence.apart / (FAR * evidence.size), 1) ** 2
+        costs = _point_costs(evidence.apart / evidence.size)
         # Systematic resampling: each point that is kept stands for an equal share of the cost.
         marks = (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS * costs.sum()
         kept, counts = np.unique(np.searchsorted(np.cumsum(costs), marks), return_counts=True)
@@ -129,23 +136,26 @@ class LimbSearch:
             squares += (points**2).sum(axis=1) + held * (held - 2 * along)
             np.minimum(nearest, np.sqrt(np.abs(squares)) - radius, out=nearest)
             starts = starts + length * ways
-        costs = (np.maximum(nearest, 0) / (FAR * size)) ** 2
+        costs = _point_costs(nearest / size)
         return np.minimum(costs / self._costs.astype(np.float32), 1)
 
     def _penalties(self, limb: Limb, guesses: Floats, last: Floats, rest: Floats) -> Floats:
         evidence, pose, size = self._evidence, self._pose, self._evidence.size
-        ends, spans = limb.ends(pose, guesses), guesses * limb.lengths[:, None]
-        stations = (ends[:, :, None] + spans[:, :, None] * (STATIONS - 1)[:, None]).reshape(-1, 3)
-        ways, hidden = evidence.maps.look(stations)
-        empty = np.linalg.norm(ways, axis=1)
+        ends, stations = limb.ends(pose, guesses), limb.stations(pose, guesses)
+        empty, hidden = (each.ravel() for each in evidence.maps.look_at_limb(stations))
+        stations = stations.reshape(-1, 3)
         costs = EMPTY_COST * np.minimum(empty / (EMPTY_FULL * size), 1)
         costs += HIDDEN_COST * np.clip((hidden - 2 * limb.radii[0]) / (HIDDEN_FULL * size), 0, 1)
         if len(evidence.trunk):
-            shares = evidence.trunk.distances(pose, stations) / evidence.trunk.radii
-            costs += INSIDE_COST * np.clip(2 - 2 * shares.min(axis=1) / TRUNK_CORE, 0, 1)
+            skin = evidence.trunk.only(matching.nearest(evidence.trunk.points, stations)[0])
+            depths = ((skin.points - stations) * skin.normals).sum(axis=1)
+            depths *= np.linalg.norm(skin.points - stations, axis=1) < 2 * depths + 0.02 * size
+            costs += INSIDE_COST * np.clip(depths / (INSIDE_FULL * size), 0, 1)
         costs = costs.reshape(len(guesses), -1).sum(axis=1)
 
         moved = np.linalg.norm(ends - limb.ends(pose, last), axis=2) / (MOVE_FULL * size)
         costs += MOVE_COST * np.minimum(moved, 1).sum(axis=1)
         costs += REST_COST * np.linalg.norm(ends - limb.ends(pose, rest), axis=2).sum(axis=1) / size
+        if limb in evidence.ranges:
+            costs += RANGE_COST * evidence.ranges[limb].excess(guesses @ pose.turns[limb.base])
         return costs + FOLDED_COST * ((guesses[:, 0] * guesses[:, 1]).sum(axis=1) < MOST_BEND)

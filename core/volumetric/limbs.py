@@ -12,7 +12,9 @@ from .puppet import Pose, Puppet
 SHORTEST_LIMB = 0.22  # Of the body's size, from the shoulder to the wrist. A neck is shorter.
 LONGEST_GIRDLE = 0.15  # Of the size. A collarbone or a hip is no longer, and an arm about as long.
 SLENDERNESS = 0.2  # A segment's radius over its length, in a clothed person.
+LONGEST_ARM = 0.39  # Of the size, to the wrist. Legs are longer.
 LONGEST_HAND = 0.5  # Of the forearm.
+STATIONS = np.array([0.35, 0.7, 1.0])  # Where along a segment it is tested against a cloud.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Limb:
     nodes: Mask  # All that hangs from the shoulder.
     straight: Mask  # Those of them that the two segments stand for.
     base: int  # The node of the trunk that it hangs from.
+    is_arm: bool
 
     def directions(self, pose: Pose) -> Floats:
         """(2, 3): unit vectors along the segments."""
@@ -31,6 +34,11 @@ class Limb:
     def ends(self, pose: Pose, directions: Floats) -> Floats:
         """(..., 2, 3): where the elbow and the tip are, if the segments point in `directions`."""
         return pose.heads[self.joints[0]] + np.cumsum(directions * self.lengths[:, None], axis=-2)
+
+    def stations(self, pose: Pose, directions: Floats) -> Floats:
+        """(guesses, 6, 3): places along the limb, for each of the `directions` (guesses, 2, 3)."""
+        ends, spans = self.ends(pose, directions), directions * self.lengths[:, None]
+        return (ends[:, :, None] + spans[:, :, None] * (STATIONS - 1)[:, None]).reshape(-1, 6, 3)
 
     def aimed(self, puppet: Puppet, pose: Pose, directions: Floats, start: Floats) -> Pose:
         """The limb takes the local turns `start`, and then swings as little as it must."""
@@ -63,24 +71,28 @@ def find_limbs(puppet: Puppet, size: float) -> list[Limb]:
         radii, below = SLENDERNESS * lengths, skeleton.moved_by[:, nodes[0]]
         tips = heads + puppet.first.turned(np.arange(len(heads)), puppet.tails)
         hand, forearm = tips[chain[-1]] - heads[nodes[2]], heads[nodes[2]] - heads[nodes[1]]
-        if lengths.sum() < 0.39 * size and unit(hand) @ unit(forearm) > 0.5:  # Legs are longer.
+        is_arm = bool(lengths.sum() < LONGEST_ARM * size)
+        if is_arm and unit(hand) @ unit(forearm) > 0.5:
             lengths[1] += min(np.linalg.norm(hand), LONGEST_HAND * lengths[1])
             straight = below
         else:
             straight = below & ~skeleton.moved_by[:, nodes[2]]
-        limbs.append(Limb(nodes, lengths, radii, below, straight, int(puppet.parents[top])))
+        limbs.append(Limb(nodes, lengths, radii, below, straight, int(puppet.parents[top]), is_arm))
     return limbs
 
 
 def in_pairs(limbs: list[Limb]) -> list[list[Limb]]:
-    """Two limbs that hang from one node go together, and any other goes alone."""
+    """Two limbs that hang from one node go together, and any other goes alone.
+
+    Arms come first, so that a hidden leg does not take the points of an arm that was left behind.
+    """
     groups: list[list[Limb]] = []
     for limb in sorted(limbs, key=lambda limb: limb.base):
         if groups and len(groups[-1]) == 1 and groups[-1][0].base == limb.base:
             groups[-1].append(limb)
         else:
             groups.append([limb])
-    return groups
+    return sorted(groups, key=lambda group: group[0].lengths[0])
 
 
 def _longest_chain(puppet: Puppet, top: int) -> Ints:

@@ -18,9 +18,11 @@ from ..measure.foot_contacts import limb_tops
 from ..motion.cloud import Cloud
 from . import joints, matching
 from .body import MODEL_POINTS, Body, body_of_cloud, body_of_one_side
+from .joint_ranges import joint_ranges
 from .limb_search import Evidence, LimbSearch
 from .limbs import LONGEST_GIRDLE, Limb, find_limbs, in_pairs, unit
 from .puppet import Pose, Puppet
+from .trust import TrustCheck
 from .views import DepthMaps, size_of
 
 SAMPLE_POINTS, SURVEY_POINTS = 1000, 20_000
@@ -35,18 +37,16 @@ TOTAL_WEIGHT = 1500  # Of a sample of any size.
 # Springs, against that weight: toward the expected pose, and toward the first one, so that what
 # the points leave open cannot drift. Joints of the trunk bend less than those of limbs.
 STEADY, LIMB_SPRING, TRUNK_SPRING = 0.001, 0.0003, 0.02
-# With one camera, a limb that goes out of sight should stay as it is, and the trunk's turn is too
-# uncertain to be carried far forward.
+# With one camera, a limb's few points should count for more than the first pose, and the trunk's
+# turn is too uncertain to be carried far forward.
 HELD_SPRING, TURN_MOMENTUM = 0.00003, 0.4
+UNSEEN_SPRING = 0.0003  # Added for a limb that shows no points, so that it does not wander.
 OFF = 0.02  # A point this far from the body is not explained by it.
 MOMENT_LIMIT = 0.2  # Of a link's length and radius.
 LEAST_GAIN = 0.002  # Of the points. A search that explains no more than this changes nothing.
-SHORTEST_MOVE = 0.05
+SHORTEST_MOVE = 0.05  # ICP makes shorter ones itself, and more steadily.
+TRUNK_STRIDE = 4  # One in so many of the trunk's points keeps limbs out of it.
 PROBE_STRIDE = 8  # One in so many of the body's points is kept out of empty space.
-# A frame is lost if so many more of its points are unexplained than on the best frame so far,
-LOST_SHARE, MOST_USUAL_SHARE = 0.06, 0.06
-# or if half a limb has under this share of its points, and should have enough of them to tell.
-UNSEEN_SHARE, FEWEST_TO_TELL = 0.22, 12
 RESTART_EVERY, RESTART_GAIN = 4, 0.8  # Lost frames, and the share of the cost that it must beat.
 SETTLING_ROUNDS = 4
 
@@ -80,16 +80,19 @@ class _Pairs:
 
 
 class Tracker:
-    def __init__(self, puppet: Puppet, body: Body, size: float, global_fit: bool = True) -> None:
+    def __init__(
+        self, puppet: Puppet, body: Body, size: float, global_fit: bool = True, off: float = OFF
+    ) -> None:
         self.puppet, self.body, self.size = puppet, body, size
         self.pose = self._before = puppet.first
         self.limbs = find_limbs(puppet, size)
         self._groups = in_pairs(self.limbs)
-        self._usual_share, self._misfits = MOST_USUAL_SHARE, 0
+        self._ranges = joint_ranges(puppet, self._groups, body.camera, size)
+        self._misfits = 0
         self._global_fit, self._rng, self._nodes = global_fit, np.random.default_rng(0), body.nodes
         self._moments = self._third_moments(body.owners, body.points)
         # Even a perfect fit leaves points some way from the body, the more so the sparser it is.
-        self._off = max(OFF, 1.2 / np.sqrt(len(body.points)))
+        self._off = max(off, 1.2 / np.sqrt(len(body.points)))
 
         skeleton = puppet.clip.skeleton
         tops, lengths = limb_tops(skeleton), np.linalg.norm(puppet.tails, axis=1) / size
@@ -99,7 +102,8 @@ class Tracker:
         for limb in self.limbs:
             in_limbs |= limb.nodes
         self._stiff &= ~in_limbs
-        self._trunk = body.links.only(~in_limbs[body.links.nodes])
+        self._trunk = np.flatnonzero(~in_limbs[self._nodes])[::TRUNK_STRIDE]
+        self._trunk_normals = body.outward_normals()[self._trunk]
         self._depths = skeleton.moved_by[:, ~self._stiff].sum(axis=1)
         self._springs = np.where(self._stiff, TRUNK_SPRING, LIMB_SPRING) * size**2
         self._springs[puppet.root] = 0
@@ -107,11 +111,8 @@ class Tracker:
             for limb in self.limbs:
                 self._springs[limb.joints[:2]] = HELD_SPRING * size**2
 
-        self._halves = np.zeros((2 * len(self.limbs), len(tops)))  # The nodes of each half limb.
-        for number, limb in enumerate(self.limbs):
-            lower = skeleton.moved_by[:, limb.joints[1]]
-            self._halves[2 * number : 2 * number + 2] = limb.nodes & ~lower, lower
-        self._half_shares = self._shares_of_halves(self._nodes[self._placed(puppet.first)[0]])
+        seen, one_side = self._nodes[self._placed(puppet.first)[0]], body.camera is not None
+        self._trust = TrustCheck(puppet, self.limbs, seen, size, self._off, one_side)
 
     @classmethod
     def of_cloud(
@@ -128,7 +129,7 @@ class Tracker:
         if camera is None and len(survey) > MODEL_POINTS + 200:
             others = tracker._sample(survey.only(slice(MODEL_POINTS, None)))
             usual = np.quantile(np.minimum(tracker._pairs(puppet.first, others).apart, 1), 0.99)
-            tracker._off = float(np.clip(1.15 * usual, OFF, 3 * OFF))
+            return cls(puppet, body, size, global_fit, float(np.clip(1.15 * usual, OFF, 3 * OFF)))
         return tracker
 
     def follow(self, cloud: Cloud, frames: int = 1) -> bool:
@@ -136,7 +137,7 @@ class Tracker:
         sample = self._sample(cloud)
         pose, pairs = self._fit(self._expected(frames), sample)
         before = self.pose if frames == 1 else pose
-        self._misfits = 0 if self._explains(pairs) else self._misfits + 1
+        self._misfits = 0 if self._trust.explains(pairs.apart) else self._misfits + 1
         if self._global_fit and self._misfits % RESTART_EVERY == 2:
             # The trunk may be wrong too. Start afresh from the first pose, where the cloud is.
             start = self.puppet.pose(self.puppet.first.local, pose.root)
@@ -145,9 +146,9 @@ class Tracker:
             if afresh[1].cost < RESTART_GAIN * pairs.cost:
                 pose, pairs = afresh
                 before = pose
+        trusted = self._trust.trusts(pairs.nodes, pairs.apart, pose, self.pose, frames)
         self._before, self.pose = before, pose
-        self._usual_share = min(self._usual_share, float((pairs.apart > self._off).mean()))
-        return self._explains(pairs) and self._sees_all_limbs(pairs)
+        return trusted
 
     def settle(self, cloud: Cloud) -> Floats:
         """Fit `pose` to a cloud from a rough guess. Returns how far its points stay off."""
@@ -156,17 +157,6 @@ class Tracker:
             self.pose, pairs = self._fit(self.pose, sample, search_all=True)
         self._before = self.pose
         return pairs.apart
-
-    def _explains(self, pairs: _Pairs) -> bool:
-        return bool((pairs.apart > self._off).mean() < self._usual_share + LOST_SHARE)
-
-    def _shares_of_halves(self, nodes: Ints) -> Floats:
-        return self._halves @ np.bincount(nodes, minlength=len(self._stiff)) / max(len(nodes), 1)
-
-    def _sees_all_limbs(self, pairs: _Pairs) -> bool:
-        shares = self._shares_of_halves(pairs.nodes[pairs.apart <= self._off])
-        enough = self._half_shares * len(pairs.nodes) >= FEWEST_TO_TELL
-        return not (enough & (shares < UNSEEN_SHARE * self._half_shares)).any()
 
     def _fit(
         self, expected: Pose, sample: _Sample, search_all: bool = False
@@ -204,7 +194,7 @@ class Tracker:
     def _expected(self, frames: int) -> Pose:
         now, before = self.pose, self._before
         spins = joints.turn_vectors(before.local.swapaxes(1, 2) @ now.local)
-        shares = np.where(self._stiff, 0, MOMENTUM)
+        shares = np.where(self._stiff | self._trust.unseen, 0, MOMENTUM)
         shares[self.puppet.root] = ROOT_MOMENTUM if self.body.camera is None else TURN_MOMENTUM
         local = now.local @ joints.turn_matrices(shares[:, None] * spins)
         return self.puppet.pose(
@@ -220,7 +210,8 @@ class Tracker:
     ) -> tuple[Pose, _Pairs]:
         """Returns the pairs of the last round too."""
         steady = np.full(len(self._springs), STEADY * self.size**2)
-        pulls = [(expected.local, steady), (self.puppet.first.local, self._springs)]
+        springs = self._springs + UNSEEN_SPRING * self.size**2 * self._trust.unseen
+        pulls = [(expected.local, steady), (self.puppet.first.local, springs)]
         for depth, share, scale, sliding in rounds:
             stride = 2 if scale > OFF and len(self._nodes) > MODEL_POINTS / 2 else 1
             pairs = self._pairs(pose, sample.first(share), stride)
@@ -305,8 +296,12 @@ class Tracker:
         if not others.any():
             return pose
         apart = matching.nearest(points[others], sample.points)[1]
+        nodes = self._nodes[self._trunk]
+        trunk = Cloud(
+            pose.carried(nodes, body.points[self._trunk]), pose.turned(nodes, self._trunk_normals)
+        )
         evidence = Evidence(
-            sample.points, apart, sample.maps(), body.camera, self._trunk, self.size
+            sample.points, apart, sample.maps(), body.camera, trunk, self.size, self._ranges
         )
 
         def carried(earlier: Pose) -> list[Floats]:
@@ -322,10 +317,10 @@ class Tracker:
         for limb, directions in zip(limbs, found, strict=True):
             start = self.pose.local if body.camera is None else self.puppet.first.local
             moved = limb.aimed(self.puppet, moved, directions, start)
-        if body.camera is not None:
-            return moved
-        # The first cloud is a better judge than capsules are, and ICP makes short moves itself.
         if np.linalg.norm(moved.heads - pose.heads, axis=1).max() < SHORTEST_MOVE * self.size:
             return pose
+        if body.camera is not None:
+            return moved
+        # The first cloud is a better judge than capsules are.
         tried = [self._icp(each, each, sample, REFINING)[0] for each in (pose, moved)]
         return min(tried, key=lambda each: self._pairs(each, sample).cost)

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
+from ..arrays import Floats
 from ..errors import KinepackError
 from ..formats.ply import ply_files, read_ply
 from ..jobs import Job
@@ -17,6 +19,7 @@ from . import joints
 from .start import Stage, Start, check_count, start_on
 
 MOST_LISTED = 20
+STEADYING = 0.035  # Seconds. One camera's depth is so noisy that joints shake from frame to frame.
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,15 @@ def _ranges(frames: list[int]) -> str:
     return ", ".join(words)
 
 
+def _steadied(local: Floats, roots: Floats, frames: float) -> tuple[Floats, Floats]:
+    """Smoothed by a Gaussian of so many frames. The first pose, which the model is in, stays."""
+    left, _, right = np.linalg.svd(gaussian_filter1d(local, frames, axis=0, mode="nearest"))
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]  # The nearest turn, and no mirror.
+    turns, places = left @ right, gaussian_filter1d(roots, frames, axis=0, mode="nearest")
+    turns[0], places[0] = local[0], roots[0]
+    return turns, places
+
+
 def track(
     first_pose: Clip | None, clouds: Clouds, stage: Stage | None = None, global_fit: bool = True
 ) -> Job[Tracked]:
@@ -106,6 +118,8 @@ def track(
             local[between] = local[last] @ joints.turn_matrices(share * turn)
             roots[between] = roots[last] + share * (roots[number] - roots[last])
         last = number
+    if tracker.body.camera is not None:
+        local, roots = _steadied(local, roots, STEADYING * puppet.clip.fps)
     times = clouds.first_frame + np.arange(float(clouds.count))
     clip = puppet.as_clip(local, roots, times, puppet.clip.fps)
     seconds = time.perf_counter() - began

@@ -56,7 +56,7 @@ class CloudDecoder:
     """Takes what a `CloudEncoder` gives, in pieces of any size."""
 
     def __init__(self) -> None:
-        self._chunks = ChunkReceiver(MAGIC, "Kinepack stream of point clouds")
+        self._chunks = ChunkReceiver(MAGIC, "Kinepack stream of point clouds", VERSION)
         self._side = 0.0
         self._model: tuple[JointTree, Surface] | None = None
         self._frame = 0
@@ -84,7 +84,7 @@ class CloudDecoder:
 
     def _read_start(self, reader: Reader) -> None:
         kind = reader.count("a stream's kind", 2**20)
-        if self._chunks.version > VERSION or kind > VOXEL_STREAM:
+        if kind > VOXEL_STREAM:
             raise DamagedError("the stream is of a kind that this Kinepack lacks; update it")
         if kind == VOXEL_STREAM:
             self._side = read_side(reader.take(reader.left))
