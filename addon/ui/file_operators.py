@@ -209,8 +209,9 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
-        draw_aim(layout, context, self.properties)
         draw_target(layout, context, self.properties)
+        draw_aim(layout, context, self.properties)
+        layout.separator()
         draw_game_curves(layout, self.properties)
         for name in ("effort", "contacts", "whole_scene"):
             layout.prop(self.properties, name)
@@ -232,12 +233,16 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
         figures: dict[str, Any] = {
             "file": path.name,
             "clips": len(reports),
-            "before": reports[0].as_dict().get("file_bytes_before", 0),
+            "before": reports[0].file_bytes_before or 0,
             "after": len(data),
+            "animation_before": sum(report.bytes_before or 0 for report in reports),
+            "animation_after": sum(report.motion_bytes or 0 for report in reports),
             "max_error_mm": max(report.max_error_mm for report in reports),
             "notes": list(dict.fromkeys(note for report in reports for note in report.notes)),
         }
         context.window_manager.kinepack.exported = json.dumps(figures)
+        if self.options.is_invoke:  # The dialog starts from the panel next time.
+            context.scene.kinepack.target = self.properties.target
         self.report(
             {"INFO"},
             f"{path.name} takes {size_text(len(data))}, from {size_text(figures['before'])} "

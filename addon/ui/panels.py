@@ -117,6 +117,8 @@ class _Main:
         layout, settings = self.layout, context.scene.kinepack
         draw_target(layout, context, settings)
         draw_aim(layout, context, settings)
+        if settings.only_selected:
+            paragraph(layout, context, "Selected bones only", "FILTER")
         row = layout.row()
         row.scale_y = 1.5
         row.operator("kinepack.export_glb", icon="EXPORT")

@@ -113,8 +113,9 @@ def draw_exported(layout: Any, context: Any) -> None:
     column = layout.box().column(align=True)
     figure(column, "File", figures["file"])
     figure(column, "Actions", f"{figures['clips']:,}")
-    figure(column, "Size before", size_text(figures["before"]))
-    figure(column, "Size after", size_text(figures["after"]))
+    for name, prefix in (("Whole file", ""), ("Animation", "animation_")):
+        before, after = (size_text(figures[prefix + when]) for when in ("before", "after"))
+        figure(column, name, f"{before} → {after}")
     figure(column, "Largest error", length_text(figures["max_error_mm"]))
     draw_notes(layout, context, figures["notes"])
 

@@ -129,6 +129,7 @@ class JobOperator:
     report: Callable[..., None]
     bl_label: str
     options: Any
+    _status = ""  # As the window shows it.
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         """The job, and the data-blocks that it needs."""
@@ -166,15 +167,18 @@ class JobOperator:
             return self._fail(error)
         finally:
             ended = self._run.finished or bool(self._run.cancelled)
-            redraw(context, only_sidebars=not ended)
             if ended:
+                redraw(context)
                 self.cancel(context)
         if self._run.finished:
             return {"FINISHED"}
         if self._run.cancelled:
             self.report({"WARNING"}, self._run.cancelled)
             return {"CANCELLED"}
-        context.workspace.status_text_set(f"{self.bl_label}: {self._run.status}. Esc cancels")
+        if (status := self._run.status) != self._status:
+            self._status = status
+            context.workspace.status_text_set(f"{self.bl_label}: {status}. Esc cancels")
+            redraw(context, only_sidebars=True)
         return {"PASS_THROUGH"}
 
     def cancel(self, context: Any) -> None:

@@ -68,6 +68,7 @@ def draw_target(layout: Any, context: Any, settings: Any) -> None:
 
 
 def draw_game_curves(layout: Any, settings: Any) -> None:
+    layout.label(text="Between Keys")
     row = layout.row(align=True)
     for choice in ("AUTO", "LINEAR", "SPLINE"):
         row.prop_enum(settings, "interpolation", choice)
