@@ -11,17 +11,17 @@ from bpy_extras.io_utils import ExportHelper, ImportHelper
 
 from ...core.errors import KinepackError
 from ...core.files import check_writable, write_bytes
-from ...core.formats.amc import read_amc
+from ...core.formats.amc import read_amc_job
 from ...core.formats.captures import naming, read_codebook, read_stored
-from ...core.jobs import Job
-from ...core.kpk.decoding import decode
+from ...core.jobs import Job, part
+from ...core.kpk.decoding import decode_job
 from ...core.kpk.layout import SHARED
 from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.report import Report
 from ..scene.bindings import active_take
-from ..scene.importing import import_clips
+from ..scene.importing import import_job
 from ..tasks import records
 from ..tasks.compression import compress_takes
 from ..tasks.game import export_character
@@ -42,12 +42,11 @@ _ONTO = {
 }
 
 
-class _Import(ImportHelper):
+class _Import(JobOperator, ImportHelper):
     bl_options: Any = {"UNDO"}
-    report: Any
     properties: Any
 
-    def read(self, path: Path) -> list[Clip]:
+    def read(self, path: Path) -> Job[list[Clip]]:
         raise NotImplementedError
 
     def invoke(self, context: Any, event: Any) -> Any:
@@ -55,23 +54,24 @@ class _Import(ImportHelper):
             return self.execute(context)
         return ImportHelper.invoke(self, context, event)
 
-    def execute(self, context: Any) -> Any:
-        context.window_manager.kinepack.preview = False
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         obj = context.object
         selected = (
             obj and obj.type == "ARMATURE" and obj.select_get() and self.properties.onto_selected
         )
-        try:
-            clips = self.read(Path(bpy.path.abspath(self.properties.filepath)))
-            if selected and obj.mode == "EDIT":
-                raise KinepackError("Leave Edit Mode first")
-            _, notes = import_clips(clips, context, obj if selected else None)
-        except KinepackError as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
+        if Run.current:
+            raise KinepackError("Kinepack is busy. Wait for it, or cancel with Esc")
+        if selected and obj.mode == "EDIT":
+            raise KinepackError("Leave Edit Mode first")
+        return self._import(obj if selected else None), [obj] if selected else []
+
+    def _import(self, onto: Any) -> Job[list[str]]:
+        clips = yield from part(self.read(Path(bpy.path.abspath(self.properties.filepath))), 0, 0.5)
+        return (yield from part(import_job(clips, bpy.context, onto), 0.5, 1))[1]
+
+    def finish(self, context: Any, notes: list[str]) -> None:
         for note in notes:
             self.report({"WARNING"}, note)
-        return {"FINISHED"}
 
 
 def path_properties(suffix: str) -> dict[str, Any]:
@@ -94,15 +94,19 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
         ),
     }
 
-    def read(self, path: Path) -> list[Clip]:
+    def read(self, path: Path) -> Job[list[Clip]]:
         clips, scene = read_stored(path), cast(Any, bpy.context.scene)
         named = self.properties.codebook or scene.kinepack.codebook
         needed = any(named_codebook(clip.layout.parts.get(SHARED, b"")) for clip in clips)
         codebook = (
             read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
         )
+        decoded = []
         with naming(path):
-            return [decode(stored, codebook=codebook) for stored in clips]
+            for stored in clips:
+                yield len(decoded) / len(clips)
+                decoded.append((yield from decode_job(stored, codebook=codebook)))
+        return decoded
 
 
 class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
@@ -120,9 +124,9 @@ class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
         ),
     }
 
-    def read(self, path: Path) -> list[Clip]:
+    def read(self, path: Path) -> Job[list[Clip]]:
         asf = path.parent / bpy.path.abspath(self.properties.asf) if self.properties.asf else None
-        return [read_amc(path, asf, None, self.properties.fps or None)]
+        return [(yield from read_amc_job(path, asf, None, self.properties.fps or None))]
 
 
 class _Export(ExportHelper):
