@@ -25,3 +25,11 @@ def inverse(blocks: Floats) -> Floats:
     """Of positive definite 2 x 2 blocks."""
     (a, b), (c, d) = blocks
     return np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-14 * np.abs(a * d) + 1e-300)
+
+
+def eliminated(blocks: Floats, count: int) -> Floats:
+    """The Schur complements of symmetric blocks, without their first `count` unknowns."""
+    for _ in range(count):
+        column = blocks[1:, 0]
+        blocks = blocks[1:, 1:] - column[:, None] * (column / np.maximum(blocks[0, 0], 1e-100))
+    return blocks

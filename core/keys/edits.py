@@ -1,208 +1,194 @@
-"""Removes, moves and inserts keys, many at a time, each channel by itself."""
+"""Removes, moves and inserts keys, many at a time, each channel or group by itself.
+
+Objective: weighted squared error plus a price for each key, less a discount for keys on preferred
+samples. Method: local search on a free-knot spline. All edits are appraised at once, and the best
+that do not touch each other are made together.
+"""
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .blocks import apply, dot, inverse, product, transposed
-from .spline import BARRED, KEYED, Knots, LeastSquares, Weights, slope_pulls
+from .appraisal import Appraisal
+from .automatic import AutomaticAppraisal
+from .spline import KEYED, Knots, LeastSquares, Weights
 
-
-class Appraisal:
-    """The best fit of some keys to a goal, and what single edits would do to its squared error.
-
-    An edit changes the spline between two keys. The rest of the channel adapts, and is accounted
-    for exactly by the stiffness and the force with which it acts on those two.
-    """
-
-    def __init__(self, system: LeastSquares, weights: Weights, weighted_goal: Floats) -> None:
-        self.knots, self._weights, self._weighted_goal = system.knots, weights, weighted_goal
-        right_sides, self._gram = self.knots.right_sides(weighted_goal), system.gram
-        self._keys = system.fit(right_sides).T
-        ends = np.vstack([self._keys, np.roll(self._keys, -1, axis=1)])
-        self._forces = right_sides - apply(self._gram, ends)
-        self._errors = -dot(ends, right_sides + self._forces)  # Per segment, less a constant.
-        self._pull_errors = (system.pull * (self._keys.T - self.knots.prior) ** 2).sum(axis=1)
-        self._from_left, self._from_right = system.sweeps()
-
-    def _surroundings(self, first: Ints, last: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """The stiffness (2, 2, n) at both ends, then their keys (4, n) and the forces on them."""
-        left = self._from_left.take(first, 2) - self._gram[:2, :2].take(first, 2)
-        right = self._from_right.take(last, 2) - self._gram[2:, 2:].take(last - 1, 2)
-        keys = np.vstack([self._keys.take(first, 1), self._keys.take(last, 1)])
-        forces = np.vstack([self._forces[:2].take(first, 1), self._forces[2:].take(last - 1, 1)])
-        return left, right, keys, -forces
-
-    def _error(self, first: Ints, last: Ints) -> Floats:
-        second = self._errors[first + 1] + self._pull_errors[first + 1]
-        return self._errors[first] + second * (last > first + 1)
-
-    def removal_costs(self, which: Ints) -> Floats:
-        """Taking a key out is the constraint that it lies on the cubic between its neighbours.
-
-        The cost is that constraint's miss, weighed by the miss's covariance under the fit.
-        """
-        before, after, gaps = which - 1, which + 1, self.knots.gaps
-        gap = gaps[before] + gaps[which]
-        u = gaps[before] / gap
-        v = 1 - u
-        share, tilt = u * u * (3 - 2 * u), 6 * u * v / gap
-        left = np.array([[1 - share, gap * u * v * v], [-tilt, v * (1 - 3 * u)]])
-        right = np.array([[share, -gap * u * u * v], [tilt, u * (1 - 3 * v)]])
-        if self.knots.tracks.straight:
-            left, right = np.zeros((2, *left.shape))
-            left[0, 0], right[0, 0] = v, u
-        keys = self._keys
-        miss = keys.take(which, 1) - apply(left, keys.take(before, 1))
-        miss -= apply(right, keys.take(after, 1))
-        miss[1] *= not self.knots.tracks.straight
-
-        into, onward = self._gram[:2, 2:].take(before, 2), self._gram[:2, 2:].take(which, 2)
-        before_give = inverse(self._from_left.take(before, 2))
-        after_give = inverse(self._from_right.take(after, 2))
-        held = product(product(onward, after_give), transposed(onward))
-        own_give = inverse(self._from_left.take(which, 2) - held)
-        left_give, right_give = product(left, before_give), product(right, after_give)
-        sensitivity = product(left_give, into) + product(right_give, transposed(onward))
-        sensitivity += np.eye(2)[:, :, None]
-        covariance = product(product(sensitivity, own_give), transposed(sensitivity))
-        covariance += product(left_give, transposed(left)) + product(right_give, transposed(right))
-        return self.knots.shared(dot(miss, apply(inverse(covariance), miss)), which)
-
-    def best_places(self, first: Ints, last: Ints, trials: list[Ints]) -> tuple[Ints, Floats]:
-        """For one key between keys `first` and `last`: the best trial place, and its gain."""
-        at, tracks = self.knots.at, self.knots.tracks
-        left, right, ends, outside = self._surroundings(first, last)
-        moving = last[0] > first[0] + 1
-        middle = first + 1 if moving else first + 1 + np.arange(len(first))
-        errors = []
-        for places in trials:
-            trial_at = at.copy() if moving else np.insert(at, first + 1, places)
-            trial_at[middle] = places
-            trial = Knots(tracks, trial_at)
-            gram, right_sides = (
-                trial.gram(self._weights.fitted),
-                trial.right_sides(self._weighted_goal),
-            )
-            new = np.stack([tracks.target.ravel()[places], tracks.guide.ravel()[places]])
-            error, force = np.zeros(len(places)), np.zeros((2, len(places)))
-            stiffness, at_keys = np.zeros((2, 2, len(places))), self._weights.all.take(places)
-            stiffness[0, 0] = at_keys * 1e-9
-            stiffness[1, 1] = self._weights.slopes.take(places) * slope_pulls(
-                trial.gaps[middle], trial.gaps[middle - 1]
-            )
-            for segment, far, near, outer, keys in (
-                (middle - 1, slice(0, 2), slice(2, 4), left, np.vstack([ends[:2], new])),
-                (middle, slice(2, 4), slice(0, 2), right, np.vstack([new, ends[2:]])),
-            ):
-                block, right_side = gram.take(segment, 2), right_sides.take(segment, 1)
-                forces = right_side - apply(block, keys)
-                give, far_force = inverse(block[far, far] + outer), forces[far] + outside[far]
-                shift = apply(give, far_force)
-                error -= dot(keys, right_side + forces) + dot(far_force, shift)
-                force += forces[near] - apply(block[near, far], shift)
-                stiffness += block[near, near]
-                stiffness -= product(product(block[near, far], give), block[far, near])
-            errors.append(error - dot(force, apply(inverse(stiffness), force)))
-        gains = np.array([self.knots.shared(self._error(first, last) - e, first) for e in errors])
-        best, each = gains.argmax(axis=0), np.arange(len(first))
-        return np.array(trials)[best, each], gains[best, each]
+MOVE_REACH = 0.42  # Of the way to the next key.
+PREFERRED_TRIES = 0.35  # The share of the trials that go to a preferred sample, if one is in reach.
+SECOND_PASS = 0.25
+SIDES = 1
 
 
 class Editor:
-    """Improves the key times for one goal (channels, samples) under fixed weights."""
+    """Improves the key times for one goal (channels, samples) under fixed weights.
+
+    Gains and costs are in keys: an error over its channel's price (channels,).
+    """
 
     def __init__(
-        self, system: LeastSquares, goal: Floats, weights: Weights, rng: np.random.Generator
+        self,
+        system: LeastSquares,
+        goal: Floats,
+        weights: Weights,
+        prices: Floats,
+        rng: np.random.Generator,
     ) -> None:
-        self.system, self._weights, self._rng = system, weights, rng
+        self.knots, self._tracks = system.knots, system.knots.tracks
+        self._weights, self._prices, self._rng = weights, prices, rng
         self._weighted_goal = goal * weights.fitted
-        self._flags = system.knots.tracks.flags.ravel()
-        self._appraised: Appraisal | None = None
+        self._system: LeastSquares | None = system
+        self._appraised: Appraisal | AutomaticAppraisal | None = None
 
     @property
     def at(self) -> Ints:
-        return self.system.knots.at
+        return self.knots.at
 
     @property
-    def _appraisal(self) -> Appraisal:
-        self._appraised = self._appraised or Appraisal(
-            self.system, self._weights, self._weighted_goal
-        )
+    def system(self) -> LeastSquares:
+        self._system = self._system or LeastSquares(self.knots, self._weights)
+        return self._system
+
+    @property
+    def _appraisal(self) -> Appraisal | AutomaticAppraisal:
+        if self._appraised is None:
+            kind = AutomaticAppraisal if self._tracks.automatic else Appraisal
+            self._appraised = kind(self.system, self._weights, self._weighted_goal)
         return self._appraised
 
     def _change(self, at: Ints) -> None:
         if not np.array_equal(at, self.at):
-            self.system = LeastSquares(Knots(self.system.knots.tracks, at), self._weights)
-            self._appraised = None
+            self.knots, self._system, self._appraised = Knots(self._tracks, at), None, None
 
     def _chance(self, keys: Ints) -> Floats:
         """A random number for each of these keys, the same within a group."""
-        twins = self.system.knots.twins[keys]
-        return self._rng.random(len(keys))[np.searchsorted(keys, twins)]
+        if self._tracks.leaders is None:
+            return self._rng.random(len(keys))
+        return self._rng.random(len(self.at))[self.knots.twins[keys]]
+
+    def _in_keys(self, errors: Floats, places: Ints) -> Floats:
+        """What keys at `places` are worth if they save these errors."""
+        worth = errors / self._prices[places // len(self._tracks.times)]
+        preferred = self._tracks.preferred
+        return worth if preferred is None else worth + preferred.take(places)
 
     def _loose(self) -> Ints:
-        return np.flatnonzero(self.system.knots.flags & KEYED == 0)
+        return np.flatnonzero(self.knots.flags & KEYED == 0)
 
-    def remove(self, prices: Floats, most: int | None = None) -> int:
-        """Take out keys that save less than their channel's price, never two neighbours."""
-        loose, price = self._loose(), prices[self.at // len(self.system.knots.tracks.times)]
-        cost = np.full(len(self.at), np.inf)
-        cost[loose] = self._appraisal.removal_costs(loose)
-        # Among keys that are all nearly worthless, chance takes out more than a slow gradient.
-        rank = np.maximum(cost, self._chance(np.arange(len(cost))) * price * 1e-3 * (most is None))
-        gone = _local_minima(rank, cost < price)
-        beside = gone | np.roll(gone, 1) | np.roll(gone, -1)
-        chosen = np.flatnonzero(gone | _local_minima(rank, (cost < price / 4) & ~beside))
-        if most is not None:
-            chosen = self.system.knots.first_groups(chosen, (cost / price)[chosen], most)
-        self._change(np.delete(self.at, chosen))
-        return len(chosen)
+    def removal_costs(self) -> Floats:
+        """(keys,): infinite for those that must stay."""
+        costs, loose = np.full(len(self.at), np.inf), self._loose()
+        if len(loose):
+            costs[loose] = self._in_keys(self._appraisal.removal_costs(loose), self.at[loose])
+        return costs
 
-    def move(self, phase: int, reach: float, tries: int = 1) -> None:
-        """Try every other key earlier and later, by up to `reach` of the way to its neighbour."""
-        at, which = self.at, self._loose()
-        which = which[self.system.knots.twins[which] % 2 == phase % 2]
-        if not len(which):
-            return
-        here, trials = at[which], []
-        for attempt in range(tries):
-            share = (attempt + self._chance(which)) * reach / tries
-            for side in (-1, 1):
+    def moves(self, parities: tuple[int, ...], tries: int) -> tuple[Ints, Floats]:
+        """(keys,) each: a better place for every other key or for all, and what it would gain."""
+        at, loose = self.at, self._loose()
+        best, gains = at.copy(), np.zeros(len(at))
+        for parity in parities:
+            which = loose[self.knots.twins[loose] % 2 == parity % 2]
+            if not len(which):
+                continue
+            here, sides = at[which], self._appraisal.downhill(which)
+            for attempt in range(tries):
+                side = sides if attempt % 2 == 0 else -sides
                 room = np.abs(at[which + side] - here)
-                there = here + side * np.minimum(np.ceil(share * room).astype(int), room - 1)
-                trials.append(np.where(self._flags[there] & BARRED, here, there))
-        places, gains = self._appraisal.best_places(which - 1, which + 1, trials)
-        moved = at.copy()
-        moved[which[gains > 0]] = places[gains > 0]
-        self._change(moved)
+                steps = np.ceil(self._chance(which) * MOVE_REACH * room).astype(int)
+                there = here + side * np.minimum(steps, room - 1)
+                there = self._allowed(there, which - 1, which + 1, here)
+                gain = self._in_keys(self._appraisal.gains(which - 1, which + 1, there), there)
+                gain -= self._in_keys(np.zeros(len(here)), here)
+                better = (gain > gains[which]) & (there != here)
+                best[which[better]], gains[which[better]] = there[better], gain[better]
+        return best, gains
 
-    def candidates(self, misses: Floats, tries: int = 1) -> tuple[Ints, Floats]:
-        """The best new keys, in no two neighbouring segments, and the error that each saves."""
-        at, counts = self.at, self.system.knots.counts
-        score = self.system.knots.tracks.shared(misses**2 * self._weights.fitted).ravel()
-        score[self._flags & BARRED != 0] = score[at] = -1
+    def insertions(
+        self, misses: Floats, tries: int, off_frame: Mask | None = None
+    ) -> tuple[Ints, Floats]:
+        """(keys,) each: a new key for each key's segment, and what it would gain.
+
+        `off_frame` (samples,) tells where a key may lie between whole frames.
+        """
+        tracks, at, counts = self._tracks, self.at, self.knots.counts
+        best, gains = at.copy(), np.zeros(len(at))
+        score = tracks.shared(misses * misses * self._weights.fitted)
+        score *= tracks.open if off_frame is None else tracks.open_or_off_frame(off_frame)
+        score = score.ravel()
+        score[at] = 0
         peaks = np.maximum.reduceat(score, at)
-        hits = np.flatnonzero((score == np.repeat(peaks, counts)) & (score > 0))
-        segments, first = np.unique(np.searchsorted(at, hits) - 1, return_index=True)
+        segments = np.flatnonzero(peaks > 0)
         if not len(segments):
-            return segments, np.zeros(0)
-        worst, trials = hits[first], []
+            return best, gains
+        hits = np.flatnonzero(score == np.repeat(peaks, counts))
+        worst = hits[np.searchsorted(hits, at[segments])]
         # The worst miss is often beside a key, where a new one adds little: lean to the middle.
         lean = at[segments] + counts[segments] / 2 - worst
         for attempt in range(tries):
             share = (attempt + self._chance(segments)) / tries
             places = np.round(worst + lean * share).astype(int)
-            trials.append(np.where(self._flags[places] & BARRED, worst, places))
-        places, gains = self._appraisal.best_places(segments, segments + 1, trials)
-        rank = np.zeros(len(at))
-        rank[segments] = -gains
-        best = _local_minima(rank, rank < 0)[segments]
-        return places[best], gains[best]
+            places = self._allowed(places, segments, segments + 1, worst)
+            gain = self._in_keys(self._appraisal.gains(segments, segments + 1, places), places)
+            better = gain > gains[segments]
+            best[segments[better]], gains[segments[better]] = places[better], gain[better]
+        return best, gains
 
-    def insert(self, new: Ints) -> None:
-        self._change(np.union1d(self.at, new))
+    def _allowed(self, places: Ints, first: Ints, last: Ints, otherwise: Ints) -> Ints:
+        """Samples at or near `places` that may take a key, between keys `first` and `last`."""
+        tracks, start, end = self._tracks, self.at[first], self.at[last]
+        places = tracks.nearest_open.take(places)
+        if tracks.preferred is not None:
+            liked = tracks.nearest_preferred.take(places)
+            tried = (np.abs(liked - places) < MOVE_REACH * (end - start)) & (liked != otherwise)
+            places = np.where(tried & (self._chance(first) < PREFERRED_TRIES), liked, places)
+        return np.where((places > start) & (places < end), places, otherwise)
+
+    def edit(
+        self,
+        insertions: tuple[Ints, Floats] | None = None,
+        moves: tuple[Ints, Floats] | None = None,
+        removals: Floats | None = None,
+        most: int | None = None,
+    ) -> int:
+        """Make the edits that gain most and do not touch each other. Returns how many.
+
+        Each kind has a gain for every key, net of any price. `most` limits the number of edits.
+        """
+        # Keys and their segments by turns, as they lie in time.
+        places, gains = np.repeat(self.at, 2), np.zeros(2 * len(self.at))
+        if insertions is not None:
+            places[1::2], gains[1::2] = insertions
+        if moves is not None:
+            places[::2], gains[::2] = moves
+        if removals is not None:
+            going = np.flatnonzero(removals > gains[::2])
+            places[2 * going], gains[2 * going] = -1, removals[going]
+        chosen = _peaks(gains)
+        gains_left = np.where(_near(chosen), 0, gains)
+        if removals is not None:
+            gains_left[(places < 0) & (gains < (1 - SECOND_PASS) * removals.max())] = 0
+        chosen = np.flatnonzero(chosen | _peaks(gains_left))
+        if most is not None:
+            twins = 2 * self.knots.twins[chosen // 2] + chosen % 2
+            chosen = chosen[np.isin(twins, twins[np.argsort(-gains[chosen], kind="stable")[:most]])]
+        at = np.full(len(places), -1)
+        at[::2], at[chosen] = self.at, places[chosen]
+        self._change(at[at >= 0])
+        return len(chosen)
+
+    def remove(self, price: float) -> int:
+        """Take out keys that save less than `price`."""
+        costs = self.removal_costs()
+        # Among keys that are all nearly worthless, chance takes out more than a slow gradient.
+        costs = np.maximum(costs, self._chance(np.arange(len(costs))) * price * 1e-3)
+        return self.edit(removals=price - costs)
 
 
-def _local_minima(rank: Floats, eligible: Mask) -> Mask:
-    rank = np.pad(np.where(eligible, rank, np.inf), 1, constant_values=np.inf)
-    return eligible & (rank[1:-1] <= rank[:-2]) & (rank[1:-1] < rank[2:])
+def _peaks(gains: Floats) -> Mask:
+    """Gains that are positive, and the largest within two places on either side."""
+    padded = np.concatenate([[0, 0], gains, [0, 0]])
+    before = np.maximum(padded[:-4], padded[1:-3])
+    return (gains > np.maximum(before, 0)) & (gains >= np.maximum(padded[3:-1], padded[4:]))
+
+
+def _near(chosen: Mask) -> Mask:
+    padded = np.concatenate([[False, False], chosen, [False, False]])
+    return padded[:-4] | padded[1:-3] | chosen | padded[3:-1] | padded[4:]

@@ -1,19 +1,26 @@
-"""Fits the keys of all channels together."""
+"""Fits the values and slopes of all channels together, for fixed key times.
+
+Objective: the weighted squared distance of all points from their sources, linearised in the
+channels, plus each curve's own. Constraint: fixed values and slopes stay. Method: preconditioned
+conjugate gradients, with each channel's banded normal equations as the preconditioner.
+"""
 
 import numpy as np
 
 from ..arrays import Floats
 from ..measure.quadratic import Quadratic
+from .automatic import AutomaticSystem
 from .spline import LeastSquares
 
 
 def minimise(
-    quadratic: Quadratic, system: LeastSquares, keys: Floats, gradient: Floats, steps: int
+    quadratic: Quadratic,
+    system: LeastSquares | AutomaticSystem,
+    keys: Floats,
+    gradient: Floats,
+    steps: int,
 ) -> tuple[Floats, Floats]:
-    """Conjugate gradients, preconditioned by each channel's own banded system.
-
-    Returns the better keys, and the gradient (channels, samples) there.
-    """
+    """Returns the better keys, and the gradient (channels, samples) there."""
     knots = system.knots
     pull = system.pull * knots.free
     residual = -(knots.gather(gradient) + pull * (keys - knots.prior)) * knots.free

@@ -16,6 +16,10 @@ from .sync import shared_times
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 SETTLE_ROUNDS = 40
 SETTLE_STEPS = 3
+SETTLE_STEPS2 = 3
+SETTLE_TRIES = 2
+OFF_FRAME_URGENCY = 4
+FRESH = 4
 MOST_NEW_POINTS = 200
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
 PUSH = 0.75  # On a point that is over its aim.
@@ -80,7 +84,7 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
     """Push the last points inside their limits, by the method of multipliers. Only adds keys."""
     aim = effort.settle_aim
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
-    for _ in range(SETTLE_ROUNDS):
+    for round_ in range(SETTLE_ROUNDS):
         state = yield from fit.state()
         failing = state.failing
         if not failing.any():
@@ -91,23 +95,32 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
         crowd = CROWD_PUSH * (urgency - 1) * near * np.minimum(state.relative_errors, 1) ** 4
         multipliers.points += push + crowd
         deviations = np.maximum(state.deviations / aim, 1)
-        multipliers.curves = multipliers.curves + PUSH * urgency * (1 - 1 / deviations)
+        pull = PUSH * urgency * (1 - 1 / deviations)
+        if state.overshoot_weights is not None:
+            pull *= np.maximum(state.overshoot_weights, 1)
+        multipliers.curves = multipliers.curves + pull
         forces = multipliers.points + push
         closeness = np.clip((state.relative_errors / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
-        fit.weigh(state, forces + BARRIER * urgency * closeness**2, forces, multipliers.curves)
+        fit.weigh(
+            state,
+            forces + BARRIER * urgency * closeness**2,
+            forces,
+            multipliers.curves,
+            round_ % FRESH == 0,
+        )
         yield None
 
-        editor, misses = fit.editor(SETTLE_STEPS)
-        new, gains = editor.candidates(misses, 1 + effort.moves)
-        samples, gains = new % len(failing), gains / multipliers.prices[fit.rows(new)]
+        editor, misses = fit.editor(SETTLE_STEPS, multipliers.prices)
+        new, gains = editor.insertions(misses, SETTLE_TRIES, urgency >= OFF_FRAME_URGENCY)
+        samples = new % len(failing)
         # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
-        best = np.zeros(len(failing))
-        np.maximum.at(best, samples, gains)
+        best, order = np.zeros(len(failing)), np.argsort(gains)
+        best[samples[order]] = gains[order]
         leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
         need = ndimage.maximum_filter1d(failing * urgency, 9)[samples]
-        editor.insert(new[gains * np.where(leads, need, need > 0) > effort.settle_price])
+        editor.edit((new, gains * np.where(leads, need, need > 0) - effort.settle_price))
         yield None
-        fit.adopt(editor, SETTLE_STEPS)
+        fit.adopt(editor, SETTLE_STEPS2)
     return not (yield from fit.state()).failing.any()
 
 

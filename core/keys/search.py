@@ -26,7 +26,12 @@ STARVED_SHARE, STARVED_GAIN = 0.005, 3
 FIRST_PULL = 0.5
 # Removal starts out reckless and ends careful: the keys that come back land in better places.
 REMOVAL_PRICES = (2.8, 0.65)
-MOVE_REACH = 0.42  # Of the way to the next key.
+FIRST_PRICES = (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1)
+FIRST_STOP = 0.05
+PROGRAM = "I,I,m,n,R"
+MOVE_TRIES = 2
+FRESH = 1
+OVERSHOOT_PULL = 0.1
 STEPS_BEFORE_EDITS = 2
 # A weight follows this power of its error, but changes by no more than these factors in a round.
 RESPONSE = 3.4
@@ -53,11 +58,11 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     redundancy = np.log(fit.quadratic.redundancy())
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
-    editor = fit.first_editor()
-    for share in (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1):
-        removed = editor.remove(prices * share)
+    editor = fit.first_editor(prices)
+    for share in FIRST_PRICES:
+        removed = editor.remove(share)
         yield None
-        if share == 1 and removed < 0.05 * len(editor.at):
+        if share == 1 and removed < FIRST_STOP * len(editor.at):
             break
     fit.begin(editor)
     return Multipliers(points, curves, prices)
@@ -68,21 +73,34 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
         state = yield from fit.state()
         if round_:
             _reweigh(multipliers, state, effort)
-        fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
+        points = multipliers.points
+        fit.weigh(state, points, points, multipliers.curves, round_ % FRESH == 0)
         yield None
-        editor, misses = fit.editor(STEPS_BEFORE_EDITS)
-        for price in INSERTION_PRICES:
-            new, gains = editor.candidates(misses, effort.tries)
-            gains /= multipliers.prices[fit.rows(new)]
-            editor.insert(new[gains > price])
-            if (gains > STARVED_GAIN).sum() < STARVED_SHARE * len(editor.at) or not effort.moves:
-                break
-        for parity in range(2 * effort.moves):
-            yield None
-            editor.move(parity, MOVE_REACH, effort.tries)
+        editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
         price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
-        editor.remove(multipliers.prices * price)
-        yield None
+        ip = iter(INSERTION_PRICES)
+        starved = True
+        for step in PROGRAM.split(","):
+            ins = mv = rem = None
+            if "I" in step and starved:
+                places, gains = editor.insertions(misses, effort.tries)
+                starved = (gains > STARVED_GAIN).sum() >= STARVED_SHARE * len(editor.at)
+                ins = places, gains - next(ip)
+            par = (
+                (0, 1)
+                if "M" in step
+                else (round_,)
+                if "m" in step
+                else (round_ + 1,)
+                if "n" in step
+                else ()
+            )
+            if par:
+                mv = editor.moves(par, MOVE_TRIES)
+            if "R" in step:
+                rem = price - editor.removal_costs()
+            editor.edit(ins, mv, rem)
+            yield None
         fit.adopt(editor, effort.steps)
         yield (round_ + 1) / effort.rounds
 
@@ -99,3 +117,7 @@ def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
     )
     factors = np.clip((state.deviations / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)
+    if state.overshoot_weights is not None:
+        np.maximum(
+            multipliers.curves, OVERSHOOT_PULL * state.overshoot_weights, out=multipliers.curves
+        )

@@ -7,13 +7,15 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
 from ..measure.body import Body
+from ..measure.jacobian import JointTree
 from ..measure.meter import relative_errors_of
 from ..measure.quadratic import Quadratic
 from ..motion.clip import nearest
 from ..motion.kinematics import Poses
+from .automatic import AutomaticSystem, with_automatic_slopes
 from .edits import Editor
 from .joint import minimise
-from .spline import BARRED, KEYED, Knots, LeastSquares, Tracks, Weights
+from .spline import KEYED, Knots, LeastSquares, Tracks, Weights
 
 FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
 CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
@@ -29,6 +31,8 @@ class State:
     errors: Floats  # (3, points, samples)
     relative_errors: Floats  # (points, samples)
     deviations: Floats  # (channels, samples): the curves' own relative errors
+    # (channels, samples): how many times its usual weight a curve's error needs where it overshoots
+    overshoot_weights: Floats | None = None
 
     @property
     def failing(self) -> Mask:
@@ -52,6 +56,8 @@ class Solver:
         self.keys: Floats = np.zeros((0, 2))  # Values and slopes.
         self.rng = np.random.default_rng(0)
         self._usual: Floats | None = None
+        self._tree: JointTree | None = None
+        self._weighed: Floats | None = None  # The limits, and so the layout, that the tree is for.
 
     def source_state(self) -> Job[State]:
         return (yield from self._state(np.zeros(self.tracks.target.shape)))
@@ -72,14 +78,18 @@ class Solver:
             offsets, points, poses, errors, relative_errors, np.abs(offsets) / self.deviation_limits
         )
 
-    def weigh(self, state: State, stiffness: Floats, forces: Floats, pull: Floats) -> None:
+    def weigh(
+        self, state: State, stiffness: Floats, forces: Floats, pull: Floats, moved: bool = True
+    ) -> None:
         """Set the weights of squared errors: the points' (points, samples), and the curves' own.
 
         `forces` are the weights that pull each point to its source. Any `stiffness` beyond them
-        only resists change.
+        only resists change. If the pose has hardly `moved`, the last one's axes are used again.
         """
         scale, sensitivities = 1 / self.limits**2, self.sensitivities
         pull = pull / self.deviation_limits**2
+        if moved or self._weighed is not self.limits:
+            self._tree, self._weighed = None, self.limits
         self.quadratic = Quadratic(
             self.body,
             self.channels,
@@ -89,7 +99,9 @@ class Solver:
             stiffness * scale,
             pull,
             self.tracks.times,
+            self._tree,
         )
+        self._tree = getattr(self.quadratic.jacobian, "tree", None)
         if self._usual is None:
             self._usual = self.quadratic.stiffness.mean(axis=1, keepdims=True)
         self.weights = Weights(self.tracks, self.quadratic.stiffness, self._usual)
@@ -102,7 +114,7 @@ class Solver:
         """Where the source has its keys, for each channel."""
         raise NotImplementedError
 
-    def first_editor(self) -> Editor:
+    def first_editor(self, prices: Floats) -> Editor:
         """An editor of plenty of keys, for fitting each channel to its own source."""
         tracks = self.tracks
         keyed = np.zeros(tracks.target.shape, bool)
@@ -114,36 +126,50 @@ class Solver:
                 keyed[row] = False
                 keyed[row, nearest(tracks.times, times)] = True
         keyed = tracks.shared(keyed * 1.0) > 0
-        at = np.flatnonzero((keyed & (tracks.flags & BARRED == 0)) | (tracks.flags & KEYED > 0))
+        if tracks.preferred is not None:
+            keyed |= tracks.preferred > 0
+        at = np.union1d(tracks.nearest_open[keyed.ravel()], np.flatnonzero(tracks.flags & KEYED))
         system = LeastSquares(Knots(tracks, at), self.weights)
-        return Editor(system, tracks.target, self.weights, self.rng)
+        return Editor(system, tracks.target, self.weights, prices, self.rng)
 
     def begin(self, editor: Editor) -> None:
-        self.knots = editor.system.knots
-        self.keys = editor.system.fit(
-            self.knots.right_sides(self.tracks.target * self.weights.fitted)
-        )
+        self.knots, system = editor.knots, editor.system
+        self.keys = system.fit(self.knots.right_sides(self.tracks.target * self.weights.fitted))
+        if self.tracks.automatic:
+            keys = AutomaticSystem(system, self.keys).conformed(self.keys)
+            self.keys = with_automatic_slopes(self.knots, keys)
 
-    def editor(self, steps: int) -> tuple[Editor, Floats]:
+    def editor(self, steps: int, prices: Floats) -> tuple[Editor, Floats]:
         """Refit under the present weights. Returns an editor, and each channel's misses."""
         system = LeastSquares(self.knots, self.weights)
-        self.keys, self._gradient = minimise(
-            self.quadratic, system, self.keys, self._gradient, steps
-        )
+        self._refit(system, steps)
         self._spline = self.knots.spread(self.keys)
         misses = -self._gradient / self.weights.all
-        return Editor(system, self._spline + misses, self.weights, self.rng), misses
+        return Editor(system, self._spline + misses, self.weights, prices, self.rng), misses
 
     def adopt(self, editor: Editor, steps: int) -> None:
         """Take over an editor's key times, and refit all channels together."""
-        system, knots = editor.system, editor.system.knots
+        system, knots = editor.system, editor.knots
         if knots is not self.knots:
             keys = self.knots.sample(self.keys, self.rows(knots.at), knots.times)
             lost = (self._spline - knots.spread(keys)) * self.weights.fitted
             keys += system.solve(knots.gather(lost) * knots.free) * knots.free
+            if self.tracks.automatic:
+                keys = AutomaticSystem(system, keys).conformed(keys)
             self._gradient += self.quadratic.times(knots.spread(keys) - self._spline)
             self.knots, self.keys = knots, keys
-        self.keys, _ = minimise(self.quadratic, system, self.keys, self._gradient, steps)
+        self._refit(system, steps)
+
+    def _refit(self, system: LeastSquares, steps: int) -> None:
+        if not self.tracks.automatic:
+            self.keys, self._gradient = minimise(
+                self.quadratic, system, self.keys, self._gradient, steps
+            )
+            return
+        ruled = AutomaticSystem(system, self.keys)
+        keys, self._gradient = minimise(self.quadratic, ruled, self.keys, self._gradient, steps)
+        self.keys = with_automatic_slopes(self.knots, keys)
+        self._gradient += self.quadratic.times(self.knots.spread(self.keys - keys))
 
     def rows(self, at: Ints) -> Ints:
         return at // len(self.tracks.times)

@@ -21,6 +21,9 @@ FIXED_VALUE = 2  # with the target's value,
 FIXED_SLOPE = 4  # and with the guide's slope.
 LOCKED = 8  # From here to the next sample the source's own keys play.
 BARRED = 16  # It may not have a key.
+OFF_FRAME = 32  # It may have one only if no whole frame will do.
+AUTOMATIC = 64  # A key here gets its slope from Blender, as Auto Clamped handles do,
+UNCLAMPED = 128  # or as Automatic ones do.
 
 # Rows: the value and slope at a segment's start, then at its end. Columns: powers of u.
 _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], float)
@@ -30,6 +33,7 @@ _GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shap
 # Samples say nothing of a slope between close keys. Left free it runs wild on half frames, so it
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
+_FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE] == 0) * 1.0  # By flags.
 _RIGID = 1e9  # How much stiffer a fixed value or slope is than its samples make it.
 
 
@@ -44,29 +48,62 @@ class Tracks:
     straight: bool = False  # Lines in place of splines.
     # (channels,): where channels must share their key times, the first of each one's group.
     leaders: Ints | None = None
+    # (channels, samples): the share of its price that a key is spared there; alike within a group.
+    preferred: Floats | None = None
 
     def shared(self, rows: Floats) -> Floats:
         """Each of (channels, ...) summed over its group."""
         if self.leaders is None:
             return rows
-        firsts, groups = np.unique(self.leaders, return_inverse=True)
-        return np.add.reduceat(rows, firsts)[groups]
+        sums, groups = self._groups
+        return (sums @ rows)[groups]
+
+    @cached_property
+    def _groups(self) -> tuple[sparse.csr_array, Ints]:
+        assert self.leaders is not None
+        groups, rows = np.unique(self.leaders, return_inverse=True)[1], np.arange(len(self.leaders))
+        return sparse.csr_array((np.ones(len(rows)), (groups, rows))), groups
 
     @cached_property
     def flat_times(self) -> Floats:
         return np.tile(self.times, len(self.target))
 
     @cached_property
-    def numbers(self) -> Ints:
-        return np.arange(self.target.size, dtype=np.int32)
-
-    @cached_property
-    def uniform(self) -> bool:
-        return bool(np.ptp(np.diff(self.times)) == 0)
+    def lattice(self) -> tuple[Ints, Floats] | None:
+        """If all times are multiples of one step: each sample's, and their powers (multiples, 7)."""
+        elapsed = self.times - self.times[0]
+        for step in (np.diff(elapsed).min(initial=np.inf), 0.5, 0.1):
+            ticks = np.round(elapsed / step)
+            if ticks[-1] < 20 * len(ticks) and np.abs(ticks * step - elapsed).max() < 1e-5 * step:
+                powers = _powers(np.arange(ticks[-1] + 1) * step).T.copy()
+                return np.tile(ticks.astype(np.int32), len(self.target)), powers
+        return None
 
     @cached_property
     def fitted(self) -> Mask:
         return self.flags & LOCKED == 0
+
+    @cached_property
+    def automatic(self) -> bool:
+        return bool((self.flags & AUTOMATIC).any())
+
+    @cached_property
+    def open(self) -> Mask:
+        """(channels, samples): where a key may be put."""
+        return self.flags & (BARRED | OFF_FRAME) == 0
+
+    def open_or_off_frame(self, samples: Mask) -> Mask:
+        return self.open | ((self.flags & BARRED == 0) & samples)
+
+    @cached_property
+    def nearest_open(self) -> Ints:
+        return _nearest_true(self.open | (self.flags & KEYED > 0))
+
+    @cached_property
+    def nearest_preferred(self) -> Ints:
+        """Where a channel has none nearer, it is one of its ends."""
+        assert self.preferred is not None
+        return _nearest_true((self.open & (self.preferred > 0)) | (self.flags & KEYED > 0))
 
 
 class Knots:
@@ -75,9 +112,12 @@ class Knots:
     def __init__(self, tracks: Tracks, at: Ints) -> None:
         self.tracks, self.at = tracks, at
         self.times = tracks.flat_times.take(at)
-        self.counts = np.diff(at, append=tracks.target.size)  # Samples in each key's segment.
-        gaps = np.diff(self.times, append=-np.inf)
-        self.gaps = np.where(gaps > 0, gaps, 1.0)
+        self.starts = np.empty(len(at) + 1, np.int32)
+        self.starts[:-1], self.starts[-1] = at, tracks.target.size
+        self.counts = self.starts[1:] - self.starts[:-1]  # Samples in each key's segment.
+        self.gaps = np.ones(len(at))  # Frames. A channel's last key has a segment of one sample.
+        gaps = self.times[1:] - self.times[:-1]
+        np.copyto(self.gaps[:-1], gaps, where=gaps > 0)
 
     @cached_property
     def flags(self) -> Ints:
@@ -86,14 +126,14 @@ class Knots:
     @cached_property
     def free(self) -> Floats:
         """(keys, 2): 1 for a value or slope that may change, else 0."""
-        return (
-            np.stack([self.flags & FIXED_VALUE == 0, self.flags & FIXED_SLOPE == 0], axis=1) * 1.0
-        )
+        return _FREE.take(self.flags, 0)
 
     @cached_property
     def prior(self) -> Floats:
         """(keys, 2): the target's values and the guide's slopes."""
-        return np.stack([self.tracks.target.take(self.at), self.tracks.guide.take(self.at)], axis=1)
+        prior = np.empty((len(self), 2))
+        prior[:, 0], prior[:, 1] = self.tracks.target.take(self.at), self.tracks.guide.take(self.at)
+        return prior
 
     def __len__(self) -> int:
         return len(self.at)
@@ -118,67 +158,89 @@ class Knots:
         twins, fitted = self.twins[keys], self.flags[keys] & LOCKED == 0
         return np.bincount(twins, np.where(fitted, values, 0))[twins]
 
-    def first_groups(self, keys: Ints, ranks: Floats, count: int) -> Ints:
-        """About `count` of `keys`, those of the lowest ranks, without parting any twins."""
-        twins = self.twins[keys]
-        return keys[np.isin(twins, twins[np.argsort(ranks, kind="stable")[:count]])]
+    def with_key_between(self, first: Ints, last: Ints, places: Ints) -> tuple["Knots", Ints]:
+        """With one key from each `first` to its `last`, moved or new. Also returns those keys."""
+        if last[0] > first[0] + 1:
+            at, middle = self.at.copy(), first + 1
+        else:
+            copies = np.ones(len(self), int)
+            copies[first] = 2
+            at, middle = np.repeat(self.at, copies), first + 1 + np.arange(len(first))
+        at[middle] = places
+        return Knots(self.tracks, at), middle
+
+    def ends(self, keys: Floats) -> Floats:
+        """(4, keys): the value and slope at each segment's start and end, from keys (2, keys)."""
+        ends = np.zeros((4, len(self)))
+        ends[:2], ends[2:, :-1] = keys, keys[:, 1:]
+        return ends
 
     @cached_property
-    def _elapsed(self) -> tuple[Floats, Ints]:
-        """A table of times since a key, and each sample's row in it."""
+    def _elapsed(self) -> tuple[Floats, sparse.csr_array]:
+        """A table of the powers of times since a key, and (keys, its rows) for their samples."""
         tracks = self.tracks
-        if tracks.uniform:
-            starts = np.repeat(self.at.astype(np.int32), self.counts)
-            return tracks.times[: self.counts.max()] - tracks.times[0], tracks.numbers - starts
-        return tracks.flat_times - np.repeat(self.times, self.counts), tracks.numbers
+        if tracks.lattice:
+            ticks, table = tracks.lattice
+            rows = ticks - np.repeat(ticks.take(self.at), self.counts)
+        else:
+            table = _powers(tracks.flat_times - np.repeat(self.times, self.counts)).T.copy()
+            rows = np.arange(len(table), dtype=np.int32)
+        entries = (tracks.flat_times, rows, self.starts)
+        return table, sparse.csr_array(entries, shape=(len(self), len(table)))
 
-    @cached_property
-    def _powers(self) -> tuple[Floats, Floats]:
-        """The powers of the table's times (rows, 7), and of one over each gap (7, keys)."""
-        return np.ascontiguousarray(_powers(self._elapsed[0]).T), _powers(1 / self.gaps)
+    def _moments(self, values: Floats, count: int, segments: Ints | None) -> tuple[Floats, Floats]:
+        """Sums (count, segments) of `values` times the first powers of u, and the segments' gaps."""
+        table, summing = self._elapsed
+        summing.data = values.ravel()
+        sums, gaps = summing @ table[:, :count], self.gaps
+        if segments is not None:
+            sums, gaps = sums.take(segments, 0), gaps.take(segments)
+        moments = _powers(1 / gaps, count)
+        moments *= sums.T
+        return moments, gaps
 
-    def moments(self, values: Floats, count: int) -> Floats:
-        """(count, keys): sums over each segment of `values` times the first powers of u."""
-        table, scales = self._powers
-        starts = np.append(self.at, values.size).astype(np.int32)
-        entries = (values.ravel(), self._elapsed[1], starts)
-        sums = sparse.csr_array(entries, shape=(len(self), len(table))) @ table[:, :count]
-        return sums.T * scales[:count]
-
-    def gram(self, weights: Floats) -> Floats:
-        """(4, 4, keys): each segment's normal matrix, over the keys at its two ends."""
-        gram = (_GRAMS[self.tracks.straight].reshape(16, 7) @ self.moments(weights, 7)).reshape(
-            4, 4, -1
-        )
-        gram[1::2] *= self.gaps
-        gram[:, 1::2] *= self.gaps
+    def gram(self, weights: Floats, segments: Ints | None = None) -> Floats:
+        """(4, 4, segments): each one's normal matrix, over the keys at its two ends."""
+        moments, gaps = self._moments(weights, 7, segments)
+        gram = (_GRAMS[self.tracks.straight].reshape(16, 7) @ moments).reshape(4, 4, -1)
+        gram[1::2] *= gaps
+        gram[:, 1::2] *= gaps
         return gram
 
-    def right_sides(self, weighted_goal: Floats) -> Floats:
-        """(4, keys): each segment's right-hand side."""
-        right_sides = _SHAPES[self.tracks.straight] @ self.moments(weighted_goal, 4)
-        right_sides[1::2] *= self.gaps
+    def right_sides(self, weighted_goal: Floats, segments: Ints | None = None) -> Floats:
+        """(4, segments): each one's right-hand side."""
+        moments, gaps = self._moments(weighted_goal, 4, segments)
+        right_sides = _SHAPES[self.tracks.straight] @ moments
+        right_sides[1::2] *= gaps
         return right_sides
 
     @cached_property
     def basis(self) -> sparse.csr_array:
         """(all samples, 2 * keys): from values and slopes to samples. Zero where locked."""
-        (table, rows), fitted = self._elapsed, self.tracks.fitted.ravel()
-        elapsed = table.take(rows) * fitted
+        (table, summing), fitted = self._elapsed, self.tracks.fitted.ravel()
+        elapsed = table[:, 1].take(summing.indices) * fitted
         u = elapsed * np.repeat(1 / self.gaps, self.counts)
-        rest = 1 - u
-        bulge = elapsed * rest
         data = np.empty((len(u), 4))
-        data[:, 2] = u * u * (3 - 2 * u)
-        data[:, 0] = fitted - data[:, 2]
-        data[:, 1], data[:, 3] = bulge * rest, -bulge * u
         if self.tracks.straight:
             data[:, 0], data[:, 2], data[:, 1::2] = fitted - u, u, 0
+        else:
+            bulge, share = elapsed * (1 - u), u * u * (3 - 2 * u)
+            back = -bulge * u
+            data[:, 0], data[:, 1], data[:, 2], data[:, 3] = (
+                fitted - share,
+                bulge + back,
+                share,
+                back,
+            )
         own = 2 * np.arange(len(self), dtype=np.int32)[:, None] + np.arange(4, dtype=np.int32)
         own[-1, 2:] = own[-1, :2]
         columns = np.repeat(own, self.counts, axis=0).ravel()
         starts = np.arange(0, data.size + 1, 4, dtype=np.int32)
         return sparse.csr_array((data.ravel(), columns, starts), shape=(len(u), 2 * len(self)))
+
+    @cached_property
+    def _transposed_basis(self) -> sparse.csc_array:
+        return self.basis.T
 
     def spread(self, keys: Floats) -> Floats:
         """(keys, 2) to (channels, samples)."""
@@ -186,7 +248,7 @@ class Knots:
 
     def gather(self, samples: Floats) -> Floats:
         """The transpose of `spread`."""
-        return (self.basis.T @ samples.ravel()).reshape(-1, 2)
+        return (self._transposed_basis @ samples.ravel()).reshape(-1, 2)
 
     def offsets(self, keys: Floats) -> Floats:
         """(channels, samples): how far the splines are from the target."""
@@ -214,7 +276,7 @@ class Weights:
     """
 
     def __init__(self, tracks: Tracks, stiffness: Floats, usual: Floats) -> None:
-        self.all = stiffness
+        self.all = stiffness = stiffness.astype(float, copy=False)
         self.slopes = np.minimum(stiffness, usual)
         self.fitted = self.all * tracks.fitted
 
@@ -228,38 +290,37 @@ class LeastSquares:
         self.own, self.onward = gram[:2, :2].copy(), gram[:2, 2:]  # Blocks (2, 2, keys).
         self.own[:, :, 1:] += gram[2:, 2:, :-1]
 
-        at_keys = weights.all.ravel()[knots.at]
-        self.pull = np.stack(
-            [
-                at_keys * 1e-9,
-                weights.slopes.take(knots.at) * slope_pulls(knots.gaps, np.roll(knots.gaps, 1)),
-            ],
-            axis=1,
-        )  # (keys, 2)
-        for i in range(2):
-            self.pull[:, i] += (1 - knots.free[:, i]) * _RIGID * (self.own[i, i] + at_keys)
-            self.own[i, i] += self.pull[:, i] + 1e-11 * self.own[i, i]
-        self._factor = _cholesky(self.own, self.onward[:, :, :-1])
+        at_keys, pull = weights.all.take(knots.at), np.empty((2, len(knots)))
+        pull[0] = at_keys * 1e-9
+        pull[1] = slope_pulls(knots.gaps, np.concatenate([[1], knots.gaps[:-1]]))
+        pull[1] *= weights.slopes.take(knots.at)
+        diagonal = np.einsum("iik->ik", self.own)
+        pull += (1 - knots.free.T) * _RIGID * (diagonal + at_keys)
+        diagonal += pull + 1e-11 * diagonal
+        self.pull = pull.T  # (keys, 2): how hard each value and slope is drawn to the prior.
+
+    def bands(self) -> Floats:
+        return _bands(self.own, self.onward[:, :, :-1])
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return factorised(self.bands())
 
     def solve(self, right: Floats) -> Floats:
         return lapack.dpbtrs(self._factor, right.ravel(), lower=1)[0].reshape(-1, 2)
 
     def fit(self, right_sides: Floats) -> Floats:
         """(keys, 2): the values and slopes nearest to the goal that gave `right_sides`."""
-        knots, sums = self.knots, right_sides[:2].copy()
-        sums[:, 1:] += right_sides[2:, :-1]
         # Solving for the step from the prior keeps large values from swamping small errors.
-        prior = knots.prior.T
-        right = sums - blocks.apply(self.own, prior) + self.pull.T * prior
-        right[:, :-1] -= blocks.apply(self.onward[:, :, :-1], prior[:, 1:])
-        right[:, 1:] -= blocks.apply(blocks.transposed(self.onward[:, :, :-1]), prior[:, :-1])
-        return knots.prior + self.solve(right.T * knots.free) * knots.free
+        knots = self.knots
+        forces = right_sides - blocks.apply(self.gram, knots.ends(knots.prior.T))
+        forces[:2, 1:] += forces[2:, :-1]
+        return knots.prior + self.solve(knots.free * forces[:2].T) * knots.free
 
     def sweeps(self) -> tuple[Floats, Floats]:
         """Each key's block once all keys before it are eliminated, and once all after it are."""
-        backward = blocks.transposed(self.onward[:, :, -2::-1])
-        from_right = _schur(_cholesky(self.own[:, :, ::-1], backward))
-        return _schur(self._factor), from_right[:, :, ::-1]
+        backward = _bands(self.own[:, :, ::-1], blocks.transposed(self.onward[:, :, -2::-1]))
+        return _schur(self._factor), _schur(factorised(backward)[:, ::-1], 1)
 
 
 def slope_pulls(after: Floats, before: Floats) -> Floats:
@@ -267,27 +328,45 @@ def slope_pulls(after: Floats, before: Floats) -> Floats:
     return SLOPE_PULL / 10 + SLOPE_PULL * ((after < 2.5) + 1.0 * (before < 2.5))
 
 
-def _powers(x: Floats) -> Floats:
-    powers = np.ones((7, len(x)))
-    for power in range(1, 7):
+def _nearest_true(mask: Mask) -> Ints:
+    """For each place in the flattened mask."""
+    true = np.flatnonzero(mask)
+    edges = np.concatenate([[0], (true[:-1] + true[1:]) // 2 + 1, [mask.size]])
+    return np.repeat(true, np.diff(edges))
+
+
+def _powers(x: Floats, count: int = 7) -> Floats:
+    powers = np.empty((count, len(x)))
+    powers[0], powers[1] = 1, x
+    for power in range(2, count):
         np.multiply(powers[power - 1], x, out=powers[power])
     return powers
 
 
-def _cholesky(own: Floats, onward: Floats) -> Floats:
+def _bands(own: Floats, onward: Floats) -> Floats:
+    """(4, 2 * keys): the diagonals of a block tridiagonal matrix, as LAPACK takes them."""
     bands = np.zeros((own.shape[2], 2, 4))
     bands[:, 0, 0], bands[:, 0, 1], bands[:, 1, 0] = own[0, 0], own[0, 1], own[1, 1]
-    bands[:-1, 0, 2:], bands[:-1, 1, 1:3] = onward[0].T, onward[1].T
-    factor, failed = lapack.dpbtrf(bands.reshape(-1, 4).T, lower=1)
+    bands[:-1, 0, 2], bands[:-1, 0, 3] = onward[0]
+    bands[:-1, 1, 1], bands[:-1, 1, 2] = onward[1]
+    return bands.reshape(-1, 4).T
+
+
+def factorised(bands: Floats) -> Floats:
+    """The Cholesky factor of a banded matrix."""
+    factor, failed = lapack.dpbtrf(bands, lower=1)
     while failed:  # Rounding, under weights that differ enormously: stiffen and try again.
-        bands[:, :, 0] = bands[:, :, 0] * 1.001 + 1e-30
+        bands[0] = bands[0] * 1.001 + 1e-30
         if not np.isfinite(bands).all():
             raise FloatingPointError("the fit's weights are not finite")
-        factor, failed = lapack.dpbtrf(bands.reshape(-1, 4).T, lower=1)
+        factor, failed = lapack.dpbtrf(bands, lower=1)
     return factor
 
 
-def _schur(factor: Floats) -> Floats:
-    """Each key's block, once all the keys before it have been eliminated."""
-    a, b, c = factor[0, 0::2], factor[1, 0::2], factor[0, 1::2]
+def _schur(factor: Floats, first: int = 0) -> Floats:
+    """Each key's block, once all the keys before it have been eliminated.
+
+    `first` is the column of the first key's value.
+    """
+    a, b, c = factor[0, first::2], factor[1, first::2], factor[0, 1 - first :: 2]
     return np.array([[a * a, a * b], [a * b, b * b + c * c]])

@@ -10,6 +10,7 @@ from ..arrays import Floats, Ints, Mask
 
 # Blender's numbers for a key's interpolation. Those above BEZIER are its easing equations.
 CONSTANT, LINEAR, BEZIER = 0, 1, 2
+FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)  # And its numbers for a handle's type.
 # Blender takes a time this close to a key, in frames, to be on it.
 ON_KEY = 1e-4
 

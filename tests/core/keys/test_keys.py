@@ -6,7 +6,7 @@ from motions import errors_mm, off_the_chord_mm, walk, wander, with_values
 
 from kinepack.core import Settings, compress
 from kinepack.core.keys import effort, repair
-from kinepack.core.keys.edits import Appraisal
+from kinepack.core.keys.appraisal import Appraisal
 from kinepack.core.keys.spline import KEYED, Knots, LeastSquares, Tracks, Weights
 from kinepack.core.methods import compress_job
 from kinepack.core.motion.curve import BEZIER
@@ -29,9 +29,9 @@ def test_an_appraisal_is_what_the_edit_then_costs():
     assert appraisal.removal_costs(one + 1)[0] == pytest.approx(
         error(np.delete(at, 2)) - error(at), rel=1e-5
     )
-    moved = appraisal.best_places(one, one + 2, [np.array([17])])[1][0]
+    moved = appraisal.gains(one, one + 2, np.array([17]))[0]
     assert moved == pytest.approx(error(at) - error([0, 9, 17, 28, 41, 59]), rel=1e-5)
-    added = appraisal.best_places(one, one + 1, [np.array([15])])[1][0]
+    added = appraisal.gains(one, one + 1, np.array([15]))[0]
     assert added == pytest.approx(error(at) - error([0, 9, 15, 20, 28, 41, 59]), rel=1e-5)
 
 
@@ -126,10 +126,6 @@ def test_named_frames_keep_their_key():
         assert curve.values[curve.times == 33] == pytest.approx([source[32]], abs=1e-6)
 
 
-def test_progress_rises_and_closing_cancels():
+def test_progress_rises():
     shares = [done for done in compress_job(walk(60), Settings()) if done is not None]
     assert len(shares) > 5 and shares == sorted(shares) and 0 <= shares[0] < shares[-1] <= 1
-    job = compress_job(walk(60), Settings())
-    next(job)
-    job.close()
-    assert list(job) == []

@@ -10,8 +10,8 @@ from kinepack.core.lengths import Length
 from kinepack.core.measure.body import SHELL
 from kinepack.core.measure.bound import make_bound
 from kinepack.core.measure.character import Character
+from kinepack.core.measure.jacobian import Jacobian
 from kinepack.core.measure.meter import measure_clip
-from kinepack.core.measure.sensitivity import Jacobian
 
 
 def bound_of(clip, **options):
