@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats, Ints, Mask
-from ...core.motion.curve import BEZIER, Curve
+from ...core.arrays import Floats, Ints
+from ...core.motion.auto_handles import fixed_handle_types, recognised_handle_types
+from ...core.motion.curve import ALIGNED, BEZIER, FREE, Curve
 
-FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)  # Blender's numbers for handle types.
+_SIDES = ("handle_left_type", "handle_right_type")
+ROUNDING = 5e-7  # Of a key's frame or value: what Blender's 32-bit arithmetic leaves open.
+TYPE_TRIALS = 6  # How often Blender may find fault with handle types before all become fixed.
 # What a key carries besides its shape, and what a new key gets.
 _DETAILS = {
     "type": (np.int32, 0),
@@ -31,7 +34,12 @@ def read_curve(fcurve: Any) -> Curve:
     interpolation = _get(points, "interpolation", np.int32).astype(np.uint8)
     left = _get(points, "handle_left", np.float32, 2)
     right = _get(points, "handle_right", np.float32, 2)
-    return Curve(keys, left, right, interpolation, fcurve.extrapolation == "LINEAR")
+    extrapolates = fcurve.extrapolation == "LINEAR"
+    return Curve(keys, left, right, interpolation, extrapolates, handle_types=_types(points))
+
+
+def _types(points: Any) -> Ints:
+    return np.array([_get(points, side, np.int32) for side in _SIDES], np.uint8).T
 
 
 def fingerprint(fcurves: Any) -> str:
@@ -49,18 +57,11 @@ def write_curve(fcurve: Any, curve: Curve) -> None:
     origins = np.full(len(curve), -1) if curve.origins is None else curve.origins
     old = np.flatnonzero(origins >= 0)
     details = {name: np.full(len(curve), new, dtype) for name, (dtype, new) in _DETAILS.items()}
-    fixed_types = np.tile(np.where(_in_line(curve), ALIGNED, FREE).astype(np.int32), (2, 1))
-    types = fixed_types.copy()
+    types = _wanted_types(points, curve, origins)
     if len(old):
         eased = (curve.interpolation > BEZIER).any()
         for name in _DETAILS if eased else ("type",):
             details[name][old] = _get(points, name, _DETAILS[name][0])[origins[old]]
-    # A key that still has both its neighbours keeps its handle types.
-    follows = (origins[:-1] >= 0) & (np.diff(origins) == 1)
-    whole = np.append(origins[0] == 0, follows) & np.append(follows, origins[-1] == len(points) - 1)
-    if whole.any() and len(old):
-        for side, name in enumerate(("handle_left_type", "handle_right_type")):
-            types[side, whole] = _get(points, name, np.int32)[origins[whole]]
 
     points.clear()
     points.add(len(curve))
@@ -70,17 +71,38 @@ def write_curve(fcurve: Any, curve: Curve) -> None:
         points.foreach_set(name, values)
     for name in ("select_control_point", "select_left_handle", "select_right_handle"):
         points.foreach_set(name, np.zeros(len(curve), bool))
-    _set_handles(points, curve, types)
-    # Blender recomputes automatic handles from their neighbours. Keep them only where that is safe.
-    for attempt in range(3):
-        if np.array_equal(types, fixed_types):
-            break
-        fcurve.update()
-        moved = _moved(read_curve(fcurve), curve)
-        if not moved.any():
-            break
-        types = np.where(moved | (attempt > 0), fixed_types, types)
+    _set_types(fcurve, curve, types)
+
+
+def _wanted_types(points: Any, curve: Curve, origins: Ints) -> Ints:
+    """(keys, 2). If the curve does not say, a key between its old neighbours keeps its own."""
+    if curve.handle_types is not None:
+        return curve.handle_types
+    types = np.repeat(recognised_handle_types(curve)[:, None], 2, axis=1)
+    follows = (origins[:-1] >= 0) & (np.diff(origins) == 1)
+    whole = np.append(origins[0] == 0, follows) & np.append(follows, origins[-1] == len(points) - 1)
+    if whole.any() and len(points):
+        types[whole] = _types(points)[origins[whole]]
+    return types
+
+
+def _set_types(fcurve: Any, curve: Curve, wanted: Ints) -> None:
+    """Blender works some types of handle out anew. Those that it would move get a fixed type."""
+    points, fixed = fcurve.keyframe_points, fixed_handle_types(curve)[:, None]
+    types = np.where((wanted == ALIGNED).all(axis=1, keepdims=True), fixed, wanted)
+    for _ in range(TYPE_TRIALS):
         _set_handles(points, curve, types)
+        if ((types == fixed) | (types == FREE)).all():
+            return
+        fcurve.update()
+        moved = _moved(points, curve)
+        if not moved.any():
+            return
+        # A handle that moves takes its neighbours along, less and less.
+        around = np.pad(moved, 1)
+        worst = (moved > 0) & (moved >= around[:-2]) & (moved >= around[2:])
+        types = np.where(worst[:, None], fixed, types)
+    _set_handles(points, curve, np.repeat(fixed, 2, axis=1))
 
 
 def write_samples(fcurve: Any, times: Floats, values: Floats, interpolation: Ints | int) -> None:
@@ -96,26 +118,23 @@ def write_samples(fcurve: Any, times: Floats, values: Floats, interpolation: Int
 
 
 def _set_handles(points: Any, curve: Curve, types: Ints) -> None:
-    points.foreach_set("handle_left_type", types[0])
-    points.foreach_set("handle_right_type", types[1])
+    for side, own in zip(_SIDES, types.T, strict=True):
+        points.foreach_set(side, own.astype(np.int32))
     points.foreach_set("handle_left", curve.left.astype(np.float32).ravel())
     points.foreach_set("handle_right", curve.right.astype(np.float32).ravel())
 
 
-def _in_line(curve: Curve) -> Mask:
-    back, out = curve.keys - curve.left, curve.right - curve.keys
-    skew = np.abs(back[:, 1] * out[:, 0] - out[:, 1] * back[:, 0])
-    sizes = np.abs(curve.values) + np.abs(back[:, 1]) + np.abs(out[:, 1])
-    return skew <= 1e-6 * sizes * (back[:, 0] + out[:, 0])
-
-
-def _moved(written: Curve, curve: Curve) -> Mask:
-    """(keys,): where a handle that shapes the curve is not where it was put."""
-    curved = curve.interpolation == BEZIER
-    off_left, off_right = (
-        ~np.isclose(a, b, rtol=3e-7, atol=1e-9).all(axis=1)
-        for a, b in ((written.left, curve.left), (written.right, curve.right))
-    )
-    shapes_left = np.append(curve.extrapolates, curved[:-1])
-    shapes_right = np.append(curved[:-1], curve.extrapolates)
-    return (off_left & shapes_left) | (off_right & shapes_right)
+def _moved(points: Any, curve: Curve) -> Floats:
+    """(keys,): how far, beyond rounding, a handle that shapes the curve is from its place."""
+    curved = curve.interpolation[:-1] == BEZIER
+    sizes = np.pad(np.abs(curve.keys), ((1, 1), (0, 0)))
+    sizes = np.maximum(np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1])
+    rounding = ROUNDING * np.maximum(sizes, [1, 0.1 * sizes[:, 1].max() + 1e-9])
+    moved = np.zeros(len(curve))
+    for name, put, shapes in (
+        ("handle_left", curve.left, np.append(curve.extrapolates, curved)),
+        ("handle_right", curve.right, np.append(curved, curve.extrapolates)),
+    ):
+        off = np.abs(_get(points, name, np.float32, 2) - put)
+        moved = np.maximum(moved, shapes * (off * (off > rounding)).sum(axis=1))
+    return moved

@@ -11,9 +11,23 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .blocks import apply, dot, eliminated, inverse, product, transposed
-from .spline import LeastSquares, Weights, slope_pulls
+from .spline import GRAMS, SHAPES, LeastSquares, Weights, slope_pulls
+from .tracks import Stretches, powers
 
-_END_FIRST = [2, 3, 0, 1]  # A segment's unknowns, with those at its end before those at its start.
+LONGEST_SPAN = 3  # Segments that one edit replaces.
+
+
+def _bordered(shape: Floats, grams: Floats) -> Floats:
+    """(15, 12): from a segment's 7 moments of weight, 4 of force and its error, to its block.
+
+    The block is the normal matrix bordered by the forces and the error, as an upper triangle.
+    """
+    block = np.zeros((5, 5, 12))
+    block[:4, :4, :7], block[:4, 4, 7:11], block[4, 4, 11] = grams, shape, 1
+    return block[np.triu_indices(5)]
+
+
+_BORDERED = [_bordered(shape, grams) for shape, grams in zip(SHAPES, GRAMS, strict=True)]
 
 
 class Appraisal:
@@ -43,11 +57,11 @@ class Appraisal:
     def _sweeps(self) -> tuple[Floats, Floats]:
         return self._system.sweeps()
 
-    def removal_costs(self, which: Ints) -> Floats:
+    def removal_costs(self) -> Floats:
         """Taking a key out is the constraint that it lies on the cubic between its neighbours.
 
-        The cost is that constraint's miss, weighed by the miss's covariance under the fit. It is
-        worked out for all inner keys at once, since nearly all are asked for.
+        The cost is that constraint's miss, weighed by the miss's covariance under the fit. Returns
+        (keys - 2,), for all but the very first and last.
         """
         gaps, (from_left, from_right) = self.knots.gaps, self._sweeps
         gap = gaps[:-2] + gaps[1:-1]
@@ -73,10 +87,10 @@ class Appraisal:
         sensitivity[1, 1] += 1
         covariance = product(product(sensitivity, own_give), transposed(sensitivity))
         covariance += product(left_give, transposed(left)) + product(right_give, transposed(right))
-        return self.knots.shared(dot(miss, apply(inverse(covariance), miss))[which - 1], which)
+        return dot(miss, apply(inverse(covariance), miss))
 
-    def downhill(self, which: Ints) -> Ints:
-        """-1 or 1: which way in time each key would lower the error, by the error's derivative.
+    def drifts(self) -> Floats:
+        """(keys - 2,): how fast the error rises as each inner key is shifted to a later time.
 
         Shifting a key adds a kink in proportion to the jump in curvature there, and the force on
         such a kink is known.
@@ -84,48 +98,74 @@ class Appraisal:
         gaps, (start, out, end, into) = self.knots.gaps, self._ends
         chords = (end - start) / gaps
         if self.knots.tracks.straight:
-            rises = (chords[which] - chords[which - 1]) * self._forces[0, which]
-        else:
-            leaving = (3 * chords - 2 * out - into) / gaps
-            arriving = (out + 2 * into - 3 * chords) / gaps
-            rises = (leaving[which] - arriving[which - 1]) * self._forces[1, which]
-        return np.where(self.knots.shared(rises, which) > 0, -1, 1)
+            return (chords[1:-1] - chords[:-2]) * self._forces[0, 1:-1]
+        leaving = (3 * chords - 2 * out - into) / gaps
+        arriving = (out + 2 * into - 3 * chords) / gaps
+        return (leaving[1:-1] - arriving[:-2]) * self._forces[1, 1:-1]
+
+    @cached_property
+    def _outside(self) -> Floats:
+        """(7, 2 * keys): all that lies before each key, then all that lies after each.
+
+        The rows are its value and slope, the three entries of its block, and its two forces.
+        """
+        (from_left, from_right), gram, count = self._sweeps, self._gram, len(self.knots)
+        outside = np.zeros((7, 2, count))
+        outside[:2] = self._keys[:, None]
+        for row, (i, j) in enumerate(((0, 0), (0, 1), (1, 1)), 2):
+            outside[row, 0] = from_left[i, j] - gram[i, j]
+            outside[row, 1, 1:] = from_right[i, j, 1:] - gram[2 + i, 2 + j, :-1]
+        outside[5:, 0], outside[5:, 1, 1:] = -self._forces[:2], -self._forces[2:, :-1]
+        return outside.reshape(7, -1)
+
+    def _span_errors(self, first: Ints, last: Ints) -> Floats:
+        strains = self._system.pull.T * (self._keys - self.knots.prior.T) ** 2
+        with_key = self._errors + strains[0] + strains[1]
+        errors = self._errors.take(first)
+        for inner in range(1, LONGEST_SPAN):
+            errors += with_key.take(first + inner, mode="clip") * (first + inner < last)
+        return errors
 
     def gains(self, first: Ints, last: Ints, places: Ints) -> Floats:
-        """The error saved if the only key between keys `first` and `last` were at `places`.
+        """The error saved if the only key between keys `first` and `last` were at `places`."""
+        knots, tracks, count = self.knots, self.knots.tracks, len(places)
+        # Both new segments at once. In each, u runs from its outer key to the new one.
+        start, end = knots.at.take(first), knots.at.take(last)
+        origins, middles = np.concatenate([start, end]), np.concatenate([places, places])
+        stretches = Stretches(
+            tracks, origins, np.abs(middles - origins), np.concatenate([start, places])
+        )
+        gaps = tracks.flat_times.take(middles) - tracks.flat_times.take(origins)
+        outside = self._outside.take(np.concatenate([first, last + len(knots)]), 1)
+        scales, sums = powers(1 / gaps, 7), np.empty((12, 2 * count))
+        moments, forces = sums[:7], sums[7:11]
+        np.multiply(scales, stretches.sums(self._weights.fitted, 7), out=moments)
+        right_sides = scales[:4] * stretches.sums(self._weighted_goal, 4)
 
-        The spans may not overlap. Either all hold one key now, or all hold none.
-        """
-        tracks, gram, (from_left, from_right) = self.knots.tracks, self._gram, self._sweeps
-        trial, middle = self.knots.with_key_between(first, last, places)
-        count, segments = len(places), np.concatenate([middle - 1, middle])
-        # Both new segments at once, each as its normal matrix bordered by forces and error, with
-        # the unknowns of its outer key first.
-        blocks = trial.gram(self._weights.fitted, segments)
-        right_sides = trial.right_sides(self._weighted_goal, segments)
-        sides = np.empty((5, 5, 2 * count))
-        sides[:4, :4, :count] = blocks[:, :, :count]
-        sides[:4, :4, count:] = blocks[:, :, count:][np.ix_(_END_FIRST, _END_FIRST)]
-        right_sides[:, count:] = right_sides[_END_FIRST, count:]
-        keys = np.empty((4, 2 * count))
-        keys[:2] = self._keys.take(np.concatenate([first, last]), 1)
-        keys[2, :count] = keys[2, count:] = tracks.target.take(places)
-        keys[3, :count] = keys[3, count:] = tracks.guide.take(places)
-        forces = right_sides - apply(sides[:4, :4], keys)
-        sides[4, 4] = -dot(keys, right_sides + forces)
-        forces[:2, :count] -= self._forces[:2].take(first, 1)
-        forces[:2, count:] -= self._forces[2:].take(last - 1, 1)
-        sides[4, :4] = sides[:4, 4] = forces
-        sides[:2, :2, :count] += from_left.take(first, 2) - gram[:2, :2, first]
-        sides[:2, :2, count:] += from_right.take(last, 2) - gram[2:, 2:, last - 1]
+        # The unknowns are steps from the outer key as it is, and from the new key's prior.
+        ends = np.empty((4, 2 * count))
+        ends[:2], ends[2], ends[3] = (
+            outside[:2],
+            *(prior.take(middles) for prior in (tracks.target, tracks.guide)),
+        )
+        ends[1::2] *= gaps
+        cubics = SHAPES[tracks.straight].T @ ends
+        forces[:] = right_sides
+        for power, factor in enumerate(cubics):
+            forces -= factor * moments[power : power + 4]
+        sums[11] = -dot(cubics, right_sides + forces)
+        block = _BORDERED[tracks.straight] @ sums
+        outside[3::3] *= scales[1]
+        outside[4] *= scales[2]
+        block[:2] += outside[2:4]
+        block[4:6] += outside[5:3:-1]
+        block[8] += outside[6]
 
-        sides = eliminated(sides, 2)
-        own = sides[:, :, :count] + sides[:, :, count:]
-        own[0, 0] += self._weights.all.take(places) * 1e-9
-        pulls = slope_pulls(trial.gaps[middle], trial.gaps[middle - 1])
-        own[1, 1] += self._weights.slopes.take(places) * pulls
-        errors = self._errors[first]
-        if len(trial) == len(self.knots):
-            strain = self._keys[1, middle] - self.knots.prior[middle, 1]
-            errors += self._errors[middle] + self._system.pull[middle, 1] * strain**2
-        return self.knots.shared(errors - eliminated(own, 2)[0, 0], first)
+        rows = eliminated([block[:5], block[5:9], block[9:12], block[12:14], block[14:]], 2)
+        rows[0][1] *= gaps
+        rows[1] *= gaps
+        rows[1][0] *= gaps
+        own = block[9:, :count] + block[9:, count:]
+        own[0] += self._weights.values.take(places)
+        own[3] += self._weights.slopes.take(places) * slope_pulls(-gaps[count:], gaps[:count])
+        return self._span_errors(first, last) - eliminated([own[:3], own[3:5], own[5:]], 2)[0][0]

@@ -5,20 +5,22 @@ Blender's rule, which is linear once it is known which handles are level or clam
 active set taken from the present values, and a quadratic penalty on the rule's linear form.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import Floats, Ints, Mask
 from ..motion.auto_handles import EXACT_STEPS, SlopeRule
-from .appraisal import Appraisal
 from .blocks import apply, dot
-from .spline import AUTOMATIC, FIXED_SLOPE, UNCLAMPED, Knots, LeastSquares, Weights, factorised
+from .spline import Knots, LeastSquares, Weights, factorised
+from .tracks import AUTOMATIC, FIXED_SLOPE, KEYED, UNCLAMPED
 
 PENALTY = 1e4  # How much stiffer the rule holds a slope than the samples do.
 ROUGH_STEPS = 8  # Towards the slopes, where they only steer the search.
 # An edit changes the slopes of keys beyond its own span, so those tried together lie this many
-# keys apart.
-TRIAL_SPACING = 4
+# segments apart.
+TRIAL_GAP = 2
 
 
 def _rule(knots: Knots, keys: Floats) -> tuple[SlopeRule, Mask]:
@@ -76,7 +78,6 @@ class AutomaticAppraisal:
     def __init__(self, system: LeastSquares, weights: Weights, weighted_goal: Floats) -> None:
         self.knots, self._weights, self._weighted_goal = system.knots, weights, weighted_goal
         self._errors = self._running_errors(system)
-        self.downhill = Appraisal(system, weights, weighted_goal).downhill
 
     def _running_errors(self, system: LeastSquares) -> Floats:
         """(keys + 1,): the best fit's error up to each key, less a part that no edit changes."""
@@ -87,28 +88,39 @@ class AutomaticAppraisal:
         ends = knots.ends(with_automatic_slopes(knots, keys, 2 * ROUGH_STEPS).T)
         return np.append(0, np.cumsum(dot(ends, apply(system.gram, ends) - 2 * right_sides)))
 
-    def _saved(self, trial: Knots, first: Ints, last: Ints) -> Floats:
+    def _saved(self, trial_at: Ints, first: Ints, last: Ints) -> Floats:
         """By a trial's edits between keys `first` and `last`, and in one more segment each side."""
+        trial = Knots(self.knots.tracks, trial_at)
         errors, at = self._running_errors(LeastSquares(trial, self._weights)), self.knots.at
         start, end = np.maximum(first - 1, 0), np.minimum(last + 1, len(at) - 1)
         after = errors[np.searchsorted(trial.at, at[end])]
         after -= errors[np.searchsorted(trial.at, at[start])]
         return self._errors[end] - self._errors[start] - after
 
-    def _spaced(self, keys: Ints) -> list[Mask]:
-        phases = self.knots.twins[keys] % TRIAL_SPACING
-        return [phases == phase for phase in np.unique(phases)]
+    def _batches(self, first: Ints, last: Ints) -> Iterator[Ints]:
+        """Sets of these spans that lie far enough apart to be tried together."""
+        lengths, order = last - first, np.lexsort((first, last - first))
+        # Spans that are alike are told apart by how many came before.
+        codes = (lengths * len(self.knots) + first)[order]
+        repeats = np.empty(len(first), int)
+        repeats[order] = np.arange(len(first)) - np.searchsorted(codes, codes)
+        phases = self.knots.twins[first] % (lengths + TRIAL_GAP)
+        batches = (repeats * 8 + lengths) * 8 + phases
+        for batch in np.unique(batches):
+            yield np.flatnonzero(batches == batch)
 
-    def removal_costs(self, which: Ints) -> Floats:
-        costs = np.zeros(len(which))
-        for tried in self._spaced(which):
-            trial = Knots(self.knots.tracks, np.delete(self.knots.at, which[tried]))
-            costs[tried] = -self._saved(trial, which[tried] - 1, which[tried] + 1)
-        return self.knots.shared(costs, which)
+    def removal_costs(self) -> Floats:
+        """(keys - 2,): for all but the very first and last. Zero for those that must stay."""
+        knots, costs = self.knots, np.zeros(len(self.knots))
+        loose = np.flatnonzero(knots.flags & KEYED == 0)
+        for tried in self._batches(loose - 1, loose + 1):
+            keys = loose[tried]
+            costs[keys] = -self._saved(np.delete(knots.at, keys), keys - 1, keys + 1)
+        return costs[1:-1]
 
     def gains(self, first: Ints, last: Ints, places: Ints) -> Floats:
         gains = np.zeros(len(first))
-        for tried in self._spaced(first):
-            trial, _ = self.knots.with_key_between(first[tried], last[tried], places[tried])
-            gains[tried] = self._saved(trial, first[tried], last[tried])
-        return self.knots.shared(gains, first)
+        for tried in self._batches(first, last):
+            at = self.knots.replaced(first[tried], last[tried], places[tried])
+            gains[tried] = self._saved(at, first[tried], last[tried])
+        return gains

@@ -27,9 +27,14 @@ def inverse(blocks: Floats) -> Floats:
     return np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-14 * np.abs(a * d) + 1e-300)
 
 
-def eliminated(blocks: Floats, count: int) -> Floats:
-    """The Schur complements of symmetric blocks, without their first `count` unknowns."""
+def eliminated(rows: list[Floats], count: int) -> list[Floats]:
+    """The Schur complements of symmetric blocks, without their first `count` unknowns.
+
+    The blocks are given by the rows of their upper triangles, which are changed in place.
+    """
     for _ in range(count):
-        column = blocks[1:, 0]
-        blocks = blocks[1:, 1:] - column[:, None] * (column / np.maximum(blocks[0, 0], 1e-100))
-    return blocks
+        pivots, *rows = rows
+        ratios = pivots[1:] / np.maximum(pivots[0], 1e-100)
+        for number, row in enumerate(rows):
+            row -= ratios[number] * pivots[1 + number :]
+    return rows

@@ -1,25 +1,51 @@
-"""Removes, moves and inserts keys, many at a time, each channel or group by itself.
+"""Removes, merges, moves and inserts keys, many at a time, each channel or group by itself.
 
 Objective: weighted squared error plus a price for each key, less a discount for keys on preferred
-samples. Method: local search on a free-knot spline. All edits are appraised at once, and the best
+samples. Method: local search on a free-knot spline. Many edits are appraised at once, and the best
 that do not touch each other are made together.
 """
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from .appraisal import Appraisal
+from .appraisal import LONGEST_SPAN, Appraisal
 from .automatic import AutomaticAppraisal
-from .spline import KEYED, Knots, LeastSquares, Weights
+from .spline import Knots, LeastSquares, Weights
+from .tracks import AUTOMATIC, KEYED, LOCKED
 
 MOVE_REACH = 0.42  # Of the way to the next key.
 PREFERRED_TRIES = 0.35  # The share of the trials that go to a preferred sample, if one is in reach.
-SECOND_PASS = 0.25
-SIDES = 1
+NOWHERE = -1
+PASSES = 3
+MERGE_SPREAD = 0.3
+
+
+class Edits(NamedTuple):
+    """Each replaces the keys between keys `first` and `last` by one at its place, or by none."""
+
+    first: Ints
+    last: Ints
+    places: Ints
+    gains: Floats  # The error saved, in keys, before any price.
+
+    @property
+    def added(self) -> Ints:
+        """How many keys each adds."""
+        return (self.places != NOWHERE) - (self.last - self.first - 1)
+
+    def only(self, chosen: Mask | Ints) -> "Edits":
+        return Edits(*(field[chosen] for field in self))
+
+    @staticmethod
+    def joined(parts: "list[Edits]") -> "Edits":
+        return Edits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Editor:
-    """Improves the key times for one goal (channels, samples) under fixed weights.
+    """Key times for one goal (channels, samples) under fixed weights, and edits to them.
 
     Gains and costs are in keys: an error over its channel's price (channels,).
     """
@@ -27,36 +53,32 @@ class Editor:
     def __init__(
         self,
         system: LeastSquares,
-        goal: Floats,
+        weighted_goal: Floats,
         weights: Weights,
         prices: Floats,
         rng: np.random.Generator,
     ) -> None:
-        self.knots, self._tracks = system.knots, system.knots.tracks
+        self.system, self.knots, self.at = system, system.knots, system.knots.at
+        self._tracks, self._weighted_goal = system.knots.tracks, weighted_goal
         self._weights, self._prices, self._rng = weights, prices, rng
-        self._weighted_goal = goal * weights.fitted
-        self._system: LeastSquares | None = system
-        self._appraised: Appraisal | AutomaticAppraisal | None = None
 
-    @property
-    def at(self) -> Ints:
-        return self.knots.at
+    @cached_property
+    def _plain_appraisal(self) -> Appraisal:
+        return Appraisal(self.system, self._weights, self._weighted_goal)
 
-    @property
-    def system(self) -> LeastSquares:
-        self._system = self._system or LeastSquares(self.knots, self._weights)
-        return self._system
-
-    @property
+    @cached_property
     def _appraisal(self) -> Appraisal | AutomaticAppraisal:
-        if self._appraised is None:
-            kind = AutomaticAppraisal if self._tracks.automatic else Appraisal
-            self._appraised = kind(self.system, self._weights, self._weighted_goal)
-        return self._appraised
+        if self._tracks.automatic and (self.knots.flags & AUTOMATIC > 0).mean() > 0.3:
+            return AutomaticAppraisal(self.system, self._weights, self._weighted_goal)
+        return self._plain_appraisal
 
-    def _change(self, at: Ints) -> None:
-        if not np.array_equal(at, self.at):
-            self.knots, self._system, self._appraised = Knots(self._tracks, at), None, None
+    @cached_property
+    def _key_prices(self) -> Floats:
+        return self._prices.take(self.at // len(self._tracks.times))
+
+    @cached_property
+    def _loose(self) -> Mask:
+        return self.knots.flags & KEYED == 0
 
     def _chance(self, keys: Ints) -> Floats:
         """A random number for each of these keys, the same within a group."""
@@ -64,131 +86,131 @@ class Editor:
             return self._rng.random(len(keys))
         return self._rng.random(len(self.at))[self.knots.twins[keys]]
 
-    def _in_keys(self, errors: Floats, places: Ints) -> Floats:
-        """What keys at `places` are worth if they save these errors."""
-        worth = errors / self._prices[places // len(self._tracks.times)]
+    def _in_keys(self, errors: Floats, keys: Ints | slice) -> Floats:
+        """Errors that belong to these keys, each summed over its group, and over the price.
+
+        A key inside a locked stretch is there only to keep step, and counts for nothing.
+        """
+        if self._tracks.leaders is not None:
+            twins, fitted = self.knots.twins[keys], self.knots.flags[keys] & LOCKED == 0
+            errors = np.bincount(twins, np.where(fitted, errors, 0))[twins]
+        return errors / self._key_prices[keys]
+
+    def _discounts(self, places: Ints) -> Floats:
         preferred = self._tracks.preferred
-        return worth if preferred is None else worth + preferred.take(places)
+        return np.zeros(len(places)) if preferred is None else preferred.take(places)
 
-    def _loose(self) -> Ints:
-        return np.flatnonzero(self.knots.flags & KEYED == 0)
+    @cached_property
+    def _key_discounts(self) -> Floats:
+        return self._discounts(self.at)
 
-    def removal_costs(self) -> Floats:
+    @cached_property
+    def _removal_costs(self) -> Floats:
         """(keys,): infinite for those that must stay."""
-        costs, loose = np.full(len(self.at), np.inf), self._loose()
-        if len(loose):
-            costs[loose] = self._in_keys(self._appraisal.removal_costs(loose), self.at[loose])
-        return costs
+        costs = np.zeros(len(self.at))
+        costs[1:-1] = self._in_keys(self._appraisal.removal_costs(), slice(1, -1))
+        return np.where(self._loose, costs + self._key_discounts, np.inf)
 
-    def moves(self, parities: tuple[int, ...], tries: int) -> tuple[Ints, Floats]:
-        """(keys,) each: a better place for every other key or for all, and what it would gain."""
-        at, loose = self.at, self._loose()
-        best, gains = at.copy(), np.zeros(len(at))
-        for parity in parities:
-            which = loose[self.knots.twins[loose] % 2 == parity % 2]
-            if not len(which):
-                continue
-            here, sides = at[which], self._appraisal.downhill(which)
-            for attempt in range(tries):
-                side = sides if attempt % 2 == 0 else -sides
-                room = np.abs(at[which + side] - here)
-                steps = np.ceil(self._chance(which) * MOVE_REACH * room).astype(int)
-                there = here + side * np.minimum(steps, room - 1)
-                there = self._allowed(there, which - 1, which + 1, here)
-                gain = self._in_keys(self._appraisal.gains(which - 1, which + 1, there), there)
-                gain -= self._in_keys(np.zeros(len(here)), here)
-                better = (gain > gains[which]) & (there != here)
-                best[which[better]], gains[which[better]] = there[better], gain[better]
-        return best, gains
+    def removals(self, most_cost: float = np.inf) -> Edits:
+        keys = np.flatnonzero(self._removal_costs < most_cost)
+        # Among keys that are all nearly worthless, chance takes out more than a slow gradient.
+        costs = np.maximum(self._removal_costs[keys], 1e-4 * (0.01 + self._chance(keys)))
+        return Edits(keys - 1, keys + 1, np.full(len(keys), NOWHERE), -costs)
 
-    def insertions(
-        self, misses: Floats, tries: int, off_frame: Mask | None = None
-    ) -> tuple[Ints, Floats]:
-        """(keys,) each: a new key for each key's segment, and what it would gain.
+    def merges(self, most_cost: float) -> Edits:
+        """Trials of one key for two, where removing either alone would cost less than this."""
+        costs = self._removal_costs
+        keys = np.flatnonzero(np.maximum(costs[:-1], costs[1:]) < most_cost)
+        shares = 0.5 + MERGE_SPREAD * (self._chance(keys) - 0.5)
+        places = self.at[keys] + np.round(shares * self.knots.counts[keys]).astype(int)
+        return self._trials(keys - 1, keys + 2, places, self.at[keys])
 
-        `off_frame` (samples,) tells where a key may lie between whole frames.
+    def moves(self, least_gain: float) -> Edits:
+        """Trials of a step downhill, for each key that it promises at least this much."""
+        at, drifts = self.at, np.zeros(len(self.at))
+        drifts[1:-1] = self._in_keys(self._plain_appraisal.drifts(), slice(1, -1))
+        room = np.where(drifts > 0, np.roll(self.knots.counts, 1), self.knots.counts)
+        promising = np.abs(drifts) * room >= least_gain
+        keys = np.flatnonzero(promising & self._loose & (room > 1))
+        steps = np.ceil(self._chance(keys) * MOVE_REACH * room[keys]).astype(int)
+        here = at[keys]
+        trials = self._trials(
+            keys - 1, keys + 1, here + np.where(drifts[keys] > 0, -steps, steps), here
+        )
+        return trials.only(trials.places != here)
+
+    def insertions(self, misses: Floats, least_error: float, allowed: Mask | None = None) -> Edits:
+        """Trials of a new key in each segment whose misses (channels, samples) are worth this much.
+
+        By default, only whole frames are `allowed` (channels, samples).
         """
         tracks, at, counts = self._tracks, self.at, self.knots.counts
-        best, gains = at.copy(), np.zeros(len(at))
         score = tracks.shared(misses * misses * self._weights.fitted)
-        score *= tracks.open if off_frame is None else tracks.open_or_off_frame(off_frame)
+        errors = np.add.reduceat(score.ravel(), at) / self._key_prices
+        score *= tracks.open if allowed is None else allowed
         score = score.ravel()
         score[at] = 0
         peaks = np.maximum.reduceat(score, at)
-        segments = np.flatnonzero(peaks > 0)
-        if not len(segments):
-            return best, gains
+        segments = np.flatnonzero((peaks > 0) & (errors >= least_error))
         hits = np.flatnonzero(score == np.repeat(peaks, counts))
         worst = hits[np.searchsorted(hits, at[segments])]
         # The worst miss is often beside a key, where a new one adds little: lean to the middle.
-        lean = at[segments] + counts[segments] / 2 - worst
-        for attempt in range(tries):
-            share = (attempt + self._chance(segments)) / tries
-            places = np.round(worst + lean * share).astype(int)
-            places = self._allowed(places, segments, segments + 1, worst)
-            gain = self._in_keys(self._appraisal.gains(segments, segments + 1, places), places)
-            better = gain > gains[segments]
-            best[segments[better]], gains[segments[better]] = places[better], gain[better]
-        return best, gains
+        lean = (at[segments] + counts[segments] / 2 - worst) * self._chance(segments)
+        return self._trials(segments, segments + 1, np.round(worst + lean).astype(int), worst)
 
-    def _allowed(self, places: Ints, first: Ints, last: Ints, otherwise: Ints) -> Ints:
-        """Samples at or near `places` that may take a key, between keys `first` and `last`."""
+    def _trials(self, first: Ints, last: Ints, places: Ints, otherwise: Ints) -> Edits:
+        """Edits at or near `places` where a key may be put, with their gains still to be found."""
         tracks, start, end = self._tracks, self.at[first], self.at[last]
         places = tracks.nearest_open.take(places)
         if tracks.preferred is not None:
             liked = tracks.nearest_preferred.take(places)
             tried = (np.abs(liked - places) < MOVE_REACH * (end - start)) & (liked != otherwise)
             places = np.where(tried & (self._chance(first) < PREFERRED_TRIES), liked, places)
-        return np.where((places > start) & (places < end), places, otherwise)
+        places = np.where((places > start) & (places < end), places, otherwise)
+        return Edits(first, last, places, np.zeros(len(places)))
 
-    def edit(
-        self,
-        insertions: tuple[Ints, Floats] | None = None,
-        moves: tuple[Ints, Floats] | None = None,
-        removals: Floats | None = None,
-        most: int | None = None,
-    ) -> int:
-        """Make the edits that gain most and do not touch each other. Returns how many.
+    def appraised(self, kinds: list[Edits]) -> Edits:
+        """All these trials, with their gains. Within a kind, no two start on the same key."""
+        first, last, places, _ = trials = Edits.joined(kinds)
+        if not len(first):
+            return trials
+        edges = np.cumsum([len(kind.first) for kind in kinds])[:-1]
+        saved = np.split(self._appraisal.gains(first, last, places), edges)
+        gains = np.concatenate(list(map(self._in_keys, saved, (kind.first for kind in kinds))))
+        if self._tracks.preferred is not None:
+            running = np.cumsum(self._key_discounts)
+            gains += self._discounts(places) - (running[last - 1] - running[first])
+        return Edits(first, last, places, gains)
 
-        Each kind has a gain for every key, net of any price. `most` limits the number of edits.
-        """
-        # Keys and their segments by turns, as they lie in time.
-        places, gains = np.repeat(self.at, 2), np.zeros(2 * len(self.at))
-        if insertions is not None:
-            places[1::2], gains[1::2] = insertions
-        if moves is not None:
-            places[::2], gains[::2] = moves
-        if removals is not None:
-            going = np.flatnonzero(removals > gains[::2])
-            places[2 * going], gains[2 * going] = -1, removals[going]
-        chosen = _peaks(gains)
-        gains_left = np.where(_near(chosen), 0, gains)
-        if removals is not None:
-            gains_left[(places < 0) & (gains < (1 - SECOND_PASS) * removals.max())] = 0
-        chosen = np.flatnonzero(chosen | _peaks(gains_left))
+    def edited(self, edits: Edits, profits: Floats, most: int | None = None) -> "Editor":
+        """After the edits that profit most and do not touch each other, or the `most` best."""
+        order = np.flatnonzero(profits > 0)
+        if not len(order):
+            return self
+        order = order[np.argsort(profits[order], kind="stable")]
+        edits = edits.only(order)
+        edits = edits.only(_apart(edits.first, edits.last, len(self.at)))
         if most is not None:
-            twins = 2 * self.knots.twins[chosen // 2] + chosen % 2
-            chosen = chosen[np.isin(twins, twins[np.argsort(-gains[chosen], kind="stable")[:most]])]
-        at = np.full(len(places), -1)
-        at[::2], at[chosen] = self.at, places[chosen]
-        self._change(at[at >= 0])
-        return len(chosen)
-
-    def remove(self, price: float) -> int:
-        """Take out keys that save less than `price`."""
-        costs = self.removal_costs()
-        # Among keys that are all nearly worthless, chance takes out more than a slow gradient.
-        costs = np.maximum(costs, self._chance(np.arange(len(costs))) * price * 1e-3)
-        return self.edit(removals=price - costs)
+            twins = self.knots.twins[edits.first]
+            edits = edits.only(np.isin(twins, twins[-most:]))
+        at = self.knots.replaced(edits.first, edits.last, edits.places[edits.places != NOWHERE])
+        system = LeastSquares(Knots(self._tracks, at), self._weights)
+        return Editor(system, self._weighted_goal, self._weights, self._prices, self._rng)
 
 
-def _peaks(gains: Floats) -> Mask:
-    """Gains that are positive, and the largest within two places on either side."""
-    padded = np.concatenate([[0, 0], gains, [0, 0]])
-    before = np.maximum(padded[:-4], padded[1:-3])
-    return (gains > np.maximum(before, 0)) & (gains >= np.maximum(padded[3:-1], padded[4:]))
-
-
-def _near(chosen: Mask) -> Mask:
-    padded = np.concatenate([[False, False], chosen, [False, False]])
-    return padded[:-4] | padded[1:-3] | chosen | padded[3:-1] | padded[4:]
+def _apart(first: Ints, last: Ints, keys: int) -> Mask:
+    """Which of these spans to take, so that none touch. The later ones are better."""
+    # Keys and their segments by turns. An insertion also claims the keys at its two ends, since
+    # one in the next segment would chase the same miss.
+    steps = np.arange(LONGEST_SPAN)
+    cells = 2 * np.minimum(first[:, None] + steps, last[:, None] - 1) + 1
+    cells += (last == first + 1)[:, None] * (steps - 1)
+    chosen, waiting = np.zeros(len(first), bool), np.arange(len(first))
+    claims, taken = np.empty(2 * keys, int), np.zeros(2 * keys, bool)
+    for _ in range(PASSES):
+        claims[cells.ravel()] = np.repeat(waiting, LONGEST_SPAN)  # The last to claim a cell has it.
+        best = np.maximum.reduce(claims.take(cells.T)) == waiting
+        chosen[waiting[best]] = taken[cells[best]] = True
+        free = ~np.logical_or.reduce(taken.take(cells.T))
+        cells, waiting = cells[free], waiting[free]
+    return chosen

@@ -49,3 +49,4 @@ EFFORTS = {
         70, window=250_000, tries=2, steps=7, aim=0.88, looks=(0.1, 0.4, 0.8, 1), settle_aim=0.92
     ),
 }
+PREVIEW = Effort(5)

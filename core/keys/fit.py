@@ -1,21 +1,32 @@
 """The fit of one window of an action, around the keys that must stay."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
-from ..measure.meter import ErrorMeter, bend_allowance
+from ..measure.meter import ErrorMeter, Measurement, bend_allowance
 from ..motion.clip import nearest
-from ..motion.curve import ON_KEY, Curve
+from ..motion.curve import ON_KEY
+from ..motion.curve_chain import CurveChain
+from .landmarks import contact_ends, extremes
+from .locks import FittedKeys
+from .overshoot import overshoot_limits, overshoots
 from .plan import Plan, guide_slopes
-from .solver import Solver
-from .spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Knots, Tracks
-from .sync import members_of, share_flags
+from .solver import Solver, State
+from .spline import Knots
+from .sync import in_step, share_flags
+from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, OFF_FRAME, Tracks
 
 # The fit leaves this share of each limit for the rounding of keys to 32 bits.
 HEADROOM = 0.002
-NO_KEYS = (np.zeros(0), np.zeros((0, 2)))
 CLOSEST_KEYS = 0.02  # Frames. Blender merges keys that are closer when they are edited.
+# The share of its price that a key is spared on an extreme or the end of a contact, and where an
+# animator put one.
+LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.25, 0.4
+KEY_PULL = 0.0
 
 
 class Fit(Solver):
@@ -24,64 +35,128 @@ class Fit(Solver):
     Half frames and inner vertices rarely decide anything, so they join only once watched.
     """
 
-    def __init__(self, plan: Plan, meter: ErrorMeter) -> None:
-        self.plan, self.meter = plan, meter
-        self.start, self.end = meter.times[[0, -1]]
-        self.locks = [lock.window(self.start, self.end) for lock in plan.locks]
-        channels = np.flatnonzero([not lock.locked.all() for lock in self.locks])
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.locks = plan, plan.locks.copy()
+        self.meter = meter = ErrorMeter.on_frames(plan.bound)
+        source = self.locks.source
+        counts = self.keyed_samples(source, self.locks.needed).sum(axis=1)[plan.groups]
+        self.locks.lock((counts <= 2)[source.numbers])  # No fit has fewer keys.
+        channels = np.flatnonzero(self.locks.open_channels)
         channels = channels[np.argsort(plan.groups[channels], kind="stable")]
         super().__init__(channels, plan.sensitivities)
-        self.synced = members_of(plan.groups)
+        self.synced = bool((plan.groups != np.arange(len(plan.groups))).any())
         self.watched_samples = ~meter.between
         self.watched_points = plan.bound.body.outline.copy()
         # Curves are fitted about their first value, so that a far origin costs no precision.
-        self._origins = plan.bound.clip.values[self.channels, 0][:, None]
-        sources = [lock.source for lock in self.locks]
-        targets = np.array([source.keyed_at(meter.times) for source in sources])
-        self._all_values = plan.with_modifiers(targets.copy(), meter.times)
-        self._all_targets = targets[self.channels] - self._origins
+        self._origins = plan.bound.clip.values[channels, :1]
+        targets = source.at(meter.times)
+        self._all_targets = targets[channels] - self._origins
+        self._all_values = plan.with_modifiers(targets, meter.times)
+        self._all_before = source.keys_before(meter.times)[channels]
+        self._overshoot_limits = overshoot_limits(plan.bound.clip)[channels, None]
 
     def prepare(self) -> Job[None]:
         """Lay out the watched samples and points, under the present locks."""
-        plan, meter = self.plan, self.meter
-        times, between = meter.times[self.watched_samples], meter.between[self.watched_samples]
+        plan, meter, watched = self.plan, self.meter, self.watched_samples
+        times, between, whole = meter.times[watched], meter.between[watched], meter.whole[watched]
         self.body = plan.bound.body.only(self.watched_points)
         self.limits = plan.bound.limits(self.body, times, between) * (1 - HEADROOM)
-        self._values = self._all_values[:, self.watched_samples]
+        self._values = self._all_values.compress(watched, 1)
         self._source = yield from self.body.points(self._values.astype(plan.bound.dtype), times)
-        whole = meter.whole[self.watched_samples]
         if between.any():
             before = np.cumsum(whole)[between] - 1
-            self.limits[:, between] += bend_allowance(self._source[:, :, whole], before)
+            self.limits[:, between] += bend_allowance(self._source.compress(whole, 2), before)
         self.deviation_limits = plan.max_deviations[self.channels, None] * np.where(between, 1e3, 1)
+        yield None
 
-        locks = [self.locks[channel] for channel in self.channels]
-        target = np.ascontiguousarray(self._all_targets[:, self.watched_samples])
-        guide, flags = guide_slopes(times, target), np.zeros(target.shape, np.uint8)
-        flags[:, between | (np.diff(times, prepend=-np.inf) < CLOSEST_KEYS)] = BARRED
-        flags[:, np.isin(times, plan.kept_frames)] = KEYED | FIXED_VALUE
-        for row, lock in enumerate(locks):
-            lock.mark(times, flags[row], guide[row])
-        for end, time in ((0, self.start), (-1, self.end)):
-            if plan.bound.clip.times[0] < time < plan.bound.clip.times[-1]:
-                flags[:, end] |= FIXED_SLOPE  # Both windows must agree on the key that they share.
-                around = time + np.array([-1.0, 0.0, 1.0])
-                nearby = np.array([plan.locks[c].source.keyed_at(around) for c in self.channels])
+        target = self._all_targets.compress(watched, 1)
+        self._before = self._all_before.compress(watched, 1)
+        guide = guide_slopes(times, target)
+        flags = self._flags(times, guide)
+        leaders = self._share_keys(flags) if self.synced else None
+        pulls = KEY_PULL / self._overshoot_limits**2 * self._may_overshoot
+        tracks = Tracks(times, target, guide, flags, leaders=leaders, value_pulls=pulls)
+        preferred = self._preferred.compress(watched, 1)
+        self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
+
+    def _flags(self, times: Floats, guide: Floats) -> Ints:
+        """Also sets the `guide` where a slope is fixed."""
+        plan, meter, watched = self.plan, self.meter, self.watched_samples
+        kinds = np.where(meter.whole[watched], 0, OFF_FRAME)
+        close = np.diff(times) < CLOSEST_KEYS
+        crowded = np.append(False, close) | np.append(close, False)
+        kinds[meter.between[watched] | (crowded & (kinds > 0))] = BARRED
+        kinds[np.isin(times, plan.kept_frames)] = KEYED | FIXED_VALUE
+        flags = np.tile((kinds | AUTOMATIC * plan.automatic).astype(np.uint8), (len(guide), 1))
+        self.locks.mark(self.channels, self._before, times, flags, guide)
+        if close.any():
+            keyed = flags & KEYED > 0
+            flags[:, 1:][close & keyed[:, :-1]] |= BARRED
+            flags[:, :-1][close & keyed[:, 1:]] |= BARRED
+        for end, joined in zip((0, -1), plan.joins, strict=True):
+            if joined:  # Both windows must agree on the key that they share.
+                around = times[end] + np.array([-1.0, 0.0, 1.0])
+                nearby = self.locks.source.at(around)[self.channels]
                 guide[:, end] = guide_slopes(around, nearby)[:, 1]
-        leaders = self._share_keys(times, flags) if self.synced else None
-        self.tracks = Tracks(times, target, guide, flags, leaders=leaders)
+                flags[:, end] = flags[:, end] & (0xFF ^ AUTOMATIC) | FIXED_SLOPE
+        return flags
 
-    def _share_keys(self, times: Floats, flags: Ints) -> Ints:
+    def _share_keys(self, flags: Ints) -> Ints:
         """Make the flags agree within each group. Returns each row's leader."""
         groups = self.plan.groups[self.channels]
-        for members in self.synced:
-            kept = np.concatenate([self.locks[channel].kept_times() for channel in members])
-            samples = nearest(times, kept)
-            samples = samples[np.abs(times[samples] - kept) <= ON_KEY]
-            flags[np.ix_(groups == members[0], samples)] |= KEYED
+        keyed = self.keyed_samples(self.locks.source, self.locks.kept())
+        flags[keyed[groups].compress(self.watched_samples, 1)] |= KEYED
         leaders = np.searchsorted(groups, groups)
         share_flags(flags, leaders)
         return leaders
+
+    @cached_property
+    def _preferred(self) -> Floats:
+        """(channels, all samples): the discounts for keys, alike within a group."""
+        plan, whole, source = self.plan, self.meter.whole, self.locks.source
+        discounts = np.zeros((len(plan.groups), len(whole)))
+        groups = plan.groups[self.channels]
+        if whole.any():
+            values, most = self._all_targets.compress(whole, 1), plan.max_deviations[self.channels]
+            landmarks = extremes(plan.bound, self.channels, values, most)
+            landmarks |= contact_ends(plan.bound, self.channels, self.meter.times[whole])
+            rows, frames = np.nonzero(landmarks)
+            discounts[groups[rows], np.flatnonzero(whole)[frames]] = LANDMARK_DISCOUNT
+        discounts[self.keyed_samples(source, self.locks.by_hand)] = HAND_KEY_DISCOUNT
+        return discounts[groups]
+
+    def _samples_of(self, times: Floats) -> Ints:
+        """The sample that each time is on, or else one past the last."""
+        samples = np.searchsorted(self.meter.times, times - ON_KEY)
+        on_sample = self.meter.times.take(samples, mode="clip") <= times + ON_KEY
+        return np.where(on_sample, samples, len(self.meter.times))
+
+    def keyed_samples(self, curves: CurveChain, keys: Mask | slice = slice(None)) -> Mask:
+        """(all channels, all samples): where a group has one of these keys, in its first's row."""
+        keyed = np.zeros((len(self.plan.groups), len(self.meter.times) + 1), bool)
+        keyed[self.plan.groups[curves.numbers[keys]], self._samples_of(curves.times[keys])] = True
+        return keyed[:, :-1]
+
+    @cached_property
+    def _may_overshoot(self) -> Mask:
+        return self.plan.max_deviations[self.channels, None] > self._overshoot_limits
+
+    def state(self) -> Job[State]:
+        state = yield from super().state()
+        whole = self.meter.whole[self.watched_samples]
+        if not (self._may_overshoot.any() and whole.any()):
+            return state
+        source, offsets = self.tracks.target, state.offsets
+        if not whole.all():
+            frames = np.flatnonzero(whole)[nearest(self.tracks.times[whole], self.tracks.times)]
+            source, offsets = source.take(frames, 1), offsets * whole
+        beyond = overshoots(self.knots, source, offsets) / self._overshoot_limits
+        tighter = (self.plan.max_deviations[self.channels, None] / self._overshoot_limits) ** 2
+        return replace(
+            state,
+            deviations=np.maximum(state.deviations, beyond),
+            overshoot_weights=tighter * (beyond > np.maximum(state.deviations, 0.8)),
+        )
 
     def refresh(self) -> Job[None]:
         """Carry the keys over to more samples or more locks, changing as little as can be."""
@@ -95,7 +170,7 @@ class Fit(Solver):
         pinned = flags & KEYED > 0
         fresh = pinned & (flags & FIXED_VALUE > 0)
         fresh[keyed] &= old.flags & FIXED_VALUE == 0
-        frames = np.flatnonzero(~self.meter.between[self.watched_samples])
+        frames = np.flatnonzero(self.meter.whole[self.watched_samples])
         keyed[:, frames[1:]] |= fresh[:, frames[:-1]]
         keyed[:, frames[:-1]] |= fresh[:, frames[1:]]
         keyed = self.tracks.shared(keyed * 1.0) > 0
@@ -103,26 +178,41 @@ class Fit(Solver):
             self.tracks, np.flatnonzero(pinned | (keyed & (flags & BARRED == 0)))
         )
         carried = old.sample(keys, self.rows(knots.at), knots.times)
-        self.keys = np.where(knots.free > 0, carried, knots.prior)
+        self.keys = self.obeying_handles(np.where(knots.free > 0, carried, knots.prior))
 
     def source_times(self) -> list[Floats]:
-        return [self.locks[channel].source.times for channel in self.channels]
+        source = self.locks.source
+        return [source.times[source.starts[c] : source.starts[c + 1]] for c in self.channels]
 
-    def fitted_keys(self) -> dict[int, tuple[Floats, Floats]]:
-        """For each channel, its keys' times and their values and slopes (keys, 2)."""
+    def _fitted_keys(self) -> FittedKeys:
         if not len(self.channels):
-            return {}
-        edges = np.searchsorted(self.rows(self.knots.at), np.arange(len(self.channels) + 1))
-        return {
-            channel: (self.knots.times[a:b], self.keys[a:b] + np.array([self._origins[row, 0], 0]))
-            for row, (channel, a, b) in enumerate(
-                zip(self.channels.tolist(), edges[:-1], edges[1:], strict=True)
-            )
-        }
+            none, nothing = np.zeros(0, int), np.zeros(0)
+            return FittedKeys(none, none, nothing, nothing, nothing, none)
+        knots, rows = self.knots, self.rows(self.knots.at)
+        values, slopes = self.keys[:, 0] + self._origins[rows, 0], self.keys[:, 1]
+        before = self._before.take(knots.at)
+        return FittedKeys(self.channels[rows], before, knots.times, values, slopes, knots.flags)
 
-    def curves(self) -> list[Curve]:
+    def curves(self) -> CurveChain:
         """All channels' curves, valid within the window."""
-        fitted = self.fitted_keys()
-        return self.plan.in_step(
-            [lock.reduced(*fitted.get(c, NO_KEYS)) for c, lock in enumerate(self.locks)]
-        )
+        plan, source = self.plan, self.locks.source
+        fitted, kept = self._fitted_keys(), self.locks.kept()
+        if not self.synced:
+            return self.locks.reduced(fitted, kept)
+        # A curve that stands still keeps those of its source's keys on which its group has one.
+        keyed = np.pad(self.keyed_samples(source, kept), ((0, 0), (0, 1)))
+        keyed[plan.groups[fitted.channels], self._samples_of(fitted.times)] = True
+        still = self.locks.locked & np.roll(self.locks.locked, 1)
+        kept |= still & keyed[plan.groups[source.numbers], self._samples_of(source.times)]
+        curves = self.locks.reduced(fitted, kept)
+        joins = np.where(plan.joins, self.meter.times[[0, -1]], (-np.inf, np.inf))
+        return in_step(curves, plan.groups, plan.bound.clip, plan.frame_range, joins)
+
+    def play(self, curves: CurveChain, times: Floats) -> Floats:
+        """(all channels, times): what Blender will make of these curves."""
+        return self.plan.with_modifiers(curves.at(times), times)
+
+    def read(self, curves: CurveChain) -> Job[Measurement]:
+        values = self.play(curves, self.meter.times)
+        yield None
+        return (yield from self.meter.read(values))

@@ -1,146 +1,184 @@
-"""Where a curve must keep its own keys, and how fitted keys join up with them."""
+"""Where curves must keep their own keys, and how fitted keys join up with them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..motion.clip import nearest
-from ..motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
-from .spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED
+from ..motion.curve import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, ON_KEY
+from ..motion.curve_chain import CurveChain
+from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED, UNCLAMPED
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
+class FittedKeys:
+    """In the order of their channels, and then of their times."""
+
+    channels: Ints
+    before: Ints  # The source key on or before each, as from `CurveChain.keys_before`.
+    times: Floats
+    values: Floats
+    slopes: Floats
+    flags: Ints
+
+
+@dataclass(frozen=True, eq=False)
 class Locks:
-    """One channel. A segment runs from a source key to the next; a locked one stays as it is."""
+    """The arrays have an entry for each source key, and are changed in place.
 
-    source: Curve
-    locked: Mask  # (segments,)
-    needed: Mask  # (keys,): false for a key inside a flat stretch, which may go even if locked
-    slopes: dict[int, float] = field(default_factory=dict)  # Fixed slopes, by source key.
+    A segment runs from a key to the next, and a locked one stays as it is. What lies between the
+    end of one curve and the start of the next counts as locked.
+    """
+
+    source: CurveChain
+    locked: Mask  # For the segment that each key starts.
+    needed: Mask  # False for a key inside a flat stretch, which may go even if it is locked.
+    slopes: Floats  # Those that are fixed, or else NaN.
+    by_hand: Mask  # Keys that keep their handle types if they stay where they are.
 
     @classmethod
-    def of(cls, source: Curve, shortest_hold: float) -> "Locks":
+    def of(cls, source: CurveChain, shortest_hold: float, by_hand: Mask) -> "Locks":
         """Locks steps, easing equations, and holds of at least `shortest_hold` frames."""
-        kinds, flat = source.interpolation[:-1], source.flat
-        locked = (kinds == CONSTANT) | (kinds > BEZIER)
-        edges = np.flatnonzero(np.diff(flat, prepend=False, append=False)).reshape(-1, 2)
-        lengths = np.diff(source.times[edges], axis=1)[:, 0]
-        for start, end in edges[lengths >= shortest_hold]:
-            locked[start:end] = True
-        needed = np.ones(len(source), bool)
-        needed[1:-1] = ~(
-            flat[:-1] & (kinds[:-1] == kinds[1:]) & (flat[1:] | (kinds[1:] == CONSTANT))
-        )
-        return cls(source, locked, needed)
+        kinds, flat, leads_on = source.interpolation, source.flat, source.leads_on
+        locked = (kinds == CONSTANT) | (kinds > BEZIER) | ~leads_on
+        starts, ends = np.flatnonzero(np.diff(flat, prepend=False)).reshape(-1, 2).T
+        lengths = source.times[ends] - source.times[starts]
+        locked[flat] |= np.repeat(lengths >= shortest_hold, ends - starts)
+        needed = np.ones(len(flat), bool)
+        needed[1:] = ~(flat[:-1] & (kinds[:-1] == kinds[1:]) & (flat | (kinds == CONSTANT))[1:])
+        return cls(source, locked, needed | ~leads_on, np.full(len(flat), np.nan), by_hand)
 
-    def lock(self, start: float, end: float) -> bool:
-        """Lock every segment that reaches between two times. Returns whether any was open."""
-        times = self.source.times
-        first = max(int(np.searchsorted(times, start + ON_KEY)) - 1, 0)
-        segments = self.locked[first : np.searchsorted(times, end - ON_KEY)]
-        changed = not segments.all()
-        segments[:] = True
+    def copy(self) -> "Locks":
+        return replace(self, locked=self.locked.copy())
+
+    @property
+    def open_channels(self) -> Mask:
+        return ~np.logical_and.reduceat(self.locked, self.source.firsts)
+
+    def lock(self, segments: Mask) -> bool:
+        """Returns whether any of them was open."""
+        changed = bool((segments & ~self.locked).any())
+        self.locked[segments] = True
         return changed
 
-    def window(self, start: float, end: float) -> "Locks":
-        """The part that plays between two times. Locking it locks the whole's segments too."""
-        times = self.source.times
-        first = max(int(np.searchsorted(times, start + ON_KEY)) - 1, 0)
-        last = min(int(np.searchsorted(times, end - ON_KEY)), len(times) - 1)
-        last = max(first, last)
-        slopes = {key - first: slope for key, slope in self.slopes.items()}
-        keys = slice(first, last + 1)
-        needed = self.needed[keys].copy()
-        needed[[0, -1]] = True
-        return Locks(self.source.select(keys), self.locked[first:last], needed, slopes)
+    def reaching_into(self, stretches: list[tuple[float, float]]) -> Mask:
+        """The segments that reach into one of these rising stretches of time."""
+        starts, ends = np.array([*stretches, (np.inf, np.inf)]).T
+        following = np.searchsorted(ends - ON_KEY, self.source.times, "right")
+        return starts[following] + ON_KEY <= np.roll(self.source.times, -1)
 
-    def locked_at(self, times: Floats) -> Mask:
-        """Whether the source plays from each time on."""
-        segments = np.searchsorted(self.source.times, times + ON_KEY)
-        return np.concatenate([[True], self.locked, [True]])[segments]
+    def kept(self) -> Mask:
+        """The keys that stay."""
+        into, out = np.roll(self.locked, 1), self.locked
+        return (into != out) | (into & self.needed)
 
-    def _kept(self) -> tuple[Mask, Mask]:
-        """(keys,): those that stay, and those with a fitted segment on either side."""
-        sides = np.concatenate([[True], self.locked, [True]])
-        open_side = ~(sides[:-1] & sides[1:])
-        return (sides[:-1] | sides[1:]) & (self.needed | open_side), open_side
-
-    def kept_times(self) -> Floats:
-        return self.source.times[self._kept()[0]]
-
-    def mark(self, times: Floats, flags: Ints, guide: Floats) -> None:
-        """Set one channel's row of a `Tracks`."""
-        locked = self.locked_at(times)
-        before = np.append(locked[0], locked[:-1])
-        flags[locked & before] = BARRED
+    def mark(self, channels: Ints, before: Ints, times: Floats, flags: Ints, guide: Floats) -> None:
+        """Set the flags and fixed slopes of a `Tracks`. `before` has each sample's source key."""
+        locked = self.locked.take(before)
+        was_locked = np.concatenate([locked[:, :1], locked[:, :-1]], axis=1)
+        joins = locked != was_locked
+        joins[:, [0, -1]] = True
+        flags[locked & was_locked] = BARRED
         flags[locked] |= LOCKED
-        flags[locked != before] |= KEYED | FIXED_VALUE
-        flags[[0, -1]] |= KEYED | FIXED_VALUE
+        flags[joins] |= KEYED | FIXED_VALUE
+        if self.by_hand.any():
+            stays = self.by_hand.take(before) & self._on_key(channels[:, None], before, times)
+            left, right = self.source.handle_types[before[stays]].T
+            rules = np.select([left == AUTO_CLAMPED, left == AUTO], [0, UNCLAMPED], -1)
+            rules = np.where((left == right) & (rules >= 0), AUTOMATIC | rules, 0)
+            flags[stays] = flags[stays] & (0xFF ^ AUTOMATIC) | rules
 
-        joins = np.union1d(np.flatnonzero(locked != before), [0, len(times) - 1])
-        keys = np.searchsorted(self.source.times, times[joins] - ON_KEY)
-        for sample, key in zip(joins.tolist(), keys.tolist(), strict=True):
-            if key < len(self.source) and abs(self.source.times[key] - times[sample]) <= ON_KEY:
-                slope = self.slopes.get(key, self._shared_slope(key))
-                if slope is not None:
-                    flags[sample] |= FIXED_SLOPE
-                    guide[sample] = slope
+        rows, samples = np.nonzero(joins)
+        keys = np.maximum(before[rows, samples], 0)
+        on_key = self._on_key(channels[rows], keys, times[samples])
+        slopes = np.where(on_key, self._join_slopes(keys), np.nan)
+        # Blender levels an automatic handle at the end of a curve and beside a hold.
+        source, automatic = self.source, flags[rows, samples] & AUTOMATIC > 0
+        ends = ~(source.leads_on[keys] & source.leads_on[keys - 1])
+        holds = (
+            source.flat[keys] & self.locked[keys] | source.flat[keys - 1] & self.locked[keys - 1]
+        )
+        level = automatic & on_key & (ends | holds) & (np.nan_to_num(slopes) == 0)
+        slopes[level], fixed = 0, level | ~np.isnan(slopes)
+        flags[rows[~level], samples[~level]] &= 0xFF ^ AUTOMATIC
+        flags[rows[fixed], samples[fixed]] |= FIXED_SLOPE
+        guide[rows[fixed], samples[fixed]] = slopes[fixed]
 
-    def _shared_slope(self, key: int) -> float | None:
-        """Beside a locked Bézier segment, the key's slope if its handles are in line."""
-        beside = [s for s in (key - 1, key) if 0 <= s < len(self.locked) and self.locked[s]]
-        if not any(self.source.interpolation[segment] == BEZIER for segment in beside):
-            return None
-        into, out = self.source.slope(key, -1), self.source.slope(key, 1)
-        in_line = abs(into - out) <= 1e-3 * max(abs(into), abs(out))
-        return (into if beside[0] < key else out) if in_line else None
+    def _on_key(self, channels: Ints, before: Ints, times: Floats) -> Mask:
+        own = self.source.numbers.take(before) == channels
+        return own & (np.abs(self.source.times.take(before) - times) <= ON_KEY)
 
-    def reduced(self, times: Floats, fitted: Floats) -> Curve:
-        """The locked source keys, merged with fitted keys (n, 2) of value and slope at `times`."""
+    def _join_slopes(self, keys: Ints) -> Floats:
+        """The fixed ones, and those beside a locked Bézier segment whose handles are in line."""
         source = self.source
-        if self.locked.all():
-            return source.select(np.flatnonzero(self.needed))
-        sides = np.concatenate([[True], self.locked, [True]])
-        is_kept, open_side = self._kept()
-        kept = np.flatnonzero(is_kept)
-        closest = nearest(source.times, times)
-        on_kept = (np.abs(source.times[closest] - times) <= ON_KEY) & is_kept[closest]
-        new = ~on_kept & ~self.locked_at(times)
-        joins = on_kept & open_side[closest]
-        join_slopes = np.zeros(len(source))
-        join_slopes[closest[joins]] = fitted[joins, 1]
+        curved = self.locked & source.leads_on & (source.interpolation == BEZIER)
+        slopes = self.slopes[keys]
+        for row in np.flatnonzero(np.isnan(slopes) & (curved[keys - 1] | curved[keys])):
+            number, key = source.numbers[keys[row]], keys[row]
+            curve, index = source.curve(number), key - source.firsts[number]
+            into, out = curve.slope(index, -1), curve.slope(index, 1)
+            if abs(into - out) <= 1e-3 * max(abs(into), abs(out)):
+                slopes[row] = into if curved[key - 1] else out
+        return slopes
 
-        order = np.argsort(np.concatenate([source.times[kept], times[new]]), kind="stable")
-        origins = np.concatenate([kept, np.full(new.sum(), -1)])[order]
-        keys = np.vstack([source.keys[kept], np.stack([times[new], fitted[new, 0]], axis=1)])[order]
-        keys = _rounded(keys)
-        slopes = np.concatenate([join_slopes[kept], fitted[new, 1]])[order]
-        is_new = origins < 0
-        fitted_in, fitted_out = is_new | ~sides[:-1][origins], is_new | ~sides[1:][origins]
-        interpolation = np.where(fitted_out, BEZIER, source.interpolation[origins]).astype(np.uint8)
-        if fitted_in[-1] and len(keys) > 1:
-            interpolation[-1] = BEZIER
+    def reduced(self, fitted: FittedKeys, kept: Mask) -> CurveChain:
+        """The source keys that are `kept`, merged with the fitted keys."""
+        source, locked = self.source, self.locked
+        on_source = self._on_key(fitted.channels, fitted.before, fitted.times)
+        joins = on_source & kept[fitted.before]
+        new = np.flatnonzero(~joins & ~locked[fitted.before])
+        old = np.flatnonzero(kept)
+        order = np.argsort(np.concatenate([2 * old, 2 * fitted.before[new] + 1]), kind="stable")
+        # For each key of the result, its source key or the one before it, and its fitted key or -1.
+        sources = np.concatenate([old, fitted.before[new]])[order]
+        fits = np.full(len(locked), -1)
+        fits[fitted.before[joins]] = np.flatnonzero(joins)
+        fits = np.concatenate([fits[old], new])[order]
+        is_new = order >= len(old)
+        counts = np.bincount(source.numbers[sources], minlength=len(source.firsts))
+        starts = np.append(0, np.cumsum(counts))
+        firsts, lasts = starts[:-1], starts[1:] - 1
+
+        keys = source.keys[sources]
+        keys[is_new] = np.stack([fitted.times, fitted.values], axis=1)[fits[is_new]]
+        fitted_in, fitted_out = is_new | ~locked[sources - 1], ~locked[sources]
+        touched = fitted_in | fitted_out
+        interpolation = np.where(fitted_out, BEZIER, source.interpolation[sources]).astype(np.uint8)
+        interpolation[lasts[fitted_in[lasts]]] = BEZIER
+        slopes, flags = np.append(fitted.slopes, 0)[fits], np.append(fitted.flags, 0)[fits]
+        automatic = flags & AUTOMATIC > 0
 
         # A source handle stays where it shapes the curve, and on keys that the fit does not touch.
-        untouched = ~(fitted_in | fitted_out)
         shapes_out = ~fitted_out & (interpolation == BEZIER)
-        shapes_out[-1] = False
-        gaps = np.diff(keys[:, 0])
-        gaps = np.concatenate([gaps[:1], gaps, gaps[-1:]]) if len(gaps) else np.ones(2)
+        shapes_out[lasts] = False
+        changed = np.logical_or.reduceat(touched, firsts) | (counts < np.diff(source.starts))
+        changed = np.repeat(changed, counts)[:, None]
+        keys = _rounded(keys, changed)
+        frames = keys[:, 0]
+        after, before = np.roll(frames, -1) - frames, frames - np.roll(frames, 1)
+        after[lasts], before[firsts] = before[lasts], after[firsts]
         handles = []
         for own, reach, stays in (
-            (source.left, -gaps[:-1] / 3, untouched | np.roll(shapes_out, 1)),
-            (source.right, gaps[1:] / 3, untouched | shapes_out),
+            (source.left, -before / 3, ~touched | np.roll(shapes_out, 1)),
+            (source.right, after / 3, ~touched | shapes_out),
         ):
-            frames = _rounded(keys[:, 0] + reach)
-            aligned = np.stack([frames, keys[:, 1] + slopes * (frames - keys[:, 0])], axis=1)
-            handles.append(_rounded(np.where(stays[:, None], own[origins], aligned)))
-        return Curve(
-            keys, handles[0], handles[1], interpolation, source.extrapolates, None, origins
+            ends = (frames + reach).astype(np.float32)
+            # Blender gives an automatic handle its height before its frame is rounded.
+            heights = keys[:, 1] + slopes * np.where(automatic, reach, ends - frames)
+            placed = np.where(stays[:, None], own[sources], np.stack([ends, heights], axis=1))
+            handles.append(_rounded(placed, changed))
+
+        stays = ~is_new | np.append(on_source, False)[fits]
+        types = np.where(automatic, AUTO_CLAMPED, ALIGNED)[:, None]
+        own_types = ~touched | (stays & self.by_hand[sources])
+        types = np.where(own_types[:, None], source.handle_types[sources], types).astype(np.uint8)
+        origins = np.where(~is_new | own_types, source.origins[sources], -1)
+        left, right = handles
+        return CurveChain(
+            keys, left, right, interpolation, origins, types, starts, source.extrapolates
         )
 
 
-def _rounded(values: Floats) -> Floats:
+def _rounded(points: Floats, where: Mask) -> Floats:
     """As Blender will store them."""
-    return values.astype(np.float32).astype(float)
+    return np.where(where, points.astype(np.float32), points)

@@ -2,118 +2,143 @@
 
 import itertools
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats
+from ..errors import KinepackError
 from ..jobs import Job, part
 from ..measure.bound import Bound
-from ..measure.meter import ErrorMeter, Measurement, join_measurements, split_times
-from ..measure.scope import keys_asked_for
-from ..motion.curve import Curve
+from ..measure.effects import measure_effects
+from ..measure.meter import Measurement
+from ..measure.scope import changeable_channels, keys_asked_for
+from ..measure.unflip import unflipped_curves
+from ..motion.clip import Clip
+from ..motion.curve import ON_KEY
 from ..report import Result, make_report
 from ..settings import Settings
+from ..workers.pool import run_all
 from . import search
 from .budget import spend
 from .effort import EFFORTS, Effort
-from .fit import NO_KEYS, Fit
-from .plan import Plan, make_plan
-from .repair import lock_unfit_curves, read, repair, watch
-
-SHORTEST_WINDOW = 400  # Samples, however many channels there are.
+from .fit import Fit
+from .joining import FittedWindow, join_windows
+from .plan import Plan, make_plans
+from .repair import lock_unfit_curves, repair, watch
 
 
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
-    clip = bound.clip
-    curves, measurement = yield from _reduce(bound, settings, tidy=True)
     bounded = settings.keep is None
-    if bounded and measurement.relative_errors[:, ~measurement.between].max() > 1:
+    reduced, measurement = yield from _reduce(bound, settings, tidy=True)
+    if bounded and not measurement.holds:
         # Even the source's keys fell short, so tidying them cost more than it was thought to.
-        curves, measurement = yield from _reduce(bound, settings, tidy=False)
-    for channel, source in enumerate(clip.curves or ()):
-        if source.player:
-            curves[channel] = replace(
-                curves[channel], player=partial(_modified, curves[channel], source)
-            )
-    reduced = clip.with_curves(tuple(curves))
+        reduced, measurement = yield from _reduce(bound, settings, tidy=False)
+    if bounded and not measurement.holds:
+        raise KinepackError(_cannot_hold(bound, measurement))
+    result = as_result(bound, reduced, measurement, bounded)
+    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(bound.clip, settings) + 1:
+        note = "More keys stay than were asked for: ends, steps and holds need them"
+        return replace(result, report=replace(result.report, notes=(*result.report.notes, note)))
+    return result
+
+
+def as_result(bound: Bound, reduced: Clip, measurement: Measurement, bounded: bool) -> Result:
     report = make_report("keys", bound, measurement, bounded)
-    notes = report.notes
-    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(clip, settings) + 1:
-        notes += ("More keys stay than were asked for: ends, steps and holds need them",)
-    report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count, notes=notes)
-    return Result(reduced, report)
+    before, after = bound.clip.key_count, reduced.key_count
+    return Result(reduced, replace(report, keys_before=before, keys_after=after))
 
 
-def _modified(curve: Curve, source: Curve, times: Floats) -> Floats:
-    """The keys, and what the source's modifiers and easing add to its own."""
-    return curve.keyed_at(times) + source.at(times) - source.keyed_at(times)
+def _cannot_hold(bound: Bound, measurement: Measurement) -> str:
+    errors = measurement.relative_errors
+    node, sample = np.unravel_index(errors.argmax(), errors.shape)
+    return (
+        f"{bound.clip.name}: not even the source's own keys keep to the tolerance, on "
+        f'"{bound.clip.skeleton.names[node]}" at frame {measurement.times[sample]:g}. '
+        "Give a larger tolerance"
+    )
 
 
-def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[list[Curve], Measurement]]:
-    clip, effort = bound.clip, EFFORTS[settings.effort]
-    moving = max(int((np.ptp(clip.values, axis=1) > 0).sum()), 1)
-    windows = split_times(bound, max(effort.window // moving, SHORTEST_WINDOW))
-    plan = yield from make_plan(bound, settings, [start for start, _ in windows[1:]], tidy)
-    budgets: list[int | None] = [None] * len(windows)
+def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[Clip, Measurement]]:
+    """With `tidy`, flips are taken out of the source and idle curves are cut to one key."""
+    changeable, effort = changeable_channels(bound.clip, settings), EFFORTS[settings.effort]
+    tidy = tidy and settings.frame_range is None
+    curves = yield from unflipped_curves(bound, changeable & tidy)
+    effects = yield from measure_effects(bound, curves, changeable)
+    plans = yield from make_plans(bound, settings, curves, effects, tidy)
+    sizes = [len(plan.bound.clip.times) for plan in plans]
+    budgets: list[int | None] = [None] * len(plans)
     if settings.keep is not None:
-        total = keys_asked_for(clip, settings)
-        budgets = list((yield from _share_budget(plan, windows, total, effort)))
-
-    fitted: list[list[tuple[Floats, Floats]]] = [[NO_KEYS] for _ in plan.locks]
-    measurements = []
-    for number, (window, budget) in enumerate(zip(windows, budgets, strict=True)):
-        fit = Fit(plan, ErrorMeter.on_frames(bound, *window))
-        job = _fit_window(fit, effort, budget)
-        measurements.append(
-            (yield from part(job, number / len(windows), (number + 1) / len(windows)))
+        budgets = list(
+            (yield from _share_budget(plans, sizes, keys_asked_for(bound.clip, settings), settings))
         )
-        for channel, keys in fit.fitted_keys().items():
-            fitted[channel].append(keys)
-
-    curves = []
-    for lock, parts in zip(plan.locks, fitted, strict=True):
-        times, first = np.unique(np.concatenate([times for times, _ in parts]), return_index=True)
-        curves.append(lock.reduced(times, np.vstack([keys for _, keys in parts])[first]))
-    return plan.in_step(curves), join_measurements(measurements)
+    tasks = [(plan, effort, budget) for plan, budget in zip(plans, budgets, strict=True)]
+    windows = yield from run_all(fit_window, tasks, sizes, settings.processes)
+    return (yield from join_windows(bound.clip, plans, windows))
 
 
-def _fit_window(fit: Fit, effort: Effort, budget: int | None) -> Job[Measurement]:
+def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWindow]:
+    """Within the bound, or else with `budget` keys."""
+    fit = Fit(plan)
     if not len(fit.channels):
-        return (yield from read(fit, fit.curves()))
+        return (yield from _as_it_is(fit))
     multipliers = yield from search.begin(fit, effort)
     if budget is not None:
         yield from spend(fit, multipliers, budget + len(fit.knots) - _count(fit), effort)
         while lock_unfit_curves(fit, fit.curves()):
             yield from fit.refresh()
-        return (yield from read(fit, fit.curves()))
+        return (yield from _as_it_is(fit))
 
     # Once the keys have roughly found their places, see what the watched samples leave out.
-    pauses = sorted({0, *(round(effort.rounds * share) for share in effort.looks)})
+    pauses = sorted({0, effort.rounds, *(round(effort.rounds * share) for share in effort.looks)})
     for start, end in itertools.pairwise(pauses):
         yield from part(search.search(fit, multipliers, effort, range(start, end)), 0, 0.8)
-        curves = fit.curves()
-        if lock_unfit_curves(fit, curves):
+        if end < effort.rounds or 1 in effort.looks:
+            curves = fit.curves()
+            if lock_unfit_curves(fit, curves):
+                yield from fit.refresh()
+            yield from watch(fit, multipliers, (yield from fit.read(curves)), effort)
+    curves, measurement = yield from repair(fit, multipliers, effort)
+    return FittedWindow(curves, fit.play(curves, plan.bound.clip.times), measurement)
+
+
+def sketch_window(plan: Plan, effort: Effort) -> Job[FittedWindow]:
+    """The search alone, without the repair that makes the bound hold."""
+    fit = Fit(plan)
+    if len(fit.channels):
+        multipliers = yield from search.begin(fit, effort)
+        yield from search.search(fit, multipliers, effort, range(effort.rounds))
+        if lock_unfit_curves(fit, fit.curves()):
             yield from fit.refresh()
-        yield from watch(fit, multipliers, (yield from read(fit, curves)), effort)
-    return (yield from repair(fit, multipliers, effort))
+    return (yield from _as_it_is(fit))
+
+
+def _as_it_is(fit: Fit) -> Job[FittedWindow]:
+    curves = fit.curves()
+    measurement = yield from fit.read(curves)
+    return FittedWindow(curves, fit.play(curves, fit.plan.bound.clip.times), measurement)
 
 
 def _count(fit: Fit) -> int:
-    return sum(map(len, fit.curves()))
+    """The keys within the window."""
+    times, (start, end) = fit.curves().times, fit.meter.times[[0, -1]]
+    return int(np.count_nonzero((times >= start - ON_KEY) & (times <= end + ON_KEY)))
+
+
+def count_needed(plan: Plan, effort: Effort) -> Job[int]:
+    """The keys that a window needs at the first prices."""
+    fit = Fit(plan)
+    if len(fit.channels):
+        yield from search.begin(fit, effort)
+    return _count(fit)
 
 
 def _share_budget(
-    plan: Plan, windows: list[tuple[float, float]], total: int, effort: Effort
+    plans: list[Plan], sizes: list[int], total: int, settings: Settings
 ) -> Job[list[int]]:
     """Give each window keys in proportion to what it needs at one common price."""
-    if len(windows) == 1:
+    if len(plans) == 1:
         return [total]
-    needs = []
-    for window in windows:
-        fit = Fit(plan, ErrorMeter.on_frames(plan.bound, *window))
-        if len(fit.channels):
-            yield from search.begin(fit, effort)
-        needs.append(_count(fit))
-    shared = len(plan.locks) * (len(windows) - 1)  # Keys that two windows both count.
-    return [(total + shared) * need // sum(needs) for need in needs]
+    tasks = [(plan, EFFORTS[settings.effort]) for plan in plans]
+    needs = yield from part(run_all(count_needed, tasks, sizes, settings.processes), 0, 0)
+    # Two windows both count the keys on their join.
+    shared = sum(int(plan.locks.open_channels.sum()) for plan in plans[1:])
+    return [(total + shared) * need // max(sum(needs), 1) for need in needs]

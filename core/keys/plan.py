@@ -1,104 +1,116 @@
-"""Decides, before any fitting, what each curve must keep."""
+"""Decides, before any fitting, what each curve must keep, and cuts a long take into windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
 from ..measure.bound import Bound
-from ..measure.effects import measure_effects
+from ..measure.effects import ChannelEffects
+from ..measure.meter import split_times
 from ..measure.scope import changeable_channels, discrete_channels, stops_of
-from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
+from ..motion.curve_chain import CurveChain
 from ..motion.loops import seam_signs
 from ..settings import Settings
+from .effort import EFFORTS
+from .hand_keys import keyed_by_hand, lock_for_handle_types
 from .locks import Locks
-from .sync import in_step, sync_groups
+from .sync import sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
 HOLD_SECONDS = 0.25
+SHORTEST_WINDOW = 400  # Samples, however many channels there are.
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    bound: Bound
-    locks: list[Locks]  # One for each channel.
+    """All that the fit of one window needs. Nothing in it is shared with another window."""
+
+    bound: Bound  # Its clip is the window.
+    locks: Locks
     sensitivities: Floats  # (channels, nodes)
     max_deviations: Floats  # (channels,): how far each curve may leave its source
     kept_frames: Floats
-    offsets: dict[int, Curve]  # Channels with modifiers: the source, to take their effect from.
     groups: Ints  # (channels,): the first of the channels with which each shares its key times
     frame_range: tuple[float, float]  # Nothing outside it may change.
-
-    def in_step(self, curves: list[Curve]) -> list[Curve]:
-        filled = in_step(curves, self.groups, *self.frame_range)
-        for channel in self.offsets:  # A Cycles modifier repeats what lies between the end keys.
-            times, ends = filled[channel].times, curves[channel].times[[0, -1]]
-            filled[channel] = curves[channel].with_keys_at(np.unique(np.clip(times, *ends)))
-        return filled
-
-    def play(self, curves: list[Curve], times: Floats) -> Floats:
-        """(channels, times): what Blender will make of these curves."""
-        values = np.array([curve.keyed_at(times) for curve in curves]).reshape(-1, len(times))
-        return self.with_modifiers(values, times)
+    joins: tuple[bool, bool]  # Whether another window comes before, and after.
+    automatic: bool  # Whether new keys get Auto Clamped handles.
 
     def with_modifiers(self, values: Floats, times: Floats) -> Floats:
-        for channel, source in self.offsets.items():
-            values[channel] += source.at(times) - source.keyed_at(times)
+        """Adds to `values` (channels, times) what the source's modifiers and easing add."""
+        for channel, source in enumerate(self.bound.clip.curves or ()):
+            if source.player:
+                values[channel] += source.at(times) - source.keyed_at(times)
         return values
 
 
-def make_plan(bound: Bound, settings: Settings, joins: list[float], tidy: bool) -> Job[Plan]:
-    """`joins` are the frames at which a long take is cut into windows.
-
-    With `tidy`, flips are taken out of the source and idle curves are cut to one key.
-    """
-    clip = bound.clip
-    changeable = changeable_channels(clip, settings)
-    offsets = {c: curve for c, curve in enumerate(clip.curves or ()) if curve.player}
-    tidy = tidy and settings.frame_range is None
-    curves = yield from unflipped_curves(bound, changeable & tidy)
-
-    effects = yield from measure_effects(bound, curves, changeable)
+def make_plans(
+    bound: Bound, settings: Settings, curves: list[Curve], effects: ChannelEffects, tidy: bool
+) -> Job[list[Plan]]:
+    """`curves` are the clip's, with any flips taken out. With `tidy`, idle ones get one key."""
+    clip, curves = bound.clip, list(curves)
     if tidy:
         for channel in _but_for_the_last_frame(effects.idle, curves):
-            curves[channel] = curves[channel].select(slice(1))
-
-    shortest_hold = max(HOLD_SECONDS * clip.fps, 2.0)
-    locks = [Locks.of(curve, shortest_hold) for curve in curves]
-    yield None
-    kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
-    stops, discrete = stops_of(clip, effects.moving), discrete_channels(clip)
-    for channel, lock in enumerate(locks):
-        if not changeable[channel]:
-            lock.locked[:] = lock.needed[:] = True
-        lock.locked |= discrete[channel]
-        if clip.props[channel] == "scale":  # A scale of zero hides something: keep it exact.
-            zero = lock.source.values == 0
-            lock.locked |= zero[:-1] | zero[1:]
-        for start, end in [*stops, *((join, join) for join in joins)]:
-            lock.lock(start, end)
-        lock.needed |= np.isin(lock.source.times, kept_frames)
-        if lock.source.extrapolates:
-            last = len(lock.source) - 1
-            lock.slopes |= {0: lock.source.slope(0, -1), last: lock.source.slope(last, 1)}
-            lock.needed[[min(1, last), max(last - 1, 0)]] = True
-        if settings.frame_range:
-            _keep_outside(lock, *settings.frame_range)
-    _close_loop(clip, locks)
+            if clip.slots[channel] >= 0 or not _leaves_rest(curves[channel]):
+                curves[channel] = curves[channel].select(slice(1))
     moving = effects.moving & np.array([len(curve) > 1 for curve in curves])
-    return Plan(
-        bound,
-        locks,
-        effects.sensitivities,
-        effects.max_deviations,
-        kept_frames,
-        offsets,
-        sync_groups(clip, settings.sync, moving),
-        settings.frame_range or (-np.inf, np.inf),
+    longest = EFFORTS[settings.effort].window // max(int(moving.sum()), 1)
+    windows = split_times(bound, max(longest, SHORTEST_WINDOW))
+    kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
+    yield None
+    stops, discrete = stops_of(clip, effects.moving), discrete_channels(clip)
+    frozen, groups = ~changeable_channels(clip, settings), sync_groups(clip, settings.sync, moving)
+    shortest_hold, (first, last) = max(HOLD_SECONDS * clip.fps, 2.0), clip.times[[0, -1]]
+    frame_range = settings.frame_range or (-np.inf, np.inf)
+    end_slopes = _end_slopes(clip, curves)
+
+    plans = []
+    for start, end in windows:
+        yield None
+        source = CurveChain.of(curves, start - shortest_hold, end + shortest_hold)
+        locks = Locks.of(source, shortest_hold, keyed_by_hand(source))
+        locks.needed[frozen[source.numbers] | np.isin(source.times, kept_frames)] = True
+        locks.lock((frozen | discrete)[source.numbers] | _exact_segments(clip, source))
+        locks.lock(locks.reaching_into(stops))
+        lock_for_handle_types(locks)
+        _fix_end_slopes(locks, curves, end_slopes)
+        if settings.frame_range:
+            _keep_outside(locks, *frame_range)
+        if len(windows) > 1:
+            _keep_to_window(locks, start, end)
+        plans.append(
+            Plan(
+                bound if len(windows) == 1 else _window_of(bound, start, end),
+                locks,
+                effects.sensitivities,
+                effects.max_deviations,
+                kept_frames,
+                groups,
+                frame_range,
+                (bool(start > first), bool(end < last)),
+                settings.handles == "auto",
+            )
+        )
+    return plans
+
+
+def _window_of(bound: Bound, start: float, end: float) -> Bound:
+    """With no more of the clip than the window needs, so that it is cheap to send to a worker."""
+    clip = bound.clip
+    first, last = np.searchsorted(clip.times, (start, end))
+    samples = slice(first, last + 1)
+    curves = clip.curves and tuple(
+        curve if curve.player else curve.select(curve.keys_around(start, end))
+        for curve in clip.curves
     )
+    window = replace(clip, times=clip.times[samples], values=clip.values[:, samples], curves=curves)
+    contacts = bound.contacts
+    if contacts is not None:
+        contacts = contacts[:, :, nearest(clip.whole_frames, window.whole_frames)]
+    return replace(bound, body=replace(bound.body, clip=window), contacts=contacts)
 
 
 def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:
@@ -108,33 +120,73 @@ def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:
     return idle[idle != last[0]] if np.isin(last, idle).all() else idle
 
 
-def _keep_outside(lock: Locks, start: float, end: float) -> None:
+def _at_rest(values: Floats) -> Mask:
+    return (values == 0) | (values == 1)
+
+
+def _leaves_rest(curve: Curve) -> bool:
+    """Whether it rests somewhere, but not on its first value."""
+    values = curve.values[:-1]
+    return bool((curve.flat & _at_rest(values) & (values != curve.values[0])).any())
+
+
+def _exact_segments(clip: Clip, source: CurveChain) -> Mask:
+    """A scale of zero hides something, and a renderer skips a shape key only while it is off."""
+    hidden = (clip.props == "scale")[source.numbers] & (source.values == 0)
+    rests = (clip.slots < 0)[source.numbers] & source.flat & _at_rest(source.values)
+    return hidden | np.roll(hidden, -1) | rests
+
+
+def _end_slopes(clip: Clip, curves: list[Curve]) -> Floats:
+    """(channels, 2): the slopes that first and last keys must have, or NaN.
+
+    A curve that extrapolates keeps its own. A cycle gets the same on both sides of its seam.
+    """
+    slopes = np.full((len(curves), 2), np.nan)
+    signs = seam_signs(clip, np.array([(curve.keys[0, 1], curve.keys[-1, 1]) for curve in curves]))
+    for channel, curve in enumerate(curves):
+        last = len(curve) - 1
+        if curve.extrapolates:
+            slopes[channel] = curve.slope(0, -1), curve.slope(last, 1)
+        elif signs is not None and last:
+            out, into = curve.slope(0, 1), signs[channel] * curve.slope(last, -1)
+            slope = (out + into) / 2 if out and into else 0
+            slopes[channel] = slope, signs[channel] * slope
+    return slopes
+
+
+def _fix_end_slopes(locks: Locks, curves: list[Curve], slopes: Floats) -> None:
+    source = locks.source
+    at_start = source.origins[source.firsts] == 0
+    at_end = source.origins[source.lasts] == np.array([len(curve) - 1 for curve in curves])
+    locks.slopes[source.firsts[at_start]] = slopes[at_start, 0]
+    locks.slopes[source.lasts[at_end]] = slopes[at_end, 1]
+    # A straight curve carries on along the line through its two outermost keys.
+    firsts, lasts = source.firsts[source.extrapolates], source.lasts[source.extrapolates]
+    locks.needed[np.minimum(firsts + 1, lasts)] = locks.needed[np.maximum(lasts - 1, firsts)] = True
+
+
+def _keep_outside(locks: Locks, start: float, end: float) -> None:
     """Leave all that is not wholly inside the range, and meet it without a kink."""
-    times = lock.source.times
-    inside = np.flatnonzero((times >= start - ON_KEY) & (times <= end + ON_KEY))
-    lock.lock(-np.inf, start)
-    lock.lock(end, np.inf)
-    outside = np.ones(len(times), bool)
-    outside[inside[1:-1]] = False
-    lock.needed |= outside
-    if len(inside) and inside[0] > 0:
-        lock.slopes[int(inside[0])] = lock.source.slope(inside[0], -1)
-    if len(inside) and inside[-1] < len(times) - 1:
-        lock.slopes[int(inside[-1])] = lock.source.slope(inside[-1], 1)
+    source = locks.source
+    inside = (source.times >= start - ON_KEY) & (source.times <= end + ON_KEY)
+    segments = inside & np.roll(inside, -1) & source.leads_on
+    locks.lock(~segments)
+    locks.needed[~(segments & np.roll(segments, 1))] = True
+    for side, edges in (
+        (-1, inside & np.roll(~inside & source.leads_on, 1)),
+        (1, inside & ~segments & source.leads_on),
+    ):
+        for key in np.flatnonzero(edges).tolist():
+            locks.slopes[key] = source.whole.slope(key, side)
 
 
-def _close_loop(clip: Clip, locks: list[Locks]) -> None:
-    """Give a cycle the same slope on both sides of its seam."""
-    ends = np.array([lock.source.values[[0, -1]] for lock in locks])
-    signs = seam_signs(clip, ends)
-    if signs is None:
-        return
-    for lock, sign in zip(locks, signs.tolist(), strict=True):
-        last = len(lock.source) - 1
-        if last and not lock.slopes:
-            out, into = lock.source.slope(0, 1), sign * lock.source.slope(last, -1)
-            slope = out if lock.locked[0] else into if lock.locked[-1] else (out + into) / 2
-            lock.slopes = {0: slope, last: sign * slope}
+def _keep_to_window(locks: Locks, start: float, end: float) -> None:
+    """Both windows keep a key on their join, unless it lies inside a hold."""
+    times = locks.source.times
+    on_join = (np.abs(times - start) <= ON_KEY) | (np.abs(times - end) <= ON_KEY)
+    locks.needed[on_join & ~(locks.locked & np.roll(locks.locked, 1))] = True
+    locks.lock(locks.reaching_into([(-np.inf, start), (end, np.inf)]))
 
 
 def guide_slopes(times: Floats, values: Floats) -> Floats:

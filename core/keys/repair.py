@@ -6,12 +6,12 @@ from scipy import ndimage
 from ..arrays import runs
 from ..jobs import Job
 from ..measure.meter import Measurement
-from ..motion.curve import BEZIER, ON_KEY, Curve
+from ..motion.curve import BEZIER, ON_KEY
+from ..motion.curve_chain import CurveChain
 from .effort import Effort
 from .fit import Fit
 from .search import Multipliers
 from .solver import Solver
-from .sync import shared_times
 
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 SETTLE_ROUNDS = 40
@@ -19,7 +19,9 @@ SETTLE_STEPS = 3
 SETTLE_STEPS2 = 3
 SETTLE_TRIES = 2
 OFF_FRAME_URGENCY = 4
-FRESH = 4
+FRESH = 100
+SETTLE_FROM = 0.5
+TRACE = []
 MOST_NEW_POINTS = 200
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
 PUSH = 0.75  # On a point that is over its aim.
@@ -29,21 +31,19 @@ BARRIER_FROM = 0.76  # from this share of it.
 MOST_URGENCY = 30
 
 
-def read(fit: Fit, curves: list[Curve]) -> Job[Measurement]:
-    return (yield from fit.meter.read(fit.plan.play(curves, fit.meter.times)))
-
-
-def repair(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[Measurement]:
-    """Returns the reading of the final keys."""
+def repair(
+    fit: Fit, multipliers: Multipliers, effort: Effort
+) -> Job[tuple[CurveChain, Measurement]]:
+    """Returns the final keys and their reading, which holds unless the source's own keys fail."""
     for _ in range(SETTLE_PASSES):
         settled = yield from settle(fit, multipliers, effort)
         curves = fit.curves()
         if lock_unfit_curves(fit, curves):
             yield from fit.refresh()
             continue
-        measurement = yield from read(fit, curves)
+        measurement = yield from fit.read(curves)
         if settled and measurement.holds:
-            return measurement
+            return curves, measurement
         if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
             break
     return (yield from _fall_back(fit))
@@ -87,6 +87,7 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
     for round_ in range(SETTLE_ROUNDS):
         state = yield from fit.state()
         failing = state.failing
+        TRACE.append((int(failing.sum()), len(fit.knots)))
         if not failing.any():
             return True
         near = ndimage.maximum_filter1d(failing, 3)
@@ -111,57 +112,62 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
         yield None
 
         editor, misses = fit.editor(SETTLE_STEPS, multipliers.prices)
-        new, gains = editor.insertions(misses, SETTLE_TRIES, urgency >= OFF_FRAME_URGENCY)
-        samples = new % len(failing)
+        need = ndimage.maximum_filter1d(failing * urgency, 9)
+        allowed = fit.tracks.open_or_off_frame(urgency >= OFF_FRAME_URGENCY) & (need > 0)
+        least = effort.settle_price / need.max() * SETTLE_FROM
+        edits = editor.appraised(
+            [editor.insertions(misses, least, allowed) for _ in range(SETTLE_TRIES)]
+        )
+        samples, gains = edits.places % len(failing), edits.gains
         # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
         best, order = np.zeros(len(failing)), np.argsort(gains)
         best[samples[order]] = gains[order]
         leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
-        need = ndimage.maximum_filter1d(failing * urgency, 9)[samples]
-        editor.edit((new, gains * np.where(leads, need, need > 0) - effort.settle_price))
+        need = need[samples]
+        editor = editor.edited(edits, gains * np.where(leads, need, need > 0) - effort.settle_price)
         yield None
         fit.adopt(editor, SETTLE_STEPS2)
     return not (yield from fit.state()).failing.any()
 
 
-def lock_unfit_curves(fit: Fit, curves: list[Curve]) -> bool:
+def lock_unfit_curves(fit: Fit, curves: CurveChain) -> bool:
     """Go back to the source where a fit has no fewer keys, or could turn a scale inside out."""
-    changed = False
-    source_counts = np.array([lock.needed.sum() for lock in fit.locks])
-    for members in fit.synced:
-        locks = [fit.locks[channel] for channel in members]
-        source_counts[members] = len(shared_times([k.source.times[k.needed] for k in locks]))
-    for channel in fit.channels:
-        lock, curve = fit.locks[channel], curves[channel]
-        if len(curve) >= source_counts[channel]:
-            changed |= lock.lock(-np.inf, np.inf)
-        elif fit.plan.bound.clip.props[channel] == "scale":
-            for side in (1, -1):
-                if (side * lock.source.values >= 0).all():
-                    hull = [curve.values[:-1], curve.right[:-1, 1], curve.left[1:, 1]]
-                    crosses = (side * np.array(hull) < 0).any(axis=0)
-                    for key in np.flatnonzero(crosses & (curve.interpolation[:-1] == BEZIER)):
-                        changed |= lock.lock(*curve.times[key : key + 2])
+    locks, source = fit.locks, fit.locks.source
+    before = fit.keyed_samples(source, locks.needed).sum(axis=1)
+    after = fit.keyed_samples(curves).sum(axis=1)
+    changed = locks.lock((after >= before)[fit.plan.groups][source.numbers])
+
+    scales = (fit.plan.bound.clip.props == "scale") & locks.open_channels
+    curved = scales[curves.numbers] & curves.leads_on & (curves.interpolation == BEZIER)
+    keys = np.flatnonzero(curved)
+    hulls = np.array([curves.values[keys], curves.right[keys, 1], curves.left[keys + 1, 1]])
+    for side in (1, -1) if len(keys) else ():
+        one_sided = np.logical_and.reduceat(side * source.values >= 0, source.firsts)
+        for key in keys[(side * hulls < 0).any(axis=0) & one_sided[curves.numbers[keys]]]:
+            start, end = curves.times[key : key + 2]
+            reach = locks.reaching_into([(start, end)])
+            changed |= locks.lock(reach & (source.numbers == curves.numbers[key]))
     return changed
 
 
-def _fall_back(fit: Fit) -> Job[Measurement]:
+def _fall_back(fit: Fit) -> Job[tuple[CurveChain, Measurement]]:
     """Use the source's own keys wherever the bound is still broken, until it holds.
 
     All channels go back together: one left as it was would still make up for errors that are gone.
     """
-    times = fit.meter.times
+    times, locks = fit.meter.times, fit.locks
     while True:
         curves = fit.curves()
         if not lock_unfit_curves(fit, curves):
-            measurement = yield from read(fit, curves)
+            measurement = yield from fit.read(curves)
             failing = measurement.relative_errors.max(axis=0) > 1
             failing[fit.watched_samples] |= ((yield from fit.state()).deviations > 1).any(axis=0)
-            locked = [
-                fit.locks[channel].lock(times[start] - 2 * ON_KEY, times[end - 1] + 2 * ON_KEY)
-                for start, end in runs(failing)
-                for channel in fit.channels
+            stretches = [
+                (times[a] - 2 * ON_KEY, times[b - 1] + 2 * ON_KEY) for a, b in runs(failing)
             ]
-            if not any(locked):
-                return measurement
+            # A pose can depend on other frames, as through a delay. Then only the source will do.
+            if not failing.any() or not (
+                locks.lock(locks.reaching_into(stretches)) or locks.lock(~locks.locked)
+            ):
+                return curves, measurement
         yield from fit.refresh()

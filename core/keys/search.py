@@ -7,10 +7,10 @@ lowered elsewhere. A key stays if it saves more weighted error than its price.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..arrays import Floats
 from ..jobs import Job
+from .edits import Edits
 from .effort import Effort
 from .solver import Solver, State
 
@@ -28,9 +28,13 @@ FIRST_PULL = 0.5
 REMOVAL_PRICES = (2.8, 0.65)
 FIRST_PRICES = (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1)
 FIRST_STOP = 0.05
-PROGRAM = "I,I,m,n,R"
-MOVE_TRIES = 2
-FRESH = 1
+PROGRAM = "Im,mMR"
+FRESH = 100
+MERGE_FROM = 12
+MOVE_FROM = 0.1
+INSERT_FROM = 1.0
+INSERT_PRICES = (1.0, 1.0)
+FIRST_MERGE = 0
 OVERSHOOT_PULL = 0.1
 STEPS_BEFORE_EDITS = 2
 # A weight follows this power of its error, but changes by no more than these factors in a round.
@@ -60,9 +64,12 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     editor = fit.first_editor(prices)
     for share in FIRST_PRICES:
-        removed = editor.remove(share)
+        count, edits = len(editor.at), editor.removals(share)
+        if FIRST_MERGE and share >= 1:
+            edits = Edits.joined([edits, editor.appraised([editor.merges(FIRST_MERGE)])])
+        editor = editor.edited(edits, edits.gains + share)
         yield None
-        if share == 1 and removed < FIRST_STOP * len(editor.at):
+        if share >= 1 and count - len(editor.at) < FIRST_STOP * len(editor.at):
             break
     fit.begin(editor)
     return Multipliers(points, curves, prices)
@@ -78,46 +85,52 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
         yield None
         editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
         price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
-        ip = iter(INSERTION_PRICES)
-        starved = True
+        iprice = np.interp(round_, (0, max(effort.rounds - 1, 1)), INSERT_PRICES)
         for step in PROGRAM.split(","):
-            ins = mv = rem = None
-            if "I" in step and starved:
-                places, gains = editor.insertions(misses, effort.tries)
-                starved = (gains > STARVED_GAIN).sum() >= STARVED_SHARE * len(editor.at)
-                ins = places, gains - next(ip)
-            par = (
-                (0, 1)
-                if "M" in step
-                else (round_,)
-                if "m" in step
-                else (round_ + 1,)
-                if "n" in step
-                else ()
-            )
-            if par:
-                mv = editor.moves(par, MOVE_TRIES)
+            kinds = []
+            for letter in step:
+                if letter == "I":
+                    kinds.append(editor.insertions(misses, INSERT_FROM * iprice))
+                if letter == "m":
+                    kinds.append(editor.moves(MOVE_FROM))
+                if letter == "M":
+                    kinds.append(editor.merges(MERGE_FROM * price))
+            parts = [editor.appraised(kinds)] if kinds else []
             if "R" in step:
-                rem = price - editor.removal_costs()
-            editor.edit(ins, mv, rem)
+                parts.append(editor.removals(price))
+            edits = Edits.joined(parts)
+            editor = editor.edited(
+                edits, edits.gains - np.where(edits.added > 0, iprice, price) * edits.added
+            )
             yield None
         fit.adopt(editor, effort.steps)
         yield (round_ + 1) / effort.rounds
 
 
 def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
-    relative_errors, spilled = state.relative_errors.copy(), state.relative_errors * NEIGHBOUR_ERROR
-    np.maximum(relative_errors[:, 1:], spilled[:, :-1], out=relative_errors[:, 1:])
-    np.maximum(relative_errors[:, :-1], spilled[:, 1:], out=relative_errors[:, :-1])
-    least, most = (step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
-    points = multipliers.points * np.clip(relative_errors / effort.aim, least, most) ** RESPONSE
-    kernel = [NEIGHBOUR_WEIGHT, 1 - 2 * NEIGHBOUR_WEIGHT, NEIGHBOUR_WEIGHT]
-    multipliers.points = np.clip(
-        ndimage.correlate1d(points, kernel), effort.least_weight, MOST_WEIGHT
-    )
+    errors = _with_neighbours(state.relative_errors, NEIGHBOUR_ERROR, np.maximum)
+    least, most = (effort.aim * step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
+    points = np.clip(errors, least, most, out=errors) ** RESPONSE
+    points *= multipliers.points
+    points *= (1 - 2 * NEIGHBOUR_WEIGHT) / effort.aim**RESPONSE
+    points = _with_neighbours(points, NEIGHBOUR_WEIGHT / (1 - 2 * NEIGHBOUR_WEIGHT), np.add)
+    multipliers.points = np.clip(points, effort.least_weight, MOST_WEIGHT, out=points)
     factors = np.clip((state.deviations / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)
+    reweigh_overshoot(multipliers, state)
+
+
+def reweigh_overshoot(multipliers: Multipliers, state: State) -> None:
     if state.overshoot_weights is not None:
         np.maximum(
             multipliers.curves, OVERSHOOT_PULL * state.overshoot_weights, out=multipliers.curves
         )
+
+
+def _with_neighbours(values: Floats, share: float, combine: np.ufunc) -> Floats:
+    """Each of (points, samples), combined with this share of the samples on either side."""
+    flat = values.ravel()  # A row's end meets the next row's start, but both are fixed keys.
+    combined, spilled = flat.copy(), flat * share
+    combine(combined[1:], spilled[:-1], out=combined[1:])
+    combine(combined[:-1], spilled[1:], out=combined[:-1])
+    return combined.reshape(values.shape)

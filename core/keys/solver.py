@@ -15,7 +15,8 @@ from ..motion.kinematics import Poses
 from .automatic import AutomaticSystem, with_automatic_slopes
 from .edits import Editor
 from .joint import minimise
-from .spline import KEYED, Knots, LeastSquares, Tracks, Weights
+from .spline import Knots, LeastSquares, Weights
+from .tracks import KEYED, Tracks
 
 FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
 CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
@@ -130,14 +131,18 @@ class Solver:
             keyed |= tracks.preferred > 0
         at = np.union1d(tracks.nearest_open[keyed.ravel()], np.flatnonzero(tracks.flags & KEYED))
         system = LeastSquares(Knots(tracks, at), self.weights)
-        return Editor(system, tracks.target, self.weights, prices, self.rng)
+        return Editor(system, tracks.target * self.weights.fitted, self.weights, prices, self.rng)
 
     def begin(self, editor: Editor) -> None:
         self.knots, system = editor.knots, editor.system
-        self.keys = system.fit(self.knots.right_sides(self.tracks.target * self.weights.fitted))
+        keys = system.fit(self.knots.right_sides(self.tracks.target * self.weights.fitted))
         if self.tracks.automatic:
-            keys = AutomaticSystem(system, self.keys).conformed(self.keys)
-            self.keys = with_automatic_slopes(self.knots, keys)
+            keys = AutomaticSystem(system, keys).conformed(keys)
+        self.keys = self.obeying_handles(keys)
+
+    def obeying_handles(self, keys: Floats) -> Floats:
+        """With the slopes that Blender will give to automatic handles."""
+        return with_automatic_slopes(self.knots, keys) if self.tracks.automatic else keys
 
     def editor(self, steps: int, prices: Floats) -> tuple[Editor, Floats]:
         """Refit under the present weights. Returns an editor, and each channel's misses."""
@@ -145,7 +150,8 @@ class Solver:
         self._refit(system, steps)
         self._spline = self.knots.spread(self.keys)
         misses = -self._gradient / self.weights.all
-        return Editor(system, self._spline + misses, self.weights, prices, self.rng), misses
+        weighted_goal = (self._spline + misses) * self.weights.fitted
+        return Editor(system, weighted_goal, self.weights, prices, self.rng), misses
 
     def adopt(self, editor: Editor, steps: int) -> None:
         """Take over an editor's key times, and refit all channels together."""

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Mask
 from ..motion.clip import Clip, merge_times
-from ..motion.curve import ON_KEY, Curve
-from .spline import BARRED, KEYED
+from ..motion.curve import ON_KEY
+from ..motion.curve_chain import CurveChain
+from .tracks import BARRED, KEYED
 
 
 def sync_groups(clip: Clip, sync: str | None, moving: Mask) -> Ints:
@@ -28,11 +29,6 @@ def _dope_sheet_row(clip: Clip, number: int) -> tuple[int, str]:
     return channel.node, ""
 
 
-def members_of(groups: Ints) -> list[Ints]:
-    """The channels of each group that has more than one."""
-    return [np.flatnonzero(groups == first) for first in np.flatnonzero(np.bincount(groups) > 1)]
-
-
 def share_flags(flags: Ints, leaders: Ints) -> None:
     """A group must have a key where any of its rows must, and may have one where any may."""
     firsts, groups = np.unique(leaders, return_inverse=True)
@@ -41,22 +37,34 @@ def share_flags(flags: Ints, leaders: Ints) -> None:
     flags[:] = flags & (0xFF ^ BARRED) | keyed | np.where(keyed, 0, barred)
 
 
-def shared_times(times: list[Floats]) -> Floats:
-    return merge_times(np.zeros(0), np.concatenate(times))
+def in_step(
+    curves: CurveChain, groups: Ints, clip: Clip, frame_range: tuple[float, float], joins: Floats
+) -> CurveChain:
+    """Give each curve a key wherever one of its group has one, within the range.
 
-
-def in_step(curves: list[Curve], groups: Ints, start: float, end: float) -> list[Curve]:
-    """Give each curve a key wherever one of its group has one, from `start` to `end`.
-
-    The fit leaves such gaps only where a curve kept its source's keys. No shape changes.
+    The fit leaves such gaps only where a curve kept its source's keys. No shape changes. A segment
+    that reaches over one of the two `joins` with other windows is left whole.
     """
-    curves = list(curves)
-    for members in members_of(groups):
-        first = curves[members[0]].times
-        if all(np.array_equal(curves[channel].times, first) for channel in members[1:]):
-            continue
-        times = shared_times([curves[channel].times for channel in members])
-        times = times[(times >= start - ON_KEY) & (times <= end + ON_KEY)]
+    counts, owners = np.diff(curves.starts), curves.numbers
+    twins = np.arange(len(owners)) + (curves.firsts[groups] - curves.firsts)[owners]
+    differs = curves.times != curves.times.take(twins, mode="clip")
+    uneven = np.logical_or.reduceat(differs, curves.firsts) | (counts != counts[groups])
+    if not uneven.any():
+        return curves
+    filled = curves.curves()
+    for group in np.unique(groups[uneven]):
+        members = np.flatnonzero(groups == group).tolist()
+        times = merge_times(np.zeros(0), np.concatenate([filled[c].times for c in members]))
         for channel in members:
-            curves[channel] = curves[channel].with_keys_at(times)
-    return curves
+            (start, end), own = frame_range, filled[channel].times
+            if clip.curves and clip.curves[channel].player:
+                # A Cycles modifier repeats what lies between the end keys.
+                start, end = max(start, own[0]), min(end, own[-1])
+            if own[0] < joins[0]:
+                start = max(start, own[own >= joins[0] - ON_KEY].min(initial=np.inf))
+            if own[-1] > joins[1]:
+                end = min(end, own[own <= joins[1] + ON_KEY].max(initial=-np.inf))
+            wanted = times[(times >= start - ON_KEY) & (times <= end + ON_KEY)]
+            if len(own) < len(times):
+                filled[channel] = filled[channel].with_keys_at(wanted)
+    return CurveChain.of_reduced(filled)

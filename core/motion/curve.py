@@ -28,6 +28,7 @@ class Curve:
     player: Callable[[Floats], Floats] | None = None
     # In a reduced curve, the index of the source key that each key is, or -1 for a new one.
     origins: Ints | None = None
+    handle_types: Ints | None = None  # (keys, 2): left and right, where they are known
 
     @classmethod
     def linear(cls, times: Floats, values: Floats) -> "Curve":
@@ -70,9 +71,17 @@ class Curve:
             left=self.left[indices],
             right=self.right[indices],
             interpolation=self.interpolation[indices],
-            origins=np.arange(len(self))[indices],
+            origins=np.arange(*indices.indices(len(self)))
+            if isinstance(indices, slice)
+            else np.arange(len(self))[indices],
+            handle_types=None if self.handle_types is None else self.handle_types[indices],
             player=None,
         )
+
+    def keys_around(self, start: float, end: float) -> slice:
+        """The keys from `start` to `end`, and two more on either side."""
+        first, last = self.times.searchsorted((start - ON_KEY, end + ON_KEY)).tolist()
+        return slice(max(first - 2, 0), min(last + 2, len(self)))
 
     def with_keys_at(self, times: Floats) -> "Curve":
         """The same shape, with a key on each of these rising times where that is possible.
@@ -103,7 +112,7 @@ class Curve:
         interpolation[:-1][segments == len(self) - 1] = LINEAR
         split = np.flatnonzero(np.isin(segments, before[kinds == BEZIER]))
         if len(split):
-            cubics = self._cubics(segments[split])
+            cubics = self.cubics(segments[split])
             starts, ends = (_parameters(cubics, keys[split + side, 0]) for side in (0, 1))
             right[split] = keys[split] + _handles(cubics, starts, ends - starts)
             left[split + 1] = keys[split + 1] - _handles(cubics, ends, ends - starts)
@@ -113,7 +122,10 @@ class Curve:
                 return self.with_keys_at(times[~np.isin(before, segments[split[too_long]])])
         keys, left, right = (p.astype(np.float32).astype(float) for p in (keys, left, right))
         origins = np.insert(origins, before + 1, -1)
-        return Curve(keys, left, right, interpolation, self.extrapolates, None, origins)
+        types = None
+        if self.handle_types is not None:
+            types = np.insert(self.handle_types, before + 1, ALIGNED, axis=0)
+        return Curve(keys, left, right, interpolation, self.extrapolates, None, origins, types)
 
     def at(self, times: Floats) -> Floats:
         return self.player(times) if self.player else self.keyed_at(times)
@@ -159,12 +171,12 @@ class Curve:
         if not len(before):
             return times
         first = before.min()
-        cubics = self._cubics(np.arange(first, before.max() + 1)).take(before - first, axis=2)
+        cubics = self.cubics(np.arange(first, before.max() + 1)).take(before - first, axis=2)
         u = _parameters(cubics, times)
         y0, y1, y2, y3 = cubics[:, 1]
         return y0 + u * (y1 + u * (y2 + u * y3))
 
-    def _cubics(self, segments: Ints) -> Floats:
+    def cubics(self, segments: Ints) -> Floats:
         """(4, 2, segments): frame and value as polynomials in the Bézier parameter."""
         start = self.keys[segments].T
         span = self.keys[segments + 1].T - start

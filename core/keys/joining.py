@@ -1,0 +1,46 @@
+"""Puts the windows of a long take together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..jobs import Job
+from ..measure.meter import Measurement, join_measurements
+from ..motion.clip import Clip
+from ..motion.curve import Curve
+from ..motion.curve_chain import CurveChain
+from ..motion.splicing import spliced, with_modifiers
+from .plan import Plan
+from .sync import in_step
+
+
+@dataclass(frozen=True, eq=False)
+class FittedWindow:
+    curves: CurveChain  # Valid within the window.
+    values: Floats  # (channels, the window's samples): as they play
+    measurement: Measurement
+
+
+def join_windows(
+    clip: Clip, plans: list[Plan], windows: list[FittedWindow]
+) -> Job[tuple[Clip, Measurement]]:
+    curves = windows[0].curves.curves()
+    if len(windows) > 1:
+        curves = yield from _joined_curves(clip, plans, windows)
+    if clip.curves:
+        curves = list(map(with_modifiers, curves, clip.curves))
+    values = np.hstack([windows[0].values, *(window.values[:, 1:] for window in windows[1:])])
+    yield None
+    measurement = join_measurements([window.measurement for window in windows])
+    return replace(clip, curves=tuple(curves), values=values), measurement
+
+
+def _joined_curves(clip: Clip, plans: list[Plan], windows: list[FittedWindow]) -> Job[list[Curve]]:
+    joins, curves = np.array([plan.bound.clip.times[0] for plan in plans[1:]]), []
+    for channel in range(len(clip.channels)):
+        parts = [window.curves.curve(channel) for window in windows]
+        curves.append(spliced(parts, joins, parts[0]))
+        yield None
+    chain, no_joins = CurveChain.of_reduced(curves), np.array([-np.inf, np.inf])
+    return in_step(chain, plans[0].groups, clip, plans[0].frame_range, no_joins).curves()
