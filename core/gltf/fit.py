@@ -18,7 +18,8 @@ from ..keys.effort import Effort
 from ..keys.plan import guide_slopes
 from ..keys.repair import settle
 from ..keys.solver import Solver, State
-from ..keys.spline import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Knots, Tracks
+from ..keys.spline import Knots
+from ..keys.tracks import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Tracks
 from ..measure.meter import Measurement
 from ..measure.sensitivity import deviation_limits, measure_sensitivities
 from .check import PlaybackCheck
