@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 
 from ..scene import compat
-from ..scene.bindings import active_take, owners
+from ..scene.bindings import owners
 from . import records
 
 
@@ -14,13 +14,6 @@ def worst_first() -> list[Any]:
         return float(records.report_of(result).get("max_error_mm", 0))
 
     return sorted(records.latest_results(), key=error, reverse=True)
-
-
-def playing_index() -> int:
-    """The place in `bpy.data.actions` of the active action's result, or -1."""
-    take = active_take(getattr(bpy.context, "object", None))
-    result = records.result_of(take.action) if take else None
-    return bpy.data.actions.find(result.name) if result else -1
 
 
 def play(index: int) -> None:

@@ -1,26 +1,23 @@
 """Live Preview's actions: quick fits that play for a while, and are neither checked nor saved."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import bpy
 
 from ...core.jobs import Job, part
+from ...core.keys.preview import Preview, prepare_preview
 from ...core.lengths import Length
-from ...core.measure.bound import make_bound
-from ...core.measure.character import Character
-from ...core.methods import compress_job
-from ...core.settings import Settings
 from ..scene.bindings import swap_action
 from ..scene.characters import read_cast
-from ..scene.clips import Source, read_source
+from ..scene.clips import read_source
 from ..scene.keyframes import fingerprint
 from . import records
 from .comparison import Comparison, StickFigure, comparison_of
 from .compression import with_bone_tolerances
 from .fitting import Fitting
-from .outcomes import Outcome, write_in_steps
+from .outcomes import Reading, make_outcome, write_in_steps
 from .passes import Request, starting_point
 from .results import copy_editor_state, discard
 
@@ -32,10 +29,8 @@ FITTING_SHARE = 0.8  # Of the time that one update takes.
 class Groundwork:
     """All that does not depend on the tolerance."""
 
-    source: Source
-    settings: Settings
-    fingerprint: str
-    character: Character
+    reading: Reading
+    fit: Preview
     figure: StickFigure
 
 
@@ -45,19 +40,18 @@ def lay_groundwork(request: Request, scene: Any) -> Job[Groundwork]:
     source = yield from read_source(take, scene)
     settings = with_bone_tolerances(request.settings, source)
     cast = yield from read_cast(source, scene, settings, {})
-    _, _, character = yield from Fitting(source, settings, cast, keys, KEPT_POSE_BYTES).job()
-    bound = yield from make_bound(source.clip, settings, character)
-    figure = yield from StickFigure.of(bound.body)
-    return Groundwork(source, settings, keys, character, figure)
+    reading = Reading(source, settings, keys)
+    task = yield from Fitting(reading, cast, KEPT_POSE_BYTES).job()
+    fit = yield from prepare_preview(*task)
+    figure = yield from StickFigure.of(fit.bound.body)
+    return Groundwork(reading, fit, figure)
 
 
 def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Comparison]:
     """Put a preview in the place of the `playing` action, or of the preview before."""
-    settings = replace(ground.settings, tolerance=tolerance, effort="fast")
-    job = compress_job(ground.source.clip, settings, ground.character)
-    result = yield from part(job, 0, FITTING_SHARE)
+    result = yield from part(ground.fit.at(tolerance), 0, FITTING_SHARE)
     joints = yield from ground.figure.play(result.clip)
-    outcome = Outcome(ground.source, ground.settings, result, ground.fingerprint)
+    outcome = make_outcome(ground.reading, result)
     (action,) = (yield from write_in_steps([outcome])).values()
 
     records.forget(action)
@@ -67,14 +61,12 @@ def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Compariso
         swap_action(old, action)
     discard(earlier)
     action.name = f"{records.original_of(playing).name} Preview"
-    record, report = action.kinepack, result.report
-    others = ground.source.other_keys
-    before, after = ((count or 0) + others for count in (report.keys_before, report.keys_after))
+    record, report = action.kinepack, outcome.result.report
     record.preview, record.original = True, playing
-    record.report = json.dumps(replace(report, keys_before=before, keys_after=after).as_dict())
+    record.report = json.dumps(report.as_dict())
     record.fingerprint, record.details = records.checksums(action)
     errors = report.relative_errors.T, report.errors_mm.max(axis=0)
-    return comparison_of(ground.source.take, action, ground.figure, joints, *errors)
+    return comparison_of(outcome.source.take, action, ground.figure, joints, *errors)
 
 
 def all_previews() -> list[Any]:

@@ -21,7 +21,6 @@ from .properties import can_preview
 from .running import Run, redraw, sentence
 
 IDLE_SECONDS = 0.05  # Between two looks at the settings.
-WORK_SECONDS = 0.12  # Between two redraws. Longer than a job's, since redrawing delays the preview.
 # While the number is dragged, an update that has come this far is finished and not begun again.
 WORTH_FINISHING = 0.5
 # Operators that hold on to keys while the mouse moves.
@@ -173,7 +172,7 @@ def _work(session: _Session, context: Any) -> None:
     run = session.run
     if run is None:
         return
-    run.step(WORK_SECONDS)
+    run.step()
     if run.cancelled:
         start_over()
     elif run.finished and session.ground is None:

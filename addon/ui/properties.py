@@ -230,7 +230,9 @@ class KinepackSettings(bpy.types.PropertyGroup):
             name="Play",
             description="Click an action to play it",
             options={"HIDDEN"},
-            get=lambda _: listing.playing_index(),
+            get=lambda _: (
+                -1
+            ),  # Or the list would scroll away from the worst, to the one that plays.
             set=lambda _, index: listing.play(index),
         ),
         "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.

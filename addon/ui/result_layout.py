@@ -11,6 +11,7 @@ from .properties import can_preview
 from .widgets import counted, figure, jump_button, length_text, paragraph, size_text
 
 MOST_NOTES = 8
+_KEY_COUNTS = ("keys_before", "keys_after")
 
 
 def why_stale(result: Any) -> str:
@@ -123,6 +124,10 @@ def draw_exported(layout: Any, context: Any) -> None:
 def draw_all_results(layout: Any, context: Any) -> None:
     results = records.latest_results()
     settings, rows = context.scene.kinepack, min(len(results), 6)
+    reports = [report for report in map(records.report_of, results) if "keys_after" in report]
+    if reports:
+        before, after = (sum(report[name] for report in reports) for name in _KEY_COUNTS)
+        layout.label(text=f"{before:,} keys became {after:,}", translate=False)
     layout.template_list(
         "KINEPACK_UL_results", "", bpy.data, "actions", settings, "listed", rows=rows
     )
@@ -144,8 +149,11 @@ class KINEPACK_UL_results(bpy.types.UIList):
         active_data: Any,
         active_property: Any,
     ) -> None:  # type: ignore[override]
-        report, row = records.report_of(result), layout.split(factor=0.62)
+        report, row = records.report_of(result), layout.split(factor=0.68)
+        found = current_result(context)
         icon = "ERROR" if report.get("notes") else "ACTION"
+        if found and found[1] == result:
+            icon = "PLAY"
         row.label(text=records.original_of(result).name, icon=icon, translate=False)
         stale = why_stale(result) or "max_error_mm" not in report
         row.label(text="Edited" if stale else length_text(report["max_error_mm"]))

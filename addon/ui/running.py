@@ -1,6 +1,8 @@
 """Runs one job at a time from a timer, so that the window stays alive and Esc cancels."""
 
+import math
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +14,11 @@ from ...core.jobs import Job, run
 from ..scene.stage import restore_scene
 from ..tasks.announcements import announcement
 
-SLICE_SECONDS = 0.06  # Work between two redraws. The piece that is under way then comes on top.
+# Work between two redraws: as long as Blender took for the last one, within these limits, so that
+# a heavy scene does not starve the job. The piece that is under way then comes on top.
+SLICE_SECONDS = (0.05, 0.12)
 # The time left is told once this share is done and this many seconds have passed.
-ESTIMATE_FROM = (0.03, 1.0)
+ESTIMATE_FROM = (0.1, 1.0)
 GONE = "Cancelled: the rig or its action was deleted"
 
 
@@ -31,8 +35,8 @@ class Run:
         self._job, self._needs = job, needs
         self._in_scenes = [block for block in needs if getattr(block, "users_scene", ())]
         self.done, self.result, self.cancelled, self.finished = 0.0, None, "", False
-        self._started = time.monotonic()
-        self._estimate: tuple[float, float] | None = None  # Seconds left, and when that was so.
+        self._paused = time.monotonic()
+        self._history = [(0.0, self._paused)]  # Each share done, and when it was reached.
         if not in_background:
             Run.current = self
 
@@ -41,19 +45,17 @@ class Run:
         """Such as: 40%, 12 s left."""
         if announcement():
             return announcement()
-        if self._estimate is None:
-            return f"{self.done:.0%}"
-        left, then = self._estimate
-        return f"{self.done:.0%}, {duration_text(left - (time.monotonic() - then))} left"
+        left = seconds_left(self._history, time.monotonic())
+        return f"{self.done:.0%}" + ("" if left is None else f", {duration_text(left)} left")
 
     def _advance(self, done: float | None) -> None:
-        if done is None or done <= self.done:
-            return
-        self.done, now = done, time.monotonic()
-        if done >= ESTIMATE_FROM[0] and now - self._started >= ESTIMATE_FROM[1]:
-            self._estimate = (now - self._started) * (1 - done) / done, now
+        if done is not None and done > self.done:
+            self.done = done
+            self._history.append((done, time.monotonic()))
 
-    def step(self, seconds: float = SLICE_SECONDS) -> None:
+    def step(self, seconds: float | None = None) -> None:
+        if seconds is None:
+            seconds = min(max(time.monotonic() - self._paused, SLICE_SECONDS[0]), SLICE_SECONDS[1])
         if not (self.cancelled or self._intact()):
             self.cancel(GONE)
         deadline = time.perf_counter() + seconds
@@ -72,6 +74,7 @@ class Run:
             raise
         finally:
             restore_scene()
+            self._paused = time.monotonic()
 
     def cancel(self, why: str = "Cancelled") -> None:
         self.cancelled = self.cancelled or why
@@ -98,6 +101,15 @@ def cancel_current(*_: Any) -> None:
 
 
 HANDLERS = (bpy.app.handlers.undo_pre, bpy.app.handlers.redo_pre, bpy.app.handlers.load_pre)
+
+
+def seconds_left(history: list[tuple[float, float]], now: float) -> float | None:
+    """At the pace of the latter half of what is done, since reading goes at a pace of its own."""
+    done, reached = history[-1]
+    if done < ESTIMATE_FROM[0] or now - history[0][1] < ESTIMATE_FROM[1]:
+        return None
+    earlier, then = history[bisect_left(history, (done / 2, math.inf)) - 1]
+    return (1 - done) * (reached - then) / (done - earlier) - (now - reached)
 
 
 def duration_text(seconds: float) -> str:
