@@ -139,6 +139,19 @@ class LimbSearch:
         costs = _point_costs(nearest / size)
         return np.minimum(costs / self._costs.astype(np.float32), 1)
 
+    def _depths_in_trunk(self, places: Floats) -> Floats:
+        """Below the trunk's nearest point, along its normal. Zero or less outside."""
+        trunk, depths = self._evidence.trunk, np.zeros(len(places))
+        if len(trunk):
+            near = ((places > trunk.points.min(axis=0)) & (places < trunk.points.max(axis=0))).all(
+                1
+            )
+            found, apart = matching.nearest(trunk.points, places[near])
+            below = ((trunk.points[found] - places[near]) * trunk.normals[found]).sum(axis=1)
+            # Past an open edge, as at the hips, a place is beside that point and not below it.
+            depths[near] = below * (apart < 2 * below + INSIDE_FULL * self._evidence.size)
+        return depths
+
     def _penalties(self, limb: Limb, guesses: Floats, last: Floats, rest: Floats) -> Floats:
         evidence, pose, size = self._evidence, self._pose, self._evidence.size
         ends, stations = limb.ends(pose, guesses), limb.stations(pose, guesses)
@@ -146,11 +159,7 @@ class LimbSearch:
         stations = stations.reshape(-1, 3)
         costs = EMPTY_COST * np.minimum(empty / (EMPTY_FULL * size), 1)
         costs += HIDDEN_COST * np.clip((hidden - 2 * limb.radii[0]) / (HIDDEN_FULL * size), 0, 1)
-        if len(evidence.trunk):
-            skin = evidence.trunk.only(matching.nearest(evidence.trunk.points, stations)[0])
-            depths = ((skin.points - stations) * skin.normals).sum(axis=1)
-            depths *= np.linalg.norm(skin.points - stations, axis=1) < 2 * depths + 0.02 * size
-            costs += INSIDE_COST * np.clip(depths / (INSIDE_FULL * size), 0, 1)
+        costs += INSIDE_COST * np.clip(self._depths_in_trunk(stations) / (INSIDE_FULL * size), 0, 1)
         costs = costs.reshape(len(guesses), -1).sum(axis=1)
 
         moved = np.linalg.norm(ends - limb.ends(pose, last), axis=2) / (MOVE_FULL * size)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileError
-from ..files import read_bytes, replacing
+from ..files import MAX_FILE_BYTES, read_bytes, replacing
 from ..formats.captures import naming
 from ..jobs import Job, part
 from ..kpk.container import MAGIC, VERSION, chunk, payloads_of, read_file
@@ -62,6 +62,9 @@ def write_take(path: Path, tracked: Tracked, clouds: Clouds, detail: Detail) -> 
         for number, payload in enumerate(payloads()):
             data, checksum = chunk(payload, checksum)
             file.write(data)
+            if file.tell() > MAX_FILE_BYTES:
+                limit = f"it would be larger than the limit of {MAX_FILE_BYTES >> 30} GiB"
+                raise FileError(path, f"{limit}; ask for less detail, or split the take")
             yield 0.2 + 0.8 * min(number / clouds.count, 1)
         size = file.tell()
     figures = {

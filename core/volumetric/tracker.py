@@ -48,6 +48,7 @@ SHORTEST_MOVE = 0.05  # ICP makes shorter ones itself, and more steadily.
 TRUNK_STRIDE = 4  # One in so many of the trunk's points keeps limbs out of it.
 PROBE_STRIDE = 8  # One in so many of the body's points is kept out of empty space.
 RESTART_EVERY, RESTART_GAIN = 4, 0.8  # Lost frames, and the share of the cost that it must beat.
+LEG_SEARCH = 0.1  # Seconds between two searches for legs, which ICP loses less often than arms.
 SETTLING_ROUNDS = 4
 
 
@@ -88,7 +89,7 @@ class Tracker:
         self.limbs = find_limbs(puppet, size)
         self._groups = in_pairs(self.limbs)
         self._ranges = joint_ranges(puppet, self._groups, body.camera, size)
-        self._misfits = 0
+        self._frame, self._misfits = 0, 0
         self._global_fit, self._rng, self._nodes = global_fit, np.random.default_rng(0), body.nodes
         self._moments = self._third_moments(body.owners, body.points)
         # Even a perfect fit leaves points some way from the body, the more so the sparser it is.
@@ -135,6 +136,7 @@ class Tracker:
     def follow(self, cloud: Cloud, frames: int = 1) -> bool:
         """Fit `pose` to a cloud so many frames after the last. Returns whether to trust it."""
         sample = self._sample(cloud)
+        self._frame += frames
         pose, pairs = self._fit(self._expected(frames), sample)
         before = self.pose if frames == 1 else pose
         self._misfits = 0 if self._trust.explains(pairs.apart) else self._misfits + 1
@@ -164,8 +166,11 @@ class Tracker:
         pose, pairs = self._icp(expected, expected, sample, COARSE)
         if not self._global_fit:
             groups = []
-        elif search_all or self.body.camera is not None:  # One side's moments say nothing.
+        elif search_all:
             groups = self._groups
+        elif self.body.camera is not None:  # One side's moments say nothing.
+            legs_due = self._frame % max(round(LEG_SEARCH * self.puppet.clip.fps), 1) == 0
+            groups = [limbs for limbs in self._groups if limbs[0].is_arm or legs_due]
         else:
             groups = self._misshapen(pose, sample, pairs)
         for limbs in groups:
