@@ -24,6 +24,7 @@ from .groups import ChannelGroup
 ROUNDS = 4
 EASE_SECONDS = 0.15  # In the air, a correction dies away over this long.
 KNEE_SECONDS = 0.04  # A knee's turn is blurred by this, or it would kick as a contact ends.
+KNEE_REACH = 0.35  # A knee carries more than this share of its limb's length, and an ankle less.
 HOLD_SECONDS = 3.0  # A foot may creep to where the source has it over about this long.
 AIR_STIFFNESS = 0.003  # Against 1 for a planted joint's speed.
 MOST_SHIFT = 0.03  # Of the rig's size. No joint is pulled farther from where the source has it.
@@ -123,7 +124,8 @@ def hold_feet(contacts: FootContacts, groups: list[ChannelGroup], freedom: Float
             nodes = np.repeat([joint.group.node for joint in joints], counts)
             moves = clip.skeleton.moved_by[np.ix_(contacts.nodes[sites], nodes)]
             arms = (points[:, sites, None] - poses.world[:, None, nodes, 3]) * moves[:, :, None]
-            knees = (nodes != nodes[0]) & ~np.isin(nodes, contacts.nodes[sites])
+            reaches = clip.skeleton.reaches[nodes]
+            knees = (nodes != nodes[0]) & (reaches > KNEE_REACH * reaches[0])
             own_weights = axis_weights * weights[sites]
             angles = freedom * _turns(np.hstack(spins), arms, misses, own_weights, knees, clip.fps)
             for joint, own in zip(joints, np.split(angles, np.cumsum(counts)[:-1]), strict=True):

@@ -90,16 +90,18 @@ class CleanupReport:
             if step == "glitches":
                 what = f"Glitches: {len(self.mended):,} mended, {len(self.glitches_left):,} left"
             elif step == "noise":
-                what = "Noise: " + _before_and_after(self.noise_mm, "mm")
+                what = "Noise: " + _before_and_after(self.noise_mm, "mm", change)
             else:
-                what = "Foot slide: " + _before_and_after(self.foot_slide_mm_s, "mm/s")
+                what = "Foot slide: " + _before_and_after(self.foot_slide_mm_s, "mm/s", change)
             lines.append(f"{what}. {_moved(change)}")
         return lines
 
 
-def _before_and_after(figures: dict[str, float | None], unit: str) -> str:
+def _before_and_after(figures: dict[str, float | None], unit: str, change: Change | None) -> str:
+    if figures["source"] is None and figures["result"] is None:
+        return "not measured"
     source, result = (_number(figures[key]) for key in ("source", "result"))
-    return "not measured" if figures["source"] is None else f"from {source} to {result} {unit}"
+    return f"from {source} to {result} {unit}" if change else f"{result} {unit}"
 
 
 def _moved(change: Change | None) -> str:

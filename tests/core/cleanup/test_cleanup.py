@@ -11,12 +11,14 @@ from synthetic import treadmill
 from kinepack.cli.main import main
 from kinepack.core import KinepackError, read, write
 from kinepack.core.cleanup.denoising import denoised
+from kinepack.core.cleanup.feet import hold_feet
 from kinepack.core.cleanup.groups import channel_groups
 from kinepack.core.cleanup.method import CleanupSteps, clean
 from kinepack.core.cleanup.splice import spliced
 from kinepack.core.jobs import run
 from kinepack.core.keys.classic.tracks import interpolated
 from kinepack.core.measure.character import Character
+from kinepack.core.measure.foot_contacts import find_foot_contacts
 from kinepack.core.quality.analysis import analyse
 
 
@@ -151,6 +153,23 @@ def test_planted_feet_are_held_by_the_legs_alone_and_no_knee_pops(fps):
     assert np.abs(result.clip.values - clip.values)[sideways].max() < 0.002
     old, new = (np.abs(np.diff(each.values[bend], 2)).max() for each in (clip, result.clip))
     assert new < 1.15 * old and result.clip.values[bend].min() > 0
+
+
+def test_a_knee_that_touches_the_floor_once_still_turns_smoothly():
+    clip = skating(30)
+    feet = find_foot_contacts(clip, 1.8, Character())
+    nodes, once = np.append(feet.nodes, clip.skeleton.names.index("LeftLeg")), feet.times == 1
+    kneeling = replace(
+        feet,
+        nodes=nodes,
+        tips=np.append(feet.tips, False),
+        limbs=np.append(feet.limbs, clip.skeleton.parents[nodes[-1]]),
+        planted=np.vstack([feet.planted, once]),
+    )
+    kneeling = replace(kneeling, paths=kneeling.paths_in(clip))
+    groups, bend = channel_groups(clip, clip.slots >= 0), rows_of(clip, "LeftLeg")[-1]
+    plain, knelt = (run(hold_feet(each, groups, np.ones(90)))[bend] for each in (feet, kneeling))
+    assert np.abs(knelt - plain)[20:].max() < 0.1 * np.abs(plain - clip.values[bend]).max()
 
 
 def test_a_treadmill_is_left_to_slide():
