@@ -197,12 +197,22 @@ class _Volumetric:
             layout.prop(settings, "points_folder", text="Or Folder")
         layout.prop(settings, "take_path")
         if settings.take_path:
-            layout.prop(settings, "residuals")
+            detail = layout.row()
+            detail.active = not settings.take_tolerance
+            detail.prop(settings, "residuals")
+            layout.prop(settings, "take_tolerance")
         row = layout.row(align=True)
         button = row.operator("kinepack.track")
         button.points, button.folder = getattr(settings.points, "name", ""), settings.points_folder
-        button.filepath, button.residuals = settings.take_path, settings.residuals
+        button.filepath, button.keep_room = settings.take_path, settings.keep_room
+        if settings.take_path and settings.take_tolerance:
+            button.tolerance = settings.take_tolerance
+        else:
+            button.residuals = settings.residuals
         row.operator("kinepack.play_take")
+        layout.prop(settings, "keep_room")
+        if getattr(context.object, "type", "") != "ARMATURE":
+            layout.label(text="Track adds a human armature", icon="INFO")
 
 
 class _Details:

@@ -251,6 +251,19 @@ class KinepackSettings(bpy.types.PropertyGroup):
             description="A .kpk for the motion and the points. Empty writes none",
             subtype="FILE_PATH",
         ),
+        "take_tolerance": FloatProperty(
+            name="Point Tolerance",
+            description="For a sharp picture in a larger file: how far any saved point may move. "
+            "Zero uses Surface Detail instead",
+            min=0,
+            step=0.1,
+            precision=4,
+            subtype="DISTANCE",
+        ),
+        "keep_room": BoolProperty(
+            name="Keep Room",
+            description="Do not take floor, walls and stray points out of the clouds",
+        ),
         "residuals": FloatProperty(
             name="Surface Detail",
             description="How finely to store what the points do besides following the bones",
