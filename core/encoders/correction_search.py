@@ -19,11 +19,10 @@ from ..measure.bound import POINT_SAMPLES_AT_ONCE, Bound
 from ..measure.meter import relative_errors_of
 from ..measure.quadratic import Quadratic
 
-GREEDY_ROUNDS, SETTING_BACK_ROUNDS = 12, 14
-CHANNELS_TRIED, SHARES_TRIED = 4, (0.9, 0.45)  # Shares of the quadratic's own best change.
+GREEDY_ROUNDS, SETTING_BACK_ROUNDS = 24, 14
+CHANNELS_TRIED, SHARES_TRIED = 3, (0.8, 0.4, 0.2)  # Shares of the quadratic's own best change.
 FOCUS = 8  # The power of a point's relative error that is its weight.
 FIRST_FINENESS = 0.6  # Of the tolerance: the first step in which a channel is set back.
-NEARLY = 0.95  # A point counts against a try from this relative error on.
 FINEST = 2.0**-36  # Of a change: its step keeps its number within the format's range.
 
 
@@ -137,7 +136,7 @@ class CorrectionSearch:
         costs = _excess(relative_errors_of(moved, limits[:, None]))
         costs[np.abs(deviations[rows, columns] + amounts) > source.max_deviations[rows]] = np.inf
         best = costs.argmin(axis=0), columns
-        helps = costs[best] < 0.97 * _excess(errors)
+        helps = costs[best] < 0.99 * _excess(errors)
         self._add(places[helps], rows[best][helps], exponents[best][helps], amounts[best][helps])
         return helps
 
@@ -159,5 +158,5 @@ class CorrectionSearch:
 
 
 def _excess(errors: Floats) -> Floats:
-    """Over the points: what is beyond the limits, and a little for being near them."""
-    return (np.maximum(errors - 1, 0) + 0.05 * np.maximum(errors - NEARLY, 0)).sum(axis=0)
+    """A smooth stand-in for the largest among the points, so that a step toward it counts."""
+    return (np.minimum(errors, 100).astype(float) ** (2 * FOCUS)).sum(axis=0)

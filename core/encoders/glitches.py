@@ -7,7 +7,7 @@ from ..arrays import Floats, Ints, Mask
 LONGEST_SPIKE = 5  # Samples.
 # A spike bends its curve by so many units on both sides, and so many times as much as the curve
 # bends around it and beneath it.
-LEAST_BEND, SHARPNESS = 6.0, 4.0
+LEAST_BEND, SHARPNESS = 30.0, 4.0
 LEAST_CHANNELS = 6  # Fewer can stand still together by chance.
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,6 +39,8 @@ _DECODERS: dict[int, Decoder] = {
 def _decoder(layout: Layout, codebook: Codebook | None) -> Decoder:
     if layout.method == VQ:
         return read_scheme(layout.parts.get(SHARED, b""), len(layout.coded), codebook).decode_block
+    if layout.method == WAVELET and layout.block_version == 1:
+        return partial(wavelet_block.decode_block, version=1)
     if layout.method not in _DECODERS:
         raise DamagedError(f"it uses method {layout.method}, which this Kinepack lacks; update it")
     return _DECODERS[layout.method]

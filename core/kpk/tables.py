@@ -1,6 +1,6 @@
-"""The entropy tables of `wavelet`. They are part of the format: never change them.
+"""The entropy tables of version 1 `wavelet` blocks. Never change them.
 
-Made by scripts/train_tables.py from the CMU Graphics Lab Motion Capture Database
+Trained on the CMU Graphics Lab Motion Capture Database
 (mocap.cs.cmu.edu), which was created with funding from NSF EIA-0196217.
 """
 

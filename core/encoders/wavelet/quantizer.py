@@ -13,7 +13,7 @@ from ...arrays import Floats, Ints
 from ...jobs import Job
 from ...kpk import entropy
 from ...kpk.steps import MOST_EXPONENT
-from ...kpk.wavelet_block import Block, Prediction, cell_count, steps_of
+from ...kpk.wavelet_block import Block, Prediction, steps_of
 from .error_model import ErrorModel, Factors, SourceBlock
 from .prediction import find_predictions
 from .rates import RateEstimate
@@ -57,8 +57,7 @@ class Quantizer:
         assert self._numbers is not None
         pyramid, numbers = self._source.pyramid, self._numbers.astype(np.int64)
         predictions = tuple(p for own in self._predictions.values() for p in own)
-        unrefined = np.zeros(cell_count(pyramid.length), int)
-        return Block(pyramid, self._exponents, unrefined, numbers, predictions)
+        return Block(pyramid, self._exponents, numbers, predictions)
 
     def choose_predictions(self) -> Job[None]:
         """After a rounding: let channels start from those that are rounded before them."""
@@ -88,8 +87,7 @@ class Quantizer:
         steps = np.maximum(steps, np.abs(self._source.values).max(axis=1) * 2.0**-24)  # As 32 bits.
         exponents = np.clip(np.round(4 * np.log2(steps)), -MOST_EXPONENT, MOST_EXPONENT)
         self._exponents: Ints = exponents.astype(int)
-        unrefined = np.zeros(cell_count(pyramid.length), int)
-        in_grids, self._grids = steps_of(pyramid, self._exponents, unrefined)
+        in_grids, self._grids = steps_of(pyramid, self._exponents)
         self._steps = in_grids * self._grids
         self._numbers = self._first_guess()
 

@@ -9,7 +9,7 @@ from ...kpk.transform import Pyramid
 # size that a number is expected to have. None is ever expected to be under LEAST_SIZE.
 BESIDE, ABOVE, ACROSS, LEAST_SIZE = 0.3, 0.06, 0.06, 0.004
 # Bits to leave zero, and for each halving of the odds that a number is not zero.
-LEAVING, LEAVING_SLOPE, GROWING = 1.6, 1.0, 0.5
+LEAVING, LEAVING_SLOPE, GROWING = 1.3, 1.2, 0.9
 
 
 class RateEstimate:

@@ -16,7 +16,7 @@ from kinepack.core import (
 )
 from kinepack.core.encoders import prepare
 from kinepack.core.encoders.perceptual.method import allocate
-from kinepack.core.kpk import decoding, entropy
+from kinepack.core.kpk import contexts, decoding, entropy
 from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.perceptual_slice import SliceTransform
@@ -33,9 +33,11 @@ def test_the_transform_and_the_entropy_coder_come_back(length):
     samples = rng.normal(size=(5, length)) * 1e9
     assert np.abs(pyramid.synthesise(np.rint(pyramid.analyse(samples))) - samples).max() < 10
     numbers = np.rint(rng.standard_cauchy((5, length)) ** 3).clip(-1e12, 1e12).astype(np.int64)
-    writer = Writer()
-    entropy.write_numbers(writer, numbers, pyramid.bands)
-    assert np.array_equal(entropy.read_numbers(Reader(writer.data), 5, pyramid.bands), numbers)
+    writer, model = Writer(), contexts.context_model()
+    entropy.write_numbers(writer, numbers, pyramid.bands, model)
+    assert np.array_equal(
+        entropy.read_numbers(Reader(writer.data), 5, pyramid.bands, model), numbers
+    )
 
 
 @pytest.mark.parametrize("method", ["wavelet", "wavelet-perceptual"])
