@@ -24,7 +24,7 @@ from ..measure.meter import Measurement
 from ..measure.sensitivity import deviation_limits, measure_sensitivities
 from .check import PlaybackCheck
 from .storage import with_shared_times
-from .tracks import CUBIC, LINEAR, Track, single, slerp, unit
+from .tracks import CUBIC, LINEAR, Track, single, slerp, stored_turns, unit
 
 HEADROOM = 0.02  # Of each limit: for what lies between samples, and for 32 bits.
 WINDOW_VALUES = 150_000  # Channels x frames that are fitted at a time.
@@ -291,7 +291,7 @@ def _as_tracks(problem: _Problem, check: PlaybackCheck, windows: list[list[Keys]
         values = values[:, firsts] + origin
         slopes = np.array([slopes[:, firsts], slopes[:, firsts + counts - 1]]) * sampled.clip.fps
         if path == "rotation":  # The specification asks for keys of unit length.
-            values, slopes = unit(values), slopes / norms(values)
+            values, slopes = stored_turns(values), slopes / norms(values)
         tracks[number] = Track(node, path, CUBIC, times, single(values), single(slopes))
         if problem.straight:
             tracks[number] = replace(tracks[number], interpolation=LINEAR, slopes=None)

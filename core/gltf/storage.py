@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..jobs import Job
-from .tracks import LINEAR, Track, single
+from .tracks import LINEAR, Track, single, stored_turns
 
 TIME_BYTES = 4
 LIST_BYTES = 120  # The JSON of a list's accessor.
@@ -53,6 +53,6 @@ def with_shared_times(tracks: list[Track], movable: list[bool]) -> Job[list[Trac
 def _keyed_at(track: Track, times: Floats) -> Track:
     if len(times) == len(track.times):
         return track
-    values = single(track.at(times))
+    values = (stored_turns if track.path == "rotation" else single)(track.at(times))
     values[:, np.searchsorted(times, track.times)] = track.values
     return replace(track, times=times, values=values)

@@ -93,11 +93,14 @@ class Track:
         return Track(self.node, self.path, CUBIC, times, single(values), single(slopes))
 
     def without_repeats(self) -> "Track":
-        """The same motion, exactly, even in an importer that plays steps as lines."""
+        """The same motion, exactly, even in an importer that plays steps as lines.
+
+        A track that moves keeps its last key, since raylib plays a wrong pose after a track ends.
+        """
         if self.interpolation == CUBIC:
             return self
         differs = np.diff(self.values).any(axis=0)
-        needed = np.append(True, differs) | np.append(differs, False)
+        needed = np.append(True, differs) | np.append(differs, differs.any())
         return self.only(np.flatnonzero(needed))
 
 
@@ -108,6 +111,14 @@ def _cosines(quaternions: Floats) -> Floats:
 def single(values: Floats) -> Floats:
     """As 32 bits store them."""
     return values.astype(np.float32).astype(float)
+
+
+def stored_turns(quaternions: Floats) -> Floats:
+    """In 32 bits, and a hair shorter than 1.
+
+    raylib does not blend between two keys whose product rounds to 1, but jumps.
+    """
+    return single(unit(quaternions) * (1 - 2**-23))
 
 
 def unit(quaternions: Floats) -> Floats:
