@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..kpk import entropy
+from ..kpk import contexts_v1, entropy
 from ..kpk.binary import Writer
 from ..kpk.steps import step_sizes
 from ..kpk.volumetric.images import image_layout
@@ -18,5 +18,7 @@ def write_image(writer: Writer, image: Floats, exponents: Ints) -> Ints:
     sizes = sizes / (steps * step_sizes(exponents)[:, None, None])
     numbers = np.clip(np.trunc(sizes + ROUNDING * np.sign(sizes)), -(2**24), 2**24).astype(np.int64)
     writer.row(exponents)
-    entropy.write_numbers(writer, numbers.reshape(-1, image.shape[2]), across.bands)
+    entropy.write_numbers(
+        writer, numbers.reshape(-1, image.shape[2]), across.bands, contexts_v1.context_model()
+    )
     return numbers

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import SettingsError
-from ..kpk import entropy
+from ..kpk import contexts_v1, entropy
 from ..kpk.binary import Writer
 from ..kpk.steps import nearest_exponents, step_sizes
 from ..kpk.volumetric import octree
@@ -98,4 +98,4 @@ def _write_colours(writer: Writer, tree: HaarTree, colours: Floats) -> None:
     sizes = tree.analyse(colours) / step_sizes(exponent)
     writer.signed(exponent)
     numbers = np.trunc(sizes + ROUNDING * np.sign(sizes)).astype(np.int64)
-    entropy.write_numbers(writer, numbers, tree.bands)
+    entropy.write_numbers(writer, numbers, tree.bands, contexts_v1.context_model())

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...arrays import Floats, Ints
-from .. import entropy
+from .. import contexts_v1, entropy
 from ..binary import Reader
 from ..steps import MOST_EXPONENT, step_sizes
 from ..transform import Pyramid
@@ -23,9 +23,9 @@ def image_layout(rows: int, columns: int) -> tuple[Pyramid, Pyramid, Floats]:
 def read_image(reader: Reader, planes: int, rows: int, columns: int) -> Floats:
     across = image_layout(rows, columns)[1]
     exponents = reader.row("a step", planes, -MOST_EXPONENT, MOST_EXPONENT)
-    numbers = entropy.read_numbers(reader, planes * rows, across.bands).reshape(
-        planes, rows, columns
-    )
+    numbers = entropy.read_numbers(
+        reader, planes * rows, across.bands, contexts_v1.context_model()
+    ).reshape(planes, rows, columns)
     return image_of(numbers, exponents)
 
 

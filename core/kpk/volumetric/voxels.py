@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Ints
 from ...motion.cloud import Cloud
-from .. import entropy
+from .. import contexts_v1, entropy
 from ..binary import Reader, require
 from ..steps import MOST_EXPONENT, step_sizes
 from . import octree
@@ -46,7 +46,9 @@ def read_voxels(data: bytes | memoryview, side: float) -> Cloud | None:
     if coloured:
         tree = HaarTree(octree.morton_keys(voxels, depth))
         step = step_sizes(reader.signed("a step", MOST_EXPONENT))
-        planes = tree.synthesise(entropy.read_numbers(reader, 3, tree.bands) * step)
+        planes = tree.synthesise(
+            entropy.read_numbers(reader, 3, tree.bands, contexts_v1.context_model()) * step
+        )
         colours = np.clip(TO_RGB @ planes, 0, 255).T
     reader.finish()
     return Cloud((voxels + corner + 0.5) * side, None, colours)
