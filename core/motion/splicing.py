@@ -30,7 +30,8 @@ def spliced(parts: Sequence[Curve], cuts: Floats, source: Curve) -> Curve:
         ending = np.abs(before.times - cut) <= ON_KEY
         if on_cut.any() and ending.any():
             per_key["left"][on_cut] = before.left[ending]
-    return with_modifiers(replace(parts[0], player=None, **per_key), source)
+    joined = replace(parts[0], player=None, handle_types=None)  # Not every part may have types.
+    return with_modifiers(replace(joined, **per_key), source)
 
 
 def with_modifiers(curve: Curve, source: Curve) -> Curve:
