@@ -1,15 +1,14 @@
 """`wavelet-perceptual` for live motion: frames go in and come out one slice at a time."""
 
-import zlib
 from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Floats
 from ...errors import KinepackError, SettingsError
-from ...kpk import container
 from ...kpk.binary import Writer
 from ...kpk.header import ClipHeader, write_header
+from ...kpk.live_chunks import ChunkSender
 from ...kpk.perceptual_slice import SliceTransform
 from ...kpk.stream import MAGIC, VERSION
 from ...motion.clip import MAX_VALUE, Clip
@@ -32,8 +31,7 @@ class StreamEncoder:
         self.attention = self._options.attention
         self._weights, self._waiting = bone_weights(like), np.zeros((len(like.channels), 0))
         self._last = self._waiting
-        self._out = MAGIC + bytes([VERSION])
-        self._checksum = zlib.crc32(self._out)
+        self._chunks, self._out = ChunkSender(MAGIC, VERSION), b""
         timing = Writer()
         timing.pack("d", like.fps, like.metres_per_unit, like.times[0])
         self._send(bytes(timing.data) + write_header([ClipHeader.of(like)]))
@@ -75,5 +73,4 @@ class StreamEncoder:
         self._send(bytes(writer.data) + analysis.encode(counts, self._options.bits))
 
     def _send(self, payload: bytes) -> None:
-        data, self._checksum = container.chunk(payload, self._checksum)
-        self._out += data
+        self._out += self._chunks.send(payload)
