@@ -13,4 +13,10 @@ def launch() -> None:
     os.environ.update(ONE_THREAD | os.environ)
     from .main import main
 
-    sys.exit(main())
+    status = main()
+    if "bpy" in sys.modules and sys.modules["bpy"].app.version < (4, 3):
+        # As a module, Blender 4.2 crashes while Python shuts down, once it has handled a glTF file.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
