@@ -34,7 +34,7 @@ MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wid
 def bound_for(sampled: SampledAnimation, settings: Settings) -> Job[Bound]:
     """A relative tolerance is a share of each character's own size, as it is in Blender.
 
-    The size of a camera, or of anything else that is only a point, is as far as it goes.
+    The size of anything that is only a point is as far as it goes.
     """
     clip, scene, character = sampled.clip, sampled.scene, sampled.character()
     places = _probed(sampled)[:, :, 3]
@@ -74,6 +74,15 @@ class PlaybackCheck:
 
     @classmethod
     def of(cls, sampled: SampledAnimation, settings: Settings) -> Job["PlaybackCheck"]:
+        # On a dense skin each of these takes a while the first time, so each gets its own step.
+        meshes = sampled.scene.meshes
+        for owner, cached in (
+            (meshes, "hulls"),
+            (meshes.skin, "outline"),
+            (meshes.skin, "clusters"),
+        ):
+            getattr(owner, cached, None)
+            yield None
         bound = yield from bound_for(sampled, settings)
         if settings.interpolation == "spline":
             return cls(sampled, bound, None)

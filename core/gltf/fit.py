@@ -27,7 +27,6 @@ from .storage import with_shared_times
 from .tracks import CUBIC, LINEAR, Track, single, slerp, stored_turns, unit
 
 HEADROOM = 0.02  # Of each limit: for what lies between samples, and for 32 bits.
-WINDOW_VALUES = 150_000  # Channels x frames that are fitted at a time.
 MOST_NEW_POINTS = 200
 WATCH_PASSES = 8
 # Between two frames' quaternions. Beyond it slerp is too far from a line to fit, so both stay.
@@ -69,7 +68,8 @@ def fit_tracks(
     problem = _Problem(tracks, free, straight, channels, leaders, sensitivities, deviations, widest)
 
     frames = np.flatnonzero(~sampled.between)
-    count = min(-(-len(channels) * len(frames) // WINDOW_VALUES), len(frames) // 8 + 1)
+    size = len(channels) * np.count_nonzero(sampled.frames_and_middles())
+    count = min(-(-size // effort.window), len(frames) // 8 + 1)
     cuts, windows = frames[np.linspace(0, len(frames) - 1, count + 1).astype(int)], []
     for number, (start, end) in enumerate(itertools.pairwise(cuts)):
         fit = GameFit(problem, check.within(slice(start, end + 1)))

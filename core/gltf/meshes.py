@@ -1,6 +1,10 @@
-"""Wherever a glTF file puts a vertex: by a node, a skin, morph targets or instancing."""
+"""Wherever a glTF file puts a vertex: by a node, a skin, morph targets or instancing.
+
+A camera counts as four vertices: the corners of its view, at its focus distance.
+"""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..measure.skin import Morphs, Skin
 from ..motion import rotations
@@ -17,6 +21,8 @@ from .document import TYPES, Document
 DRACO, INSTANCING = "KHR_draco_mesh_compression", "EXT_mesh_gpu_instancing"
 # With more vertices than this among its instances, a rigid mesh is held by the corners of its box.
 MOST_INSTANCED = 50_000
+# glTF stores no focus distance, and need not store a shape. These are a new camera's in Blender.
+FOCUS_DISTANCE, ASPECT_RATIO = 10.0, 16 / 9
 BUSIEST_VERTICES = 8  # Besides each target's farthest: those that all targets together move most.
 # The faces, edges and corners of a cube, one of each opposite pair.
 _DIRECTIONS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))[14:]
@@ -76,13 +82,23 @@ class _Primitive:
         return sparse.csr_array(entries, shape=(len(vectors), width * node_count))
 
 
-def read_meshes(document: Document, numbers: Ints, world: Floats, moved: Mask) -> Job[Meshes]:
-    """`numbers` and `world` are as in a Scene. Only meshes that a `moved` node moves are read."""
+def read_meshes(
+    document: Document, numbers: Ints, world: Floats, moved: Mask, focus: Mapping[str, float]
+) -> Job[Meshes]:
+    """`numbers` and `world` are as in a Scene. Only meshes that a `moved` node moves are read.
+
+    `focus` has the focus distances that are known, by the name of the camera's node.
+    """
     count, notes, rigs = len(world), [], []
     binds, morphs = list[sparse.csr_array](), list[tuple[int, int, sparse.csr_array]]()
     shapes, defaults, offsets = dict[tuple[int, int], int](), [], dict[int, list[Floats]]()
     opaque, first_vertex = set(), 0
     for index, node in enumerate(document.json.get("nodes", ())):
+        if "camera" in node and moved[numbers[index]]:
+            distance = focus.get(node.get("name"), FOCUS_DISTANCE)
+            view = _view(document.item("cameras", node["camera"]), distance, numbers[index], world)
+            binds.append(view.bind(view.positions, 4, count))
+            first_vertex += len(view.positions)
         if "mesh" not in node:
             continue
         mesh, nodes = document.item("meshes", node["mesh"]), numbers[[index]]
@@ -97,6 +113,7 @@ def read_meshes(document: Document, numbers: Ints, world: Floats, moved: Mask) -
                 opaque.add(index)
                 notes.append("Meshes that Draco has compressed are held by their bounding boxes")
             primitive = _read_primitive(document, node, entry, nodes)
+            yield None
             binds.append(primitive.bind(primitive.positions, 4, count))
             own = []
             for target, moves in enumerate(primitive.targets):
@@ -112,6 +129,18 @@ def read_meshes(document: Document, numbers: Ints, world: Floats, moved: Mask) -
     skin = (yield from _skin_of(binds, morphs, count)) if binds else None
     joined = {node: np.concatenate(parts) for node, parts in offsets.items() if node not in opaque}
     return Meshes(skin, rigs, shapes, np.array(defaults), joined, tuple(dict.fromkeys(notes)))
+
+
+def _view(camera: dict[str, Any], distance: float, node: int, world: Floats) -> _Primitive:
+    if camera["type"] == "orthographic":
+        width, height = camera["orthographic"]["xmag"], camera["orthographic"]["ymag"]
+    else:
+        height = distance * np.tan(camera["perspective"]["yfov"] / 2)
+        width = height * camera["perspective"].get("aspectRatio", ASPECT_RATIO)
+    corners = np.array([(x * width, y * height, -distance) for x in (-1, 1) for y in (-1, 1)])
+    corners /= norms(world[node, :3, :3]).mean() or 1  # A camera ignores its scale.
+    slots = np.zeros((4, 1), int)
+    return _Primitive(corners, [], slots, np.ones((4, 1)), np.eye(3, 4)[None], np.array([node]))
 
 
 def _is_hidden(document: Document, primitive: dict[str, Any]) -> bool:

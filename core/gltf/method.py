@@ -47,6 +47,7 @@ class ExportedFile:
     shown: Path  # Its name in messages.
     unit: float = 1.0  # Metres.
     tolerances: Mapping[str, Length] = field(default_factory=dict)  # Of bones, which it may lack.
+    focus_distances: Mapping[str, float] = field(default_factory=dict)  # By camera object.
 
 
 def compress_gltf(
@@ -63,7 +64,8 @@ def compress_gltf(
         animations = yield from read_animations(plain)
         chosen = _chosen(source, animations, only)
         animated = {t.node for each in animations for t in (*each.tracks, *each.fixed)}
-        scene = replace((yield from read_animated_scene(plain, animated)), unit=export.unit)
+        scene = yield from read_animated_scene(plain, animated, export.focus_distances)
+    scene = replace(scene, unit=export.unit)
     check_bone_patterns(settings, scene.skeleton.names)
     stored = {k: v for k, v in export.tolerances.items() if k in scene.skeleton.names}
     stored = {k: v for k, v in stored.items() if k not in settings.bones}

@@ -4,6 +4,7 @@ Node 0 stands the scene up along Z. A node's rest matrix holds its default place
 scale, so that channels measure the change from those, along the bone's own axes.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -90,10 +91,12 @@ def _default(document: Document, node: int, path: str) -> Floats:
 
 def read_scene(document: Document) -> Scene:
     """With every mesh, whether it is animated or not."""
-    return run(read_animated_scene(document, set(range(len(document.json.get("nodes", ()))))))
+    return run(read_animated_scene(document, set(range(len(document.json.get("nodes", ())))), {}))
 
 
-def read_animated_scene(document: Document, animated: set[int]) -> Job[Scene]:
+def read_animated_scene(
+    document: Document, animated: set[int], focus: Mapping[str, float]
+) -> Job[Scene]:
     """With the meshes that these glTF nodes move."""
     skeleton, numbers, defaults = _read_nodes(document)
     local = skeleton.rest.copy()
@@ -101,7 +104,7 @@ def read_animated_scene(document: Document, animated: set[int]) -> Job[Scene]:
     world = replace(skeleton, rest=local).world_rest
     moved = skeleton.moved_by[:, numbers[sorted(animated)]].any(axis=1)
     yield None
-    meshes = yield from read_meshes(document, numbers, world, moved)
+    meshes = yield from read_meshes(document, numbers, world, moved, focus)
     characters = _characters(skeleton, moved, meshes.rigs)
     return Scene(skeleton, numbers, defaults, world, meshes, characters)
 
