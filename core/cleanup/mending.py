@@ -128,7 +128,11 @@ class Mender:
             ]
             flipped = bad & (norms(steps[0]) > FLIP / 2)
             exact = kind == "flip" and flipped.any() and not self._boldness
-            bad = flipped if exact else np.any([_grown(bad, own) for own in steps], axis=0)
+            grown = np.any([_grown(bad, own) for own in steps], axis=0)
+            # A bad step at an end of these frames stands for an end of the take.
+            grown[0] &= start == 0 and not bad[-1]
+            grown[-1] &= end == self._last and not grown[0]
+            bad = flipped if exact else grown
         bridges = {
             group: best_bridge(group, self._paths[group][:, frames], bad, repair, distrust)
             for group in throws
@@ -162,9 +166,8 @@ class Mender:
 
 def _grown(bad: Mask, steps: Floats) -> Mask:
     """With the steps nearby that are far off too, such as a slower way back from a spike."""
-    off = norms(steps - ndimage.median_filter(steps, (1, 9), mode="nearest"))
+    off = norms(steps - ndimage.median_filter(steps, (1, 9), mode="mirror"))
     outlying = off > PART_OF_IT * off[bad].max()
-    outlying[[0, -1]] = False
     return bad | (outlying & ndimage.binary_dilation(bad, iterations=SHARP_STEPS))
 
 

@@ -82,6 +82,14 @@ def test_the_fast_motion_under_a_burst_of_pops_stays():
     assert errors_mm(clip, result.clip).max() < 0.3 * errors_mm(clip, spoiled).max()
 
 
+@pytest.mark.parametrize("frame", [1, 2, -3, -2])
+def test_a_spike_beside_an_end_of_the_take_is_taken_out(frame):
+    clip = walk(60)
+    values = clip.values.copy()
+    values[rows_of(clip, "LeftArm")[0], frame] += 0.5
+    assert errors_mm(clip, cleaned(with_values(clip, values), feet=False).clip).max() < 8
+
+
 def test_a_pause_is_eased_through_without_going_backward():
     clip = walk(200)
     paused = with_values(clip, np.insert(clip.values, [100] * 8, clip.values[:, 99:100], axis=1))
