@@ -20,12 +20,15 @@ from .puppet import Pose
 from .views import DepthMaps
 
 NEAR, FAR = 0.008, 0.06  # A point this far from the body is wholly explained, or not at all.
+# How far a person reaches, with the shoulder pushed out. Skeletons stop short of it, and the hand's
+# points would then draw the other arm.
+ARM_REACH = 0.46
 MOST_POINTS = 140
 REACHING, NEARBY, REFINED, PARENTS = 110, 50, 90, 6  # Guesses for each limb.
 # Penalties, as shares of the cloud's points. A forearm has about 0.03 of them.
 EMPTY_COST, EMPTY_FULL = 0.008, 0.04  # For each station, and how far out it is due in full.
 INSIDE_COST, INSIDE_FULL = 0.005, 0.02  # For each station that lies so deep in the trunk.
-HIDDEN_COST, HIDDEN_FULL = 0.004, 0.2
+HIDDEN_COST, HIDDEN_FULL = 0.002, 0.2
 MOVE_COST, MOVE_FULL = 0.007, 0.25  # For the elbow, and for the tip.
 REST_COST = 0.002  # For each size between those and their places in the first pose.
 RANGE_COST = 0.015  # For a shoulder or an elbow that is turned farther than a person's can be.
@@ -123,9 +126,9 @@ class LimbSearch:
         camera, size = self._evidence.camera, self._evidence.size
         starts = np.zeros((len(guesses), 3), np.float32)
         nearest = np.full((len(guesses), len(self._points)), np.inf, np.float32)
-        for segment, (length, radius) in enumerate(
-            zip(limb.lengths.tolist(), limb.radii.tolist(), strict=True)
-        ):
+        upper, lower = limb.lengths.tolist()
+        lengths = upper, max(lower, min(ARM_REACH * size - upper, 1.5 * lower))
+        for segment, (length, radius) in enumerate(zip(lengths, limb.radii.tolist(), strict=True)):
             points = self._points - self._pose.heads[limb.joints[0]]
             if camera is not None:  # The side that is seen is like a thinner limb further forward.
                 points, radius = points - 0.5 * radius * camera, 0.7 * radius
