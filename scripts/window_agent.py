@@ -2,8 +2,10 @@
 
 import importlib
 import json
+import runpy
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,78 +16,178 @@ from mathutils import Euler
 FOLDER = Path(sys.argv[-1])
 context: Any = bpy.context
 operators: Any = bpy.ops
-clock = {"answered": 0.0, "tick": time.monotonic(), "longest": 0.0}
+answered: list[str] = []
+steps: dict[str, float] = {}  # CPU seconds: the longest of each kind, and all of the preview's.
 
 
 def module(name: str) -> Any:
     return importlib.import_module(f"bl_ext.user_default.kinepack.{name}")
 
 
-def viewport() -> Any:
-    return next(area for area in context.window.screen.areas if area.type == "VIEW_3D")
-
-
-def lower_editor() -> Any:
-    kinds = ("DOPESHEET_EDITOR", "GRAPH_EDITOR")
+def area_of(*kinds: str) -> Any:
     return next(area for area in context.window.screen.areas if area.type in kinds)
 
 
+def viewport() -> Any:
+    return area_of("VIEW_3D")
+
+
+def lower_editor() -> Any:
+    return area_of("DOPESHEET_EDITOR", "GRAPH_EDITOR")
+
+
 def in_area(area: Any) -> Any:
-    return context.temp_override(
-        area=area, region=next(r for r in area.regions if r.type == "WINDOW")
-    )
+    region = next(each for each in area.regions if each.type == "WINDOW")
+    return context.temp_override(area=area, region=region)
 
 
-def set_up(path: str, repeats: int, tolerance: float = 0.001, method: str = "KEYS") -> None:
-    module("addon.overlay").hide()
+def time_steps() -> None:
+    """In CPU time, so that a busy machine and its software renderer do not count."""
+    job_operator, preview = module("addon.ui.running").JobOperator, module("addon.ui.live_preview")
+    main_panel = module("addon.ui.panels")._Main
+    announcement = module("addon.tasks.announcements").announcement
+
+    def timed(function: Callable[..., Any], *arguments: Any) -> Any:
+        kind, start = "announced" if announcement() else "own", time.thread_time()
+        result = function(*arguments)
+        seconds = time.thread_time() - start
+        steps[kind] = max(steps.get(kind, 0), seconds)
+        if function == tick and (result == 0 or preview_was_working[0]):
+            steps["preview"] = steps.get("preview", 0) + seconds
+        preview_was_working[0] = preview.is_working()
+        return result
+
+    modal, execute, draw = job_operator.modal, job_operator.execute, main_panel.draw
+    tick, preview_was_working = preview.tick, [False]
+    # Blender counts a callback's arguments, so they are spelled out.
+    job_operator.modal = lambda self, context, event: timed(modal, self, context, event)
+    job_operator.execute = lambda self, context: timed(execute, self, context)
+    main_panel.draw = lambda self, context: timed(draw, self, context)
+    preview.tick = lambda: timed(tick)
+
+
+def take_steps() -> dict[str, float]:
+    taken = dict(steps)
+    steps.clear()
+    return taken
+
+
+def close_area(kind: str) -> None:
+    with in_area(area_of(kind)):
+        bpy.ops.screen.area_close()
+
+
+def lay_out() -> None:
+    view, sheet = viewport().spaces.active, lower_editor().spaces.active
+    view.show_region_ui, view.show_region_toolbar, view.show_gizmo_navigate = True, False, False
+    view.overlay.show_cursor = view.overlay.show_relationship_lines = False
+    sheet.mode, sheet.show_region_channels = "ACTION", True
+    sheet.dopesheet.show_only_selected, sheet.dopesheet.show_expanded_summary = False, True
+
+
+def clear() -> None:
+    """The file is empty, and the settings are the defaults."""
+    module("addon.ui.overlay").hide()
     if context.object and context.object.mode != "OBJECT":
         bpy.ops.object.mode_set(mode="OBJECT")
-    bpy.data.batch_remove([*bpy.data.objects, *bpy.data.actions])
-    clip = module("core").read(path)
-    values = np.tile(clip.values, repeats)
-    clip = type(clip)(
-        clip.name, clip.skeleton, clip.channels, np.arange(1.0, values.shape[1] + 1), values, 120
-    )
-    module("addon.importing").import_clips([clip], context)
-    settings = context.scene.kinepack
-    settings.method, settings.aim, settings.tolerance = method, "LENGTH", tolerance
-    context.scene.unit_settings.length_unit = "MILLIMETERS"
-    viewport().spaces.active.show_region_ui = True
-    bpy.ops.object.mode_set(mode="POSE")
+    bpy.data.batch_remove([*bpy.data.objects, *bpy.data.actions, *bpy.data.meshes])
+    context.scene.property_unset("kinepack")
+
+
+def ready(frame: int) -> None:
+    go_to(frame)
+    with in_area(lower_editor()):
+        bpy.ops.action.view_all()
     for _ in range(2):
         bpy.ops.ed.undo_push()
-    clock["tick"], clock["longest"] = time.monotonic(), 0.0
+    steps.clear()
 
 
-def look_at_rig() -> None:
-    view = viewport().spaces.active.region_3d
-    view.view_location, view.view_distance = context.object.pose.bones["Hips"].head, 3.9
+def set_up(path: str, repeats: int = 1) -> None:
+    """A bare skeleton."""
+    clear()
+    clip = module("core").read(path)
+    values = np.tile(clip.values, repeats)
+    frames = np.arange(1.0, values.shape[1] + 1)
+    clip = type(clip)(clip.name, clip.skeleton, clip.channels, frames, values, 120)
+    module("addon.scene.importing").import_clips([clip], context)
+    ready(1)
+
+
+def set_up_character(frame: int) -> None:
+    clear()
+    script = runpy.run_path(str(Path(__file__).with_name("synthetic_character.py")))
+    with in_area(viewport()):
+        script["add_body"](script["import_walk"]())
+    ready(frame)
+
+
+def set_up_model(path: str) -> None:
+    clear()
+    context.scene.render.fps = 30
+    with in_area(viewport()):
+        operators.import_scene.gltf(filepath=path)
+    context.view_layer.objects.active = next(obj for obj in bpy.data.objects if obj.pose)
+    ready(1)
+
+
+def go_to(frame: int) -> None:
+    context.scene.frame_set(frame)
+    view, rig = viewport().spaces.active.region_3d, context.object
+    view.view_location = rig.matrix_world @ rig.pose.bones[0].head
     view.view_location.z -= 0.1
-    view.view_rotation = Euler((1.45, 0, 1.0)).to_quaternion()
+    view.view_distance, view.view_rotation = 5, Euler((1.45, 0, 1.0)).to_quaternion()
 
 
-def show_curves(bone: str) -> None:
-    look_at_rig()
-    for other in context.object.pose.bones:
-        module("addon.compat").select(other, other.name == bone)
-    area = lower_editor()
-    area.type = "GRAPH_EDITOR"
-    with in_area(area):
-        bpy.ops.graph.view_all()
+def hide_keys() -> None:
+    """Without a graphics card, a million diamonds take seconds to draw."""
+    lower_editor().spaces.active.dopesheet.filter_text = "no channel"
 
 
-def hide_bones() -> None:
-    look_at_rig()
-    viewport().spaces.active.overlay.show_bones = False
+def select_bone(name: str) -> None:
+    rig = context.object
+    bpy.ops.object.mode_set(mode="POSE")
+    for bone in rig.pose.bones:
+        module("addon.scene.compat").select(bone, bone.name == name)
+    rig.data.bones.active, rig.show_in_front = rig.data.bones[name], True
+    bpy.ops.ed.undo_push()
+
+
+def bone_place(name: str, frame: int) -> list[float]:
+    context.scene.frame_set(frame)
+    return list(context.object.pose.bones[name].head)
+
+
+def render_pose(frame: int, path: str) -> None:
+    """The character alone, on no background."""
+    go_to(frame)
+    view, render = viewport().spaces.active, context.scene.render
+    render.resolution_x, render.resolution_y, render.filepath = 720, 1240, path
+    render.film_transparent, view.overlay.show_overlays = True, False
+    view.lens, view.region_3d.view_distance = 140, 3.85
+    view.region_3d.view_rotation = Euler((1.5, 0, 0.75)).to_quaternion()
+    view.shading.studio_light, context.scene.view_settings.view_transform = "outdoor.sl", "Standard"
+    with in_area(viewport()):
+        bpy.ops.render.opengl(write_still=True)
+    view.lens, view.overlay.show_overlays, view.shading.studio_light = 50, True, "Default"
+
+
+def call(name: str, arguments: dict[str, Any]) -> None:
+    """As a click on its button would."""
+    with in_area(viewport()):
+        getattr(operators.kinepack, name)("INVOKE_DEFAULT", True, **arguments)
 
 
 def delete_rig() -> None:
-    bpy.ops.object.mode_set(mode="OBJECT")
     bpy.ops.object.delete()
 
 
-def new_file() -> None:
-    bpy.ops.wm.read_homefile(use_empty=True)
+def save(path: str) -> None:
+    bpy.ops.wm.save_as_mainfile(filepath=path)
+
+
+def open_file(path: str) -> None:
+    bpy.ops.wm.open_mainfile(filepath=path)
 
 
 def choose(name: str, value: Any) -> None:
@@ -93,8 +195,7 @@ def choose(name: str, value: Any) -> None:
 
 
 def add_pop() -> None:
-    data = context.object.animation_data
-    curves = module("addon.compat").fcurves(data.action, module("addon.compat").slot_of(data))
+    curves = module("addon.scene.bindings").active_take(context.object).fcurves
     curves.find('pose.bones["LeftArm"].rotation_euler', index=0).keyframe_points[199].co.y += 0.3
 
 
@@ -104,80 +205,61 @@ def set_up_scan(folder: str) -> None:
     for path in Path(folder).glob("*.ply"):
         cloud = ply.read_ply(path)
         ply.write_ply(path, ply.Cloud(cloud.points @ turn, cloud.normals @ turn, cloud.colours))
-    set_up(f"{folder}/first.bvh", 1)
-    context.scene.frame_set(1)
+    set_up(f"{folder}/first.bvh")
     context.object.animation_data.action = None
-    bpy.ops.wm.save_as_mainfile(filepath=f"{Path(folder).parent}/take.blend")
+    save(f"{Path(folder).parent}/take.blend")
     choose("points_folder", f"//{Path(folder).name}/")
     choose("take_path", "//take.kpk")
-    look_at_rig()
 
 
 def play_take(frame: int) -> int:
     with in_area(viewport()):
         operators.kinepack.play_take(filepath=context.scene.kinepack.take_path)
-    context.scene.frame_set(frame)
     context.object.show_in_front, context.object.data.display_type = True, "STICK"
-    look_at_rig()
+    go_to(frame)
     return len(context.scene.objects["take"].data.vertices)
 
 
 def state() -> dict[str, Any]:
     sidebar = next(region for region in viewport().regions if region.type == "UI")
-    running, data = (
-        module("addon.running").Run.current,
-        getattr(context.object, "animation_data", None),
-    )
+    running, records = module("addon.ui.running").Run.current, module("addon.tasks.records")
+    action = getattr(getattr(context.object, "animation_data", None), "action", None)
+    session = context.window_manager.kinepack
     return {
-        "sidebar": [sidebar.x, context.window.height - sidebar.y - sidebar.height, sidebar.width],
-        "lower_top": context.window.height - lower_editor().y - lower_editor().height,
         "tab": sidebar.active_panel_category,
-        "report": module("addon.records").report_of(data.action) if data and data.action else {},
-        "progress": running.done if running else None,
-        "overlay": module("addon.overlay").shown() is not None,
+        "windows": len(context.window_manager.windows),
+        "playing": action and action.name,
+        "report": records.report_of(action) if action else {},
+        "edited": bool(action and action.kinepack.original and records.is_edited(action, True)),
+        "progress": running and running.status,
+        "previewing": module("addon.ui.live_preview").is_working(),
+        "overlay": module("addon.ui.overlay").shown() is not None,
         "objects": len(bpy.data.objects),
-        "actions": len(bpy.data.actions),
+        "actions": [each.name for each in bpy.data.actions],
         "frame": context.scene.frame_current,
-        "quality": module("addon.quality").findings(context),
-        "tolerance": context.scene.kinepack.tolerance,
-        "markers": len(data.action.pose_markers) if data and data.action else None,
-        "longest_pause": clock["longest"],
+        "quality": module("addon.ui.quality").findings(context),
+        "markers": action and len(action.pose_markers),
+        "exported": records.parsed(session.exported),
     }
 
 
-REQUESTS: dict[str, Any] = {
-    f.__name__: f
-    for f in (
-        set_up,
-        show_curves,
-        hide_bones,
-        delete_rig,
-        new_file,
-        choose,
-        add_pop,
-        set_up_scan,
-        play_take,
-        state,
-    )
-}
-
-
 def serve() -> float:
-    now = time.monotonic()
-    clock["longest"], clock["tick"] = max(clock["longest"], now - clock["tick"]), now
-    number = int(clock["answered"]) + 1
+    number = len(answered) + 1
     if (request := FOLDER / f"request{number}").exists():
         name, arguments = json.loads(request.read_text())
-        if name == "new_file":
-            answer = new_file()  # type: ignore[func-returns-value]
+        answered.append(name)
+        if name == "open_file":  # It closes the window that an override would hold.
+            answer = globals()[name](*arguments)
         else:
             with context.temp_override(window=context.window_manager.windows[0]):
-                answer = REQUESTS[name](*arguments)
+                answer = globals()[name](*arguments)
         (FOLDER / "answer").write_text(json.dumps(answer))
         (FOLDER / "answer").replace(FOLDER / f"answer{number}")
-        clock["answered"] = number
     return 0.05
 
 
-context.preferences.view.show_splash = False
+context.preferences.view.show_splash = context.preferences.view.show_tooltips = False
+context.preferences.view.use_save_prompt = context.preferences.inputs.use_mouse_continuous = False
+context.preferences.system.viewport_aa = "FXAA"
+time_steps()
 bpy.app.timers.register(serve, first_interval=1, persistent=True)

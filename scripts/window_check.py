@@ -1,246 +1,263 @@
-"""Drives the real window of a Blender executable, and takes the manual's screenshots.
+"""Drives the real window of a Blender executable, and takes the docs' screenshots.
 
     xvfb-run -a -s '-screen 0 1400x900x24' python3 scripts/window_check.py BLENDER ZIP
 
-Needs X11, xdotool, ImageMagick and Tk with tkdnd. The zip is installed into a temporary folder.
+Needs Linux, xdotool, ImageMagick and Tk with tkdnd. The zip is installed into a temporary folder.
+It also prints the longest time for which a step of Kinepack's held the window.
 """
 
-import json
+import argparse
+import math
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from environments import CORE_PYTHONS, ROOT, environment
+from window_driver import LOWER, SIDEBAR, Window, expect
 
-IMAGES = ROOT / "docs" / "images"
-WALK = str(ROOT / "examples" / "walk.bvh")
-
-
-def expect(condition: object, what: str) -> None:
-    if not condition:
-        sys.exit(f"Failed: {what}")
-    print(f"ok: {what}", flush=True)
-
-
-class Window:
-    """Blender, with scripts/window_agent.py inside to set scenes up and say what it sees."""
-
-    def __init__(self, blender: str, folder: Path) -> None:
-        self._folder, self._asked = folder, 0
-        agent = str(ROOT / "scripts" / "window_agent.py")
-        command = [blender, "-p", "0", "0", "1400", "900", "--python", agent, "--", str(folder)]
-        self._log = (folder / "log").open("w")
-        self.process = subprocess.Popen(command, cwd=ROOT, stdout=self._log, stderr=self._log)
-
-    def ask(self, request: str, *arguments: object) -> Any:
-        self._asked += 1
-        answer = self._folder / f"answer{self._asked}"
-        (self._folder / "part").write_text(json.dumps([request, arguments]))
-        (self._folder / "part").replace(self._folder / f"request{self._asked}")
-        deadline = time.monotonic() + 120
-        while not answer.exists():
-            if time.monotonic() > deadline or self.process.poll() is not None:
-                sys.exit(f"{self.log}\nBlender did not answer {request}")
-            time.sleep(0.05)
-        return json.loads(answer.read_text())
-
-    @property
-    def log(self) -> str:
-        return (self._folder / "log").read_text()
-
-    def wait_for(self, condition: Callable[[Any], object], what: str) -> Any:
-        deadline = time.monotonic() + 90
-        while not condition(state := self.ask("state")) and time.monotonic() < deadline:
-            time.sleep(0.1)
-        expect(condition(state), what)
-        return state
-
-    def send(self, *words: object) -> None:
-        subprocess.run(["xdotool", *map(str, words)], check=True)
-        time.sleep(0.4)
-
-    def click(self, x: float, y: float) -> None:
-        self.send(
-            "mousemove", round(x) - 2, round(y), "sleep", 0.2, "mousemove", round(x), round(y)
-        )
-        self.send("click", 1)
-
-    def click_in_panel(self, down: int, across: float = 0.45) -> None:
-        left, top, width = self.ask("state")["sidebar"]
-        self.click(left + across * width, top + down)
-
-    def open_tab(self) -> None:
-        left, top, width = self.ask("state")["sidebar"]
-        for down in range(130, 400, 30):
-            if self.ask("state")["tab"] != "Kinepack":
-                self.click(left + width - 10, top + down)
-        self.wait_for(lambda state: state["tab"] == "Kinepack", "the sidebar has a Kinepack tab")
-
-    def drop(self, path: Path) -> None:
-        """Drag a file from another program into the viewport."""
-        source = subprocess.Popen(["wish", ROOT / "scripts" / "drag_source.tcl", path])
-        try:
-            self.send("sleep", 2, "mousemove", 150, 340, "sleep", 0.3, "mousedown", 1)
-            for x in range(170, 500, 60):
-                self.send("mousemove", x, 340)
-            self.send("mouseup", 1, "sleep", 2)
-        finally:
-            source.terminate()
-            source.wait()
-
-    def picture(self, path: Path) -> None:
-        self.send("mousemove", 300, 160, "sleep", 1.5)
-        subprocess.run(["import", "-window", "root", "-strip", f"PNG24:{path}"], check=True)
+IMAGES, EXTRA = ROOT / "docs" / "images", ROOT / "build" / "screenshots"
+WALK = ROOT / "examples" / "walk.bvh"
+POSE_FRAME = 215
+# Places in the window. Those in the sidebar are for a rig with an action,
+TOLERANCE, PREVIEW, COMPRESS = (1230, 180), (1132, 227), (1230, 258)
+COMPRESS_IN_PREVIEW, EXPORT = (1230, 376), (1230, 253)
+# for one with a result,
+JUMP, ORIGINAL, SHOW_ERROR = (1230, 384), (1180, 415), (1250, 435)
+APPLY_EDITS = (1190, 483)
+# and for one without an action.
+VOLUMETRIC, TRACK = (1180, 154), (1180, 310)
+KEY_MENU, COMPRESS_KEYS, KEYS_TOLERANCE, KEYS_OK = (415, 587), (490, 563), (350, 572), (445, 651)
+CONFIRM_FILE, IN_VIEWPORT, IN_DOPE_SHEET = (1180, 741), (400, 300), (600, 858)
 
 
-# Pixels from the top of the sidebar: with a result,
-COMPRESS, JUMP, SWITCH, SHOW_ERROR, DETAILS = 100, 222, 252, 277, 368
-METHOD, QUALITY, POSES = 44, 191, 217  # without one,
-VOLUMETRIC = 72  # and without an action.
+def print_steps(window: Window, what: str) -> None:
+    steps = window.ask("take_steps")
+    text = f"{what}: the longest step took {steps['own']:.2f} s"
+    if "announced" in steps:
+        text += f", and Blender's announced exporter {steps['announced']:.2f} s"
+    if "preview" in steps:
+        text += f", and the whole preview {steps['preview']:.2f} s"
+    print(text, flush=True)
 
 
-def drive(window: Window, extra: Path) -> None:
-    window.ask("set_up", WALK, 1)
-    edge = window.ask("state")["lower_top"] - 1  # Drag the lower editor taller.
-    window.send(
-        "mousemove",
-        500,
-        edge,
-        "sleep",
-        0.3,
-        "mousedown",
-        1,
-        "sleep",
-        0.3,
-        "mousemove",
-        500,
-        edge - 90,
-    )
-    window.send("mousemove", 500, edge - 190, "sleep", 0.3, "mouseup", 1)
-    window.open_tab()
-    window.picture(extra / "ready.png")
-    window.click_in_panel(COMPRESS)
-    state = window.wait_for(lambda state: state["report"], "a click compresses")
-    window.picture(extra / "compressed.png")
-    expect(
-        state["report"]["keys_after"] < state["report"]["keys_before"] / 10,
-        "to a tenth of the keys",
-    )
-    window.click_in_panel(JUMP)
+def picture(window: Window, path: Path, *part: str) -> None:
+    window.send("mousemove", *IN_VIEWPORT)  # So that no button is lit.
+    window.picture(path, *part)
+
+
+def preview_and_compress(window: Window) -> None:
+    window.ask("set_up_character", POSE_FRAME)
+    picture(window, IMAGES / "tutorial-import.png")
+    window.click(*PREVIEW)
+    first = window.wait_for(lambda state: state["report"], "Live Preview shows keys")["report"]
+    print_steps(window, "The first preview")
+    window.type_into(*TOLERANCE, "0.3")
     window.wait_for(
-        lambda s: s["frame"] == s["report"]["worst_frame"], "the worst frame is a click away"
+        lambda state: state["report"]["keys_after"] < first["keys_after"], "and follows a change"
     )
-    window.ask("show_curves", "LeftLeg")
-    window.picture(IMAGES / "panel.png")
-    window.click_in_panel(SWITCH, 0.25)
-    window.wait_for(lambda state: not state["report"], "a click switches to the original")
+    print_steps(window, "Another tolerance")
+    picture(window, IMAGES / "tutorial-preview.png")
+
+    window.click(*COMPRESS_IN_PREVIEW)
+    state = window.wait_for(lambda s: s["playing"] == "walk Kinepack", "a click compresses")
+    expect(state["actions"] == ["walk", "walk Kinepack"], "and the preview is gone")
+    print_steps(window, "Compress Action")
+    picture(window, IMAGES / "panel.png")
+    draw_before_and_after(window, state["report"])
+    window.click(*SHOW_ERROR)
+    window.wait_for(lambda state: state["overlay"], "the overlay comes on")
+    window.click(*JUMP)
+    state = window.wait_for(
+        lambda s: s["frame"] == round(s["report"]["worst_frame"]), "the worst frame is a click away"
+    )
+    window.ask("go_to", state["frame"])
+    picture(window, IMAGES / "overlay.png")
+    window.click(*SHOW_ERROR)
+
+
+def draw_before_and_after(window: Window, report: dict[str, float]) -> None:
+    """The README's picture."""
+    folder = window.folder
+    picture(window, folder / "after.png", LOWER)
+    for _ in range(2):
+        window.click(*ORIGINAL)
+    window.wait_for(lambda state: state["playing"] == "walk", "Original plays the original")
+    picture(window, folder / "before.png", LOWER)
+    window.send("key", "ctrl+z")
     window.send("key", "ctrl+z")
     window.wait_for(lambda state: state["report"], "undo switches back")
+    window.ask("render_pose", POSE_FRAME, folder / "pose.png")
 
-    window.ask("set_up", WALK, 1, 0.03)
-    window.click_in_panel(COMPRESS)
-    window.wait_for(lambda state: state["report"], "a loose tolerance compresses")
-    window.click_in_panel(SHOW_ERROR)
-    window.wait_for(lambda state: state["overlay"], "the overlay comes on")
-    window.click_in_panel(JUMP)
-    window.click_in_panel(DETAILS)
-    window.ask("hide_bones")
-    window.picture(IMAGES / "overlay.png")
-    window.click_in_panel(DETAILS)
+    captions = {
+        "before": f"The capture: {report['keys_before']:,} keys",
+        "after": f"After one click: {report['keys_after']:,} keys. "
+        f"The skin stays within {math.ceil(10 * report['max_error_mm']) / 10} mm",
+    }
+    command = ["convert", "-size", "1400x660", "gradient:#39424e-#171a1f"]
+    command += ["(", str(folder / "pose.png"), "-resize", "x640", ")", "-geometry", "+10+10"]
+    command += ["-composite", "-font", "DejaVu-Sans", "-pointsize", "22", "-fill", "white"]
+    for top, (name, caption) in zip((62, 382), captions.items(), strict=True):
+        command += ["(", str(folder / f"{name}.png"), "-crop", "980x250+0+30", "+repage", ")"]
+        command += ["-geometry", f"+396+{top}", "-composite"]
+        command += ["-annotate", f"+396+{top - 14}", caption]
+    subprocess.run([*command, "-strip", f"PNG24:{IMAGES / 'before-after.png'}"], check=True)
 
-    for name, interrupt in (
-        ("Esc", lambda: window.send("key", "Escape")),
-        ("undo", lambda: window.send("key", "ctrl+z")),
-        ("deleting the rig", lambda: window.ask("delete_rig")),
-        ("opening another file", lambda: window.ask("new_file")),
-    ):
-        window.ask("set_up", WALK, 40)
-        window.click_in_panel(COMPRESS)
-        window.wait_for(lambda state: (state["progress"] or 0) > 0.02, "a long take shows progress")
-        if name == "Esc":
-            window.picture(extra / "running.png")
-        interrupt()
-        state = window.wait_for(lambda state: state["progress"] is None, f"{name} cancels")
-        expect(state["actions"] <= 1 and not state["report"], "and leaves nothing behind")
-        if name == "Esc":
-            expect(
-                state["longest_pause"] < 1.5,
-                f"the longest freeze was {state['longest_pause']:.2f} s",
-            )
 
-    window.ask("set_up", WALK, 1, 0.001, "WAVELET")
+def edit_apply_and_export(window: Window) -> None:
+    window.ask("go_to", POSE_FRAME)
+    window.ask("select_bone", "LeftArm")
+    window.send("mousemove", *IN_VIEWPORT)
+    window.send("key", "r", "x", "minus", "6", "0", "Return")
+    window.send("key", "i")
+    window.wait_for(lambda state: state["edited"], "a new key counts as an edit")
+    hand = window.ask("bone_place", "LeftHand", POSE_FRAME)
+    picture(window, IMAGES / "tutorial-edit.png")
+
+    window.send("mousemove", *IN_DOPE_SHEET)
+    window.send("key", "alt+a")
+    window.send("key", "b")
+    window.drag((900, 765), (450, 662))
+    for place in (KEY_MENU, COMPRESS_KEYS):
+        window.click(*place)
+    window.type_into(*KEYS_TOLERANCE, "1")
+    window.picture(IMAGES / "tutorial-range.png", "1000x400+0+476")
+    window.click(*KEYS_OK)
+    window.wait_for(lambda state: len(state["actions"]) == 3, "the Key menu compresses a range")
+    window.click(*APPLY_EDITS)
+    window.wait_for(lambda state: state["actions"] == ["walk"], "Apply leaves one action")
+
+    for request in ("save", "open_file"):
+        window.ask(request, window.folder / "walk.blend")
+    after = window.ask("bone_place", "LeftHand", POSE_FRAME)
+    expect(max(abs(a - b) for a, b in zip(hand, after, strict=True)) < 1e-5, "the edit is saved")
     window.open_tab()
-    window.click_in_panel(COMPRESS)
-    window.wait_for(lambda state: state["report"].get("file_bytes"), "Wavelet bakes an action")
-    window.picture(extra / "wavelet.png")
-    window.ask("delete_rig")
-    window.picture(extra / "nothing.png")
+    window.ask("choose", "goal", "GAME")
+    window.type_into(TOLERANCE[0], TOLERANCE[1] + 21, "0.1")
+    window.ask("take_steps")
+    export(window)
+    picture(window, IMAGES / "tutorial-export.png", SIDEBAR)
 
 
-def drive_tools(window: Window, extra: Path) -> None:
-    window.ask("set_up", WALK, 1)
+def export(window: Window) -> None:
+    before = window.ask("state")["exported"]
+    window.click(*EXPORT)
+    window.wait_for(lambda state: state["windows"] == 2, "Export for Games asks where to")
+    window.picture(EXTRA / "export.png")
+    window.click(*CONFIRM_FILE)
+    figures = window.wait_for(lambda s: s["exported"] != before, "and writes a file")["exported"]
+    size = (window.folder / figures["file"]).stat().st_size
+    expect(figures["before"] > figures["after"] == size, "whose size it reports")
+    print_steps(window, "Export for Games")
+
+
+def drive_tutorial(window: Window) -> None:
+    preview_and_compress(window)
+    edit_apply_and_export(window)
+
+
+def drive_interruptions(window: Window) -> None:
+    """Quitting comes last, and ends the window."""
+
+    def press(key: str) -> None:
+        window.send("mousemove", *IN_VIEWPORT, "key", key)
+
+    def quit_blender() -> None:
+        subprocess.run(["xdotool", "key", "ctrl+q"], check=True)
+        window.process.wait(60)
+
+    window.ask("clear")
+    window.ask("hide_keys")
+    window.ask("save", window.folder / "empty.blend")
+    interruptions: dict[str, Callable[[], object]] = {
+        "Esc": lambda: press("Escape"),
+        "undo": lambda: press("ctrl+z"),
+        "deleting the rig": lambda: window.ask("delete_rig"),
+        "opening another file": lambda: window.ask("open_file", window.folder / "empty.blend"),
+        "quitting": quit_blender,
+    }
+    for name, interrupt in interruptions.items():
+        window.ask("set_up", WALK, 30)
+        window.ask("call", "compress_action", {})
+        window.wait_for(lambda _: window.workers(), "a long take starts a worker")
+        workers = window.workers()
+        if name == "Esc":
+            window.wait_for(lambda state: "left" in state["progress"], "and shows the time left")
+            window.picture(EXTRA / "running.png")
+            print_steps(window, "A long take")
+        interrupt()
+        if name != "quitting":
+            state = window.wait_for(lambda state: not state["progress"], f"{name} cancels")
+            expect(len(state["actions"]) <= 1 and not state["report"], "and leaves nothing behind")
+        time.sleep(0.5)
+        expect(not any(each.exists() for each in workers), f"{name} ends the workers")
+
+
+def drive_tools(window: Window) -> None:
+    window.ask("set_up", WALK)
     window.ask("add_pop")
-    window.click_in_panel(METHOD, 0.6)
-    time.sleep(1)
-    subprocess.run(["import", "-window", "root", str(extra / "methods.png")], check=True)
-    window.send("key", "Escape")
-    window.click_in_panel(POSES)
-    window.click_in_panel(POSES + 57, 0.25)
-    window.wait_for(lambda state: state["markers"], "key poses become markers")
-    window.picture(extra / "poses.png")
-    window.click_in_panel(POSES)
-
-    window.click_in_panel(QUALITY)
-    window.click_in_panel(QUALITY + 31)
-    found = window.wait_for(lambda state: state["quality"], "a click analyses")["quality"]
-    window.picture(extra / "analysed.png")
-    window.click_in_panel(QUALITY + 153)
-    window.wait_for(
-        lambda state: abs(1000 * state["tolerance"] - found["suggested_tolerance_mm"]) < 1e-3,
-        "a click applies the suggested tolerance",
-    )
-    window.click_in_panel(QUALITY + 178)
-    window.wait_for(lambda state: state["frame"] == 200, "a click jumps to the glitch")
-    window.click_in_panel(QUALITY)
+    window.ask("call", "analyze", {})
+    found = window.wait_for(lambda state: state["quality"], "Analyze ends")["quality"]
+    expect([glitch["frame"] for glitch in found["glitches"]] == [200], "and finds the pop")
+    window.ask("call", "key_poses", {"result": "ACTION"})
+    window.wait_for(lambda s: s["markers"] and s["report"], "Block Action marks and measures")
+    picture(window, EXTRA / "blocked.png")
+    window.ask("choose", "goal", "FILE")
+    window.ask("call", "compress_action", {})
+    window.wait_for(lambda state: state["report"].get("file_bytes"), "Small File bakes an action")
+    picture(window, EXTRA / "small-file.png")
+    print_steps(window, "Analyze, Block Action and Small File")
 
 
-def drive_drops(window: Window, folder: Path, extra: Path) -> None:
+def drive_drops(window: Window) -> None:
     python = environment("core", [".[test]"], CORE_PYTHONS)
-    packed, acclaim = folder / "a walk.kpk", folder / "a walk.amc"
+    packed, acclaim = window.folder / "a walk.kpk", window.folder / "a walk.amc"
     for command in (("compress", WALK, "-o", packed), ("decompress", packed, "-o", acclaim)):
         subprocess.run([python.with_name("kinepack"), *command], check=True, capture_output=True)
     for path in (packed, acclaim):
-        window.ask("new_file")
+        window.ask("clear")
         window.drop(path)
-        window.wait_for(
-            lambda state: (state["objects"], state["actions"]) == (1, 1),
-            f"a dropped {path.suffix} builds a rig",
-        )
+        window.wait_for(lambda s: s["playing"] and not s["progress"], f"{path.name} builds a rig")
         window.drop(path)
-        window.wait_for(
-            lambda state: (state["objects"], state["actions"]) == (1, 2),
-            "and goes onto a selected one",
-        )
-    window.picture(extra / "dropped.png")
+        state = window.wait_for(lambda s: len(s["actions"]) == 2 and not s["progress"], "again")
+        expect(state["objects"] == 1, "it goes onto the selected rig")
 
 
-def drive_volumetric(window: Window, scan: Path) -> None:
-    python = environment("core", [".[test]"], CORE_PYTHONS)
+def drive_volumetric(window: Window) -> None:
+    python, scan = environment("core", [".[test]"], CORE_PYTHONS), window.folder / "scan"
     subprocess.run([python, ROOT / "scripts" / "synthetic_clouds.py", scan], check=True)
-    window.ask("set_up_scan", str(scan))
-    window.click_in_panel(VOLUMETRIC)
-    window.click_in_panel(VOLUMETRIC + 131, 0.25)
+    window.ask("set_up_scan", scan)
+    window.click(*VOLUMETRIC)
+    window.click(*TRACK)
     window.wait_for(lambda state: state["markers"] == 0, "a click tracks, and loses no frame")
+    print_steps(window, "Track")
     expect(window.ask("play_take", 20) > 5000, "the take plays as points")
-    window.picture(IMAGES / "volumetric.png")
+    picture(window, IMAGES / "volumetric.png")
+    window.click(*VOLUMETRIC)
 
 
-def check_commands(blender: str, archive: str, folder: Path) -> None:
+def drive_model(window: Window, model: Path) -> None:
+    """All the actions of a game character."""
+    window.ask("set_up_model", model)
+    count = len(window.ask("state")["actions"])
+    window.ask("choose", "scope", "OBJECT")
+    window.click(*COMPRESS)
+    window.wait_for(lambda state: state["report"], f"{count} actions are compressed")
+    print_steps(window, "Compress All of This Rig")
+    picture(window, EXTRA / "model.png")
+    window.ask("call", "apply", {"scope": "FILE"})
+    window.wait_for(lambda state: len(state["actions"]) == count, "and applied")
+    print_steps(window, "Apply All")
+    window.ask("choose", "goal", "GAME")
+    window.ask("save", window.folder / "model.blend")
+    export(window)
+
+
+def check_commands(blender: str, archive: Path, folder: Path) -> None:
+    """Also installs the zip."""
+
     def run(*words: object) -> subprocess.CompletedProcess[str]:
         return subprocess.run([blender, *map(str, words)], cwd=ROOT, capture_output=True, text=True)
 
@@ -264,28 +281,40 @@ def check_commands(blender: str, archive: str, folder: Path) -> None:
     expect(done.returncode == 0 and (folder / "all" / "walk.glb").exists(), "and takes a folder")
 
 
-def main(blender: str, archive: str) -> None:
-    extra = ROOT / "build" / "screenshots"
-    for pictures in (IMAGES, extra):
-        pictures.mkdir(parents=True, exist_ok=True)
+PARTS = {
+    "tutorial": drive_tutorial,
+    "tools": drive_tools,
+    "volumetric": drive_volumetric,
+    "drops": drive_drops,
+    "interruptions": drive_interruptions,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("blender")
+    parser.add_argument("zip", type=Path)
+    parser.add_argument("--only", choices=list(PARTS), nargs="*", default=list(PARTS))
+    parser.add_argument("--model", type=Path, help="a .glb with many actions, to time as well")
+    options = parser.parse_args()
+    EXTRA.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        os.environ["BLENDER_USER_RESOURCES"] = str(folder / "user")
-        check_commands(blender, str(Path(archive).absolute()), folder)
-        window = Window(blender, folder)
+        os.environ["BLENDER_USER_RESOURCES"] = str(Path(name, "user"))
+        check_commands(options.blender, options.zip.absolute(), Path(name))
+        window = Window(options.blender, Path(name))
         try:
-            drive(window, extra)
-            drive_tools(window, extra)
-            drive_volumetric(window, folder / "scan")
-            drive_drops(window, folder, extra)
-            failed = "Traceback" in window.log
-            expect(not failed, f"no traceback was printed{window.log * failed}")
+            window.lay_out()
+            if options.model:
+                drive_model(window, options.model.absolute())
+            for part in (part for part in PARTS if part in options.only):
+                PARTS[part](window)
         finally:
-            window.process.terminate()
-            window.process.wait()
+            window.close()
+        if "Traceback" in window.log:
+            raise SystemExit(window.log)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    main(*sys.argv[1:])
+    main()

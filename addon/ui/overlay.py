@@ -128,7 +128,7 @@ def _draw_strip() -> None:
         ends = [comparison.first_frame - 0.5, comparison.first_frame + count - 0.5]
         ends = [data.nla_tweak_strip_time_to_scene(end) if data else end for end in ends]
         left, right = (context.region.view2d.view_to_region(end, 0, clip=False)[0] for end in ends)
-        height = min(height, context.region.height / 4)
+        height = min(height / 2, context.region.height / 4)  # It lies over the lowest keys.
     if right - left < 4:
         return
 

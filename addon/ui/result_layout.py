@@ -8,7 +8,7 @@ from ..tasks import listing, previews, records
 from . import live_preview, overlay
 from .operators import current_result
 from .properties import can_preview
-from .widgets import counted, figure, jump_button, length_text, paragraph, size_text
+from .widgets import counted, figure, hint, jump_button, length_text, paragraph, size_text
 
 MOST_NOTES = 8
 _KEY_COUNTS = ("keys_before", "keys_after")
@@ -91,7 +91,9 @@ def draw_preview(layout: Any, context: Any) -> None:
             column.label(text="Preview, not checked", icon="HIDE_OFF")
         if report:
             _draw_key_counts(column, report)
-            figure(column, "Largest error", f"about {length_text(report['max_error_mm'])}")
+            figure(column, "Largest error", length_text(report["max_error_mm"]))
+            over = report["max_error_mm"] > report["tolerance_mm"]
+            hint(column, "Compress holds the tolerance" if over else "")
 
 
 def draw_notes(layout: Any, context: Any, notes: list[str]) -> None:

@@ -24,9 +24,11 @@ _FROM_SELECTION = (
     "frame_start",
     "frame_end",
 )
+NOTHING_SELECTED = "Select the keys to compress, on more than one frame"
+Frames = tuple[float, float]  # The first and the last.
 
 
-def selection(take: Binding, shown: Any) -> tuple[frozenset[Address], tuple[float, float]]:
+def selection(take: Binding, shown: Any) -> tuple[frozenset[Address], Frames]:
     """The curves that have selected keys, and the first and last frame of those keys.
 
     `shown` are the curves that the editor lists, or None for all. Keys stay selected on the rest.
@@ -43,6 +45,19 @@ def selection(take: Binding, shown: Any) -> tuple[frozenset[Address], tuple[floa
             curves.add((fcurve.data_path, fcurve.array_index))
             first, last = min(first, keys[selected, 0].min()), max(last, keys[selected, 0].max())
     return frozenset(curves), (float(first), float(last))
+
+
+def selected_in(context: Any) -> dict[Binding, tuple[frozenset[Address], Frames | None]]:
+    """For each action with keys selected on several frames. None stands for all its frames."""
+    in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
+    shown = set(context.editable_fcurves or ()) if in_editor else None
+    found = {}
+    for take in filter(None, map(active_take, (context.object, *context.selected_objects))):
+        curves, (first, last) = selection(take, shown)
+        start, end = take.action.curve_frame_range
+        if first < last:
+            found[take] = curves, (first, last) if first > start or last < end else None
+    return found
 
 
 class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
@@ -64,6 +79,8 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
 
     def invoke(self, context: Any, event: Any) -> Any:
         self.given()
+        if not selected_in(context):
+            return self._fail(KinepackError(NOTHING_SELECTED))
         return context.window_manager.invoke_props_dialog(self, confirm_text="Compress")
 
     def draw(self, context: Any) -> None:
@@ -77,21 +94,14 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
             raise KinepackError(f"Compress Selected Keys takes no {unused[0]}")
         if self.options.is_invoke:
             self.fill_in_from_panel(context, but=_FROM_SELECTION)
-        listed = getattr(context, "editable_fcurves", None)
-        in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
-        shown = set(listed or ()) if in_editor else None
-        objects = (context.object, *context.selected_objects)
-        takes = list(dict.fromkeys(filter(None, map(active_take, objects))))
-        requests = []
-        for take, settings in zip(takes, self.settings_for(takes, context), strict=True):
-            curves, (first, last) = selection(take, shown)
-            if first < last:
-                start, end = take.action.curve_frame_range
-                frames = (first, last) if first > start or last < end else None
-                requests.append(Request(take, replace(settings, frame_range=frames), curves))
-        if not requests:
-            raise KinepackError("Select the keys to compress, on more than one frame")
-        return requests
+        selections = selected_in(context)
+        if not selections:
+            raise KinepackError(NOTHING_SELECTED)
+        pairs = zip(selections.items(), self.settings_for(list(selections), context), strict=True)
+        return [
+            Request(take, replace(settings, frame_range=frames), curves)
+            for (take, (curves, frames)), settings in pairs
+        ]
 
 
 def draw_menu(menu: Any, context: Any) -> None:

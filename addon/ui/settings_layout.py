@@ -8,7 +8,7 @@ from ..scene.clips import metres_per_unit
 from ..tasks.sizing import size_in_metres
 from .arguments import is_used
 from .properties import aim_of, can_preview, method_of
-from .widgets import length_text, paragraph
+from .widgets import hint, length_text, paragraph
 
 _NUMBER_OF = {
     "PERCENT": "tolerance_percent",
@@ -39,21 +39,15 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
         if take := active_take(context.view_layer.objects.active):
             millimetres = 10 * settings.tolerance_percent * size_in_metres(take, context.scene)
             rounded = float(f"{millimetres:.2g}")
-            _hint(column, f"About {length_text(rounded)} on this {_kind(take)}")
+            hint(column, f"About {length_text(rounded)} on this {_kind(take)}")
     elif aim == "LENGTH":  # Blender's field shows the scene's unit, such as 0.001 m.
-        _hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
+        hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
     else:
-        _hint(column, "No limit on the error")
+        hint(column, "No limit on the error")
 
 
 def _kind(take: Any) -> str:
     return "rig" if take.is_rig else "object"
-
-
-def _hint(layout: Any, text: str) -> None:
-    row = layout.row()
-    row.alignment, row.active = "CENTER", False
-    row.label(text=text, translate=False)
 
 
 def draw_sync(layout: Any, settings: Any) -> None:

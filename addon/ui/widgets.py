@@ -24,6 +24,12 @@ def figure(layout: Any, name: str, value: str) -> None:
     row.label(text=value, translate=False)
 
 
+def hint(layout: Any, text: str) -> None:
+    row = layout.row()
+    row.alignment = "CENTER"
+    row.label(text=text, translate=False)
+
+
 def paragraph(layout: Any, context: Any, text: str, icon: str = "INFO", width: int = 0) -> None:
     """Wrapped to `width`, in pixels before the interface's scale, or else to the sidebar's."""
     scale = context.preferences.system.ui_scale or 1
