@@ -8,25 +8,35 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.measure.character import Character
 from .clips import Source
-from .dependencies import Dependencies, drivers_of, is_animated
+from .dependencies import Dependencies, drivers_of, is_animated, plays_by_itself
 from .simulations import unrepeatable_modifiers
 from .skins import Part
 
 AGREEMENT = 2e-5  # Of the rig's size.
 # These change a mesh over time, with no curve or other object to show for it.
 _TIMED_MODIFIERS = {"WAVE", "BUILD", "OCEAN", "MESH_CACHE", "MESH_SEQUENCE_CACHE"}
+_KEEP_VERTICES = {"WEIGHTED_NORMAL", "NORMAL_EDIT", "TRIANGULATE", "EDGE_SPLIT", "UV_WARP"}
 _TIMED_NODES = {"INPUT_SCENE_TIME"}
 _RESHAPING_PATHS = ("delta_", "modifiers[")
 
 
 def bones_are_plain(source: Source) -> bool:
     """Whether each node's matrix is its parent's times its own channels."""
+    above = ancestors(source.take.object)
+    return _own_motion_is_plain(source) and not any(map(_moves, above))
+
+
+def is_only_carried_along(source: Source) -> bool:
+    """Whether an object without bones would be plain, but for the motion of its parents."""
+    return not source.take.object.pose and _own_motion_is_plain(source)
+
+
+def _own_motion_is_plain(source: Source) -> bool:
     obj = source.take.object
     return (
         _transform_is_plain(obj)
         and not any(path.startswith("delta_") for path, _ in source.addresses)
         and (source.take.owner == obj or not is_animated(obj))
-        and not any(_moves(above) for above in ancestors(obj))
     )
 
 
@@ -79,6 +89,24 @@ def followers_are_plain(
         if _moves(block) and block.id_type != "LIGHT":
             return False
     return all(_only_follows(each, obj) for each in objects)
+
+
+def is_plain_skinning(source: Source, objects: Sequence[Any]) -> bool:
+    """Whether only transforms are keyed, with no NLA, and vertices are only blended by weight."""
+    data = source.take.owner.animation_data
+    if (source.clip.slots < 0).any() or (data and not plays_by_itself(data)):
+        return False
+    for obj in objects:
+        deforming = [m for m in obj.modifiers if m.show_viewport and m.type not in _KEEP_VERTICES]
+        if len(deforming) > 1 or not all(map(_blends_linearly, deforming)) or obj.is_instancer:
+            return False
+    return True
+
+
+def _blends_linearly(modifier: Any) -> bool:
+    return modifier.type == "ARMATURE" and not (
+        modifier.use_deform_preserve_volume or modifier.use_bone_envelopes or modifier.vertex_group
+    )
 
 
 def _only_follows(follower: Any, obj: Any) -> bool:

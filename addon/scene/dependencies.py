@@ -70,3 +70,12 @@ def is_animated(block: Any) -> bool:
         or not all(track.mute for track in data.nla_tracks)
         or any("frame" in driver.expression for driver in drivers_of(block))
     )
+
+
+def plays_by_itself(data: Any) -> bool:
+    """Whether the active action of this animation data is blended with nothing."""
+    return (
+        all(track.mute for track in data.nla_tracks)
+        and data.action_blend_type == "REPLACE"
+        and data.action_influence == 1
+    )

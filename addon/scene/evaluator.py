@@ -1,5 +1,6 @@
 """Has Blender pose a character with any channel values."""
 
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -8,13 +9,18 @@ import bpy
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.jobs import Job
+from ...core.motion.clip import Clip
 from . import compat
 from .bindings import holds, players, sharers
 from .clips import Source
 from .dependencies import Dependencies
 from .placements import Placement
-from .stage import Stage, restore_scene  # noqa: F401
+from .points import PointSet, joint_matrices, read_points
+from .stage import Stage
 from .temporary import assigned, setting
+
+BATCH_SECONDS, LARGEST_BATCH = 0.03, 8  # Of poses between two pauses.
 
 
 class RigEvaluator:
@@ -39,15 +45,15 @@ class RigEvaluator:
         self._stage = Stage(scene, dependencies, objects, self._arrange)
         self._values: Floats = np.zeros(0)
 
-    def pose(self, values: Floats, time: float) -> Any:
-        """Returns the evaluated dependency graph. `time` is the action's own."""
+    def pose(self, values: Floats, frame: float) -> Any:
+        """Returns the evaluated dependency graph. `frame` is the action's own."""
         self._stage.set_up()
         for row in np.flatnonzero(values != self._values).tolist():
             self._keys[row].co[1] = values[row]
         self._values = values.copy()
         self._scratch.update_tag()
         in_strip = self._placement.in_strip
-        return self._stage.at(self._placement.scene_time(time) if in_strip else time)
+        return self._stage.at(self._placement.scene_time(frame) if in_strip else frame)
 
     def _arrange(self, undo: ExitStack) -> None:
         for rig in self._rigs:
@@ -77,3 +83,48 @@ class RigEvaluator:
             undo.enter_context(setting(data, "use_nla", False))
         undo.enter_context(setting(data, "action_extrapolation", "HOLD"))
         undo.enter_context(assigned(data, self._scratch, slot))
+
+
+class PoseReader:
+    """Reads the nodes and the points off Blender's pose."""
+
+    def __init__(
+        self, evaluator: RigEvaluator, obj: Any, clip: Clip, sets: list[PointSet], counts: list[int]
+    ) -> None:
+        """`counts` are the sizes of the first sets. The others' are taken from the first probe."""
+        self._evaluator, self._object, self._sets, self._counts = evaluator, obj, sets, counts
+        places = {name: n for n, name in enumerate(obj.pose.bones.keys())} if obj.pose else {}
+        self._order = [-1, *(places[name] for name in clip.skeleton.names[1:])]
+        self.batch = LARGEST_BATCH
+
+    def probe(self, values: Floats, times: Floats) -> Job[tuple[Floats, list[Floats]]]:
+        """The world matrices, and each set's points (3, points, samples)."""
+        poses, seconds = [], np.inf
+        for own, frame in zip(values.T, times, strict=True):
+            start = time.perf_counter()
+            poses.append(self._pose(own, frame))
+            seconds = min(seconds, time.perf_counter() - start)
+            yield None
+        self.batch = int(np.clip(BATCH_SECONDS / (seconds + 1e-6), 1, LARGEST_BATCH))
+        self._counts = self._counts + [len(points) for points in poses[-1][1][len(self._counts) :]]
+        world, vertices = self._stacked(poses)
+        return world, np.split(vertices, np.cumsum(self._counts), axis=1)[:-1]
+
+    def evaluate(self, values: Floats, times: Floats) -> tuple[Floats, Floats]:
+        return self._stacked([self._pose(*each) for each in zip(values.T, times, strict=True)])
+
+    def _pose(self, values: Floats, frame: float) -> tuple[Floats, list[Floats]]:
+        depsgraph = self._evaluator.pose(values, frame)
+        world = joint_matrices(self._object, depsgraph)[self._order]
+        return world, read_points(self._sets, depsgraph)
+
+    def _stacked(self, poses: list[tuple[Floats, list[Floats]]]) -> tuple[Floats, Floats]:
+        """NaN where Blender has other points than it had, so that they follow their nodes."""
+        vertices = np.full((len(poses), sum(self._counts), 3), np.nan)
+        starts = np.cumsum([0, *self._counts])[:-1]
+        for sample, (_, sets) in enumerate(poses):
+            for points, start, count in zip(sets, starts, self._counts, strict=True):
+                if len(points) == count:
+                    vertices[sample, start : start + count] = points
+        world = np.array([world for world, _ in poses])
+        return world.transpose(2, 1, 3, 0), vertices.transpose(2, 1, 0)

@@ -10,6 +10,7 @@ from ...core.arrays import Floats
 from ...core.jobs import Job
 from ...core.measure.skin import ShapeValues
 from . import compat
+from .dependencies import plays_by_itself
 from .temporary import setting
 
 Shape = tuple[Any, str]  # The shape keys' data-block, and the name of one.
@@ -55,7 +56,7 @@ def shape_values(
     owners = {owner for owner, _ in channels}
     for number, (keys, name) in enumerate(shapes):
         block, data = keys.key_blocks[name], keys.animation_data
-        if not _plays_plainly(data):
+        if len(data.drivers) or not plays_by_itself(data):
             return None
         path = f'key_blocks["{bpy.utils.escape_identifier(name)}"].value'
         numbers.append(channels.get((keys, path), -1))
@@ -66,12 +67,3 @@ def shape_values(
             if fcurve and not fcurve.mute and not fcurve.is_empty:
                 played[number] = [fcurve.evaluate(time) for time in times.tolist()]
     return ShapeValues(np.array(numbers, int), played, limits)
-
-
-def _plays_plainly(data: Any) -> bool:
-    return (
-        not len(data.drivers)
-        and all(track.mute for track in data.nla_tracks)
-        and data.action_blend_type == "REPLACE"
-        and data.action_influence == 1
-    )

@@ -28,7 +28,7 @@ from .sharing import share_tolerance
 
 BONE_TOLERANCE = "kinepack_tolerance"  # A pose bone's own tolerance, in scene units.
 KEPT_POSE_BYTES = 400_000_000  # For all the actions of a run.
-READING_SHARE = 0.05  # Of the time.
+READING_SHARE, PREPARING_SHARE = 0.1, 0.03  # Of the time.
 
 
 def compress_takes(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
@@ -79,20 +79,24 @@ def _compress_each(readings: Sequence[Reading], scene: Any, skins: SkinCache) ->
         cast = yield from read_cast(reading.source, scene, reading.settings, skins)
         fittings.append(Fitting(reading, cast, KEPT_POSE_BYTES // len(readings)))
         fittings[-1].notes += simulation_notes(cast.objects)
-        yield None
+        yield from fittings[-1].prepare()
+        yield PREPARING_SHARE * len(fittings) / len(readings)
     yield from share_tolerance(fittings)
-    posed = any(fitting.cast.character.evaluate for fitting in fittings)
+    posed = any(fitting.is_posed_by_blender for fitting in fittings)
     # Progress is known only up to the first check. Each attempt after it takes half the rest.
-    start, end = 0.0, 0.8 if posed or len(fittings) > 1 else 1.0
-    pending, left = fittings, list[Fitting]()
-    while pending or left:
+    start, end = PREPARING_SHARE, 0.8 if posed or len(fittings) > 1 else 1.0
+    pending, unchecked = fittings, list(fittings)
+    while unchecked:
         yield from part(_fit(pending, again=pending is not fittings), start, end)
-        yield from check_scene(fittings, pending + left, scene, dependencies_of(scene, skins))
+        if all(fitting.worst <= 1 for fitting in pending):  # Else the scene can wait.
+            yield from check_scene(fittings, unchecked, scene, dependencies_of(scene, skins))
+            unchecked = []
         over = [fitting for fitting in fittings if fitting.worst > 1]
         pending = [fitting for fitting in over if fitting.try_again()]
-        left = [fitting for fitting in over if fitting.bounded and fitting not in pending]
-        for fitting in left:
+        hopeless = [fitting for fitting in over if fitting.bounded and fitting not in pending]
+        for fitting in hopeless:
             fitting.give_up()
+        unchecked += pending + hopeless
         start, end = end, (end + 1) / 2
     outcomes = []
     for fitting in fittings:
@@ -103,7 +107,7 @@ def _compress_each(readings: Sequence[Reading], scene: Any, skins: SkinCache) ->
 
 def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
     """One attempt for each, with its own check."""
-    posed = sum(fitting.cast.character.evaluate is not None for fitting in fittings)
+    posed = sum(fitting.is_posed_by_blender for fitting in fittings)
     blenders_share = 0.6 * posed / max(len(fittings), 1)  # Of the time, about.
     start, end, jobs = 0.7 * blenders_share, 1 - 0.3 * blenders_share, []
     for number, fitting in enumerate(fittings):

@@ -15,7 +15,7 @@ from ...core.measure.character import Character
 from ...core.measure.linear import LinearModel, interpolate
 from ...core.measure.meter import measure_clip
 from ...core.measure.scope import changeable_channels, exact_channels
-from ...core.measure.stand_in import remembering, stand_in
+from ...core.measure.stand_in import kinematic_stand_in, linear_stand_in, remembering
 from ...core.methods import as_file, method_for
 from ...core.motion.clip import Clip, merge_times
 from ...core.motion.curve import LINEAR
@@ -25,7 +25,11 @@ from ...core.settings import Settings
 from ..scene.characters import Cast
 from .outcomes import Outcome, Reading, make_outcome
 
-ATTEMPTS = 5
+ATTEMPTS = 6
+# An error this many times its limit, even after tightening, shows that kinematics will not do.
+FAR_OFF = 2
+# One this many times its limit shows that a linear model was trusted too far.
+DOUBTED_FROM, MORE_DOUBT = 1.3, 5
 # A linear model is a little off between its knots. Aiming at this share of the tolerance costs
 # fewer keys than the tightening after a failed check does, and much less time.
 LINEAR_AIM = 0.84
@@ -42,14 +46,17 @@ class Fitting:
         self.source, self.settings = source, settings = reading.source, reading.settings
         self._method = method_for(settings)
         self._changeable = changeable_channels(source.clip, settings)
-        self.clip, self._character = self._on_scene_frames(source.clip), cast.character
+        self.clip, true = self._on_scene_frames(source.clip), cast.character
         if shapes := cast.character.shape_values:
             played = interpolate(source.clip.times, shapes.played.T, self.clip.times).T
-            self._character = replace(self._character, shape_values=replace(shapes, played=played))
-        if cast.character.evaluate:
-            evaluate = remembering(cast.character.evaluate, self.clip, memory)
-            self._character = replace(self._character, evaluate=evaluate)
+            true = replace(true, shape_values=replace(shapes, played=played))
+        if true.evaluate:
+            true = replace(true, evaluate=remembering(true.evaluate, self.clip, memory))
+        self._true = self._character = true  # The second is what its own check measures.
+        self.uncovered: list[Any] = []  # The objects that this leaves to the check of the scene.
+        self._needs_linear_model = False
         self.bounded = settings.aim == "tolerance" and "tolerance" in self._method.aims
+        self.first_allowance: Allowance | None = None  # Its share, where it has to share.
         self.allowance: Allowance | None = None
         # (nodes,): the shares of the tolerance that it must keep to when it plays by itself.
         self.own_shares = np.ones(len(self.clip.skeleton))
@@ -80,8 +87,23 @@ class Fitting:
         curves = self.clip.as_curves()
         return sum(max(len(curves[channel]) - 2, 0) for channel in np.flatnonzero(moving))
 
+    @property
+    def is_posed_by_blender(self) -> bool:
+        return self._character.evaluate is not None
+
+    def prepare(self) -> Job[None]:
+        """Do without Blender's posing, if the check of the scene can cover what that is for."""
+        placement, uncovered = self.cast.placement, self.cast.uncovered
+        if uncovered and self.bounded and placement.plays and not placement.is_blended:
+            bound = yield from make_bound(
+                self.clip, self.settings, replace(self._true, evaluate=None)
+            )
+            model = yield from kinematic_stand_in(bound, self._true, self._changeable, lenient=True)
+            if model is not None:
+                self._character, self._bound, self.uncovered = model, bound, uncovered
+
     def bound(self) -> Job[Bound]:
-        """On the true character, with the whole tolerance."""
+        """With the whole tolerance."""
         if self._bound is None:
             self._bound = yield from make_bound(self.clip, self.settings, self._character)
         return self._bound
@@ -98,9 +120,15 @@ class Fitting:
     def _find_model(self) -> Job[tuple[Clip, Character]]:
         if self._character.evaluate is None or not self.weight:
             return self.clip, replace(self._character, evaluate=None)
+        bound = yield from self.bound()
+        if not self._needs_linear_model:
+            lenient = self.bounded  # Only then is what it misses made good later.
+            model = yield from kinematic_stand_in(bound, self._true, self._changeable, lenient)
+            if model is not None:
+                return self.clip, model
         may_unflip = ~exact_channels(self.clip, self._changeable)
         may_unflip &= self.settings.frame_range is None
-        return (yield from stand_in((yield from self.bound()), self._changeable, may_unflip))
+        return (yield from linear_stand_in(bound, self._changeable, may_unflip))
 
     def check(self, result: Result) -> Job[None]:
         """Take a result, and measure it on the true character if a model stood in for that."""
@@ -152,9 +180,28 @@ class Fitting:
             return True
         if not self.bounded or self._attempts >= ATTEMPTS:
             return False
+        if self._improve_model():
+            return True
         times, errors = (np.concatenate(each, axis=-1) for each in zip(*self._errors, strict=True))
         allowance = self.allowance or Allowance.even(np.ones(len(errors)), self.clip.times)
         self.allowance = allowance.tightened(times, errors, self._attempts - 1)
+        return True
+
+    def _improve_model(self) -> bool:
+        """Where the model was far off. Returns whether that is enough for another attempt."""
+        if self._model is None or self._true.evaluate is None:
+            return False
+        clip, character = self._model
+        if isinstance(character.evaluate, LinearModel):
+            if self.worst > DOUBTED_FROM:
+                doubted = replace(character.evaluate, doubt=MORE_DOUBT * character.evaluate.doubt)
+                self._model = clip, replace(character, evaluate=doubted)
+            return False
+        if self.worst <= FAR_OFF or self._attempts != 2 or self._needs_linear_model:
+            return False
+        self._character, self.uncovered, self._needs_linear_model = self._true, [], True
+        self._bound = self._model = None
+        self.allowance, self._attempts = self.first_allowance, 0
         return True
 
     def give_up(self) -> None:

@@ -27,13 +27,15 @@ def check_scene(
     restore_scene()
     movers = by_object([f for f in fittings if f.changed and f.cast.placement.plays])
     touched = {obj for fitting in fresh for obj in fitting.cast.objects}
-    doubtful = {
-        fitting: None
-        for obj, own in movers.items()
-        for fitting in own
-        if obj in touched and (len(own) > 1 or _beyond_its_own_check(fitting, scene, dependencies))
-    }
-    objects = list(dict.fromkeys(obj for fitting in doubtful for obj in fitting.cast.objects))
+    doubtful = set()
+    for fitting in fittings:
+        if fitting.changed and fitting.cast.placement.plays:
+            beyond = _beyond_its_own_check(fitting, scene, dependencies)
+            doubtful.update(fitting.cast.objects if beyond else fitting.uncovered)
+            yield None
+    objects = [
+        obj for obj, own in movers.items() if obj in touched and (len(own) > 1 or obj in doubtful)
+    ]
     involved = list(dict.fromkeys(fitting for obj in objects for fitting in movers[obj]))
     if not involved:
         return
@@ -81,7 +83,7 @@ def _scene_frames(scene: Any) -> Floats:
 def _beyond_its_own_check(fitting: Fitting, scene: Any, dependencies: Dependencies) -> bool:
     """Whether the scene plays an action that moves things alone in a way not yet measured."""
     placement, binding = fitting.cast.placement, fitting.source.take
-    posed_by_blender = fitting.cast.character.evaluate is not None
+    posed_by_blender = fitting.is_posed_by_blender
     if placement.is_blended or placement.is_retimed or (placement.in_strip and posed_by_blender):
         return True
     grows = any(map(_grows_past_its_ends, binding.fcurves))

@@ -69,7 +69,8 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
         yield None
     for fitting, names in partners.items():
         if names:
-            fitting.allowance = Allowance.even(shares[fitting], fitting.clip.times)
+            allowance = Allowance.even(shares[fitting], fitting.clip.times)
+            fitting.allowance = fitting.first_allowance = allowance
             named = some([f'"{name}"' for name in sorted(names)], 3)
             fitting.notes.append(
                 f"The tolerance is shared with other actions that move the same things: {named}"

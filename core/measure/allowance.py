@@ -15,6 +15,7 @@ NEAR_SAMPLES = 2  # An error can come back this far to either side.
 MOST_TIGHTENING = 8  # In one attempt. A far larger error is a jump, and says nothing of scale.
 # A node whose error is too large on this share of the samples is tightened on all of them.
 WIDESPREAD = 0.1
+EVERYWHERE_FROM = 3  # This attempt on, counted from 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +39,11 @@ class Allowance:
         errors = np.zeros(self.local.shape)
         np.maximum.at(errors.T, nearest(self.times, times), relative_errors.T)
         excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_TIGHTENING)
-        overall = np.quantile(excess, 1 - WIDESPREAD, axis=1)
         if attempt:  # A point can also fail through a node other than the one that owns it.
-            overall = np.maximum(overall, 1 / AIM**attempt)
-        if attempt > 1:
             excess = np.broadcast_to(excess.max(axis=0), excess.shape)
+        # Errors that keep turning up on other frames are met on all of them.
+        overall = np.quantile(excess, 1 if attempt >= EVERYWHERE_FROM else 1 - WIDESPREAD, axis=1)
+        overall = np.maximum(overall, 1 / AIM**attempt)
         excess = ndimage.maximum_filter1d(excess, 2 * NEAR_SAMPLES + 1)
         local = self.local / np.maximum(excess / overall[:, None], 1)
         return replace(self, nodes=self.nodes / overall, local=local)

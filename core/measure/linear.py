@@ -15,6 +15,9 @@ from scipy import sparse
 from ..arrays import Floats, Ints
 from .body import VERTEX, Body
 
+# With more channels than this, fitting them together is too slow, and each is fitted by itself.
+MOST_LINEAR_CHANNELS = 120
+
 
 @dataclass(frozen=True, eq=False)
 class SlopeBlock:
@@ -37,6 +40,9 @@ class LinearModel:
     rows: Floats  # (samples, 3, rows): where those values put them
     knots: Floats  # (knots,): times
     blocks: tuple[SlopeBlock, ...]
+    # The model is not exact, so this share of a channel's error is taken to stay, whatever the
+    # other channels do to make up for it.
+    doubt: float = 0.03
 
     def __call__(self, values: Floats, times: Floats) -> tuple[Floats, Floats]:
         offsets = (values.T - interpolate(self.times, self.values, times)).astype(np.float32)

@@ -6,7 +6,7 @@ from ..arrays import Floats, Ints
 from ..motion.kinematics import Poses
 from .body import Body
 from .jacobian import Jacobian, JointTree
-from .linear import LinearJacobian, LinearModel
+from .linear import MOST_LINEAR_CHANNELS, LinearJacobian, LinearModel
 from .sensitivity import rigid_channels
 
 # A sensitivity is that of a node's farthest point; this is the mean square over all of them.
@@ -15,9 +15,6 @@ LEVER_SPREAD = 0.5
 LEAST_LEVER = 0.1
 REDUNDANCY_SAMPLES = 6
 REDUNDANCY_CHANNELS = 600  # Above this, inverting the matrices is no longer quick.
-# A linear model is not exact, so this share of a channel's error is taken to stay, whatever the
-# other channels do to make up for it.
-LINEAR_DOUBT = 0.03
 MOST_LINEAR_ENTRIES = 30_000_000  # Slopes x samples. Beyond it, each channel is fitted by itself.
 
 
@@ -48,12 +45,13 @@ class Quadratic:
         if (
             isinstance(model, LinearModel)
             and times is not None
+            and len(channels) <= MOST_LINEAR_CHANNELS
             and model.entries * len(times) <= MOST_LINEAR_ENTRIES
         ):
             self.rigid = np.ones(len(channels), bool)
             self._joint = LinearJacobian(model, body, channels, times, weights)
             stiffness = self._joint.stiffness()
-            self._own += LINEAR_DOUBT * stiffness
+            self._own += model.doubt * stiffness
             self.stiffness = self._own + stiffness
             return
 

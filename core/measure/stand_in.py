@@ -7,19 +7,24 @@ a linear model. Neither is trusted: the result is measured on the true character
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import Floats, Mask, norms
+from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..motion.clip import Clip, merge_times
+from .body import VERTEX, Body, make_body, rigid_bind
 from .bound import Bound
 from .character import Character, Evaluator
 from .differences import linear_character
+from .linear import MOST_LINEAR_CHANNELS
 from .scope import discrete_channels
 from .sensitivity import deviation_limits, measure_sensitivities, probe_samples, unit_steps
+from .skin import Skin
 from .unflip import unflipped_curves
 
 # The core's kinematics will do if no point's move is off by more than this share of the largest.
 LIKENESS = 0.2
+FEW_NODES = 0.3  # A share of those that have points.
 SPREAD_POINTS = 60  # Watched besides the outline, for moving least like any that are.
 # A nudge is about as large as the errors will be, but at least this many times Blender's rounding.
 LEAST_NUDGE = 50
@@ -28,18 +33,77 @@ PROPERTY_NUDGE = 0.02  # Of its range.
 STILL = 1e-3  # A channel whose whole range is this share of its nudge is not worth a pose.
 
 
-def stand_in(bound: Bound, changeable: Mask, may_unflip: Mask) -> Job[tuple[Clip, Character]]:
+def kinematic_stand_in(
+    bound: Bound, true: Character, changeable: Mask, lenient: bool
+) -> Job[Character | None]:
+    """The `true` character as the core's kinematics pose it, or None if that is too unlike it.
+
+    If `lenient`, a few nodes of a large rig may be unlike, since a linear model of it is slow.
+    """
+    clip, kinematic = bound.clip, replace(true, evaluate=None, size=bound.size)
+    body = make_body(clip, kinematic, bound.shell)
+    moving = _nudges(bound) * changeable > 0
+    errors = yield from _likely_errors(replace(bound, body=body), moving)
+    source, nudged = yield from _probed(replace(body, character=true), errors)
+    own_source, own_nudged = yield from _probed(body, errors)
+    moves, modelled = np.nan_to_num(nudged - source), norms(own_nudged - own_source)
+    allowed = LIKENESS * modelled.max(axis=0) + bound.rounding
+    # Only distances are compared, since a moving parent turns every error and changes none.
+    unlike = np.flatnonzero((np.abs(norms(moves) - modelled) > allowed).any(axis=1))
+    if not len(unlike):
+        return kinematic
+
+    # A prop that has a motion of its own is carried by its node, only not always in one place.
+    local, predicted = yield from _carried_from(body, true, errors, source, unlike)
+    responds = norms(moves[:, unlike]) > allowed
+    explained = ((norms(predicted - moves[:, unlike]) <= allowed) | ~responds).all(axis=1)
+    explained &= body.kinds[unlike] == VERTEX
+    share = len(np.unique(body.owners[unlike[~explained]])) / len(np.unique(body.owners))
+    if share > (FEW_NODES if lenient and moving.sum() > MOST_LINEAR_CHANNELS else 0):
+        return None
+    points, probes = np.nonzero(responds & explained[:, None])
+    if kinematic.skin is None or not len(points):
+        return kinematic
+    skin = _with_points(kinematic.skin, local[:, points, probes].T, body.owners[unlike[points]])
+    return replace(kinematic, skin=skin)
+
+
+def _carried_from(
+    body: Body, true: Character, errors: Floats, source: Floats, points: Ints
+) -> Job[tuple[Floats, Floats]]:
+    """Some `points`, each (3, points, probes): where they are in the space of their nodes, and how
+    far the `errors` would move them if those nodes carried them from there."""
+    assert true.evaluate is not None
+    clip, nodes = body.clip, body.owners[points]
+    local, moves = np.zeros((2, 3, len(points), errors.shape[1]))
+    for column, sample in enumerate(probe_samples(clip)):
+        values = clip.values[:, [sample]] + np.outer(errors[:, column], [0, 1])
+        before, after = true.evaluate(values, clip.times[[sample, sample]])[0].transpose(3, 1, 0, 2)
+        offsets = np.nan_to_num(source[:, points, column].T - before[nodes, :, 3])
+        inside = np.einsum("nij,nj->ni", np.linalg.pinv(before[:, :, :3])[nodes], offsets)
+        change = (after - before)[nodes]
+        local[..., column] = inside.T
+        moves[..., column] = np.einsum("nij,nj->in", change[..., :3], inside) + change[..., 3].T
+        yield None
+    return local, moves
+
+
+def _with_points(skin: Skin, local: Floats, owners: Ints) -> Skin:
+    bind = sparse.vstack([skin.bind, rigid_bind(local, owners, skin.bind.shape[1] // 4)])
+    morphs = skin.morphs
+    if morphs is not None:
+        none = sparse.csr_array((len(owners), morphs.bind.shape[1]))
+        morphs = replace(morphs, bind=sparse.csr_array(sparse.vstack([morphs.bind, none])))
+    return Skin(sparse.csr_array(bind), np.append(skin.owners, owners), skin.deformed, morphs)
+
+
+def linear_stand_in(
+    bound: Bound, changeable: Mask, may_unflip: Mask
+) -> Job[tuple[Clip, Character]]:
     """The clip and the character to compress in place of the bound's own."""
     clip, nudges = bound.clip, _nudges(bound) * changeable
-    kinematic = replace(bound.body.character, evaluate=None, size=bound.size)
-    own = replace(bound, body=replace(bound.body, character=kinematic))
-    errors = yield from _likely_errors(own, nudges > 0)
-    true, modelled = (yield from _moves(bound, errors)), (yield from _moves(own, errors))
-    allowed = LIKENESS * norms(modelled).max(axis=0) + bound.rounding
-    # Only distances are compared, since a moving parent turns every error and changes none.
-    if (np.abs(norms(true) - norms(modelled)).max(axis=0) <= allowed).all():
-        return clip, kinematic
-    watched = yield from _spread(true, bound.body.outline)
+    source, nudged = yield from _probed(bound.body, nudges[:, None] * _signs(clip))
+    watched = yield from _spread(np.nan_to_num(nudged - source), bound.body.outline)
     # A linear model holds near its own values alone, so flips are taken out before it is made.
     curves = yield from unflipped_curves(bound, may_unflip)
     clip = replace(clip.with_curves(tuple(curves)), keeps_flips=True)
@@ -65,16 +129,20 @@ def _likely_errors(bound: Bound, moving: Mask) -> Job[Floats]:
     sensitivities[moving] = yield from measure_sensitivities(bound, np.flatnonzero(moving))
     reach = np.maximum(sensitivities.max(axis=1), 1e-30)
     sizes = np.minimum(bound.tolerance / reach, deviation_limits(bound, sensitivities)) * moving
-    signs = np.random.default_rng(0).choice([-1, 1], (len(moving), len(probe_samples(clip))))
-    return sizes[:, None] * signs
+    return sizes[:, None] * _signs(clip)
 
 
-def _moves(bound: Bound, errors: Floats) -> Job[Floats]:
-    """(3, points, probes): what these errors do."""
-    probes = probe_samples(bound.clip)
-    values, times = bound.clip.values[:, probes], bound.clip.times[probes]
-    source = yield from bound.body.points(values, times)
-    return np.nan_to_num((yield from bound.body.points(values + errors, times)) - source)
+def _signs(clip: Clip) -> Ints:
+    return np.random.default_rng(0).choice([-1, 1], (len(clip.channels), len(probe_samples(clip))))
+
+
+def _probed(body: Body, errors: Floats) -> Job[tuple[Floats, Floats]]:
+    """The points (3, points, probes), without these errors and with them."""
+    probes = probe_samples(body.clip)
+    values, times = body.clip.values[:, probes], body.clip.times[probes]
+    source = yield from body.points(values, times)
+    yield None
+    return source, (yield from body.points(values + errors, times))
 
 
 def _spread(moves: Floats, chosen: Mask) -> Job[Mask]:
