@@ -101,7 +101,7 @@ def write_capture(path: Path, clip: Clip, world: Floats | None = None) -> list[s
         notes.append(
             f"Written as {len(clip.times):,} frames at {clip.fps:.4g} a second, as its keys are"
         )
-    elif len(between_frames(clip.times)):
+    elif between_frames(clip.times).any():
         notes.append("This format holds only whole frames, and not the keys between them")
     if world is not None:
         clip = as_plain(clip, world)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from .clip import Clip
 
 USUAL_RATES = (24, 30, 25, 24 / 1.001, 30 / 1.001, 60, 50, 48, 60 / 1.001, 120, 100, 240)
@@ -26,8 +26,8 @@ def rate_of_keys(tracks: list[Floats]) -> float:
     return int(np.clip(np.ceil(own), USUAL_RATES[0], FASTEST))
 
 
-def between_frames(times: Floats) -> Floats:
-    return times[np.abs(times - np.round(times)) > ON_FRAME]
+def between_frames(times: Floats) -> Mask:
+    return np.abs(times - np.round(times)) > ON_FRAME
 
 
 def at_rate_of_keys(clip: Clip) -> Clip:
@@ -35,16 +35,23 @@ def at_rate_of_keys(clip: Clip) -> Clip:
 
     Blender imports a glTF file of 30 frames a second so, into a scene of 24.
     """
-    first, last = clip.times[[0, -1]]
     between = between_frames(clip.times)
-    for rate in sorted(USUAL_RATES) if len(between) else ():
-        step = clip.fps / rate
-        count = round((last - first) / step) + 1
-        on_grid = len(clip.times) - len(between_frames((clip.times - first) / step))
-        if 2 * on_grid > count and not len(
-            between_frames((np.append(between, last) - first) / step)
-        ):
+    if not between.any():
+        return clip
+    seconds = (clip.times - clip.times[between][0]) / clip.fps
+
+    def slowest_then_closest(rate: float) -> tuple[int, float]:
+        frames = seconds[between] * rate
+        return round(rate), np.abs(frames - np.round(frames)).max()
+
+    for rate in sorted(USUAL_RATES, key=slowest_then_closest):
+        on_frames = ~between_frames(seconds * rate)
+        first, last = clip.times[on_frames][[0, -1]]
+        count = round((last - first) * rate / clip.fps) + 1
+        # A clip may have a sample on the whole frame nearest to each of its ends.
+        covered = max(first - clip.times[0], clip.times[-1] - last) <= 0.5
+        if covered and on_frames[between].all() and 2 * on_frames.sum() > count:
             values = clip.at(np.linspace(first, last, count))
-            times = round(first / step) + np.arange(float(count))
+            times = round(first * rate / clip.fps) + np.arange(float(count))
             return replace(clip, times=times, values=values, fps=rate, curves=None)
     return clip

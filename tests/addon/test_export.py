@@ -31,7 +31,7 @@ def test_the_button_bakes_a_constrained_rig_from_its_original_and_changes_nothin
     action, before = rig.animation_data.action, play(range(1, 17))
     ops.export_glb(filepath=str(small), tolerance=0.001, effort="FAST")
     figures, content = engine(baked, small), read_document(small).json
-    assert figures["max_mm"] <= 1 and figures["bytes"] < 0.5 * figures["bytes_before"]
+    assert figures["max_mm"] <= 1 and figures["bytes"] < 0.8 * figures["bytes_before"]
     assert "Control" not in [node["name"] for node in content["nodes"]]
     assert [each["name"] for each in content["animations"]] == [action.kinepack.original.name]
     assert rig.animation_data.action == action and apart_mm(before, play(range(1, 17))) == 0

@@ -430,7 +430,10 @@ def test_an_edited_result_is_exported_with_its_edits_under_the_originals_name(tm
     animate(prop, "location", 0, [0, 1, 2, 3])
     bpy.ops.kinepack.compress_action(tolerance=0.001, effort="FAST")
     fcurves(prop)[0].keyframe_points[-1].co.y = 7
-    bpy.ops.kinepack.export_glb(filepath=str(tmp_path / "a.glb"), effort="FAST")
+    bpy.ops.kinepack.export_glb(filepath=str(tmp_path / "a.glb"), effort="FAST", target="WEB")
+    sizes = json.loads(bpy.context.window_manager.kinepack.exported)
+    assert sizes["after"] == (tmp_path / "a.glb").stat().st_size and sizes["before"] > 1000
+    assert b"EXT_meshopt_compression" in (tmp_path / "a.glb").read_bytes()
     found = tracks(tmp_path / "a.glb")
     assert {take for take, _, _ in found} == {"Action"}
     assert found["Action", "Prop", "translation"].values[0, -1] == pytest.approx(7, abs=0.01)
