@@ -50,14 +50,17 @@ def call(operator: str, path: Path, **options: Any) -> None:
 def standing_in(module: str, name: str, function: Callable[..., Any]) -> Iterator[Any]:
     """Has a bundled add-on call `function` in place of one of its own, which is passed first.
 
-    This is for what its options cannot say. Gives the module.
+    This is for what its options cannot say. `name` may be "Class.method". Gives the module.
     """
     _enable(module.partition(".")[0])
-    found = importlib.import_module(module)
-    if not hasattr(found, name):
-        raise RuntimeError(f"this version of Blender has no {module}.{name}")
-    original = getattr(found, name)
-    with setting(found, name, lambda *given, **named: function(original, *given, **named)):
+    owner, _, own_name = name.rpartition(".")
+    try:
+        found = importlib.import_module(module)
+        holder = getattr(found, owner) if owner else found
+        original = getattr(holder, own_name)
+    except (ImportError, AttributeError) as error:
+        raise RuntimeError(f"this version of Blender has no {module}.{name}") from error
+    with setting(holder, own_name, lambda *given, **named: function(original, *given, **named)):
         yield found
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 LINEAR_KEY = 1 << 2  # Among a key's flags.
 BAKING_NOISE = 1e-3  # In an FBX's units: degrees, a scale, or mostly centimetres.
+# Cameras and lights aim along other axes in an FBX: a quarter turn about this one of their own.
+AIMING = {"CAMERA": "Y", "LIGHT": "X"}
 _IMPORTED = (
     *(b"Lcl Translation", b"Lcl Rotation", b"Lcl Scaling"),
     *(b"DeformPercent", b"FocalLength", b"FocusDistance", b"DiffuseColor"),

@@ -11,6 +11,7 @@ from typing import Any
 
 import bpy
 import numpy as np
+from mathutils import Matrix
 
 from ...core.arrays import Floats
 from ...core.files import replacing
@@ -29,6 +30,7 @@ from .contents import (
     used_images,
     used_materials,
 )
+from .fbx_elements import AIMING
 from .model_import import import_fbx
 from .omissions import left_behind, omissions
 from .staging import ExportStage, instanced_by, scene_objects
@@ -155,6 +157,7 @@ def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
         bundled.standing_in(
             "io_scene_fbx.export_fbx_bin", "fbx_animations", bake_takes
         ) as exporter,
+        bundled.standing_in("io_scene_fbx.fbx_utils", "ObjectWrapper.fbx_object_matrix", _placed),
     ):
         bundled.call(
             "export_scene.fbx",
@@ -166,6 +169,15 @@ def _write(path: Path, stage: ExportStage, takes: list[SceneTake]) -> None:
             path_mode="COPY",
             embed_textures=True,
         )
+
+
+def _placed(original: Any, obj: Any, data: Any, *given: Any, **named: Any) -> Any:
+    """The exporter turns a camera or a light to FBX's axes, and does not turn its children back."""
+    matrix, parent = original(obj, data, *given, **named), obj.parent
+    kind = parent.bdata.type if parent and parent.is_object else None
+    if kind in AIMING and obj.has_valid_parent(data.objects) and not named.get("global_space"):
+        return Matrix.Rotation(-np.pi / 2, 4, AIMING[kind]) @ matrix
+    return matrix
 
 
 def _bake(exporter: Any, data: Any, stage: ExportStage, take: SceneTake) -> Any:

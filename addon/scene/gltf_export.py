@@ -5,6 +5,8 @@ through constraints, ramps steps, mistimes rates that are no whole number and ca
 Kinepack plays the takes itself.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from ...core.jobs import Job, part
 from ...core.listing import some
 from . import bundled
 from .clips import metres_per_unit
-from .contents import differences, sampled_frames, scene_contents
+from .contents import differences, sampled_frames, scene_contents, things_of
 from .gltf_contents import Looks, gltf_contents
 from .gltf_nodes import bake_take, baked_frames, exported_nodes
 from .omissions import omissions
@@ -56,6 +58,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
 
     sampled = {take: sampled_frames(baked_frames(take)) for take in takes}
     wanted = yield from part(scene_contents(stage, sampled, 1.0), 0.8, 1)
+    wanted = replace(wanted, things=things_of(stage.with_instanced))
     looks: Looks = {}
     for take in takes:
         beneath = [other for other in takes[::-1] if other.playing]
@@ -80,6 +83,7 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
         stage.set_up(),
         collection_of(stage.objects, stage.scene) as collection,
         bpy.context.temp_override(active_object=None),  # Else the exporter leaves Pose Mode.
+        _keeping_instances(stage),
     ):
         bundled.call(
             "export_scene.gltf",
@@ -97,6 +101,18 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
                 for modifier in obj.modifiers
             ),
         )
+
+
+def _keeping_instances(stage: ExportStage) -> AbstractContextManager[Any]:
+    """Newer exporters drop an instanced object that is not itself in the exported collection."""
+    if bpy.app.version < (5, 1) or len(stage.with_instanced) == len(stage.objects):
+        return nullcontext()
+
+    def is_kept(original: Any, tree: Any, node: Any, *in_instance: bool) -> bool:
+        return any(in_instance) or bool(original(tree, node, *in_instance))
+
+    method = "VExportTree.node_filter_inheritable_is_kept"
+    return bundled.standing_in("io_scene_gltf2.blender.exp.tree", method, is_kept)
 
 
 def _add_animations(document: Document, baked: dict[str, list[Track]]) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 import bpy
 import numpy as np
+from mathutils import Matrix
 
 from ...core.errors import FileError
 from ...core.gltf.document import malformed, plain_glb, read_document
@@ -21,6 +22,7 @@ from ...core.motion.rates import rate_of_keys
 from . import bundled, compat
 from .bindings import owners, players
 from .fbx_elements import (
+    AIMING,
     bends_between_keys,
     is_moving,
     key_values,
@@ -51,6 +53,10 @@ def import_fbx(path: Path) -> list[str]:
         if not bpy.data.objects:
             raise
         notes = []
+        for obj in bpy.data.objects:  # This importer turns them along with a camera's own axes.
+            if obj.parent and obj.parent.type in AIMING:
+                turn = Matrix.Rotation(np.pi / 2, 4, AIMING[obj.parent.type])
+                obj.matrix_parent_inverse = turn @ obj.matrix_parent_inverse
         for action in bpy.data.actions:
             for slot, kind in compat.slots(action):
                 _stash(action, slot, _owners_named(kind).get(slot[2:]))

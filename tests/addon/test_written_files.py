@@ -243,7 +243,8 @@ def test_cameras_lights_instances_and_modifiers_are_kept(tmp_path, suffix):
     group.objects.link(inner)
     group.instance_offset = 0, 0, 1
     copy.instance_type, copy.instance_collection = "COLLECTION", group
-    lamp.parent = half.parent = copy.parent = camera
+    lamp.parent, half.parent, copy.parent = camera, lamp, camera
+    half.location = copy.location = 0.1, 0.2, 0.3
     expected, looking = vertices([1, 3]), np.array(camera.matrix_world)
     assert files.save(tmp_path / f"a.{suffix}") == []
     reopened(tmp_path / f"a.{suffix}")
@@ -427,7 +428,7 @@ def test_animation_that_the_fbx_importer_skips_is_named(tmp_path):
 
 def test_an_edited_result_is_exported_with_its_edits_under_the_originals_name(tmp_path):
     prop = bpy.context.view_layer.objects.active = triangle()
-    animate(prop, "location", 0, [0, 1, 2, 3])
+    animate(prop, "location", 0, np.sin(np.arange(200) / 5))
     bpy.ops.kinepack.compress_action(tolerance=0.001, effort="FAST")
     fcurves(prop)[0].keyframe_points[-1].co.y = 7
     bpy.ops.kinepack.export_glb(filepath=str(tmp_path / "a.glb"), effort="FAST", target="WEB")
