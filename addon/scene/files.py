@@ -34,7 +34,8 @@ def open_file(path: Path, own_rate: bool = False) -> list[str]:
     check_readable(path)
     start_empty()
     suffix = path.suffix.lower()
-    with bundled.blaming(path, _UNREADABLE):
+    newer = f", or was saved by a Blender newer than {bpy.app.version_string}"
+    with bundled.blaming(path, _UNREADABLE + (newer if suffix == ".blend" else "")):
         if suffix == ".fbx":
             return import_fbx(path)
         if suffix == ".blend":

@@ -24,7 +24,7 @@ from .contents import differences, sampled_frames, scene_contents, things_of
 from .gltf_contents import Looks, gltf_contents
 from .gltf_nodes import bake_take, baked_frames, exported_nodes
 from .omissions import omissions
-from .staging import ExportStage
+from .staging import ExportStage, widgets
 from .temporary import collection_of
 
 BONES_PER_VERTEX = 4
@@ -58,7 +58,7 @@ def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
 
     sampled = {take: sampled_frames(baked_frames(take)) for take in takes}
     wanted = yield from part(scene_contents(stage, sampled, 1.0), 0.8, 1)
-    wanted = replace(wanted, things=things_of(stage.with_instanced))
+    wanted = replace(wanted, things=things_of(set(stage.with_instanced) - widgets()))
     looks: Looks = {}
     for take in takes:
         beneath = [other for other in takes[::-1] if other.playing]

@@ -69,10 +69,11 @@ def _export(
         for bone in rig.pose.bones
         if bone_tolerance(bone) > 0
     }
+    focus = {o.name: o.data.dof.focus_distance for o in stage.with_instanced if o.type == "CAMERA"}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, shown.name)
         yield from announce("Blender is exporting the meshes")
         lacking = yield from part(export_gltf(path, shown, stage), 0, BAKING_SHARE)
-        job = compress_gltf(path, settings, only, ExportedFile(shown, unit, tolerances))
+        job = compress_gltf(path, settings, only, ExportedFile(shown, unit, tolerances, focus))
         data, (first, *others) = yield from part(job, BAKING_SHARE, 1)
     return data, [replace(first, notes=(*first.notes, *lacking, *notes)), *others]

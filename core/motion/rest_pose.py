@@ -60,6 +60,7 @@ def _turns(clip: Clip, target: Skeleton, pairs: dict[int, int]) -> Job[Floats]:
     source, placing = clip.skeleton, placing_nodes(clip)
     ours, theirs = rest_matrices(source), rest_matrices(target)
     use_tails = _has_true_tails(source) and _has_true_tails(target)
+    one_rig = _share_axes(source, target, pairs)
     turns, axis_to_axis = np.tile(np.eye(3), (len(source) + 1, 1, 1)), {}
     for node, parent in enumerate(source.parents.tolist()):
         turns[node] = turns[parent]
@@ -76,6 +77,9 @@ def _turns(clip: Clip, target: Skeleton, pairs: dict[int, int]) -> Job[Floats]:
         exact = ours[node, :3, :3] @ theirs[other, :3, :3].T
         if _angle(_aligning(given, wanted, exact, body_reach(source)), exact) < SAME_TURN:
             axis_to_axis[node] = exact
+            swing = np.linalg.norm(turns[node] @ theirs[other, :3, 1] - ours[node, :3, 1])
+            if one_rig and swing > SAME_TURN:  # No change of roll points a bone elsewhere.
+                turns[node] = exact
         yield None
     # Where the two are one rig, the axes of a bone that was turned also tell its twist.
     gaps = {node: _angle(exact, turns[node]) for node, exact in axis_to_axis.items()}
@@ -109,6 +113,12 @@ def _aligning(given: Floats, wanted: Floats, start: Floats, reach: float) -> Flo
 def _angle(a: Floats, b: Floats) -> float:
     """Between two rotation matrices."""
     return float(2 * np.arcsin(min(np.linalg.norm(a - b) / np.sqrt(8), 1)))
+
+
+def _share_axes(source: Skeleton, target: Skeleton, pairs: dict[int, int]) -> bool:
+    """Whether many bones sit alike in their parents, as in two copies of one rig."""
+    angles = [_angle(source.rest[a, :3, :3], target.rest[b, :3, :3]) for a, b in pairs.items()]
+    return source.up == target.up and sum(angle < SAME_TURN for angle in angles) > len(pairs) / 2
 
 
 def _has_true_tails(skeleton: Skeleton) -> bool:

@@ -132,6 +132,20 @@ def test_a_clip_puts_the_bones_of_an_a_pose_where_its_t_pose_had_them(from_blend
     assert not from_blender or apart_mm(play(FRAMES), shells) < 0.05
 
 
+def test_bones_that_do_not_point_at_their_children_are_put_back_too():
+    rig = rig_from(walk(8))
+    bpy.ops.object.mode_set(mode="EDIT")
+    for bone in rig.data.edit_bones:  # As in a rig from an FBX.
+        bone.use_connect = False
+    for bone in rig.data.edit_bones:
+        bone.tail = np.add(bone.head, (0.03, 0.1, 0.02))
+    bpy.ops.object.mode_set(mode="OBJECT")
+    clip, expected = stored(rig), joints(rig)
+    rest_in_pose(rig, A_POSE | {"RightHand": Matrix.Rotation(1, 4, "X")})
+    import_clips([clip], bpy.context, rig)
+    assert apart_mm(joints(rig), expected) < 0.05
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_any_rest_pose_of_any_rig(seed):
     clip, rng = creature(seed, 8), np.random.default_rng(seed)
