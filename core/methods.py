@@ -153,6 +153,9 @@ def why_unused(name: str, value: Any, settings: Settings, game_file: bool = Fals
         if choices and value not in choices:
             return f"for {owner}, {name} must be one of {', '.join(choices)}"
         return ""
+    web_lines = game_file and settings.target == "web" and settings.interpolation != "spline"
+    if name == "effort" and web_lines:
+        return "the web target takes no effort, as it has one search"
     aim = settings.aim if settings.aim in method.aims else next(iter(method.aims), "")
     if name not in _NAMES or name in method.uses[aim]:
         return ""
