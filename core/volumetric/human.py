@@ -4,7 +4,8 @@ The objective is the truncated squared distance from the points to a body of cap
 are the height, the way it faces and the pose. The method is the tracker's, from a few starts.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +41,27 @@ _LEFT = {
 TORSO = ("Hips", "Spine", "Chest")
 TORSO_SHAPE = np.array([1.2, 1, 0.88])  # It is wider than deep.
 CHEST_CAPSULE = 0.45  # Of the bone, so that its round end stops at the shoulders.
-# Other heights to try, against the cloud's: for raised arms, and for bent knees.
-OTHER_HEIGHTS, CLEARLY_BETTER = (0.84, 0.92, 1.07), 0.85
+# Changes to try in turn. Many depth cameras have Y down; arms may be raised, or knees bent.
+OTHER_STANCES: tuple[dict[str, Any], ...] = (
+    {"upside_down": True}, {"sideways": True}, {"height": 0.84}, {"height": 0.92}, {"height": 1.07},
+)  # fmt: skip
+CLEARLY_BETTER = 0.85
+UPSIDE_DOWN = np.diag([1.0, -1, -1])
 FAR = 0.05  # Of the height. No point costs more than one that is so far off.
+
+
+@dataclass(frozen=True)
+class _Stance:
+    upside_down: bool = False
+    sideways: bool = False  # Whether it faces along the cloud's widest side, and not across it.
+    height: float = 1.0  # Against the cloud's.
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    stance: _Stance
+    cost: float
+    clip: Clip
 
 
 def _bones() -> dict[str, tuple[str, Floats, Floats, float]]:
@@ -74,24 +93,28 @@ def human(height: float, fps: float) -> Clip:
 def fit_human(cloud: Cloud, camera: Floats | None, up: str, fps: float) -> Job[Clip]:
     """A clip of one frame, in the cloud's axes and units."""
     to_y_up = np.eye(3) if up == "Y" else Z_UP_TO_Y_UP
-    upright = Cloud(cloud.points @ to_y_up.T)
-    camera = None if camera is None else to_y_up @ camera
-    floor, top = np.quantile(upright.points[:, 1], (0.001, 0.999))
-    height = max(float(top - floor), 1e-9)
-
-    def tried(share: float, facing: Floats) -> tuple[float, Floats, Clip]:
-        tracker = _standing(upright.points, camera, floor, share * height, facing, fps)
-        apart = np.minimum(tracker.settle(upright) * share, FAR)
-        return float((apart**2).mean()), facing, tracker.puppet.as_still(tracker.pose)
-
-    likely, other = _facings(upright.points, camera, floor, height)
-    best = tried(1, likely)
-    for share in (1, *OTHER_HEIGHTS):
+    points, camera = cloud.points @ to_y_up.T, None if camera is None else to_y_up @ camera
+    best = _fitted(points, camera, _Stance(), fps)
+    for change in OTHER_STANCES:
         yield None
-        fit = tried(share, other if share == 1 else best[1])
-        if fit[0] < CLEARLY_BETTER * best[0]:
+        fit = _fitted(points, camera, replace(best.stance, **change), fps)
+        if fit.cost < CLEARLY_BETTER * best.cost:
             best = fit
-    return best[2] if up == "Y" else _with_z_up(best[2])
+    return best.clip if up == "Y" else _with_z_up(best.clip)
+
+
+def _fitted(points: Floats, camera: Floats | None, stance: _Stance, fps: float) -> _Fit:
+    turn = UPSIDE_DOWN if stance.upside_down else np.eye(3)
+    points, camera = points @ turn, None if camera is None else camera @ turn
+    floor, top = np.quantile(points[:, 1], (0.001, 0.999))
+    height = max(float(top - floor), 1e-9)
+    facing = _facings(points, camera, floor, height)[stance.sideways]
+    tracker = _standing(points, camera, floor, stance.height * height, facing, fps)
+    apart = np.minimum(tracker.settle(Cloud(points)) * stance.height, FAR)
+    local = tracker.pose.local.copy()
+    local[0] = turn @ local[0]
+    pose = tracker.puppet.pose(local, turn @ tracker.pose.root)
+    return _Fit(stance, float((apart**2).mean()), tracker.puppet.as_still(pose))
 
 
 def _facings(points: Floats, camera: Floats | None, floor: float, height: float) -> list[Floats]:

@@ -23,6 +23,7 @@ LEAST_LINKED = 0.5  # Of the bones' length. A scan of the upper body alone has a
 HEIGHTS = (0.5, 2.6)  # Metres. A performer outside these was probably given in other units.
 # The rest are shares of the performer's size, or of the points.
 WRONG_LIMB, LEAST_EXPLAINED = 0.12, 0.012  # How far off it is, and what moving it must explain.
+THICKEST_HEAD, THINNEST_LIMB = 0.07, 0.02  # Radii.
 OUTSIDE = 0.035  # A joint this far into empty space is not in the body.
 BEYOND, MOST_BEYOND = 0.05, 0.04  # A point this far outside all links, and how many may be.
 ADVICE = "check its pose, place, axes and units"
@@ -80,14 +81,19 @@ def start_on(
         advice = "start on a frame where the performer stands, or give a skeleton"
         if not HEIGHTS[0] < size * stage.metres_per_unit < HEIGHTS[1]:
             metres = size * stage.metres_per_unit
-            notes.append(f"The performer is {metres:,.3g} m tall; check the scale")
+            notes.append(f"The performer is {metres:,.2f} m tall; check the scale")
     else:
         puppet, more = _with_limbs_moved(puppet, survey, camera, size)
         notes, advice = notes + more, ADVICE
     yield None
-    tracker = Tracker.of_cloud(puppet, cloud, camera, global_fit)
+    try:
+        tracker = Tracker.of_cloud(puppet, cloud, camera, global_fit)
+    except KinepackError as error:
+        if first_pose is None:
+            raise KinepackError(f"no person was found in the first cloud; {advice}") from error
+        raise
     if faults := _faults(tracker, survey.points):
-        notes.append(f"The skeleton fits the first cloud poorly: {', and '.join(faults)}; {advice}")
+        notes.append(f"The skeleton fits the first cloud poorly: {', '.join(faults)}; {advice}")
     return Start(room, cloud, tracker, notes)
 
 
@@ -96,12 +102,24 @@ def _outside(links: Links, pose: Pose, points: Floats) -> Floats:
     return (links.distances(pose, points) - links.radii).min(axis=1)
 
 
+def _plain_links(puppet: Puppet, cloud: Cloud, limbs: list[Limb], size: float) -> Links:
+    """Links that do not make up for a wrong pose, as a head does that swells over a raised arm."""
+    links = estimate_links(puppet, cloud.points, None, False, size, limbs)
+    last = ~np.isin(links.nodes, puppet.parents)
+    given = unit(puppet.tails[links.nodes])
+    along = np.maximum((links.tails * given).sum(axis=1, keepdims=True), THINNEST_LIMB * size)
+    radii = np.where(last, np.minimum(links.radii, THICKEST_HEAD * size), links.radii)
+    for limb in limbs:
+        radii = np.maximum(radii, THINNEST_LIMB * size * limb.straight[links.nodes])
+    return Links(links.nodes, np.where(last[:, None], along * given, links.tails), radii)
+
+
 def _with_limbs_moved(
     puppet: Puppet, cloud: Cloud, camera: Floats | None, size: float
 ) -> tuple[Puppet, list[str]]:
     """A limb that was posed far from its points is moved to them. All else stays as given."""
     limbs = find_limbs(puppet, size)
-    links = estimate_links(puppet, cloud.points, None, False, size, limbs)
+    links = _plain_links(puppet, cloud, limbs, size)
     body = replace(body_of_capsules(links, size, np.ones(len(links), bool)), camera=camera)
     tracker = Tracker(puppet, body, size)
     tracker.settle(Cloud(cloud.points))
@@ -140,9 +158,10 @@ def _faults(tracker: Tracker, points: Floats) -> list[str]:
     if (share := links.share_of(puppet)) < LEAST_LINKED:
         return [f"only {share:.0%} of it lies in the cloud"]
     maps = DepthMaps(points, tracker.body.camera, size)
-    for limb in tracker.limbs:
-        if _in_the_air(limb, puppet.first, maps, size):
-            faults.append(f"the limb {_name(puppet, limb)} is outside the points")
+    astray = [limb for limb in tracker.limbs if _in_the_air(limb, puppet.first, maps, size)]
+    if astray:
+        names = " and ".join(_name(puppet, limb) for limb in astray)
+        faults.append(f"it leaves the points at {names}")
     beyond = _outside(links, puppet.first, points) > BEYOND * size
     if beyond.mean() > MOST_BEYOND:
         nearest = np.bincount(links.distances(puppet.first, points[beyond]).argmin(axis=1)).argmax()
