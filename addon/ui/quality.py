@@ -138,7 +138,7 @@ def draw_quality(layout: Any, context: Any) -> None:
     layout.operator("kinepack.analyze")
     found = findings(context)
     if found:
-        _draw_figures(layout, found)
+        _draw_figures(layout, context, found)
         _draw_glitches(layout, found)
     column = layout.column(align=True)
     column.operator("kinepack.clean", icon="BRUSH_DATA")
@@ -149,11 +149,11 @@ def draw_quality(layout: Any, context: Any) -> None:
             setattr(button, name, name == step)
     for line in found.get("cleaned", ()):
         paragraph(layout, context, line, icon="CHECKMARK")
-    for note in (*found.get("cleanup", {}).get("notes", ()), *found.get("notes", ())):
+    for note in found.get("cleanup", {}).get("notes", ()):
         paragraph(layout, context, note)
 
 
-def _draw_figures(layout: Any, found: dict[str, Any]) -> None:
+def _draw_figures(layout: Any, context: Any, found: dict[str, Any]) -> None:
     column = layout.box().column(align=True)
     if found["noise_mm"] is not None:
         figure(column, "Noise", length_text(found["noise_mm"]))
@@ -164,6 +164,9 @@ def _draw_figures(layout: Any, found: dict[str, Any]) -> None:
         figure(column, "Steps alike", f"{found['explained_variance']:.1%}")
         figure(column, "Step variety", f"{found['entropy']:.2f} bits")
     figure(column, "Glitches", f"{found['glitch_count']:,}")
+    if found["entropy"] is not None:  # The notes are about the two measures of gait.
+        for note in found["notes"]:
+            paragraph(layout, context, note)
     if suggested := found["suggested_tolerance_mm"]:
         text = f"Use Tolerance of {length_text(suggested)}"
         layout.operator("kinepack.use_suggested_tolerance", text=text)

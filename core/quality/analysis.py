@@ -141,9 +141,7 @@ def pool(name: str, clips: list[Analysis]) -> Pooled:
         notes.append("No gait was found, so there is no explained variance or entropy")
     elif not all(sides.values()):
         counts = " and ".join(f"{len(own[side])} {side}" for side in SIDES)
-        notes.append(
-            f"Too few steps ({counts}): a side needs twelve, as ten components explain eleven"
-        )
+        notes.append(f"Too few steps ({counts}): the measures of gait need twelve on each side")
     elif not NEAR_STEPS[0] <= len(cuts) <= NEAR_STEPS[1]:
         notes.append(
             f"{len(cuts)} steps are far from the paper's {PAPER_STEPS}: compare only with as many"
