@@ -172,7 +172,16 @@ def differences(wanted: Contents, found: Contents) -> Job[list[str]]:
             f"Apart from compression, the written file has {label} up to {Length(distance)} "
             f'from where Blender shows it in take "{name}"{others}'
         )
+        if any(map(_is_stretched, wanted.poses[name])):
+            notes.append("The format cannot hold a turned bone under a stretched one exactly")
     return notes
+
+
+def _is_stretched(pose: SampledPose) -> bool:
+    """Whether a bone is scaled unevenly. In its space, its children's matrices then have shear."""
+    bones = (matrix for (_, bone), matrix in pose.matrices.items() if bone)
+    scales = (np.linalg.norm(matrix[:3, :3], axis=0) for matrix in bones)
+    return any(np.ptp(scale) > 10 * SAME_POSE * scale.max() for scale in scales)
 
 
 def _farthest(wanted: SampledPose, found: SampledPose) -> tuple[float, str] | tuple[()]:

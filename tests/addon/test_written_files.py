@@ -275,8 +275,8 @@ def test_reading_back_finds_a_pose_that_the_format_cannot_hold(tmp_path, suffix)
     rig.pose.bones["b0"].scale = 1, 2, 1
     for bone in rig.data.bones:
         bone.inherit_scale = "NONE"  # This takes a shear to undo.
-    (note,) = files.save(tmp_path / f"a.{suffix}")
-    assert "mm from where Blender shows it" in note and 'take "A"' in note
+    note, cause = files.save(tmp_path / f"a.{suffix}")
+    assert 'mm from where Blender shows it in take "A"' in note and "stretched" in cause
 
 
 def test_reading_back_finds_what_an_exporter_cuts_or_drops(tmp_path, monkeypatch):
