@@ -22,7 +22,7 @@ from ..measure.quadratic import Quadratic
 GREEDY_ROUNDS, SETTING_BACK_ROUNDS = 24, 14
 CHANNELS_TRIED, SHARES_TRIED = 3, (0.8, 0.4, 0.2)  # Shares of the quadratic's own best change.
 FOCUS = 8  # The power of a point's relative error that is its weight.
-FIRST_FINENESS = 0.6  # Of the tolerance: the first step in which a channel is set back.
+FIRST_STEP = 0.6  # Of the tolerance: the first step in which a channel is set back.
 FINEST = 2.0**-36  # Of a change: its step keeps its number within the format's range.
 
 
@@ -44,6 +44,7 @@ class CorrectionSearch:
         """`decoded` (all channels, places) is what the file gives without corrections."""
         bound = source.bound
         self._source, self._values, self._entries = source, decoded, [np.zeros((0, 4), int)]
+        self._settled = source.settled.copy()
         self._body: Body = bound.body.only(bound.body.outline)
         reach = (source.sensitivities / bound.node_tolerances).max(axis=1, initial=0)
         self._units = np.minimum(1 / np.maximum(reach, 1e-30), source.max_deviations)
@@ -55,13 +56,18 @@ class CorrectionSearch:
         entries = np.vstack(self._entries)
         return Corrections(entries[np.lexsort((entries[:, 1], entries[:, 0]))])
 
-    def set_back(self, places: Ints, chosen: Mask, fineness: float) -> None:
-        """Bring the `chosen` (channels, places) to within about `fineness` units of the source."""
+    def set_back(self, places: Ints, chosen: Mask, fineness: float = 1.0) -> None:
+        """Bring the `chosen` (channels, places) near to the source: nearer with less `fineness`."""
         misses = -self._deviations(places)
-        steps = np.maximum(fineness * self._units[:, None], FINEST * np.abs(misses))
+        steps = np.maximum(fineness * FIRST_STEP * self._units[:, None], FINEST * np.abs(misses))
         rows, columns = np.nonzero(chosen & (np.abs(misses) > steps))
         exponents = np.rint(np.log2(steps[rows, columns]))
         self._add(places[columns], rows, exponents, misses[rows, columns])
+
+    def pin(self, places: Ints, chosen: Mask, fineness: float) -> None:
+        """Set them back, and use them no more to make up for others."""
+        self.set_back(places, chosen, fineness)
+        self._settled[:, places] |= chosen
 
     def moving(self, nodes: Mask) -> Mask:
         """(channels, places): those that move any of the `nodes` (nodes, places)."""
@@ -73,7 +79,7 @@ class CorrectionSearch:
         for start in range(0, len(places), step):
             own = places[start : start + step]
             strays = np.abs(self._deviations(own)) > source.max_deviations[:, None]
-            self.set_back(own, strays, FIRST_FINENESS)
+            self.set_back(own, strays)
             limits = source.bound.limits(self._body, source.times[own])
             limits *= shares[:, own][self._body.owners]
             goals = yield from self._points(source.values[:, own], own)
@@ -91,8 +97,7 @@ class CorrectionSearch:
         for round_ in range(GREEDY_ROUNDS + SETTING_BACK_ROUNDS):
             if not len(places):
                 return
-            values = self._values[:, places].astype(limits.dtype)
-            points = yield from body.points(values, self._source.times[places])
+            points = yield from self._points(self._values[:, places], places)
             errors = relative_errors_of(points - goals, limits)
             failing = (errors > 1).any(axis=0)
             places, stalled, errors = places[failing], stalled[failing], errors[:, failing]
@@ -106,7 +111,7 @@ class CorrectionSearch:
             for times in np.unique(stalled[~helped]).tolist():
                 own = stalled == times
                 blamed = self.moving(body.largest_per_node(errors[:, own]) > 1)
-                self.set_back(places[own], blamed, FIRST_FINENESS / 2 ** (times - 1))
+                self.set_back(places[own], blamed, 0.5 ** (times - 1))
             yield None
 
     def _descend(self, places: Ints, goals: Floats, limits: Floats) -> Job[Mask]:
@@ -121,7 +126,7 @@ class CorrectionSearch:
         quadratic = Quadratic(
             body, source.channels, source.sensitivities, poses, points, weights, pulls
         )
-        slopes = quadratic.gradient(weights * offsets, deviations) * ~source.settled[:, places]
+        slopes = quadratic.gradient(weights * offsets, deviations) * ~self._settled[:, places]
         changes, columns = np.nan_to_num(-slopes / (quadratic.stiffness + 1e-300)), np.arange(count)
 
         rows = np.argsort(slopes * changes, axis=0, kind="stable")[:CHANNELS_TRIED]

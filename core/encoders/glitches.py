@@ -5,9 +5,9 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 
 LONGEST_SPIKE = 5  # Samples.
-# A spike bends its curve by so many units on both sides, and so many times as much as the curve
-# bends around it and beneath it.
-LEAST_BEND, SHARPNESS = 30.0, 4.0
+# A spike bends its curve by at least so many units on both sides, and so many times as much as the
+# curve bends around it and beneath it. A small one must be sharper, since noise makes those too.
+SMALL_BEND, SMALL_SHARPNESS, LARGE_BEND, SHARPNESS = 3.0, 16.0, 30.0, 4.0
 LEAST_CHANNELS = 6  # Fewer can stand still together by chance.
 
 
@@ -16,12 +16,12 @@ def bridge_spikes(values: Floats, unit: float) -> Mask:
     in place. Returns where. A `unit` of the channel moves the body by about the tolerance."""
     bridged, bends = np.zeros(len(values), bool), np.zeros(len(values))
     bends[1:-1] = np.abs(np.diff(values, 2)) / unit
-    befores = 2 + np.flatnonzero(bends[2:] > np.maximum(SHARPNESS * bends[1:-1], LEAST_BEND))
+    befores = 2 + np.flatnonzero(_stands_out(bends[2:], bends[1:-1]))
     for length in range(1, LONGEST_SPIKE + 1) if len(befores) else ():
         window = befores[befores + length + 3 < len(values), None] + np.arange(-1, length + 3)
         least = bends[window[:, [1, -2]]].min(axis=1)
         around = bends[window[:, [0, -1]]].max(axis=1)
-        sharp = (least > np.maximum(SHARPNESS * around, LEAST_BEND)) & ~bridged[window].any(axis=1)
+        sharp = _stands_out(least, around) & ~bridged[window].any(axis=1)
         if not sharp.any():
             continue
         window, least, steps = window[sharp], least[sharp], np.arange(length + 4.0)
@@ -30,6 +30,11 @@ def bridge_spikes(values: Floats, unit: float) -> Mask:
         calm = SHARPNESS * np.abs(np.diff(bridges, 2)).max(axis=1) / unit < least
         values[window[calm, 2:-2]], bridged[window[calm, 2:-2]] = bridges[calm, 2:-2], True
     return bridged
+
+
+def _stands_out(bends: Floats, around: Floats) -> Mask:
+    small = bends > np.maximum(SMALL_SHARPNESS * around, SMALL_BEND)
+    return small | (bends > np.maximum(SHARPNESS * around, LARGE_BEND))
 
 
 def repeated_frames(

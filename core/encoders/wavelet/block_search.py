@@ -31,13 +31,13 @@ MORE_SETTLING = 12
 @dataclass(frozen=True)
 class WaveletEffort:
     # In the first rounds weights rise and fall, by (error / aim) ** response within `factors`.
-    rounds: int = 8
-    step_rounds: int = 5  # In so many of them the steps are chosen anew.
-    predict_on: tuple[int, ...] = (1, 4)  # The rounds after which predictions are chosen.
-    first_weight: float = 0.8
+    rounds: int = 10
+    step_rounds: int = 7  # In so many of them the steps are chosen anew.
+    predict_on: tuple[int, ...] = (1, 5)  # The rounds after which predictions are chosen.
+    first_weight: float = 0.4
     least_weight: float = 0.2
     most_weight: float = 30
-    pull: float = 0.3  # The least weight that draws a curve to its own source.
+    pull: float = 0.1  # The least weight that draws a curve to its own source.
     aim: float = 0.83
     response: float = 2.0
     factors: tuple[float, float] = (0.6, 3.0)

@@ -23,8 +23,8 @@ from ...motion.twists import channel_twists
 
 # The pose changes along a wavelet, so channels cancel less well than they seem to: on level 1 by
 # this share of their stiffness, and by twice as much on each level above.
-DOUBT = 0.002
-TURNING_DOUBT = 0.2  # More of it for each squared radian that the bones turn along the wavelet.
+DOUBT = 0.0007
+TURNING_DOUBT = 0.12  # More of it for each squared radian that the bones turn along the wavelet.
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +107,10 @@ class ErrorModel:
         rigid = rigid_channels(body, source.channels) & (source.poses is not None)
         self.loose_rows = np.flatnonzero(~rigid).tolist()  # Each is weighed on its own.
         # The nodes that a rigid channel moves, each with its parent and its channels' rows.
+        # The liveliest comes first, so that the others can be predicted from it.
+        rows = np.argsort(-source.values.std(axis=1), kind="stable")
         self.tree = [
-            (node, int(skeleton.parents[node]), np.flatnonzero(rigid & (nodes == node)).tolist())
+            (node, int(skeleton.parents[node]), rows[(rigid & (nodes == node))[rows]].tolist())
             for node in np.flatnonzero(skeleton.moved_by[:, nodes[rigid]].any(axis=1)).tolist()
         ]
         self.order = self.loose_rows + [row for _, _, rows in self.tree for row in rows]

@@ -21,8 +21,10 @@ from .rates import RateEstimate
 # The bits that an error of one step is worth. Theory says 8.7 where no coefficient is zero.
 STEP_WORTH = 8.0
 # A step suits this power mean of its coefficients' stiffness. Above 0, stiff stretches count more.
-STEP_MEAN = 0.3
-FIRST_DEAD_ZONE = 6.0  # Bits. At first, a coefficient that is worth fewer is taken to be dropped.
+STEP_MEAN = 0.45
+# At first, a coefficient is taken to be dropped if it is worth fewer bits than this with nothing
+# making up for it.
+FIRST_DEAD_ZONE = 200.0
 
 
 class Quantizer:
@@ -39,7 +41,7 @@ class Quantizer:
     def quantize(self, new_steps: bool = False, largest: Floats | float = np.inf) -> Job[None]:
         """Round at the model's present weights, if asked with new steps of at most `largest`."""
         if self._numbers is None:
-            locked = self._exact**2 * self.model.rough_stiffness < 5 * FIRST_DEAD_ZONE
+            locked = self._exact**2 * self.model.rough_stiffness < FIRST_DEAD_ZONE
         else:
             locked = self._numbers == 0
         self._factors = self.model.factors(locked, self._predicted - self._exact, self._bias)
