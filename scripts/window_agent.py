@@ -192,6 +192,7 @@ def open_file(path: str) -> None:
 
 def choose(name: str, value: Any) -> None:
     setattr(context.scene.kinepack, name, value)
+    module("addon.ui.running").redraw(context)
 
 
 def add_pop() -> None:

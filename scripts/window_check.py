@@ -135,7 +135,7 @@ def edit_apply_and_export(window: Window) -> None:
     expect(max(abs(a - b) for a, b in zip(hand, after, strict=True)) < 1e-5, "the edit is saved")
     window.open_tab()
     window.ask("choose", "goal", "GAME")
-    window.type_into(TOLERANCE[0], TOLERANCE[1] + 21, "0.1")
+    window.ask("choose", "tolerance_percent", 0.1)
     window.ask("take_steps")
     export(window)
     picture(window, IMAGES / "tutorial-export.png", SIDEBAR)

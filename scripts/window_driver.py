@@ -13,7 +13,7 @@ from environments import ROOT
 WIDTH, HEIGHT = 1400, 900
 PATIENCE = 900  # Seconds. Without a graphics card, Blender draws slowly.
 # Parts of the window once it is laid out, as ImageMagick spells them.
-WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x490+1116+80", f"{WIDTH}x304+0+572"
+WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x400+1116+80", f"{WIDTH}x304+0+572"
 
 
 def expect(condition: object, what: str) -> None:

@@ -25,6 +25,7 @@ from ...core.motion.clip import Clip
 from ...core.motion.splicing import spliced
 from ...core.report import Result, make_report
 from ...core.settings import Settings
+from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import Address, Source, read_source
 from ..scene.stage import restore_scene
@@ -166,13 +167,17 @@ def _earlier_result(take: Binding) -> Any:
 
 
 def _stored_passes(result: Any) -> dict[str, list[dict[str, Any]]]:
-    return dict(records.report_of(result).get("passes", {}))
+    """By slot. Blender 4.2 has none and calls the one "", which a later Blender gives a name."""
+    stored, slots = dict(records.report_of(result).get("passes", {})), compat.slots(result)
+    if len(stored) == len(slots) == 1:
+        return {slots[0][0]: next(iter(stored.values()))}
+    return stored
 
 
 def _passes_of(result: Any, slot: str) -> list[Pass]:
     report, stored = records.report_of(result), _stored_passes(result)
-    if stored:  # Without slots, as in Blender 4.2, the one slot was called "".
-        return [Pass.from_json(each) for each in stored.get(slot, stored.get("", ()))]
+    if stored:
+        return [Pass.from_json(each) for each in stored.get(slot, ())]
     # Release 1 kept no passes, so its result counts as one on everything.
     limit = report.get("tolerance_mm", report.get("max_error_mm"))
     return [Pass(None, None, limit, "tolerance_mm" in report, {})] if limit else []

@@ -242,6 +242,22 @@ def test_an_action_of_which_nothing_plays_is_named_and_the_others_are_compressed
     assert names() == ["Muted", "walk", "walk Kinepack"] and any("Muted" in n for n in notes)
 
 
+def test_settings_and_passes_saved_by_version_2_still_open():
+    files.open_file(FIXTURES / "v2.blend")
+    settings, rig = bpy.context.scene.kinepack, bpy.context.object
+    chosen = (settings.goal, settings.sync, settings.handles, settings.target, settings.camera)
+    assert chosen == ("GAME", "POSE", "AUTO", "WEB", True)
+    assert settings.keep_room and settings.take_tolerance == pytest.approx(0.004)
+    assert not (
+        records.is_touched(rig.animation_data.action) or why_stale(rig.animation_data.action)
+    )
+    arm = keys_by_bone(rig, ARM)
+    (stored,) = records.report_of(compress(rig, LEG))["passes"].values()
+    assert len(stored) == 2 and keys_by_bone(rig, ARM) == arm
+    ops.revert()
+    assert names() == ["walk"] and not bpy.data.actions[0].use_fake_user
+
+
 def test_a_result_of_release_1_can_be_applied():
     files.open_file(FIXTURES / "v1.blend")
     result = bpy.context.object.animation_data.action
