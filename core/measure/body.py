@@ -115,6 +115,13 @@ class Body:
             chosen[self.kinds == VERTEX] = skin.outline[self.vertices]
         return chosen
 
+    def prepare(self) -> Job[None]:
+        """Works out the outline and the clusters now, so that no later step takes long."""
+        for name in ("outline", "clusters"):
+            yield None
+            getattr(self, name)
+        yield None
+
     @property
     def clusters(self) -> VertexClusters | None:
         """Stand for all the points that are not in the outline, where that saves time."""

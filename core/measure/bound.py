@@ -82,7 +82,9 @@ def make_bound(clip: Clip, settings: Settings, character: Character) -> Job[Boun
 def survey_clip(clip: Clip, settings: Settings, character: Character) -> Job[Survey]:
     size = rig_size(clip, character)
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
+    yield None
     body = make_body(clip, character, shell)
+    yield from body.prepare()
     joints, sites, travel, reach = yield from _follow_joints(body)
     contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
     return Survey(body, size, shell, travel, reach, contacts)

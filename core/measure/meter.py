@@ -24,6 +24,8 @@ STRETCH_SAMPLES = 2000
 # A cluster is measured exactly if its bound is over this share of its limit, on a frame and on a
 # half frame, unless its bone is known to be so far over that it makes no difference.
 NEAR_LIMIT, NEAR_HALF_LIMIT, FAR_OVER = 0.9, 0.5, 2
+# A vertex within its limit is worth watching only if its error is this many times the outline's.
+CLEAR_LEAD = 1.08
 LOST = 1e3  # The relative error of a point that is nowhere, as after a quaternion of no length.
 
 
@@ -43,7 +45,8 @@ class Measurement:
     between: Mask  # (samples,): the half frames
     distances: Floats  # (nodes, samples): each node's largest; zero on half frames
     relative_errors: Floats  # (nodes, samples)
-    point_errors: Floats  # (points,): each point's largest
+    # (points,): each point's largest where it is the worst of its node, which is the one to watch
+    point_errors: Floats
     frame_means: Floats  # (whole frames,): over the joints' points
 
     @property
@@ -156,6 +159,7 @@ class ErrorMeter:
             if self._keeps:
                 self._sources[piece.start] = source
             result = yield from self._columns(values, piece)
+            yield None
             measurements.append(self._read_piece(piece, source, result, largest))
             largest = max(largest, float(measurements[-1].distances.max()))
             yield None
@@ -206,13 +210,14 @@ class ErrorMeter:
             distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
         distances = np.nan_to_num(distances, copy=False, nan=np.inf, posinf=np.inf)
         errors = distances / source.limits
+        per_node = body.largest_per_node(errors)
         point_errors = np.zeros(len(self._exact), errors.dtype)
-        point_errors[self._exact] = errors.max(axis=1)
+        point_errors[self._exact] = (errors * (errors == per_node[body.owners])).max(axis=1)
         measurement = Measurement(
             self.times[piece],
             between,
             np.where(between, 0, body.largest_per_node(distances)),
-            body.largest_per_node(errors),
+            per_node,
             point_errors,
             distances[body.kinds != VERTEX][:, source.whole].mean(axis=0, dtype=float),
         )
@@ -238,15 +243,12 @@ class ErrorMeter:
         exact |= (distances > max(largest, known.distances.max())) & ~between
         exact &= errors > so_far
 
-        vertex_errors = known.point_errors[-len(self.bound.body.vertices) :]
-        bounded = np.where(exact, 0, errors).max(axis=1)
+        worst = np.zeros(exact.shape, int)  # Where a cluster is measured exactly: which vertex.
         halves = np.flatnonzero(between & exact.any(axis=0))
         change, from_chords = _by_column(change), _by_column(source.from_chords(result, halves))
         bends = [_by_column(source.quarter_bends(source.before[halves] + k)) for k in (0, 1)]
-        for number, cluster in enumerate(clusters.clusters):
-            if not len(samples := np.flatnonzero(exact[number])):
-                vertex_errors[cluster.vertices] = bounded[number]
-                continue
+        for number in np.flatnonzero(exact.any(axis=1)):
+            cluster, samples = clusters.clusters[number], np.flatnonzero(exact[number])
             own, limit = cluster.distances(change, samples), limits[number, samples]
             near = between[samples] & (own.max(axis=0) > NEAR_HALF_LIMIT * limit)
             if near.any():
@@ -254,7 +256,7 @@ class ErrorMeter:
                 bend = np.maximum(*(cluster.distances(side, at) for side in bends))
                 own[:, near] = np.minimum(own[:, near], cluster.distances(from_chords, at)) - bend
             distances[number, samples] = own.max(axis=0)
-            vertex_errors[cluster.vertices] = (own / limit).max(axis=1, initial=bounded[number])
+            worst[number, samples] = cluster.vertices[own.argmax(axis=0)]
 
         nodes, starts = np.unique(owners, return_index=True)
         per_node = np.maximum.reduceat(np.nan_to_num(distances, nan=np.inf), starts)
@@ -262,6 +264,11 @@ class ErrorMeter:
         known.relative_errors[nodes] = np.maximum(
             known.relative_errors[nodes], per_node / limits[starts]
         )
+        errors = distances / limits
+        leads = exact & (errors >= known.relative_errors[owners])
+        leads &= errors > np.minimum(CLEAR_LEAD * so_far, np.maximum(so_far, 1))
+        vertex_errors = known.point_errors[-len(self.bound.body.vertices) :]
+        np.maximum.at(vertex_errors, worst[leads], errors[leads])
 
 
 def _by_column(columns: Floats) -> Floats:

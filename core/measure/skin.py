@@ -14,8 +14,8 @@ from ..arrays import Floats, Ints, Mask
 from ..motion.clip import Clip
 from .clusters import VertexClusters, make_clusters
 
-# The faces and corners of a cube. The farthest vertex in each stands for a bone's skin.
-_DIRECTIONS = np.vstack([np.eye(3), [[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]]])
+# The farthest vertices toward a cube's corners, these and their opposites, outline a bone's skin.
+_DIRECTIONS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,10 @@ class Skin:
         own = entries.col // 4 == self.owners[entries.row]
         local = np.zeros((len(chosen), 4))
         local[entries.row[own], entries.col[own] % 4] = entries.data[own]
+        places = local[:, :3] / np.where(local[:, 3:] > 0, local[:, 3:], 1)
         for node in np.unique(self.owners):
             vertices = np.flatnonzero(self.owners == node)
-            reach = local[vertices, :3] @ _DIRECTIONS.T
+            reach = places[vertices] @ _DIRECTIONS.T
             chosen[vertices[reach.argmax(axis=0)]] = chosen[vertices[reach.argmin(axis=0)]] = True
         if self.morphs is not None:
             chosen[_farthest_moved(self.morphs, self.owners)] = True
