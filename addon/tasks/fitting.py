@@ -197,7 +197,7 @@ class Fitting:
                 doubted = replace(character.evaluate, doubt=MORE_DOUBT * character.evaluate.doubt)
                 self._model = clip, replace(character, evaluate=doubted)
             return False
-        if self.worst <= FAR_OFF or self._attempts != 2 or self._needs_linear_model:
+        if self.worst <= FAR_OFF or self._attempts != 3 or self._needs_linear_model:
             return False
         self._character, self.uncovered, self._needs_linear_model = self._true, [], True
         self._bound = self._model = None

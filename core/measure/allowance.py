@@ -12,10 +12,14 @@ from ..motion.clip import nearest
 # every error a little, so each further attempt aims lower by the same factor.
 AIM = 0.92
 NEAR_SAMPLES = 2  # An error can come back this far to either side.
-MOST_TIGHTENING = 8  # In one attempt. A far larger error is a jump, and says nothing of scale.
+# In one attempt: for the whole clip, and on single frames. A far larger error is a jump, as where
+# an IK chain snaps straight, and only the source's own keys mend it.
+MOST_TIGHTENING, MOST_LOCAL_TIGHTENING = 8, 100
+# A point this far over fails through other nodes than the one that owns it, so all are tightened.
+MISPLACED_FROM = 1.6
 # A node whose error is too large on this share of the samples is tightened on all of them.
 WIDESPREAD = 0.1
-EVERYWHERE_FROM = 3  # This attempt on, counted from 0.
+EVERYWHERE_FROM = 3  # Attempts. Errors that keep turning up on new frames are met on all frames.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +42,13 @@ class Allowance:
         """For another attempt, from the true `relative_errors` (nodes, times) of the last."""
         errors = np.zeros(self.local.shape)
         np.maximum.at(errors.T, nearest(self.times, times), relative_errors.T)
-        excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_TIGHTENING)
-        if attempt:  # A point can also fail through a node other than the one that owns it.
+        excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_LOCAL_TIGHTENING)
+        if attempt or excess.max() > MISPLACED_FROM:
             excess = np.broadcast_to(excess.max(axis=0), excess.shape)
-        # Errors that keep turning up on other frames are met on all of them.
-        overall = np.quantile(excess, 1 if attempt >= EVERYWHERE_FROM else 1 - WIDESPREAD, axis=1)
+        overall = np.minimum(np.quantile(excess, 1 - WIDESPREAD, axis=1), MOST_TIGHTENING)
         overall = np.maximum(overall, 1 / AIM**attempt)
+        if attempt >= EVERYWHERE_FROM:
+            overall = np.maximum(overall, min(excess.max(), 2))
         excess = ndimage.maximum_filter1d(excess, 2 * NEAR_SAMPLES + 1)
         local = self.local / np.maximum(excess / overall[:, None], 1)
         return replace(self, nodes=self.nodes / overall, local=local)
