@@ -148,8 +148,8 @@ def _players() -> dict[str, list[Any]]:
 
 def _largest(output: str) -> str:
     """A player prints a list with each clip's error."""
-    errors = json.loads(re.findall(r"\[[\d., ]*\]", output)[0])
-    return f"{max(errors):.2f}" if errors else ""
+    errors = json.loads(re.findall(r"\[[\d., ]+\]", output)[0])
+    return f"{max(errors):.2f}"
 
 
 def engines(paths: list[Path]) -> None:
@@ -159,7 +159,9 @@ def engines(paths: list[Path]) -> None:
         checks = engine_check.check_all(path, results)
         over_the_bound.extend(f"{path.name}: {each}" for each in checks if each["max_mm"] > 1)
         errors = [f"{each['max_mm']:.2f}" for each in checks]
-        errors += [_largest(_output(*player, path, results[1])) for player in players.values()]
+        has_joints = "skins" in read_document(path).json  # The other players see only those.
+        for player in players.values():
+            errors.append(_largest(_output(*player, path, results[1])) if has_joints else "")
         findings = ", ".join(code for each in checks for code in each["new_findings"])
         sizes = [each.stat().st_size for each in (path, *results)]
         rows.append([path.stem, *sizes, *errors, findings or "none"])
