@@ -1,5 +1,6 @@
 """Times whole commands, of this checkout or of release 1."""
 
+import compileall
 import io
 import json
 import os
@@ -35,7 +36,7 @@ def _release_1_folder() -> tempfile.TemporaryDirectory[str]:
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder.name, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder.name], check=True)
+    compileall.compile_dir(folder.name, quiet=1)
     return folder
 
 
