@@ -61,8 +61,18 @@ class Scene:
             owners = self.characters[skin.owners]
         for character in np.unique(self.characters):
             own, points = self.characters == character, vertices[owners == character]
-            sizes[own] = np.ptp(points if len(points) else self.world[own, :3, 3], axis=0).max()
+            points = points if len(points) else self.world[self._body(own), :3, 3]
+            sizes[own] = np.ptp(points, axis=0).max()
         return sizes
+
+    def _body(self, nodes: Mask) -> Mask:
+        """Without those above the first fork: they only place it, perhaps from metres away."""
+        ends = nodes & ~np.isin(np.arange(len(nodes)), self.skeleton.parents[nodes])
+        if ends.sum() < 2:
+            return nodes
+        body = nodes.copy()
+        body[np.flatnonzero(self.skeleton.moved_by[ends].all(axis=0))[:-1]] = False
+        return body
 
     def conversion(self, node: int, path: str) -> tuple[Floats, Floats]:
         """Channels are this matrix times a track's values less this origin."""
