@@ -1,13 +1,13 @@
 """Facts about an FBX that Blender's importer passes over, from the elements that it has parsed."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 LINEAR_KEY = 1 << 2  # Among a key's flags.
 BAKING_NOISE = 1e-3  # In an FBX's units: degrees, a scale, or mostly centimetres.
 # Cameras and lights aim along other axes in an FBX: a quarter turn about this one of their own.
-AIMING = {"CAMERA": "Y", "LIGHT": "X"}
+AIMING: dict[str, Literal["X", "Y"]] = {"CAMERA": "Y", "LIGHT": "X"}
 _IMPORTED = (
     *(b"Lcl Translation", b"Lcl Rotation", b"Lcl Scaling"),
     *(b"DeformPercent", b"FocalLength", b"FocusDistance", b"DiffuseColor"),

@@ -98,7 +98,7 @@ def _link_color_images(objects: list[Any]) -> list[str]:
 
 
 def _image_nodes_before(socket: Any) -> set[Any]:
-    found, seen, pending = set(), set(), [socket]
+    found, seen, pending = set(), set[Any](), [socket]
     while pending:
         for node in {link.from_node for link in pending.pop().links} - seen:
             seen.add(node)

@@ -103,7 +103,7 @@ def bake_take(
 
 def baked_frames(take: SceneTake) -> Floats:
     """Its ends and keys, and the whole frames wherever those are more than a frame apart."""
-    ends = [take.first, take.last]
+    ends = take.first, take.last
     keyed = distinct(np.clip(np.append(take.key_frames[0], ends), *ends))
     whole = np.arange(np.ceil(keyed[0]), keyed[-1])
     gaps = np.diff(keyed)[np.searchsorted(keyed, whole, "right") - 1]

@@ -67,7 +67,7 @@ def import_fbx(path: Path) -> list[str]:
 
 
 def _import_fbx_in_python(path: Path) -> list[str]:
-    notes = []
+    notes: list[str] = []
 
     def read_takes(
         read: Any, stack_form: Any, layer_form: Any, stacks: Any, scene: Any, *rest: Any
@@ -118,7 +118,7 @@ def _moving_props(stacks: Any) -> set[Any]:
     values: dict[tuple[Any, Any], list[np.ndarray]] = {}
     for _, layers in stacks.values():
         for item, channel, curve in _curves(layers):
-            obj = getattr(item, "bl_obj", None)
+            obj: Any = getattr(item, "bl_obj", None)
             carried = obj and obj.type == "MESH" and obj.parent and obj.parent.type == "ARMATURE"
             if carried and not obj.find_armature():
                 values.setdefault((obj, channel), []).append(key_values(curve))
