@@ -1,5 +1,7 @@
 """Small scenes, put together at random from the ways in which one thing can move another."""
 
+from itertools import pairwise
+
 import bpy
 import numpy as np
 from motions import creature, wander
@@ -75,6 +77,13 @@ class RandomScene:
 def parented_prop(s):
     prop, (rig, bone) = s.thing(), s.bone()
     prop.parent, prop.parent_type, prop.parent_bone = rig, "BONE", bone.name
+    s.things.append(prop)
+
+
+def pinned_prop(s):
+    """Parented to three vertices of the skin."""
+    prop = s.thing()
+    prop.parent, prop.parent_type, prop.parent_vertices = s.skin, "VERTEX_3", (0, 25, 50)
     s.things.append(prop)
 
 
@@ -171,6 +180,20 @@ def crowd(s):
     s.scene.collection.objects.link(instancer)
 
 
+def scattered(s):
+    """Geometry nodes put a box on every vertex of a copy of the skin."""
+    tree = bpy.data.node_groups.new("Scatter", "GeometryNodeTree")
+    tree.interface.new_socket("Out", in_out="OUTPUT", socket_type="NodeSocketGeometry")
+    kinds = ("ObjectInfo", "MeshCube", "InstanceOnPoints", "Transform", "RealizeInstances")
+    info, box, scatter, grow, realize = (tree.nodes.new(f"GeometryNode{kind}") for kind in kinds)
+    info.inputs["Object"].default_value, grow.inputs["Scale"].default_value = s.skin, (2, 2, 2)
+    tree.links.new(info.outputs["Geometry"], scatter.inputs["Points"])
+    tree.links.new(box.outputs[0], scatter.inputs["Instance"])
+    for before, after in pairwise((scatter, grow, realize, tree.nodes.new("NodeGroupOutput"))):
+        tree.links.new(before.outputs[0], after.inputs[0])
+    s.thing(moves=False).modifiers.new("Scatter", "NODES").node_group = tree
+
+
 def layer(s):
     s.new_take(0.15)
     blend = s.pick(["COMBINE", "ADD", "REPLACE"])
@@ -222,7 +245,7 @@ def past_the_ends(s):
 PARTS = (
     parented_prop, constrained_prop, object_chain, vehicle, ik_target, second_rig, twin,
     driven_prop, face, modifier, hooked_mesh, crowd, layer, cross_fade, retimed, time_stretching,
-    flips, past_the_ends,
+    flips, past_the_ends, pinned_prop, scattered,
 )  # fmt: skip
 
 

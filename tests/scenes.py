@@ -85,10 +85,9 @@ def play(times, shell=0.03):
         for obj in sorted(scene.objects, key=lambda o: o.name):
             world = np.array(obj.matrix_world)
             if obj.type == "MESH":
-                local = [
-                    v.co
-                    for v in obj.evaluated_get(bpy.context.evaluated_depsgraph_get()).data.vertices
-                ]
+                mesh = obj.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
+                local = np.empty(3 * len(mesh.vertices), np.float32)
+                mesh.vertices.foreach_get("co", local)
             elif obj.type == "ARMATURE":
                 local_shell = around / np.abs(obj.matrix_world.to_scale()).mean()
                 matrices = [

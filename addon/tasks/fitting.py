@@ -9,11 +9,11 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.jobs import Job
 from ...core.kpk.container import read_file, write_file
-from ...core.measure.allowance import Allowance
+from ...core.measure.allowance import WIDESPREAD, Allowance
 from ...core.measure.bound import Bound, make_bound
 from ...core.measure.character import Character
 from ...core.measure.linear import LinearModel, interpolate
-from ...core.measure.meter import measure_clip
+from ...core.measure.meter import ErrorMeter, Measurement, measure_clip
 from ...core.measure.scope import changeable_channels, exact_channels
 from ...core.measure.stand_in import kinematic_stand_in, linear_stand_in, remembering
 from ...core.methods import as_file, method_for
@@ -26,10 +26,9 @@ from ..scene.characters import Cast
 from .outcomes import Outcome, Reading, make_outcome
 
 ATTEMPTS = 6
-# An error this many times its limit, even after tightening, shows that kinematics will not do.
-FAR_OFF = 2
-# One this many times its limit shows that a linear model was trusted too far.
-DOUBTED_FROM, MORE_DOUBT = 1.3, 5
+# Errors this many times their limit, on many frames, are the model's fault. A linear one is then
+# trusted less, and kinematics give way to a linear one if tightening has not helped.
+FAR_OFF, MORE_DOUBT = 1.2, 5
 # A linear model is a little off between its knots. Aiming at this share of the tolerance costs
 # fewer keys than the tightening after a failed check does, and much less time.
 LINEAR_AIM = 0.84
@@ -137,13 +136,22 @@ class Fitting:
         self.changed = yield from _plays_differently(self.clip, result.clip)
         if self._character.evaluate and self.changed:
             bound = yield from self.bound()
-            measurement = yield from measure_clip(bound, result.clip)
+            measurement = yield from self._measure(bound, result.clip)
             true = make_report(result.report.method, bound, measurement, self.bounded)
             names = (*_MEASURED, "relative_errors", "tolerance_mm")
             self.restate(**{name: getattr(true, name) for name in names})
             if self.bounded:
                 errors = measurement.relative_errors / self.own_shares[:, None]
                 self.add_errors(measurement.times, errors)
+
+    def _measure(self, bound: Bound, result: Clip) -> Job[Measurement]:
+        """A linear model's result often fails, and then the half frames need not be played."""
+        if self.bounded and self._model and isinstance(self._model[1].evaluate, LinearModel):
+            times = self.clip.times
+            measurement = yield from ErrorMeter.at(bound, times).read(result.at(times))
+            if not measurement.holds:
+                return measurement
+        return (yield from measure_clip(bound, result))
 
     def restate(self, **figures: Any) -> None:
         """Correct the report, and the figures in the .kpk file with it."""
@@ -192,12 +200,15 @@ class Fitting:
         if self._model is None or self._true.evaluate is None:
             return False
         clip, character = self._model
+        widely_off = any(
+            (errors.max(axis=0) > FAR_OFF).mean() > WIDESPREAD for _, errors in self._errors
+        )
         if isinstance(character.evaluate, LinearModel):
-            if self.worst > DOUBTED_FROM:
+            if widely_off:
                 doubted = replace(character.evaluate, doubt=MORE_DOUBT * character.evaluate.doubt)
                 self._model = clip, replace(character, evaluate=doubted)
             return False
-        if self.worst <= FAR_OFF or self._attempts != 3 or self._needs_linear_model:
+        if not widely_off or self._attempts != 2 or self._needs_linear_model:
             return False
         self._character, self.uncovered, self._needs_linear_model = self._true, [], True
         self._bound = self._model = None

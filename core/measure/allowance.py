@@ -12,8 +12,8 @@ from ..motion.clip import nearest
 # every error a little, so each further attempt aims lower by the same factor.
 AIM = 0.92
 NEAR_SAMPLES = 2  # An error can come back this far to either side.
-# In one attempt: for the whole clip, and on single frames. A far larger error is a jump, as where
-# an IK chain snaps straight, and only the source's own keys mend it.
+# For the whole clip in one attempt, and on single frames in all. A far larger error is a jump, as
+# where an IK chain snaps straight, and only keys that are as good as the source's mend it.
 MOST_TIGHTENING, MOST_LOCAL_TIGHTENING = 8, 100
 # A point this far over fails through other nodes than the one that owns it, so all are tightened.
 MISPLACED_FROM = 1.6
@@ -51,4 +51,6 @@ class Allowance:
             overall = np.maximum(overall, min(excess.max(), 2))
         excess = ndimage.maximum_filter1d(excess, 2 * NEAR_SAMPLES + 1)
         local = self.local / np.maximum(excess / overall[:, None], 1)
-        return replace(self, nodes=self.nodes / overall, local=local)
+        return replace(
+            self, nodes=self.nodes / overall, local=np.maximum(local, 1 / MOST_LOCAL_TIGHTENING)
+        )

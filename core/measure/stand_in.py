@@ -158,19 +158,20 @@ def _spread(moves: Floats, chosen: Mask) -> Job[Mask]:
 
 
 def remembering(evaluate: Evaluator, clip: Clip, most_bytes: int) -> Evaluator:
-    """Poses the source only once at each time, while there is room to keep what it gave."""
+    """Keeps the source's pose and the latest other one at each time, while there is room."""
     times = merge_times(clip.times, clip.whole_frames[:-1] + 0.5)
-    sources = dict(zip(times.tolist(), clip.at(times).T.astype(np.float32), strict=True))
-    kept: dict[float, tuple[Floats, Floats]] = {}
+    sources = dict(zip(times.tolist(), map(_as_stored, clip.at(times).T), strict=True))
+    kept: dict[tuple[float, bool], tuple[bytes, Floats, Floats]] = {}
 
     def pose(values: Floats, time: float) -> tuple[Floats, Floats]:
-        is_source = time in sources and np.array_equal(values.astype(np.float32), sources[time])
-        if is_source and time in kept:
-            return kept[time]
+        stored = _as_stored(values)
+        key = time, stored == sources.get(time)
+        if key in kept and kept[key][0] == stored:
+            return kept[key][1:]
         world, vertices = evaluate(values[:, None], np.array([time]))
         vertices = vertices.astype(np.float32)  # As Blender has them.
-        if is_source and (len(kept) + 1) * (world.nbytes + vertices.nbytes) <= most_bytes:
-            kept[time] = world, vertices
+        if key in kept or (len(kept) + 1) * (world.nbytes + vertices.nbytes) <= most_bytes:
+            kept[key] = stored, world, vertices
         return world, vertices
 
     def remembered(values: Floats, times: Floats) -> tuple[Floats, Floats]:
@@ -178,3 +179,7 @@ def remembering(evaluate: Evaluator, clip: Clip, most_bytes: int) -> Evaluator:
         return np.concatenate(worlds, axis=-1), np.concatenate(vertices, axis=-1)
 
     return remembered
+
+
+def _as_stored(values: Floats) -> bytes:
+    return values.astype(np.float32).tobytes()

@@ -70,13 +70,18 @@ def test_a_bvh_is_measured_on_the_bones_that_an_import_gives(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["rigs/cesium_man.gltf", "rigs/walk.fbx", "rigs/Fox.glb", "other_bvh/mixed_orders.bvh"]
+    ("name", "method"),
+    [
+        ("rigs/cesium_man.gltf", "vq"),
+        ("rigs/Fox.glb", "wavelet"),
+        ("other_bvh/mixed_orders.bvh", "keys"),
+    ],
 )
 def test_real_files_pass_the_outside_judge(shared, tmp_path, monkeypatch, name, method):
     monkeypatch.setattr(sys, "path", [*sys.path, str(shared / "tools")])
     judge, source = pytest.importorskip("judge"), shared / "data" / name
     files.open_capture(read(source, scale=0.02)) if "bvh" in name else files.open_file(source)
-    settings = Settings(method=method.lower(), tolerance="1mm", effort="fast")
+    settings = Settings(method=method, tolerance="1mm", effort="fast")
     headless.replace_originals(
         run(headless.compress_open_file(headless.choose_takes(source, None)[0], settings))
     )

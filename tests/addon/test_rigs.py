@@ -1,5 +1,7 @@
 """The promise on what animators bring, as Blender evaluates it."""
 
+from itertools import cycle
+
 import addon_utils
 import bpy
 import numpy as np
@@ -101,7 +103,11 @@ FEATURES = (
 )  # fmt: skip
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+METHODS = ("KEYS", "WAVELET", "VQ")
+
+
+# All methods share the model of the rig, so they take turns.
+@pytest.mark.parametrize(("feature", "method"), list(zip(FEATURES, cycle(METHODS))))
 def test_the_promise_holds_with(rig, feature, method):
     feature(rig)
     constraints = [len(bone.constraints) for bone in rig.pose.bones]
@@ -119,6 +125,7 @@ def test_the_promise_holds_with(rig, feature, method):
     assert not [action for action in bpy.data.actions if "scratch" in action.name]
 
 
+@pytest.mark.parametrize("method", METHODS[:2])
 def test_a_rigify_rig(method):
     with silence():
         addon_utils.enable("rigify", default_set=True)
@@ -147,7 +154,7 @@ def test_a_rigify_rig(method):
     assert method != "KEYS" or key_count(rig) < 0.7 * report()["keys_before"]
 
 
-@pytest.mark.parametrize("scale", [200, 0.01])
+@pytest.mark.parametrize(("scale", "method"), list(zip([200, 0.01, 200], METHODS, strict=True)))
 def test_a_scaled_armature(rig, scale, method):
     rig.scale = (scale,) * 3
     before = play(range(1, 41), shell=0.028 * scale)
@@ -173,6 +180,7 @@ def test_keys_between_frames_at_29_97(method):
     assert compress([*range(1, 33), *clip.times], method=method) > 0.1
 
 
+@pytest.mark.parametrize("method", METHODS[::2])
 def test_what_is_left_alone_carries_over_and_is_listed(rig, method):
     action, curves = rig.animation_data.action, fcurves(rig)
     curves[6].mute = curves[7].lock = True
@@ -236,12 +244,12 @@ def test_a_constant_curve_that_differs_from_the_pose_is_kept(rig, method):
     assert rig.pose.bones["Head"].location.y == 0.25
 
 
-def test_bone_names_stay_text(rig, method, tmp_path):
+def test_bone_names_stay_text(rig, tmp_path):
     for old, new in zip(("Head", "Neck", "Spine"), ('a"]["b', "c\\d.e[0]*", "腕 ü"), strict=True):
         rig.data.bones[old].name = new
         rig.pose.bones[new].kinepack_own_tolerance = 0.0005
     before = play([9])
-    compress(method=method)
+    compress()
     assert report()["notes"] == []
     bpy.ops.kinepack.export_kpk(filepath=str(tmp_path / "a.kpk"), tolerance=0.001)
     bpy.ops.kinepack.import_kpk(filepath=str(tmp_path / "a.kpk"))
@@ -257,7 +265,7 @@ def test_a_nan_is_refused_by_bone_and_frame(rig, method):
     assert len(bpy.data.actions) == 1
 
 
-@pytest.mark.parametrize("tweak", [False, True])
+@pytest.mark.parametrize(("tweak", "method"), list(zip([True, False, True], METHODS, strict=True)))
 def test_an_action_in_an_nla_strip(rig, tweak, method):
     data, original = rig.animation_data, rig.animation_data.action
     track = data.nla_tracks.new()

@@ -1,0 +1,140 @@
+"""The promise in whole scenes, with Blender playing every vertex."""
+
+import os
+from pathlib import Path
+
+import bpy
+import numpy as np
+import pytest
+import random_scenes as parts
+from motions import BOUNDED
+from random_scenes import RandomScene, play_vertices
+from scenes import animate, apart_mm, fcurves, key_count, keys_of, sway
+
+from kinepack.addon.scene.stage import Stage
+from kinepack.addon.tasks import fitting, headless, records
+from kinepack.core import Settings
+from kinepack.core.jobs import run
+
+# Such as KINEPACK_SCENES=300, for a long run.
+SEEDS = range(int(os.environ.get("KINEPACK_SCENES", "6")))
+TOLERANCE_MM, ROUNDING_MM = 2, 0.005
+
+
+def compress_headless(method="keys"):
+    """Returns the reports, by the action's name."""
+    settings = Settings(method=method, tolerance=f"{TOLERANCE_MM}mm", effort="fast")
+    outcomes = run(headless.compress_open_file(headless.choose_takes(Path(), None)[0], settings))
+    headless.replace_originals(outcomes)
+    return {each.result.report.name: each.result.report.as_dict() for each in outcomes}
+
+
+def compress_in_panel(method):
+    bpy.ops.kinepack.compress_action(
+        method=method.upper(), tolerance=TOLERANCE_MM / 1000, scope="FILE"
+    )
+    results = [action for action in bpy.data.actions if action.kinepack.original]
+    return {action.name: records.report_of(action) for action in results}
+
+
+def held(compress=compress_headless, method="keys"):
+    """Checks the bound and the reported error. Returns the true error, and all notes as text."""
+    before = play_vertices()
+    reports = compress(method).values()
+    error = apart_mm(before, play_vertices())
+    reported = max(report["max_error_mm"] for report in reports)
+    assert error - ROUNDING_MM <= reported <= TOLERANCE_MM + ROUNDING_MM
+    assert len(bpy.data.scenes) == 1 and not any("scratch" in a.name for a in bpy.data.actions)
+    return error, " ".join(note for report in reports for note in report["notes"])
+
+
+@pytest.fixture
+def poses(monkeypatch):
+    """The times at which Blender has been asked for a pose."""
+    asked, at = [], Stage.at
+    monkeypatch.setattr(Stage, "at", lambda stage, time: (asked.append(time), at(stage, time))[1])
+    return asked
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_scene(seed):
+    names = parts.build(seed)
+    compress = compress_in_panel if seed // 6 % 2 != seed % 2 else compress_headless
+    error, notes = held(compress, BOUNDED[seed % 3])
+    assert error > 0.02 and "Left as it was" not in notes, names
+
+
+def test_a_lone_character_is_only_probed(poses):
+    scene = RandomScene(0)
+    for _ in range(3):
+        scene.new_take(0.2)
+    for track in scene.rig.animation_data.nla_tracks:
+        track.mute = True
+    assert len(compress_headless()) == 4 and len(poses) < 12
+
+
+def test_a_prop_with_its_own_motion_costs_two_playbacks(poses):
+    scene = RandomScene(1)
+    prop = scene.thing(moves=True)
+    prop.parent, prop.parent_type, prop.parent_bone = scene.rig, "BONE", "b3"
+    assert "shared with other actions" in held()[1]
+    assert len(poses) < 2 * 2 * parts.FRAMES + 60  # Twice over at most, and the probes.
+
+
+def test_a_hierarchy_of_objects_is_fitted_as_one(poses):
+    scene = RandomScene(2)
+    bpy.data.batch_remove([scene.rig.animation_data.action, scene.rig, scene.skin])
+    parts.object_chain(scene)
+    scene.things[1].matrix_parent_inverse.translation = (0, 1, 0)
+    scene.thing(moves=False).parent = scene.things[1]
+    animate(scene.things[1], "scale", 0, [1, 2, 1], [-5, 10, 30])
+    error, notes = held()
+    assert error > 1 and "fitted together" in notes and len(poses) < 10
+    assert key_count(scene.things[0]) < 3 * parts.FRAMES
+
+
+@pytest.mark.parametrize("fades", [False, True])
+def test_a_wrap_is_taken_out_only_where_no_blend_changes(fades):
+    scene = RandomScene(3)
+    thing, turn = scene.thing(moves=False), np.linspace(2.5, 3.8, parts.FRAMES)
+    bpy.data.batch_remove([scene.rig.animation_data.action, scene.rig, scene.skin])
+    animate(thing, "rotation_euler", 2, np.angle(np.exp(1j * turn)))
+    if fades:
+        scene.push_down(thing)
+        animate(thing, "rotation_euler", 2, np.linspace(-2.5, -2, parts.FRAMES))
+        scene.push_down(thing, start=18, blend_in=5, extrapolation="HOLD_FORWARD")
+    assert ("were kept" if fades else "were taken out") in held()[1]
+
+
+def test_what_cannot_be_held_stays_and_is_named(monkeypatch):
+    monkeypatch.setattr(fitting, "ATTEMPTS", 1)
+    scene = RandomScene(4)
+    parts.driven_prop(scene)
+    scene.things[0].animation_data.drivers[0].driver.expression = "sin(100000 * var)"
+    before = [keys_of(fcurve) for fcurve in fcurves(scene.rig)]
+    error, notes = held()
+    assert error == 0 and "no compression held the tolerance" in notes
+    assert [keys_of(fcurve) for fcurve in fcurves(scene.rig)] == before
+
+
+def test_simulations_are_named_and_cost_nothing():
+    scene = RandomScene(5)
+    cloth, before = scene.skin.modifiers.new("Cape", "CLOTH"), key_count(scene.rig)
+    (report,) = compress_headless().values()
+    assert '"Skin" (Cape)' in report["notes"][0] and report["max_error_mm"] <= TOLERANCE_MM
+    assert cloth.show_viewport and key_count(scene.rig) < before / 2
+
+
+def test_idle_actions_and_those_of_constraints_are_notes_and_samples_are_compressed():
+    scene = RandomScene(6)
+    rig, count = scene.rig, key_count(scene.rig)
+    animate(scene.thing(moves=False), "location", 0, [0, 1]).mute = True
+    playing, rig.animation_data.action = rig.animation_data.action, None
+    sway(rig, "b1", "location", 0.1, parts.FRAMES)
+    curl = rig.pose.bones["b1"].constraints.new("ACTION").action = rig.animation_data.action
+    curl.name, rig.animation_data.action = "Curl", playing
+    for fcurve in fcurves(rig):
+        fcurve.convert_to_samples(1, parts.FRAMES + 1)
+    notes = held()[1]
+    assert "Curl: an Action constraint" in notes and "none of its curves plays" in notes
+    assert 0 < key_count(rig) < count / 2
