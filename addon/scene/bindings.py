@@ -57,7 +57,7 @@ def _held(obj: Any) -> Iterator[tuple[Any, Binding]]:
 
 
 def active_take(obj: Any) -> Binding | None:
-    """What Compress Action works on: the active action, else the active or only NLA strip.
+    """What Compress Action works on: the active action, else the active or the top NLA strip.
 
     A character's mesh stands for its rig, unless the mesh is animated itself.
     """
@@ -65,9 +65,9 @@ def active_take(obj: Any) -> Binding | None:
         return None
     held = list(_held(obj))
     assigned = [take for player, take in held if isinstance(player, bpy.types.AnimData)]
-    chosen = [take for player, take in held if getattr(player, "active", len(held) == 1)]
-    if assigned or chosen or len(held) == 1:
-        return (assigned or chosen or [held[0][1]])[0]
+    chosen = [take for player, take in held if getattr(player, "active", False)]
+    if held:
+        return (assigned or chosen or [held[-1][1]])[0]
     return active_take(obj.find_armature()) if obj.type == "MESH" else None
 
 
