@@ -21,7 +21,8 @@ from .puppet import Puppet
 from .tracker import Tracker
 
 NAME = "Human"
-# Each bone's parent, head, tail and radius, in heights, with Y up and facing +Z.
+# Each bone's parent, head, tail and radius, in heights, with Y up and facing +Z. Limbs are
+# the left ones.
 _TRUNK = {
     "Hips": ("", (0, 0.54, 0), (0, 0.61, 0), 0.078),
     "Spine": ("Hips", (0, 0.61, 0), (0, 0.71, 0), 0.075),
@@ -29,11 +30,13 @@ _TRUNK = {
     "Neck": ("Chest", (0, 0.84, -0.005), (0, 0.89, 0.005), 0.035),
     "Head": ("Neck", (0, 0.89, 0.005), (0, 0.95, 0.01), 0.052),
 }
-_LEFT = {
+_ARM = {
     "Shoulder": ("Chest", (0.02, 0.81, -0.005), (0.105, 0.8, -0.005), 0.04),
     "Arm": ("Shoulder", (0.105, 0.8, -0.005), (0.135, 0.635, -0.01), 0.03),
     "ForeArm": ("Arm", (0.135, 0.635, -0.01), (0.15, 0.492, 0.015), 0.025),
     "Hand": ("ForeArm", (0.15, 0.492, 0.015), (0.155, 0.425, 0.025), 0.02),
+}
+_LEG = {
     "UpLeg": ("Hips", (0.052, 0.51, 0), (0.058, 0.28, 0.005), 0.047),
     "Leg": ("UpLeg", (0.058, 0.28, 0.005), (0.062, 0.045, -0.01), 0.034),
     "Foot": ("Leg", (0.062, 0.045, -0.01), (0.07, 0.022, 0.07), 0.024),
@@ -65,10 +68,12 @@ class _Fit:
 
 
 def _bones() -> dict[str, tuple[str, Floats, Floats, float]]:
-    bones = {}
-    for side, mirror, table in (("", 1, _TRUNK), ("Left", 1, _LEFT), ("Right", -1, _LEFT)):
+    """Depth first, as in a BVH file."""
+    bones, sides = {}, (("Left", 1), ("Right", -1))
+    parts = [("", 1, _TRUNK), *((*side, limb) for limb in (_ARM, _LEG) for side in sides)]
+    for side, mirror, table in parts:
         for name, (parent, head, tail, radius) in table.items():
-            parent = side + parent if parent in _LEFT else parent
+            parent = side + parent if parent in table else parent
             flip = np.array([mirror, 1, 1])
             bones[side + name] = parent, flip * head, flip * tail, radius
     return bones

@@ -50,6 +50,15 @@ class Limb:
             pose = puppet.pose(local, pose.root)
         return pose
 
+    def untwisted(self, puppet: Puppet, pose: Pose) -> Pose:
+        """Every joint stays in place, but the segments are not rolled from the first pose."""
+        start, wrist = pose.local.copy(), self.joints[2]
+        start[self.joints[:2]] = puppet.first.local[self.joints[:2]]
+        plain = self.aimed(puppet, pose, self.directions(pose), start)
+        local = plain.local.copy()
+        local[wrist] = local[wrist] @ plain.turns[wrist].T @ pose.turns[wrist]
+        return puppet.pose(local, pose.root)
+
 
 def unit(vectors: Floats) -> Floats:
     return vectors / np.sqrt((vectors**2).sum(axis=-1, keepdims=True) + 1e-30)

@@ -148,6 +148,11 @@ class Tracker:
             if afresh[1].cost < RESTART_GAIN * pairs.cost:
                 pose, pairs = afresh
                 before = pose
+        if self.body.camera is not None:  # Capsules show no twist, so it would drift.
+            for limb in self.limbs:
+                pose = limb.untwisted(self.puppet, pose)
+        # Rounding errors would grow from frame to frame, until the matrices were no turns.
+        pose = self.puppet.pose(joints.turn_matrices(joints.turn_vectors(pose.local)), pose.root)
         trusted = self._trust.trusts(pairs.nodes, pairs.apart, pose, self.pose, frames)
         self._before, self.pose = before, pose
         return trusted
