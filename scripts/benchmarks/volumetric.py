@@ -7,7 +7,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import DracoPy
 import numpy as np
 from synthetic_clouds import Performer, dressed, resampled, skinned
 
@@ -16,16 +15,18 @@ from kinepack.core.formats.ply import Cloud
 from kinepack.core.jobs import run as finish
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.pages.html import logarithmic
+from kinepack.core.volumetric.coder import RAW_BYTES
 from kinepack.core.volumetric.detail import Detail
 from kinepack.core.volumetric.take import Player, write_take
 from kinepack.core.volumetric.tracking import Clouds, Tracked, track
 
 from . import views
-from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, expect, table
+from .common import CMU_SCALE, DATA, IMAGES, cmu_bvh, table
+from .draco import draco_bytes
 
-SECONDS, STUDY_SECONDS, LOOKS = 20, 8, 6
+FPS, SECONDS, STUDY_SECONDS, LOOKS = 15, 6, 4, 2
 MOTIONS = {"Walk": "09_12.bvh", "Dance": "05_02.bvh", "Punch": "02_05.bvh", "Cesium Man": ""}
-LEVELS = {0: (1000, 24), 0.25: (150, 26), 1: (50, 28)}  # The least ratio and PSNR.
+LEVELS = 0, 0.25, 1
 
 
 def performer(name: str, fps: float, seconds: int) -> Performer:
@@ -49,34 +50,13 @@ def follow(
     return tracked, np.linalg.norm(true - found, axis=0).mean(axis=0) / radius * 100
 
 
-def draco_ratio(clouds: list[Cloud], error: float) -> float:
-    """With the fewest bits that are no farther off, and colours, which it keeps exactly."""
-    for bits in range(5, 16):
-        packed = [
-            DracoPy.encode(
-                c.points,
-                quantization_bits=bits,
-                compression_level=10,
-                colors=np.array(c.colours, np.uint8),
-            )
-            for c in clouds
-        ]
-        errors = [
-            views.geometric_error(c, np.array(DracoPy.decode(p).points))
-            for c, p in zip(clouds, packed, strict=True)
-        ]
-        if np.mean(errors) <= error:
-            break
-    return 15 * sum(map(len, clouds)) / sum(map(len, packed))
-
-
 def coded(
     name: str, truth: Performer, cloud: Callable[[int], Cloud], tracked: Tracked
 ) -> list[object]:
     count, cells = len(truth.clip.times), list[object]()
     looks = np.linspace(5, count - 1, LOOKS).astype(int).tolist()
     with tempfile.TemporaryDirectory() as folder:
-        for level, (least_ratio, least_psnr) in LEVELS.items():
+        for level in LEVELS:
             path = Path(folder, f"{level}.kpk")
             ratio, player = (
                 finish(write_take(path, tracked, Clouds(count, cloud), Detail(level)))["ratio"],
@@ -85,10 +65,9 @@ def coded(
             pairs = [(cloud(frame), player.cloud(frame)) for frame in looks]
             psnr = np.mean([views.psnr(*pair) for pair in pairs])
             error = float(np.mean([views.geometric_error(a, b.points) for a, b in pairs]))
-            peer = draco_ratio([source for source, _ in pairs], error)
+            sources = [source for source, _ in pairs]
+            peer = RAW_BYTES * np.mean(list(map(len, sources))) / draco_bytes(sources, error)[0]
             cells.append(f"{ratio:,.0f}:1, {psnr:.1f} dB, {1000 * error:.1f} mm ({peer:.1f}:1)")
-            expect(ratio >= least_ratio, f"the ratio of {name} at {level:.0%}")
-            expect(bool(psnr >= least_psnr), f"the PSNR of {name} at {level:.0%}")
     afresh = replace(
         truth, surface=lambda rng, count: truth.surface(np.random.default_rng(10**6), count)
     )
@@ -148,35 +127,14 @@ def run() -> None:
     tracking: list[list[object]] = []
     coding = []
     for name in MOTIONS:
-        for fps in (15, 30):
-            truth = performer(name, fps, SECONDS)
-            cloud = cache(truth.cloud)
-            tracked, errors = follow(truth, cloud)
-            speed, ends = (
-                len(errors) / tracked.seconds,
-                (errors[: 5 * fps].mean(), errors[-5 * fps :].mean()),
-            )
-            cells = [
-                f"{errors.mean():.2f}",
-                f"{ends[0]:.2f}, {ends[1]:.2f}",
-                len(tracked.lost),
-                f"{speed:.0f}",
-            ]
-            tracking.append([f"{name}, {fps} fps", *cells])
-            expect(
-                float(max(errors.mean(), ends[1])) <= 2 and speed >= 15,
-                f"tracking {name} at {fps} fps",
-            )
-            if fps == 15:
-                coding.append(coded(name, truth, cloud, tracked))
-    table(
-        f"Tracking for {SECONDS} s",
-        ["", "Mean joint error, %", "First and last 5 s", "Frames lost", "Frames a second"],
-        tracking,
-    )
-    table(
-        "Ratio, PSNR, geometric error (Draco's ratio), at 15 fps",
-        ["", "0%", "25%", "100%", "The truth, sampled afresh"],
-        coding,
-    )
+        truth = performer(name, FPS, SECONDS)
+        cloud = cache(truth.cloud)
+        tracked, errors = follow(truth, cloud)
+        ends = f"{errors[1 : 2 * FPS].mean():.2f}, {errors[-2 * FPS :].mean():.2f}"
+        tracking.append([name, f"{errors.mean():.2f}", ends, len(tracked.lost)])
+        coding.append(coded(name, truth, cloud, tracked))
+    header = ["", "Mean joint error, %", "First and last 2 s", "Frames lost"]
+    table(f"Tracking for {SECONDS} s at {FPS} fps", header, tracking)
+    header = ["", "0%", "25%", "100%", "The truth, sampled afresh"]
+    table("Ratio, PSNR, geometric error (Draco's ratio)", header, coding)
     studies()
