@@ -58,7 +58,7 @@ def write_curve(fcurve: Any, curve: Curve) -> None:
     old = np.flatnonzero(origins >= 0)
     details = {name: np.full(len(curve), new, dtype) for name, (dtype, new) in _DETAILS.items()}
     types = _wanted_types(points, curve, origins)
-    if len(old):
+    if len(old) and len(points):
         eased = (curve.interpolation > BEZIER).any()
         for name in _DETAILS if eased else ("type",):
             details[name][old] = _get(points, name, _DETAILS[name][0])[origins[old]]

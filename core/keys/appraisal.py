@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .blocks import apply, dot, eliminated, inverse, product, transposed
-from .spline import GRAMS, SHAPES, LeastSquares, Weights, slope_pulls
+from .spline import GRAMS, SHAPES, LeastSquares, Weights
 from .tracks import Stretches, powers
 
 LONGEST_SPAN = 3  # Segments that one edit replaces.
@@ -166,6 +166,5 @@ class Appraisal:
         rows[1] *= gaps
         rows[1][0] *= gaps
         own = block[9:, :count] + block[9:, count:]
-        own[0] += self._weights.values.take(places)
-        own[3] += self._weights.slopes.take(places) * slope_pulls(-gaps[count:], gaps[:count])
+        own[::3] += self._weights.pulls(places, gaps[:count], -gaps[count:])
         return self._span_errors(first, last) - eliminated([own[:3], own[3:5], own[5:]], 2)[0][0]

@@ -17,7 +17,7 @@ def spend(fit: Fit, multipliers: Multipliers, budget: int, effort: Effort) -> Jo
     for round_ in range(rounds):
         state = yield from fit.state()
         reweigh_overshoot(multipliers, state)
-        fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves, moved=False)
+        fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
         wanted = budget + round(EXCHANGE * budget * (1 - round_ / (rounds - 1)))
         editor = yield from _grow(editor, misses, wanted)
@@ -32,7 +32,7 @@ def spend(fit: Fit, multipliers: Multipliers, budget: int, effort: Effort) -> Jo
 
 def _grow(editor: Editor, misses: Floats, count: int) -> Job[Editor]:
     while len(editor.at) < count:
-        insertions = editor.appraised([editor.insertions(misses, 0)])
+        insertions = editor.appraised(editor.insertions(misses, 0, editor.knots.open_samples()))
         grown = editor.edited(insertions, insertions.gains, _step(editor, count))
         if grown is editor:
             break

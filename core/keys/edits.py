@@ -16,7 +16,7 @@ from .automatic import AutomaticAppraisal
 from .spline import Knots, LeastSquares, Weights
 from .tracks import AUTOMATIC, KEYED, LOCKED
 
-MOVE_REACH = 0.42  # Of the way to the next key.
+MOVE_REACH = 0.37  # Of the way to the next key.
 PREFERRED_TRIES = 0.35  # The share of the trials that go to a preferred sample, if one is in reach.
 NOWHERE = -1
 PASSES = 3
@@ -139,15 +139,17 @@ class Editor:
         )
         return trials.only(trials.places != here)
 
-    def insertions(self, misses: Floats, least_error: float, allowed: Mask | None = None) -> Edits:
-        """Trials of a new key in each segment whose misses (channels, samples) are worth this much.
+    def insertions(
+        self, misses: Floats, least_error: float, allowed: Mask, tries: int = 1
+    ) -> list[Edits]:
+        """Trials of a new key in each segment whose misses are worth this much.
 
-        By default, only whole frames are `allowed` (channels, samples).
+        The `misses` and the `allowed` places are (channels, samples).
         """
         tracks, at, counts = self._tracks, self.at, self.knots.counts
         score = tracks.shared(misses * misses * self._weights.fitted)
         errors = np.add.reduceat(score.ravel(), at) / self._key_prices
-        score *= tracks.open if allowed is None else allowed
+        score *= allowed
         score = score.ravel()
         score[at] = 0
         peaks = np.maximum.reduceat(score, at)
@@ -155,8 +157,11 @@ class Editor:
         hits = np.flatnonzero(score == np.repeat(peaks, counts))
         worst = hits[np.searchsorted(hits, at[segments])]
         # The worst miss is often beside a key, where a new one adds little: lean to the middle.
-        lean = (at[segments] + counts[segments] / 2 - worst) * self._chance(segments)
-        return self._trials(segments, segments + 1, np.round(worst + lean).astype(int), worst)
+        lean = at[segments] + counts[segments] / 2 - worst
+        places = (worst + lean * (n + self._chance(segments)) / tries for n in range(tries))
+        return [
+            self._trials(segments, segments + 1, np.round(p).astype(int), worst) for p in places
+        ]
 
     def _trials(self, first: Ints, last: Ints, places: Ints, otherwise: Ints) -> Edits:
         """Edits at or near `places` where a key may be put, with their gains still to be found."""

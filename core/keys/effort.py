@@ -16,13 +16,13 @@ class Effort:
     moves: bool = True  # Whether keys are also shifted in time.
     tries: int = 1  # Places tried for each key that may be inserted or moved.
     steps: int = 4  # Conjugate-gradient steps after each round's edits.
-    first_weight: float = 0.027
+    first_weight: float = 0.037
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
     pull: float = 0.027  # The least weight that draws a curve to its own source.
-    aim: float = 0.84  # Weights rise above this relative error, and fall below it.
-    looks: tuple[float, ...] = (0.6, 1)  # When to measure half frames, as shares of the rounds,
+    aim: float = 0.81  # Weights rise above this relative error, and fall below it.
+    looks: tuple[float, ...] = (0.5,)  # When to measure half frames, as shares of the rounds,
     watch: float = 0.12  # and how much more error than its neighbours makes one join the fit.
-    settle_aim: float = 0.89  # The relative error that the last offenders are pushed down to.
+    settle_aim: float = 0.88  # The relative error that the last offenders are pushed down to.
     settle_growth: float = 1.25  # How fast the push grows while a sample keeps failing.
     settle_price: float = 2.4  # What a new key must save by then.
 
@@ -44,7 +44,7 @@ EFFORTS = {
         settle_growth=1.55,
         settle_price=1.0,
     ),
-    "normal": Effort(10),
+    "normal": Effort(9),
     "best": Effort(
         70, window=250_000, tries=2, steps=7, aim=0.88, looks=(0.1, 0.4, 0.8, 1), settle_aim=0.92
     ),

@@ -13,9 +13,9 @@ from ..motion.curve import ON_KEY
 from ..motion.curve_chain import CurveChain
 from .landmarks import contact_ends, extremes
 from .locks import FittedKeys
-from .overshoot import overshoot_limits, overshoots
+from .overshoot import Overshoot, overshoot_limits
 from .plan import Plan, guide_slopes
-from .solver import Solver, State
+from .solver import Solver
 from .spline import Knots
 from .sync import in_step, share_flags
 from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, OFF_FRAME, Tracks
@@ -26,7 +26,6 @@ CLOSEST_KEYS = 0.02  # Frames. Blender merges keys that are closer when they are
 # The share of its price that a key is spared on an extreme or the end of a contact, and where an
 # animator put one.
 LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.25, 0.4
-KEY_PULL = 0.0
 
 
 class Fit(Solver):
@@ -74,10 +73,11 @@ class Fit(Solver):
         guide = guide_slopes(times, target)
         flags = self._flags(times, guide)
         leaders = self._share_keys(flags) if self.synced else None
-        pulls = KEY_PULL / self._overshoot_limits**2 * self._may_overshoot
-        tracks = Tracks(times, target, guide, flags, leaders=leaders, value_pulls=pulls)
+        tracks = Tracks(times, target, guide, flags, leaders=leaders)
         preferred = self._preferred.compress(watched, 1)
         self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
+        most = plan.max_deviations[self.channels, None]
+        self.overshoot = Overshoot.of(self.tracks, whole, self._overshoot_limits, most)
 
     def _flags(self, times: Floats, guide: Floats) -> Ints:
         """Also sets the `guide` where a slope is fixed."""
@@ -136,27 +136,6 @@ class Fit(Solver):
         keyed = np.zeros((len(self.plan.groups), len(self.meter.times) + 1), bool)
         keyed[self.plan.groups[curves.numbers[keys]], self._samples_of(curves.times[keys])] = True
         return keyed[:, :-1]
-
-    @cached_property
-    def _may_overshoot(self) -> Mask:
-        return self.plan.max_deviations[self.channels, None] > self._overshoot_limits
-
-    def state(self) -> Job[State]:
-        state = yield from super().state()
-        whole = self.meter.whole[self.watched_samples]
-        if not (self._may_overshoot.any() and whole.any()):
-            return state
-        source, offsets = self.tracks.target, state.offsets
-        if not whole.all():
-            frames = np.flatnonzero(whole)[nearest(self.tracks.times[whole], self.tracks.times)]
-            source, offsets = source.take(frames, 1), offsets * whole
-        beyond = overshoots(self.knots, source, offsets) / self._overshoot_limits
-        tighter = (self.plan.max_deviations[self.channels, None] / self._overshoot_limits) ** 2
-        return replace(
-            state,
-            deviations=np.maximum(state.deviations, beyond),
-            overshoot_weights=tighter * (beyond > np.maximum(state.deviations, 0.8)),
-        )
 
     def refresh(self) -> Job[None]:
         """Carry the keys over to more samples or more locks, changing as little as can be."""

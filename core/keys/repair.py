@@ -11,24 +11,10 @@ from ..motion.curve_chain import CurveChain
 from .effort import Effort
 from .fit import Fit
 from .search import Multipliers
-from .solver import Solver
+from .settling import settle
 
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
-SETTLE_ROUNDS = 40
-SETTLE_STEPS = 3
-SETTLE_STEPS2 = 3
-SETTLE_TRIES = 2
-OFF_FRAME_URGENCY = 4
-FRESH = 100
-SETTLE_FROM = 0.5
-TRACE = []
 MOST_NEW_POINTS = 200
-# Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
-PUSH = 0.75  # On a point that is over its aim.
-CROWD_PUSH = 0.004  # On its neighbours, which would otherwise be pushed out in its place.
-BARRIER = 0.33  # Holds still the points that are just inside their aim,
-BARRIER_FROM = 0.76  # from this share of it.
-MOST_URGENCY = 30
 
 
 def repair(
@@ -78,56 +64,6 @@ def watch(
     multipliers.points = weights
     multipliers.curves = multipliers.curves[:, np.cumsum(columns) - 1]
     return True
-
-
-def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
-    """Push the last points inside their limits, by the method of multipliers. Only adds keys."""
-    aim = effort.settle_aim
-    urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
-    for round_ in range(SETTLE_ROUNDS):
-        state = yield from fit.state()
-        failing = state.failing
-        TRACE.append((int(failing.sum()), len(fit.knots)))
-        if not failing.any():
-            return True
-        near = ndimage.maximum_filter1d(failing, 3)
-        urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
-        push = PUSH * urgency * (1 - aim / np.maximum(state.relative_errors, aim))
-        crowd = CROWD_PUSH * (urgency - 1) * near * np.minimum(state.relative_errors, 1) ** 4
-        multipliers.points += push + crowd
-        deviations = np.maximum(state.deviations / aim, 1)
-        pull = PUSH * urgency * (1 - 1 / deviations)
-        if state.overshoot_weights is not None:
-            pull *= np.maximum(state.overshoot_weights, 1)
-        multipliers.curves = multipliers.curves + pull
-        forces = multipliers.points + push
-        closeness = np.clip((state.relative_errors / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
-        fit.weigh(
-            state,
-            forces + BARRIER * urgency * closeness**2,
-            forces,
-            multipliers.curves,
-            round_ % FRESH == 0,
-        )
-        yield None
-
-        editor, misses = fit.editor(SETTLE_STEPS, multipliers.prices)
-        need = ndimage.maximum_filter1d(failing * urgency, 9)
-        allowed = fit.tracks.open_or_off_frame(urgency >= OFF_FRAME_URGENCY) & (need > 0)
-        least = effort.settle_price / need.max() * SETTLE_FROM
-        edits = editor.appraised(
-            [editor.insertions(misses, least, allowed) for _ in range(SETTLE_TRIES)]
-        )
-        samples, gains = edits.places % len(failing), edits.gains
-        # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
-        best, order = np.zeros(len(failing)), np.argsort(gains)
-        best[samples[order]] = gains[order]
-        leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
-        need = need[samples]
-        editor = editor.edited(edits, gains * np.where(leads, need, need > 0) - effort.settle_price)
-        yield None
-        fit.adopt(editor, SETTLE_STEPS2)
-    return not (yield from fit.state()).failing.any()
 
 
 def lock_unfit_curves(fit: Fit, curves: CurveChain) -> bool:

@@ -16,7 +16,7 @@ from .solver import Solver, State
 
 # An edit is appraised on its channel alone, which overstates its effect where other channels can
 # stand in. Prices grow with this power of a channel's redundancy to make up for it.
-REDUNDANCY_POWER = 0.28
+REDUNDANCY_POWER = 0.31
 SHARING_POWER = 0.5  # A key that channels share costs less than one for each.
 # One pass adds a key to at most every other segment. Further passes follow while this share of
 # the keys gained this much, as on a burst of noise.
@@ -25,22 +25,23 @@ STARVED_SHARE, STARVED_GAIN = 0.005, 3
 # At first each curve is also held to its own source, since a toe moves few points.
 FIRST_PULL = 0.5
 # Removal starts out reckless and ends careful: the keys that come back land in better places.
-REMOVAL_PRICES = (2.8, 0.65)
+REMOVAL_PRICES = (2.4, 0.65)
 FIRST_PRICES = (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1)
 FIRST_STOP = 0.05
-PROGRAM = "Im,mMR"
-FRESH = 100
-MERGE_FROM = 12
-MOVE_FROM = 0.1
-INSERT_FROM = 1.0
-INSERT_PRICES = (1.0, 1.0)
+PROGRAM = "I,Im,mm,mMR"
+MERGE_FROM = 20
+MOVE_FROM = 0.06
+INSERT_FROM = 0.6
+INSERT_PRICES = (0.75, 1.1)
 FIRST_MERGE = 0
+FIRST_PRICE = 0.85
+OFF = 1
 OVERSHOOT_PULL = 0.1
-STEPS_BEFORE_EDITS = 2
+STEPS_BEFORE_EDITS = 3
 # A weight follows this power of its error, but changes by no more than these factors in a round.
 RESPONSE = 3.4
-WEIGHT_STEPS = (0.6, 3.6)
-MOST_WEIGHT = 1.5  # Beyond it, a whole limb contorts for a point whose own curve lacks keys.
+WEIGHT_STEPS = (0.6, 3.4)
+MOST_WEIGHT = 1.4  # Beyond it, a whole limb contorts for a point whose own curve lacks keys.
 # Error shifts a little in time as keys move, so weights are spread to the neighbouring samples.
 NEIGHBOUR_ERROR = 0.66
 NEIGHBOUR_WEIGHT = 0.16
@@ -64,10 +65,10 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     editor = fit.first_editor(prices)
     for share in FIRST_PRICES:
-        count, edits = len(editor.at), editor.removals(share)
+        count, edits = len(editor.at), editor.removals(share * FIRST_PRICE)
         if FIRST_MERGE and share >= 1:
             edits = Edits.joined([edits, editor.appraised([editor.merges(FIRST_MERGE)])])
-        editor = editor.edited(edits, edits.gains + share)
+        editor = editor.edited(edits, edits.gains + share * FIRST_PRICE)
         yield None
         if share >= 1 and count - len(editor.at) < FIRST_STOP * len(editor.at):
             break
@@ -81,7 +82,7 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
         if round_:
             _reweigh(multipliers, state, effort)
         points = multipliers.points
-        fit.weigh(state, points, points, multipliers.curves, round_ % FRESH == 0)
+        fit.weigh(state, points, points, multipliers.curves)
         yield None
         editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
         price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
@@ -90,7 +91,12 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
             kinds = []
             for letter in step:
                 if letter == "I":
-                    kinds.append(editor.insertions(misses, INSERT_FROM * iprice))
+                    kinds += editor.insertions(
+                        misses,
+                        INSERT_FROM * iprice,
+                        editor.knots.open_samples() if OFF else fit.tracks.open,
+                        effort.tries,
+                    )
                 if letter == "m":
                     kinds.append(editor.moves(MOVE_FROM))
                 if letter == "M":

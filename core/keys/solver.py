@@ -1,6 +1,7 @@
 """Keys for many channels at once, and the steps that improve them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from ..motion.kinematics import Poses
 from .automatic import AutomaticSystem, with_automatic_slopes
 from .edits import Editor
 from .joint import minimise
+from .overshoot import Overshoot
 from .spline import Knots, LeastSquares, Weights
 from .tracks import KEYED, Tracks
 
+NEAR_OVERSHOOT = 0.8  # The share of its limit from which an overshoot is drawn back.
 FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
 CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
 
@@ -35,7 +38,7 @@ class State:
     # (channels, samples): how many times its usual weight a curve's error needs where it overshoots
     overshoot_weights: Floats | None = None
 
-    @property
+    @cached_property
     def failing(self) -> Mask:
         """(samples,)."""
         return (self.relative_errors > 1).any(axis=0) | (self.deviations > 1).any(axis=0)
@@ -56,7 +59,8 @@ class Solver:
         self.channels, self.sensitivities = channels, sensitivities[channels]
         self.keys: Floats = np.zeros((0, 2))  # Values and slopes.
         self.rng = np.random.default_rng(0)
-        self._usual: Floats | None = None
+        self.usual_weights: Floats | None = None
+        self.overshoot: Overshoot | None = None
         self._tree: JointTree | None = None
         self._weighed: Floats | None = None  # The limits, and so the layout, that the tree is for.
 
@@ -75,26 +79,27 @@ class Solver:
         errors = points - self._source
         relative_errors = relative_errors_of(errors, self.limits)
         yield None
-        return State(
-            offsets, points, poses, errors, relative_errors, np.abs(offsets) / self.deviation_limits
-        )
+        deviations, weights = np.abs(offsets) / self.deviation_limits, None
+        if self.overshoot is not None and offsets.any():
+            beyond = self.overshoot.relative(self.knots, offsets)
+            weights = self.overshoot.tightness * (beyond > np.maximum(deviations, NEAR_OVERSHOOT))
+            deviations = np.maximum(deviations, beyond)
+        return State(offsets, points, poses, errors, relative_errors, deviations, weights)
 
-    def weigh(
-        self, state: State, stiffness: Floats, forces: Floats, pull: Floats, moved: bool = True
-    ) -> None:
+    def weigh(self, state: State, stiffness: Floats, forces: Floats, pull: Floats) -> None:
         """Set the weights of squared errors: the points' (points, samples), and the curves' own.
 
         `forces` are the weights that pull each point to its source. Any `stiffness` beyond them
-        only resists change. If the pose has hardly `moved`, the last one's axes are used again.
+        only resists change. The joints' axes hardly move, so they are found once for each layout.
         """
-        scale, sensitivities = 1 / self.limits**2, self.sensitivities
-        pull = pull / self.deviation_limits**2
-        if moved or self._weighed is not self.limits:
+        if self._weighed is not self.limits:
             self._tree, self._weighed = None, self.limits
+            self._scales = 1 / self.limits**2, 1 / self.deviation_limits**2
+        scale, pull = self._scales[0], pull * self._scales[1]
         self.quadratic = Quadratic(
             self.body,
             self.channels,
-            sensitivities,
+            self.sensitivities,
             state.poses,
             state.points,
             stiffness * scale,
@@ -103,9 +108,9 @@ class Solver:
             self._tree,
         )
         self._tree = getattr(self.quadratic.jacobian, "tree", None)
-        if self._usual is None:
-            self._usual = self.quadratic.stiffness.mean(axis=1, keepdims=True)
-        self.weights = Weights(self.tracks, self.quadratic.stiffness, self._usual)
+        if self.usual_weights is None:
+            self.usual_weights = self.quadratic.stiffness.mean(axis=1, keepdims=True)
+        self.weights = Weights(self.tracks, self.quadratic.stiffness, self.usual_weights)
         self._gradient = self.quadratic.gradient(state.errors * (forces * scale), state.offsets)
 
     def prepare(self) -> Job[None]:
@@ -165,6 +170,15 @@ class Solver:
             self._gradient += self.quadratic.times(knots.spread(keys) - self._spline)
             self.knots, self.keys = knots, keys
         self._refit(system, steps)
+
+    def add_keys(self, editor: Editor, steps: int) -> None:
+        """As `adopt`, for an editor that only inserted keys, which leaves the splines as they are."""
+        if self.tracks.automatic:
+            return self.adopt(editor, steps)
+        if editor.knots is not self.knots:
+            self.keys = self.knots.sample(self.keys, self.rows(editor.at), editor.knots.times)
+            self.knots = editor.knots
+        return self._refit(editor.system, steps)
 
     def _refit(self, system: LeastSquares, steps: int) -> None:
         if not self.tracks.automatic:

@@ -8,12 +8,11 @@ equations are block tridiagonal with 2 x 2 blocks.
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from . import blocks
-from .tracks import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Stretches, Tracks, powers  # noqa: F401
+from .tracks import FIXED_SLOPE, FIXED_VALUE, Stretches, Tracks, powers
 
 # Rows: the value and slope at a segment's start, then at its end. Columns: powers of u.
 _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], float)
@@ -69,6 +68,17 @@ class Knots:
             self.at, self.tracks.leaders[rows] * len(self.tracks.times) + samples
         )
 
+    def open_samples(self, urgent: Mask | bool = False) -> Mask:
+        """(channels, samples): where a new key may go.
+
+        That is between frames only if both frames have keys already, or on `urgent` samples.
+        """
+        tracks = self.tracks
+        if tracks.off_frame is None:
+            return tracks.open
+        full = np.repeat(self.gaps <= 1, self.counts).reshape(tracks.target.shape)
+        return tracks.open | (tracks.off_frame & (full | urgent))
+
     def replaced(self, first: Ints, last: Ints, places: Ints) -> Ints:
         """The keys' samples, without those between each `first` and `last`, but with `places`."""
         stays = np.ones(len(self), bool)
@@ -107,44 +117,34 @@ class Knots:
         return right_sides
 
     @cached_property
-    def basis(self) -> sparse.csr_array:
-        """(all samples, 2 * keys): from values and slopes to samples. Zero where locked."""
-        fitted = self.tracks.fitted.ravel()
-        elapsed = self._segments.elapsed * fitted
-        u = elapsed * np.repeat(1 / self.gaps, self.counts)
-        data = np.empty((len(u), 4))
-        if self.tracks.straight:
-            data[:, 0], data[:, 2], data[:, 1::2] = fitted - u, u, 0
-        else:
-            bulge, share = elapsed * (1 - u), u * u * (3 - 2 * u)
-            back = -bulge * u
-            data[:, 0], data[:, 1], data[:, 2], data[:, 3] = (
-                fitted - share,
-                bulge + back,
-                share,
-                back,
-            )
-        own = 2 * np.arange(len(self), dtype=np.int32)[:, None] + np.arange(4, dtype=np.int32)
-        own[-1, 2:] = own[-1, :2]
-        columns = np.repeat(own, self.counts, axis=0).ravel()
-        starts = np.arange(0, data.size + 1, 4, dtype=np.int32)
-        return sparse.csr_array((data.ravel(), columns, starts), shape=(len(u), 2 * len(self)))
-
-    @cached_property
-    def _transposed_basis(self) -> sparse.csc_array:
-        return self.basis.T
+    def _owners(self) -> tuple[Ints, Floats]:
+        """For each sample, its segment and the frames since that began."""
+        owners = np.zeros(self.tracks.target.size, np.intp)
+        owners[self.at[1:]] = 1
+        np.cumsum(owners, out=owners)
+        return owners, self.tracks.flat_times - self.times.take(owners)
 
     def spread(self, keys: Floats) -> Floats:
-        """(keys, 2) to (channels, samples)."""
-        return (self.basis @ keys.ravel()).reshape(self.tracks.target.shape)
+        """(keys, 2) to (channels, samples). Zero where locked."""
+        ends, (owners, elapsed) = self.ends(keys.T), self._owners
+        ends[1::2] *= self.gaps
+        cubics = SHAPES[self.tracks.straight].T @ ends
+        cubics *= self._scales[:4]
+        values, term = cubics[3].take(owners), np.empty(len(owners))
+        for factors in cubics[2::-1]:
+            values *= elapsed
+            values += factors.take(owners, out=term, mode="wrap")
+        return self.tracks.where_fitted(values.reshape(self.tracks.target.shape))
 
     def gather(self, samples: Floats) -> Floats:
         """The transpose of `spread`."""
-        return (self._transposed_basis @ samples.ravel()).reshape(-1, 2)
+        sums = self.right_sides(self.tracks.where_fitted(samples))
+        sums[:2, 1:] += sums[2:, :-1]
+        return sums[:2].T
 
     def offsets(self, keys: Floats) -> Floats:
         """(channels, samples): how far the splines are from the target."""
-        return self.spread(keys) - self.tracks.target * self.tracks.fitted
+        return self.spread(keys) - self.tracks.where_fitted(self.tracks.target)
 
     def sample(self, keys: Floats, rows: Ints, times: Floats) -> Floats:
         """(n, 2): the values and slopes of the splines in `rows` at `times`."""
@@ -169,9 +169,14 @@ class Weights:
 
     def __init__(self, tracks: Tracks, stiffness: Floats, usual: Floats) -> None:
         self.all = stiffness = stiffness.astype(float, copy=False)
-        self.values = stiffness * 1e-9 + tracks.value_pulls
-        self.slopes = np.minimum(stiffness, usual)
-        self.fitted = self.all * tracks.fitted
+        self._usual = usual
+        self.fitted = tracks.where_fitted(self.all)
+
+    def pulls(self, at: Ints, after: Floats, before: Floats) -> Floats:
+        """(2, keys): on the values and slopes of keys with these gaps, in frames, around them."""
+        own, close = self.all.take(at), (after < 2.5) + 0.1 + (before < 2.5)
+        usual = self._usual.take(at // self.all.shape[1])
+        return np.array([own * 1e-9, np.minimum(own, usual) * close * SLOPE_PULL])
 
 
 class LeastSquares:
@@ -183,10 +188,8 @@ class LeastSquares:
         self.own, self.onward = gram[:2, :2].copy(), gram[:2, 2:]  # Blocks (2, 2, keys).
         self.own[:, :, 1:] += gram[2:, 2:, :-1]
 
-        at_keys, pull = weights.all.take(knots.at), np.empty((2, len(knots)))
-        pull[0] = weights.values.take(knots.at)
-        pull[1] = slope_pulls(knots.gaps, np.concatenate([[1], knots.gaps[:-1]]))
-        pull[1] *= weights.slopes.take(knots.at)
+        at_keys = weights.all.take(knots.at)
+        pull = weights.pulls(knots.at, knots.gaps, np.concatenate([[1], knots.gaps[:-1]]))
         diagonal = np.einsum("iik->ik", self.own)
         pull += (1 - knots.free.T) * _RIGID * (diagonal + at_keys)
         diagonal += pull + 1e-11 * diagonal
@@ -220,11 +223,6 @@ class LeastSquares:
             np.subtract(self.own[:, :, :-1], taken, out=from_right[:, :, :-1])
         a, b, c = self._factor[0, ::2], self._factor[1, ::2], self._factor[0, 1::2]
         return np.array([[a * a, a * b], [a * b, b * b + c * c]]), from_right
-
-
-def slope_pulls(after: Floats, before: Floats) -> Floats:
-    """For keys with these gaps, in frames, on their two sides."""
-    return SLOPE_PULL / 10 + SLOPE_PULL * ((after < 2.5) + 1.0 * (before < 2.5))
 
 
 def _bands(own: Floats, onward: Floats) -> Floats:

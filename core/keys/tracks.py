@@ -35,8 +35,6 @@ class Tracks:
     leaders: Ints | None = None
     # (channels, samples): the share of its price that a key is spared there; alike within a group.
     preferred: Floats | None = None
-    # (channels, 1): the weight that draws a key's own value to the target.
-    value_pulls: Floats | float = 0.0
 
     def shared(self, rows: Floats) -> Floats:
         """Each of (channels, ...) summed over its group."""
@@ -70,8 +68,18 @@ class Tracks:
         return None
 
     @cached_property
-    def fitted(self) -> Mask:
-        return self.flags & LOCKED == 0
+    def _locked(self) -> Ints:
+        """The samples on which the source's keys play. A fixed key is as good on a last one."""
+        locked = self.flags & LOCKED > 0
+        locked[:, -1] &= locked[:, -2]
+        return np.flatnonzero(locked)
+
+    def where_fitted(self, values: Floats) -> Floats:
+        """`values` (channels, samples), but zero where the source's keys play."""
+        if len(self._locked):
+            values = values.copy()
+            values.put(self._locked, 0)
+        return values
 
     @cached_property
     def automatic(self) -> bool:
@@ -82,8 +90,11 @@ class Tracks:
         """(channels, samples): where a key may be put."""
         return self.flags & (BARRED | OFF_FRAME) == 0
 
-    def open_or_off_frame(self, samples: Mask) -> Mask:
-        return self.open | ((self.flags & BARRED == 0) & samples)
+    @cached_property
+    def off_frame(self) -> Mask | None:
+        """(channels, samples): where one may be put if no whole frame will do."""
+        off_frame = self.flags & (BARRED | OFF_FRAME) == OFF_FRAME
+        return off_frame if off_frame.any() else None
 
     @cached_property
     def nearest_open(self) -> Ints:
@@ -122,11 +133,6 @@ class Stretches:
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         return values.ravel() if self._samples is None else values.take(self._samples)
-
-    @property
-    def elapsed(self) -> Floats:
-        """For each sample of the runs, the frames since its run's origin."""
-        return self._table[:, 1].take(self._summing.indices)
 
     def sums(self, values: Floats, count: int) -> Floats:
         """(count, runs): of `values` (channels, samples) times the first 4 or 7 powers."""

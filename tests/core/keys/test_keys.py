@@ -5,7 +5,7 @@ import pytest
 from motions import errors_mm, off_the_chord_mm, walk, wander, with_values
 
 from kinepack.core import Settings, compress
-from kinepack.core.keys import effort, repair
+from kinepack.core.keys import effort, settling
 from kinepack.core.keys.appraisal import Appraisal
 from kinepack.core.keys.spline import Knots, LeastSquares, Weights
 from kinepack.core.keys.tracks import KEYED, Tracks
@@ -88,7 +88,7 @@ def test_windows_join_smoothly_even_inside_a_hold(short_windows):
 
 
 def test_the_last_resort_holds_the_bound_by_itself(monkeypatch):
-    monkeypatch.setattr(repair, "SETTLE_ROUNDS", 0)
+    monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
     clip = walk(120)
     result = compress(clip, tolerance="1mm")
     assert errors_mm(clip, result.clip).max() <= 1

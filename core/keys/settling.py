@@ -1,0 +1,112 @@
+"""Pushes the last points inside their limits. It adds keys, and takes none away.
+
+Objective: the fewest new keys. Constraint: every watched point and curve keeps to its limit.
+Method: the method of multipliers, with a penalty that grows while a sample keeps failing.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Floats, Mask
+from ..jobs import Job
+from .effort import Effort
+from .patch import Patch, stretches_around
+from .search import Multipliers
+from .solver import Solver, State
+
+SETTLE_ROUNDS = 50
+STEPS_BEFORE, STEPS_AFTER = 2, 4  # Conjugate-gradient steps around a round's insertions.
+TRIES = 2  # Places tried in each segment.
+HOPELESS = 0.5  # No key is tried where all the error is less than this share of its price.
+# Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
+PUSH = 0.8  # On a point that is over its aim.
+CROWD_PUSH = 0.016  # On its neighbours, which would otherwise be pushed out in its place.
+BARRIER = 0.33  # Holds still the points that are just inside their aim,
+BARRIER_FROM = 0.68  # from this share of it.
+DAMPING = 0.025  # Holds all points still.
+MOST_URGENCY = 30
+OFF_FRAME_URGENCY = 4  # From here on, keys may lie between whole frames.
+# Once the failing samples, with this many mean gaps between keys around them, are no more than
+# this share of all, only they are worked on. The reach doubles if these rounds do not mend them.
+PATCH_REACH, PATCH_SHARE, PATCH_ROUNDS = 2.5, 0.65, 4
+PATCH_GROWTH = 1.3
+TRACE = []
+
+
+def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
+    """Returns whether all that is watched now keeps to its limit."""
+    urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
+    rounds, reach = 0, PATCH_REACH
+    # Automatic handles tie each key to all others, and engines do not play lines as they are fitted.
+    local = not (fit.tracks.automatic or fit.tracks.straight)
+    while (state := (yield from fit.state())).failing.any():
+        if rounds >= SETTLE_ROUNDS:
+            return False
+        samples = stretches_around(fit, state, reach) if local else None
+        if samples is None or samples.mean() > PATCH_SHARE:
+            yield from _push(fit, state, multipliers, urgency, effort)
+            rounds += 1
+        else:
+            used = yield from _mend(
+                Patch(fit, state, samples), samples, multipliers, urgency, effort
+            )
+            rounds += max(used, 1)
+            if used in (0, PATCH_ROUNDS):
+                reach *= PATCH_GROWTH
+    return True
+
+
+def _mend(
+    patch: Patch, samples: Mask, multipliers: Multipliers, urgency: Floats, effort: Effort
+) -> Job[int]:
+    """Returns how many rounds it took."""
+    points, curves = (
+        multipliers.points.compress(samples, 1),
+        multipliers.curves.compress(samples, 1),
+    )
+    own, own_urgency, rounds = Multipliers(points, curves, multipliers.prices), urgency[samples], 0
+    while rounds < PATCH_ROUNDS and (state := (yield from patch.state())).failing.any():
+        yield from _push(patch, state, own, own_urgency, effort)
+        rounds += 1
+    patch.apply()
+    multipliers.points[:, samples], multipliers.curves[:, samples] = own.points, own.curves
+    urgency[samples] = own_urgency
+    return rounds
+
+
+def _push(
+    fit: Solver, state: State, multipliers: Multipliers, urgency: Floats, effort: Effort
+) -> Job[None]:
+    """One round. It raises the `urgency` (samples,) and the multipliers in place."""
+    aim, failing, errors = effort.settle_aim, state.failing, state.relative_errors
+    TRACE.append((int(failing.sum()), len(failing)))
+    near = ndimage.maximum_filter1d(failing, 3)
+    urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
+    push = PUSH * urgency * (1 - aim / np.maximum(errors, aim))
+    crowd = np.square(np.square(np.minimum(errors, 1)))
+    multipliers.points += push + CROWD_PUSH * (urgency - 1) * near * crowd
+    pull = PUSH * urgency * (1 - aim / np.maximum(state.deviations, aim))
+    if state.overshoot_weights is not None:
+        pull *= np.maximum(state.overshoot_weights, 1)
+    multipliers.curves += pull
+    forces = multipliers.points + push
+    closeness = np.clip((errors / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
+    stiffness = forces + BARRIER * urgency * closeness**2 + DAMPING
+    fit.weigh(state, stiffness, forces, multipliers.curves)
+    yield None
+
+    editor, misses = fit.editor(STEPS_BEFORE, multipliers.prices)
+    yield None
+    need = ndimage.maximum_filter1d(failing * urgency, 9)
+    allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)
+    least = HOPELESS * effort.settle_price / need.max()
+    edits = editor.appraised(editor.insertions(misses, least, allowed, TRIES))
+    samples, gains = edits.places % len(failing), edits.gains
+    # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
+    best, order = np.zeros(len(failing)), np.argsort(gains)
+    best[samples[order]] = gains[order]
+    leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
+    gains = gains * np.where(leads, need[samples], need[samples] > 0)
+    editor = editor.edited(edits, gains - effort.settle_price)
+    yield None
+    fit.add_keys(editor, STEPS_AFTER)

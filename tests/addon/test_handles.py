@@ -1,0 +1,86 @@
+"""Handle types and key types, as Blender itself keeps and plays them."""
+
+import bpy
+import numpy as np
+import pytest
+from motions import creature
+from scenes import animate, fcurves, rig_from
+
+from kinepack.addon.scene.bindings import all_takes
+from kinepack.addon.tasks import headless
+from kinepack.core import Settings, compress, jobs
+
+
+def compress_scene(**options):
+    outcomes = jobs.run(headless.compress_open_file(all_takes(), Settings(**options)))
+    headless.replace_originals(outcomes)
+    return outcomes[0].result
+
+
+def types_of(key):
+    return key.handle_left_type, key.handle_right_type
+
+
+def assert_blender_plays(rig, clip):
+    """Even after it has worked all automatic handles out again."""
+    times, wanted = np.arange(1, clip.times[-1], 0.5), []
+    for fcurve in fcurves(rig):
+        fcurve.update()
+        wanted.append([fcurve.evaluate(time) for time in times])
+    assert np.allclose(sorted(clip.at(times).tolist()), sorted(wanted), atol=3e-6, rtol=0)
+
+
+@pytest.mark.parametrize("sync", ["channel", "bone"])
+def test_auto_handles_are_blenders_own_and_follow_a_moved_key(sync):
+    rig = rig_from(creature(1, frames=60, bones=2, modes=("XYZ",)))
+    result = compress_scene(tolerance="4mm", handles="auto", sync=sync)
+    assert result.report.keys_after < 0.4 * result.report.keys_before
+    types = {types_of(key) for fcurve in fcurves(rig) for key in fcurve.keyframe_points}
+    assert types == {("AUTO_CLAMPED", "AUTO_CLAMPED")}
+    assert_blender_plays(rig, result.clip)
+
+    fcurve = max(fcurves(rig), key=lambda each: len(each.keyframe_points))
+    fcurve.keyframe_points[3].co.y += 5
+    fcurve.update()
+    key = fcurve.keyframe_points[3]
+    assert key.handle_left.y == key.handle_right.y == key.co.y
+
+
+def test_a_stored_file_gets_its_auto_handles_back():
+    result = compress(creature(1, bones=2, modes=("XYZ",)), tolerance="4mm", handles="auto")
+    for curve in result.clip.curves:
+        object.__setattr__(curve, "handle_types", None)  # A .kpk holds the shape alone.
+    rig = rig_from(result.clip)
+    types = {types_of(key) for fcurve in fcurves(rig) for key in fcurve.keyframe_points}
+    assert types == {("AUTO_CLAMPED", "AUTO_CLAMPED")}
+
+
+@pytest.mark.parametrize("handles", [None, "auto"])
+def test_hand_keys_that_stay_keep_their_types(handles):
+    bpy.ops.object.empty_add()
+    empty, times = bpy.context.object, np.arange(1, 122, 3)
+    curves = [
+        animate(empty, "location", axis, np.cos((times - 1) * np.pi / half), times, 2)
+        for axis, half in enumerate((30, 60, 24))
+    ]
+    for number, key in enumerate(key for fcurve in curves for key in fcurve.keyframe_points):
+        kind = {20: "VECTOR", 51: "FREE", 61: "ALIGNED", 71: "AUTO"}.get(number, "AUTO_CLAMPED")
+        key.handle_left_type = key.handle_right_type = kind
+        key.type = ("BREAKDOWN", "EXTREME", "KEYFRAME")[number % 3]
+
+    def keys():
+        for fcurve in fcurves(empty):
+            fcurve.update()
+        return {
+            (fcurve.array_index, key.co.x): (key.type, types_of(key))
+            for fcurve in fcurves(empty)
+            for key in fcurve.keyframe_points
+        }
+
+    before = keys()
+    result = compress_scene(tolerance="10mm", handles=handles)
+    stayed = {place: types for place, types in keys().items() if place in before}
+    assert 15 < len(stayed) <= result.report.keys_after < 0.6 * len(before)
+    assert stayed == {place: before[place] for place in stayed}
+    assert stayed[0, 61][1] == ("VECTOR", "VECTOR")
+    assert_blender_plays(empty, result.clip)

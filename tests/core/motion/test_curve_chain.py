@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+
+from kinepack.core.motion import curve_chain
+from kinepack.core.motion.curve import Curve
+from kinepack.core.motion.curve_chain import CurveChain
+
+
+def odd_curve(rng):
+    count = rng.integers(1, 12)
+    times = np.sort(rng.choice(60, count, replace=False)) / 2
+    keys = np.stack([times, rng.normal(size=count)], axis=1)
+    left, right = (keys + side * rng.random((count, 2)) * [2, 1] for side in (-1, 1))
+    return Curve(keys, left, right, rng.integers(4, size=count), bool(rng.random() < 0.3))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_chain_plays_each_curve_as_it_plays_alone(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    curves, times = [odd_curve(rng) for _ in range(8)], np.arange(-3, 34, 0.25)
+    alone = np.array([curve.keyed_at(times) for curve in curves])
+    assert np.allclose(CurveChain.of(curves).at(times), alone, atol=1e-7)
+    monkeypatch.setattr(curve_chain, "LONGEST_UNCUT", 0)
+    assert np.allclose(CurveChain.of(curves, 10, 15).at(times[52:73]), alone[:, 52:73], atol=1e-7)
