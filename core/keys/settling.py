@@ -37,7 +37,7 @@ def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
     """Returns whether all that is watched now keeps to its limit."""
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
     rounds, reach = 0, PATCH_REACH
-    # Automatic handles tie each key to all others, and engines do not play lines as they are fitted.
+    # Automatic handles tie each key to all others, and engines bend lines between rotations.
     local = not (fit.tracks.automatic or fit.tracks.straight)
     while (state := (yield from fit.state())).failing.any():
         if rounds >= SETTLE_ROUNDS:

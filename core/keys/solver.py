@@ -172,7 +172,7 @@ class Solver:
         self._refit(system, steps)
 
     def add_keys(self, editor: Editor, steps: int) -> None:
-        """As `adopt`, for an editor that only inserted keys, which leaves the splines as they are."""
+        """As `adopt`, for an editor that only inserted keys, which changes no spline."""
         if self.tracks.automatic:
             return self.adopt(editor, steps)
         if editor.knots is not self.knots:
