@@ -1,5 +1,6 @@
 """Captures and clips arrive in Blender as the motion that they are."""
 
+import json
 from dataclasses import replace
 
 import bpy
@@ -13,6 +14,7 @@ from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import active_take
 from kinepack.addon.scene.clips import read_source
 from kinepack.addon.scene.importing import import_clips, import_job
+from kinepack.cli.main import main
 from kinepack.core import compress, decompress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
@@ -197,3 +199,14 @@ def test_a_cancelled_import_leaves_nothing_behind(onto_selected):
     assert len(bpy.data.actions) == 3
     job.close()
     assert state() == before
+
+
+def test_the_default_tolerance_of_a_glb_does_not_depend_on_the_roots_offset(tmp_path, capsys):
+    path, tolerances = leg(tmp_path / "a.bvh", "Xrotation"), []
+    fork = "JOINT Tail { OFFSET 0 0 -1 CHANNELS 0 } JOINT Knee"
+    text = path.read_text().replace("JOINT Knee", fork)
+    for offset in ("0 1 0", "9 1 -7"):
+        path.write_text(text.replace("0 1 0", offset))
+        assert main(["compress", str(path), "-o", str(tmp_path / "a.glb"), "--json"]) == 0
+        tolerances.append(json.loads(capsys.readouterr().out)["tolerance_mm"])
+    assert tolerances[1] == pytest.approx(tolerances[0], rel=1e-3)
