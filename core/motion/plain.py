@@ -30,9 +30,10 @@ def as_plain(clip: Clip, world: Floats | None = None) -> Clip:
     `world` gives the nodes' matrices on those frames, for a rig that the core cannot pose.
     """
     skeleton = clip.skeleton
-    if is_plain(skeleton) and "asf" not in clip.extras:
-        return clip
     bones = depth_first(skeleton.parents)
+    in_file_order = (np.diff(bones) > 0).all() and (np.diff(clip.nodes) >= 0).all()
+    if is_plain(skeleton) and in_file_order and "asf" not in clip.extras:
+        return clip
     bones = bones[~skeleton.is_object[bones]]
     if not len(bones):
         raise KinepackError(f"{clip.name}: it has no bones")

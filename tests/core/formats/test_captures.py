@@ -211,6 +211,25 @@ def test_any_clip_can_be_written(tmp_path, suffix, seed):
     assert back.fps == pytest.approx(clip.fps)
 
 
+@pytest.mark.parametrize("shuffled", ["joints", "channels"])
+def test_a_bvh_is_right_whatever_order_the_clip_has(tmp_path, shuffled):
+    clip = walk(3)
+    shape, expected = clip.skeleton, heads(clip)
+    if shuffled == "joints":  # Level by level, so each parent still comes before its children.
+        order = np.concatenate(shape.levels)
+        numbers = np.append(np.argsort(order), -1)
+        names, modes = (tuple(own[n] for n in order) for own in (shape.names, shape.rotation_modes))
+        parts = numbers[shape.parents[order]], shape.rest[order], shape.tails[order]
+        channels = tuple(replace(c, node=int(numbers[c.node])) for c in clip.channels)
+        clip = replace(
+            clip, skeleton=shape.at_rest(names, *parts, modes, up="Y"), channels=channels
+        )
+    else:
+        clip = replace(clip, channels=clip.channels[::-1], values=clip.values[::-1])
+    write(tmp_path / "a.bvh", clip)
+    assert np.allclose(heads(read(tmp_path / "a.bvh")), expected, atol=1e-5)
+
+
 def test_a_chain_of_a_thousand_joints(load):
     opening = "".join(f"JOINT j{n} {{ OFFSET 0 1 0 CHANNELS 1 Xrotation\n" for n in range(1000))
     text = f"HIERARCHY\n{opening.replace('JOINT', 'ROOT', 1)}{'} ' * 1000}\n"
