@@ -217,7 +217,7 @@ def play_take(frame: int) -> int:
     with in_area(viewport()):
         operators.kinepack.play_take(filepath=context.scene.kinepack.take_path)
     context.object.show_in_front, context.object.data.display_type = True, "STICK"
-    go_to(frame)
+    ready(frame)
     return len(context.scene.objects["take"].data.vertices)
 
 

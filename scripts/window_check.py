@@ -28,7 +28,7 @@ COMPRESS_IN_PREVIEW, EXPORT = (1230, 376), (1230, 253)
 JUMP, ORIGINAL, SHOW_ERROR = (1230, 384), (1180, 415), (1250, 435)
 APPLY_EDITS = (1190, 483)
 # and for one without an action.
-VOLUMETRIC, TRACK = (1180, 154), (1180, 310)
+VOLUMETRIC, TRACK = (1180, 180), (1180, 336)
 KEY_MENU, COMPRESS_KEYS, KEYS_TOLERANCE, KEYS_OK = (415, 587), (490, 563), (350, 572), (445, 651)
 CONFIRM_FILE, IN_VIEWPORT, IN_DOPE_SHEET = (1180, 741), (400, 300), (600, 858)
 
@@ -235,7 +235,6 @@ def drive_volumetric(window: Window) -> None:
     print_steps(window, "Track")
     expect(window.ask("play_take", 20) > 5000, "the take plays as points")
     picture(window, IMAGES / "volumetric.png")
-    window.click(*VOLUMETRIC)
 
 
 def drive_model(window: Window, model: Path) -> None:

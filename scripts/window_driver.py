@@ -11,7 +11,7 @@ from typing import Any
 from environments import ROOT
 
 WIDTH, HEIGHT = 1400, 900
-PATIENCE = 900  # Seconds. Without a graphics card, Blender draws slowly.
+PATIENCE = 180  # Seconds. Without a graphics card, Blender draws slowly.
 # Parts of the window once it is laid out, as ImageMagick spells them.
 WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x400+1116+80", f"{WIDTH}x304+0+572"
 
@@ -101,10 +101,11 @@ class Window:
         """Drag a file from another program into the viewport."""
         source = subprocess.Popen(["wish", ROOT / "scripts" / "drag_source.tcl", path])
         try:
-            self.send("sleep", 4, "mousemove", 150, 340, "sleep", 0.5, "mousedown", 1)
+            # All at once, since Blender answers nothing while a file hovers over it.
+            words = ["sleep", 4, "mousemove", 150, 340, "sleep", 0.5, "mousedown", 1]
             for x in range(170, 500, 60):
-                self.send("mousemove", x, 340, "sleep", 0.3)
-            self.send("mouseup", 1, "sleep", 2)
+                words += ["mousemove", x, 340, "sleep", 0.5]
+            self.send(*words, "mouseup", 1, "sleep", 2)
         finally:
             source.terminate()
             source.wait()
