@@ -26,8 +26,8 @@ from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.wavelet_block import Block, read_block
 
 # Takes are varied so that the model also suits game clips: short, and at 30 frames a second.
-FRAMES, STRIDES, MILLIMETRES = (700, 60, 900, 300), (1, 1, 4, 1, 2), (1, 2, 5, 0.5, 1, 12, 3)
-HIDDEN, CLASSES, STEPS, BATCH, RATE = 24, 24, 5000, 1024, 0.01
+FRAMES, STRIDES, MILLIMETRES = (900, 80, 1200, 400), (1, 1, 4, 1, 2), (1, 2, 5, 0.5, 1, 12, 3)
+HIDDEN, CLASSES, STEPS, BATCH, RATE = 20, 24, 8000, 1024, 0.01
 FEATURE_UNIT, HIDDEN_UNIT = 16, 1024
 LOG_ODDS = (-8.0, 3.5)  # The range that the steps of the odds cover.
 HEADING = '''\

@@ -15,6 +15,7 @@ from ..kpk.vq.codebook import Codebook
 from ..measure.bound import Bound
 from ..measure.sensitivity import deviation_limits
 from ..motion.clip import Clip, nearest
+from ..motion.curve import Curve
 from ..motion.loops import seam_signs
 from .correction_search import CorrectionSearch, SourceSamples
 from .form_search import own_sensitivities
@@ -97,8 +98,8 @@ def begin_corrections(
 def _source_samples(prepared: PreparedClip, formed: Mask, samples: Ints) -> SourceSamples:
     """`formed` are the channels of the rotations that are coded in another form."""
     bound, effects, layout = prepared.own_bound, prepared.effects, prepared.coded_samples.layout
-    clip, idle = bound.clip, effects.idle[effects.moving[effects.idle]]
-    channels = np.unique(np.concatenate([layout.coded, np.flatnonzero(formed), idle]))
+    clip, channels = bound.clip, np.flatnonzero(formed | effects.moving)
+    channels = np.setdiff1d(channels, [c for c, v in layout.fixed.items() if isinstance(v, Curve)])
     sensitivities = own_sensitivities(clip, prepared.forms, effects.sensitivities)
     max_deviations = deviation_limits(bound, sensitivities)
     for channel in np.flatnonzero(formed).tolist():

@@ -23,10 +23,10 @@ from ..motion.flips import without_flips
 from ..motion.loops import seam_signs
 from ..settings import Settings
 from .coded_samples import CodedSamples, make_coded_samples, sample_times
+from .digits import coarsest_header, with_constants_rounded
 from .flat_search import channels_kept_as_keys, find_flats, stepped_samples
 from .form_search import in_coded_forms
 from .glitches import bridge_spikes
-from .skeleton_digits import coarsest_header
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
@@ -111,6 +111,7 @@ def prepare(
     idle = effects.idle[effects.moving[effects.idle]]
     samples = make_coded_samples(coding.clip, formed, exact, idle, method, times, repeats=bounded)
     yield None
+    samples = with_constants_rounded(coding, samples, changeable)
     moves = ~exact & (np.ptp(own_values, axis=1) > 0) & ~np.isin(np.arange(len(curves)), idle)
     flats = find_flats(clip, curves, times, own_values, moves, rests=bounded)
 

@@ -41,7 +41,10 @@ class _SharedSkeleton:
 
 def write_compact_header(clips: list[ClipHeader]) -> bytes:
     shared: list[_SharedSkeleton] = []
-    entries = [header.clip_json(clip, _share(clip, shared)) for clip in clips]
+    entries = [
+        header.clip_json(clip, _share(clip, shared), header.channel_runs(clip.channels))
+        for clip in clips
+    ]
     content = {"skeletons": [_skeleton_json(each) for each in shared], "clips": entries}
     writer = Writer()
     writer.blob(deflate(json.dumps(content, separators=(",", ":")).encode("ascii"), DICTIONARY))

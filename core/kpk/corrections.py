@@ -9,7 +9,7 @@ from .binary import Reader, Writer, require
 from .lists import read_lists, write_lists
 
 MOST_EXPONENT = 150
-MOST_CORRECTIONS = 2**24
+MOST_CORRECTIONS = 2**22
 _CORRECTIONS_SIGNED = (False, False, False, True)
 
 

@@ -4,7 +4,7 @@ This is the header of a stream, and of a version 1 file. `compact_header` builds
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +32,7 @@ _SKELETON_KEYS = (
     *("connected", "objects", "tails", "modes", "up"),
 )
 _LETTERS = {"location": "xyz", "rotation": "ABCD", "scale": "uvw"}
+_MOST_SPACES, _MOST_LETTERS = 4, 5 * MAX_CHANNELS
 _CHANNEL_OF = {letter: (p, i) for p, row in _LETTERS.items() for i, letter in enumerate(row)}
 
 
@@ -58,13 +59,13 @@ def write_header(clips: list[ClipHeader]) -> bytes:
         skeleton = _skeleton_json(clip.skeleton)
         if skeleton not in skeletons:
             skeletons.append(skeleton)
-        entries.append(clip_json(clip, skeletons.index(skeleton)))
+        entries.append(clip_json(clip, skeletons.index(skeleton), _channels_json(clip.channels)))
     text = json.dumps({"skeletons": skeletons, "clips": entries}, separators=(",", ":"))
     return deflate(text.encode("ascii"), DICTIONARY)
 
 
-def clip_json(clip: ClipHeader, skeleton: int) -> dict[str, Any]:
-    entry = {"name": clip.name, "skeleton": skeleton, "channels": _channels_json(clip.channels)}
+def clip_json(clip: ClipHeader, skeleton: int, channels: Any) -> dict[str, Any]:
+    entry = {"name": clip.name, "skeleton": skeleton, "channels": channels}
     return entry | ({"extras": clip.extras} if clip.extras else {})
 
 
@@ -84,11 +85,14 @@ def parse_header(
             sum(len(s["names"]) for s in header["skeletons"]) <= 100 * MAX_NODES, "too many bones"
         )
         skeletons = dict(enumerate(map(read_skeleton, header["skeletons"])))
-        clips, channel_count = [], 0
+        clips, channel_count, known = [], 0, {}
         for entry in header["clips"]:
             (skeleton, digits), extras = skeletons[entry["skeleton"]], entry.get("extras", {})
             require(isinstance(extras, dict), "a clip's extras are no object")
-            channels = _read_channels(entry["channels"], skeleton)
+            key = entry["skeleton"], str(entry["channels"])  # Most clips of a rig have the same.
+            if key not in known:
+                known[key] = _read_channels(entry["channels"], skeleton)
+            channels = known[key]
             channel_count += len(channels)
             require(channel_count <= 50 * MAX_CHANNELS, "too many channels")
             clips.append(ClipHeader(_text(entry["name"]), skeleton, channels, extras, digits))
@@ -204,12 +208,43 @@ def _channels_json(channels: tuple[Channel, ...]) -> Any:
     )
 
 
+def channel_runs(channels: tuple[Channel, ...]) -> Any:
+    """As version 2 has them: letters wherever they will do, and between them jumps of nodes."""
+    runs: list[Any] = [""]
+    node = 0
+    for channel in channels:
+        if channel.prop not in POSE_SLOTS:
+            runs += [[channel.node, channel.prop, channel.index], ""]
+            continue
+        if not 0 <= channel.node - node <= _MOST_SPACES:
+            runs += [channel.node - node, ""]
+            node = channel.node
+        runs[-1] += " " * (channel.node - node) + _LETTERS[channel.prop][channel.index]
+        node = channel.node
+    return runs[0] if len(runs) == 1 else [run for run in runs if run]
+
+
+def _spelled_out(runs: list[Any]) -> Iterator[Channel]:
+    require(
+        sum(len(run) for run in runs if isinstance(run, str)) <= _MOST_LETTERS, "too many channels"
+    )
+    node = 0
+    for run in runs:
+        if isinstance(run, str):
+            words = list(enumerate(run.split(" "), node))
+            yield from (Channel(n, *_CHANNEL_OF[letter]) for n, word in words for letter in word)
+            node = words[-1][0]
+        elif isinstance(run, int):
+            node += run
+        else:
+            own, prop, index = run
+            yield Channel(own, _text(prop), index)
+
+
 def _read_channels(listed: Any, skeleton: Skeleton) -> tuple[Channel, ...]:
-    require(0 < len(listed) <= MAX_CHANNELS + MAX_NODES, "a clip has no channels, or too many")
-    if isinstance(listed, str):
-        words = enumerate(listed.split(" "))
-        listed = [(node, *_CHANNEL_OF[letter]) for node, word in words for letter in word]
-    channels = tuple(Channel(node, _text(prop), index) for node, prop, index in listed)
+    require(0 < len(listed) <= _MOST_LETTERS, "a clip has no channels, or too many")
+    channels = tuple(_spelled_out([listed] if isinstance(listed, str) else listed))
+    require(len(channels) <= MAX_CHANNELS + MAX_NODES, "a clip has too many channels")
     for c in channels:
         require(
             type(c.node) is type(c.index) is int and 0 <= c.node < len(skeleton), "a bad channel"

@@ -108,7 +108,11 @@ def _details(layout: Layout) -> bytes:
     for _, curve in sorted(layout.fixed.items()):
         if isinstance(curve, Curve):
             _write_curve(details, curve)
-    details.count(len(layout.holds), *layout.holds.ravel())
+    details.count(len(layout.holds))
+    reached = 0
+    for first, repeats in layout.holds.tolist():
+        details.count(first - reached, repeats)
+        reached = first + repeats
     details.count(layout.loop.overlap if layout.loop else 0)
     if layout.loop:
         details.array(layout.loop.signs < 0, "u1")
@@ -164,7 +168,8 @@ def read_layout(
 
     holds, reached = [], 0
     for _ in range(reader.count("the number of holds", count)):
-        first = reader.count("a hold's start", count - 2, reached)
+        since = 0 if version == 1 else reached
+        first = since + reader.count("a hold's start", count - 2 - since, reached - since)
         holds.append((first, reader.count("a hold's length", count - 1 - first, 1)))
         reached = sum(holds[-1])
     cycle = count - 1 - sum(length for _, length in holds)
