@@ -96,6 +96,11 @@ def local_points(posed: Any) -> Floats:
     """The same in its own space, for an evaluated object."""
     if posed.type in ("MESH", "CURVES", "POINTCLOUD"):
         return _positions(posed.data)
+    if posed.type in ("CURVE", "SURFACE", "FONT"):
+        mesh = posed.to_mesh()
+        points = _positions(mesh) if mesh else np.zeros((0, 3))
+        posed.to_mesh_clear()
+        return points
     if posed.type == "GREASEPENCIL":
         frames = ((layer.current_frame(), layer.matrix_local) for layer in posed.data.layers)
         drawn = [_moved(_positions(frame.drawing), matrix) for frame, matrix in frames if frame]

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from ...core.arrays import Floats, Ints
 from ...core.jobs import Job
-from ...core.measure.body import rigid_bind
 from ...core.measure.skin import Morphs, Skin
 from .clips import ordered_bones
 from .dependencies import Dependencies
@@ -20,7 +19,7 @@ from .shape_keys import Shape, animated_shapes, read_shapes
 from .stage import Stage, restore_scene
 from .temporary import setting
 
-VERTICES_AT_ONCE = 8000  # Weights can only be read one by one, at 2 µs each.
+VERTICES_AT_ONCE = 8000  # Weights can only be read one by one, at 1 µs each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +117,22 @@ def _bind(carried: Any, rig: Any, names: tuple[str, ...], shown: Callable[[], An
     entries = np.vstack([entries, np.stack([loose, loose * 0 + holder, loose * 0 + 1], axis=1)])
     vertices, movers = entries[:, :2].T.astype(int)
     weights = entries[:, 2] / np.where(totals > 0, totals, 1)[vertices]
+    yield None
 
-    local = (
-        np.einsum("nij,nj->ni", to_node[movers, :3, :3], points[vertices]) + to_node[movers, :3, 3]
-    )
-    shape = (len(points), len(vertices))
-    blend = sparse.csr_array((weights, (vertices, np.arange(len(vertices)))), shape=shape)
-    owners, by_weight = np.zeros(len(points), int), np.argsort(weights, kind="stable")
-    owners[vertices[by_weight]] = movers[by_weight]
-    bind = sparse.csr_array(blend @ rigid_bind(local, movers, len(names)))
+    local = np.empty((len(vertices), 3))
+    for node in np.unique(movers):
+        own = np.flatnonzero(movers == node)
+        local[own] = points[vertices[own]] @ to_node[node, :3, :3].T + to_node[node, :3, 3]
+    yield None
+    columns = (4 * movers[:, None] + np.arange(4)).ravel()
+    factors = (np.column_stack([local, np.ones(len(local))]) * weights[:, None]).ravel()
+    shape = (len(points), 4 * len(names))
+    bind = sparse.csr_array((factors, (np.repeat(vertices, 4), columns)), shape=shape)
+    yield None
+    heaviest, owners = np.zeros(len(points)), np.zeros(len(points), int)
+    np.maximum.at(heaviest, vertices, weights)
+    leads = weights == heaviest[vertices]
+    owners[vertices[leads]] = movers[leads]
     yield None
     if not offsets:
         return Part(carried, bind, owners)
@@ -159,22 +165,25 @@ def _weights(mesh: Any, rig: Any, shown: Callable[[], Any], nodes: dict[str, int
         modified or (mesh.parent == rig and mesh.parent_type == "ARMATURE")
     ):
         return np.zeros((0, 3))
-    groups = {
-        group.index: nodes[group.name]
-        for group in mesh.vertex_groups
-        if group.name in nodes
-        and group.name in rig.data.bones
-        and rig.data.bones[group.name].use_deform
-    }
+    groups = np.full(len(mesh.vertex_groups) + 1, -1)  # The last is for any that it does not name.
+    for group in mesh.vertex_groups:
+        bone = rig.data.bones.get(group.name)
+        if bone and bone.use_deform:
+            groups[group.index] = nodes.get(group.name, -1)
+    as_stored = mesh.mode != "EDIT" and all(m.type == "ARMATURE" for m in mesh.modifiers)
+
+    def all_vertices() -> Any:
+        return (mesh if as_stored else mesh.evaluated_get(shown())).data.vertices
+
     parts = [np.zeros((0, 3))]
-    for start in range(0, len(mesh.evaluated_get(shown()).data.vertices), VERTICES_AT_ONCE):
-        vertices = mesh.evaluated_get(shown()).data.vertices[start : start + VERTICES_AT_ONCE]
-        entries = [
-            (number, groups[member.group], member.weight)
-            for number, vertex in enumerate(vertices, start)
-            for member in vertex.groups
-            if member.group in groups and member.weight > 0
-        ]
-        parts.append(np.array(entries, float).reshape(-1, 3))
+    for start in range(0, len(all_vertices()), VERTICES_AT_ONCE):
+        vertices = all_vertices()[start : start + VERTICES_AT_ONCE]
+        numbers: list[float] = []
+        for number, vertex in enumerate(vertices, start):
+            for member in vertex.groups[:]:  # A slice is quicker to walk than the collection.
+                numbers += (number, member.group, member.weight)
+        entries = np.array(numbers, float).reshape(-1, 3)
+        entries[:, 1] = groups.take(entries[:, 1].astype(int), mode="clip")
+        parts.append(entries[(entries[:, 1] >= 0) & (entries[:, 2] > 0)])
         yield None
     return np.vstack(parts)

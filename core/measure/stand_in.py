@@ -46,7 +46,10 @@ def kinematic_stand_in(
     errors = yield from _likely_errors(replace(bound, body=body), moving)
     source, nudged = yield from _probed(replace(body, character=true), errors)
     own_source, own_nudged = yield from _probed(body, errors)
-    moves, modelled = np.nan_to_num(nudged - source), norms(own_nudged - own_source)
+    modelled = norms(own_nudged - own_source)
+    yield None
+    moves = np.nan_to_num(nudged - source, copy=False)
+    yield None
     allowed = LIKENESS * modelled.max(axis=0) + bound.rounding
     # Only distances are compared, since a moving parent turns every error and changes none.
     unlike = np.flatnonzero((np.abs(norms(moves) - modelled) > allowed).any(axis=1))
@@ -139,10 +142,13 @@ def _signs(clip: Clip) -> Ints:
 def _probed(body: Body, errors: Floats) -> Job[tuple[Floats, Floats]]:
     """The points (3, points, probes), without these errors and with them."""
     probes = probe_samples(body.clip)
-    values, times = body.clip.values[:, probes], body.clip.times[probes]
-    source = yield from body.points(values, times)
-    yield None
-    return source, (yield from body.points(values + errors, times))
+    points = np.empty((2, 3, len(body.owners), len(probes)))
+    for column, sample in enumerate(probes):
+        values = body.clip.values[:, [sample]] + np.outer(errors[:, column], [0, 1])
+        both = yield from body.points(values, body.clip.times[[sample, sample]])
+        points[..., column] = both.transpose(2, 0, 1)
+        yield None
+    return points[0], points[1]
 
 
 def _spread(moves: Floats, chosen: Mask) -> Job[Mask]:
