@@ -59,6 +59,7 @@ def against_the_thesis(clips: list[Clip], codebook: Path) -> None:
 def at_equal_error(clips: list[Clip], goals: list[float], codebook: Path) -> None:
     """What each of the enhanced coder's changes is worth, beside the project's best coder."""
     runs: dict[str, tuple[dict[str, Any], tuple[int, int]]] = {
+        "Base coder, with straight lines": ({"coder": "base", "interpolation": "linear"}, (15, 21)),
         "Base coder, with dyadic sampling": ({"coder": "base", "sampling": "dyadic"}, (17, 23)),
         "Enhanced coder": ({}, (32, 42)),
         "Enhanced coder, with a library codebook": ({"codebook": codebook}, (32, 42)),
