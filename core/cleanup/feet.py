@@ -36,7 +36,7 @@ HINGE_SECONDS = 0.1  # Turns are taken over this long, so that noise does not hi
 
 
 @dataclass(frozen=True, eq=False)
-class _Joint:
+class _LimbJoint:
     """A bone that may turn."""
 
     group: ChannelGroup
@@ -171,18 +171,18 @@ def _shifts(path: Floats, planted: Mask, fps: float) -> Floats:
     return linalg.solveh_banded(np.array([np.append(0, -links), diagonal]), pulls.T).T
 
 
-def _joints(clip: Clip, groups: list[ChannelGroup], top: int, sites: Ints) -> list[_Joint]:
+def _joints(clip: Clip, groups: list[ChannelGroup], top: int, sites: Ints) -> list[_LimbJoint]:
     """From the limb's first bone to its sites. One that never turns in the source is rigid."""
-    moved_by, joints = clip.skeleton.moved_by, list[_Joint]()
+    moved_by, joints = clip.skeleton.moved_by, list[_LimbJoint]()
     between = moved_by[:, top] & moved_by[sites].any(axis=0)
     for group in groups:
         if not between[group.node] or not np.ptp(clip.values[group.rows], axis=1).max() > 1e-5:
             continue
         if group.is_angles:
-            joints.append(_Joint(group, None))
+            joints.append(_LimbJoint(group, None))
         elif group.is_quaternion:
             hinge = _hinge_axis(group.path(clip.values), clip.fps) if joints else None
-            joints.append(_Joint(group, np.eye(3) if hinge is None else hinge))
+            joints.append(_LimbJoint(group, np.eye(3) if hinge is None else hinge))
     return joints
 
 
