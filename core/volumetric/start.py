@@ -13,6 +13,7 @@ from .body import body_of_capsules
 from .human import fit_human
 from .limbs import Limb, find_limbs, unit
 from .links import Links, estimate_links
+from .matching import nearest
 from .puppet import Pose, Puppet
 from .room import Room, find_room
 from .tracker import Tracker
@@ -134,7 +135,8 @@ def _with_limbs_moved(
         found[0] = pose.heads[limb.joints[0]]
         moved = limb.aimed(puppet, pose, unit(np.diff(found, axis=0)), pose.local)
         # A limb that lies against the body explains little, but is better than one in the air.
-        least = LEAST_EXPLAINED / 4 if _in_the_air(limb, pose, maps, size) else LEAST_EXPLAINED
+        in_the_air = _in_the_air(limb, pose, maps, cloud.points, size)
+        least = LEAST_EXPLAINED / 4 if in_the_air else LEAST_EXPLAINED
         if apart > WRONG_LIMB * size and unexplained(moved) < unexplained(pose) - least:
             pose, centimetres = moved, 100 * apart * puppet.clip.metres_per_unit
             notes.append(
@@ -144,9 +146,11 @@ def _with_limbs_moved(
     return (Puppet(puppet.as_still(pose)) if notes else puppet), notes
 
 
-def _in_the_air(limb: Limb, pose: Pose, maps: DepthMaps, size: float) -> bool:
-    ways = maps.look(pose.heads[limb.joints])[0]
-    return bool(np.linalg.norm(ways, axis=1).max() > OUTSIDE * size)
+def _in_the_air(limb: Limb, pose: Pose, maps: DepthMaps, points: Floats, size: float) -> bool:
+    """A joint must be far from every point too: from below, no sole hides an ankle."""
+    joints = pose.heads[limb.joints]
+    empty = np.linalg.norm(maps.look(joints)[0], axis=1)
+    return bool(np.minimum(empty, nearest(points, joints)[1]).max() > OUTSIDE * size)
 
 
 def _name(puppet: Puppet, limb: Limb) -> str:
@@ -158,14 +162,14 @@ def _faults(tracker: Tracker, points: Floats) -> list[str]:
     if (share := links.share_of(puppet)) < LEAST_LINKED:
         return [f"only {share:.0%} of it lies in the cloud"]
     maps = DepthMaps(points, tracker.body.camera, size)
-    astray = [limb for limb in tracker.limbs if _in_the_air(limb, puppet.first, maps, size)]
+    astray = [limb for limb in tracker.limbs if _in_the_air(limb, puppet.first, maps, points, size)]
     if astray:
         names = " and ".join(_name(puppet, limb) for limb in astray)
         faults.append(f"it leaves the points at {names}")
     beyond = _outside(links, puppet.first, points) > BEYOND * size
     if beyond.mean() > MOST_BEYOND:
-        nearest = np.bincount(links.distances(puppet.first, points[beyond]).argmin(axis=1)).argmax()
-        name = puppet.clip.skeleton.names[links.nodes[nearest]]
+        link = np.bincount(links.distances(puppet.first, points[beyond]).argmin(axis=1)).argmax()
+        name = puppet.clip.skeleton.names[links.nodes[link]]
         faults.append(
             f'{beyond.mean():.0%} of the points are far from every bone, most by "{name}"'
         )

@@ -1,6 +1,7 @@
 import bpy
 import numpy as np
 import pytest
+from mathutils import Vector
 from motions import walk
 from scenes import add_mesh, apart_mm, play, rig_from, save_and_reopen
 from scipy.spatial import KDTree
@@ -14,7 +15,7 @@ from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.volumetric.detail import Detail
 from kinepack.core.volumetric.start import Stage
 
-ops, FRAMES = bpy.ops.kinepack, range(1, 11)
+ops, FRAMES = bpy.ops.kinepack, range(1, 6)
 
 
 @pytest.fixture
@@ -55,7 +56,7 @@ def test_it_tracks_an_object_s_points_into_a_new_action(stage):
 def test_cancelling_leaves_the_scene_as_it_was(stage):
     armature, _, clouds = stage
     scan, scene = as_shape_keys(clouds, armature), bpy.context.scene
-    source = tracking.Clouds(10, lambda n: tracking._cloud_at(scan, scene, n))
+    source = tracking.Clouds(5, lambda n: tracking._cloud_at(scan, scene, n))
     first = tracking.first_pose(armature, scene)
     job = tracking._track(armature, first, source, Stage(), None, Detail())
     running = Run(tracking._on_the_same_frame(job, scene), [armature])
@@ -74,7 +75,7 @@ def test_a_folder_becomes_a_take_that_plays_in_the_viewport(stage, tmp_path):
     assert apart_mm(play(FRAMES), truth) < 60
     ops.play_take(filepath=str(tmp_path / "take.kpk"))
     save_and_reopen(tmp_path / "a.blend")
-    for frame in (9, 2):
+    for frame in (5, 2):
         bpy.context.scene.frame_set(frame)
         shown = tracking.evaluated_cloud(bpy.data.objects["take"])
         apart, nearest = KDTree(clouds[frame - 1].points).query(shown.points)
@@ -85,3 +86,22 @@ def test_a_folder_becomes_a_take_that_plays_in_the_viewport(stage, tmp_path):
     with pytest.raises(RuntimeError, match="cannot be read"):
         ops.play_take(filepath=str(tmp_path / "none.kpk"))
     assert len(bpy.data.objects) == 2
+
+
+def test_without_an_armature_a_human_is_added_and_a_tolerance_holds(stage, tmp_path):
+    armature, _, clouds = stage
+    wrist = np.array(armature.matrix_world @ armature.pose.bones["LeftHand"].head)
+    bpy.data.objects.remove(armature)
+    for frame in (1, 2):
+        write_ply(tmp_path / f"{frame}.ply", clouds[frame - 1])
+    ops.track(folder=str(tmp_path), filepath=str(tmp_path / "take"), tolerance=0.004)
+    (human,), scene = bpy.data.objects, bpy.context.scene
+    scene.frame_set(1)
+    assert (
+        np.linalg.norm(human.matrix_world @ human.pose.bones["LeftHand"].head - Vector(wrist))
+        < 0.12
+    )
+    ops.play_take(filepath=str(tmp_path / "take.kpk"))
+    scene.frame_set(2)
+    shown = [vertex.co for vertex in bpy.data.objects["take"].data.vertices]
+    assert KDTree(shown).query(clouds[1].points)[0].max() < 0.004

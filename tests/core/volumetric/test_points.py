@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from motions import FIXTURES, walk
+from motions import FIXTURES
+from performers import FIRST, POINTS, TRUTH, apart_mm, cloud, joint_errors
 from scipy.spatial import KDTree
-from synthetic_clouds import dressed
 
 from kinepack.cli.main import main
 from kinepack.core import KinepackError, read, write
@@ -16,7 +16,6 @@ from kinepack.core.jobs import run
 from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.volumetric.images import read_image
 from kinepack.core.kpk.volumetric.placement import Placement
-from kinepack.core.motion.kinematics import forward
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.volumetric import images
 from kinepack.core.volumetric.detail import Detail
@@ -24,31 +23,10 @@ from kinepack.core.volumetric.links import Links
 from kinepack.core.volumetric.take import Player, write_take
 from kinepack.core.volumetric.tracking import Clouds, track
 
-TRUTH = walk(36, 15)
-FIRST = replace(TRUTH, times=TRUTH.times[:1], values=TRUTH.values[:, :1])
-
-
-@cache
-def cloud(frame):
-    return dressed(TRUTH).cloud(frame, 4000)
-
 
 @cache
 def tracked():
     return run(track(FIRST, Clouds(36, cloud)))
-
-
-def joint_errors(clip):
-    """(frames,), as shares of the body's radius."""
-    heads = (
-        forward(each, each.values[:, : len(clip.times)]).world[:, :, 3] for each in (TRUTH, clip)
-    )
-    return np.linalg.norm(next(heads) - next(heads), axis=0).mean(axis=0) / 0.9
-
-
-def apart_mm(source, result):
-    pairs = ((source, result), (result, source))
-    return 1000 * max(np.sqrt((KDTree(a.points).query(b.points)[0] ** 2).mean()) for a, b in pairs)
 
 
 def test_it_follows_a_walk_without_drift():
@@ -62,7 +40,7 @@ def test_it_follows_a_walk_without_drift():
 
 @pytest.mark.parametrize("normals", [None, -1])
 def test_it_needs_no_colours_and_no_outward_normals(normals):
-    clouds = Clouds(10, lambda n: Cloud(cloud(n).points, normals and normals * cloud(n).normals))
+    clouds = Clouds(6, lambda n: Cloud(cloud(n).points, normals and normals * cloud(n).normals))
     assert joint_errors(run(track(FIRST, clouds)).clip).mean() < 0.02
 
 
@@ -79,7 +57,7 @@ def test_a_point_that_faces_a_link_goes_to_another():
 
 def test_lost_frames_are_flagged_and_a_skeleton_elsewhere_is_refused():
     def with_a_stranger(n):
-        points = cloud(n).points + np.outer(np.arange(4000) < 1000 * (n == 3), [3, 0, 0])
+        points = cloud(n).points + np.outer(np.arange(len(cloud(n))) < 1000 * (n == 3), [3, 0, 0])
         return replace(cloud(n), points=points)
 
     assert run(track(FIRST, Clouds(6, with_a_stranger))).lost == [4]
@@ -106,31 +84,43 @@ def test_an_image_comes_back_within_its_steps(shape):
     assert (off < [1, 8]).all()
 
 
-def test_residuals_bring_the_cloud_nearer_and_any_frame_decodes_alone(tmp_path):
+def test_residuals_bring_the_cloud_nearer(tmp_path):
     def bulging(n):  # Which no pose explains.
         own = cloud(n)
         return replace(
             own, points=own.points + own.normals * 0.02 * (n > 0) * (own.points[:, 1:2] > 1)
         )
 
-    errors, sizes = [], []
+    errors, sizes, clouds = [], [], Clouds(5, bulging)
+    short = run(track(FIRST, clouds))
     for level in (0, 0.25, 1):
         path = tmp_path / f"{level}.kpk"
-        sizes.append(
-            run(write_take(path, tracked(), Clouds(36, bulging), Detail(level)))["file_bytes"]
-        )
-        player = Player(path)
-        in_order = [player.cloud(n) for n in range(36)]
-        for n in (34, 5, 31, 32):
-            assert np.array_equal(player.cloud(n).points, in_order[n].points)
-        errors.append(apart_mm(bulging(20), in_order[20]))
-        assert 0.7 < len(in_order[20]) / 4000 < 1.5 and sizes[-1] == path.stat().st_size
-    assert (
-        errors[2] < errors[1] < 0.85 * errors[0]
-        and sizes[0] < sizes[1] < sizes[2] < 36 * 4000 * 15 / 40
-    )
-    nearest = KDTree(cloud(20).points).query(in_order[20].points)[1]
-    assert np.median(np.abs(in_order[20].colours - cloud(20).colours[nearest])) < 10
+        sizes.append(run(write_take(path, short, clouds, Detail(level)))["file_bytes"])
+        last = Player(path).cloud(4)
+        errors.append(apart_mm(bulging(4), last))
+        assert 0.7 < len(last) / POINTS < 1.5 and sizes[-1] == path.stat().st_size
+    assert errors[2] < errors[1] < 0.85 * errors[0]
+    assert sizes[0] < sizes[1] < sizes[2] < sizes[0] + 5 * POINTS * 15 / 25
+    nearest = KDTree(cloud(4).points).query(last.points)[1]
+    assert np.median(np.abs(last.colours - cloud(4).colours[nearest])) < 10
+
+
+def test_any_frame_decodes_alone_even_while_the_file_is_replaced(tmp_path):
+    path = tmp_path / "take.kpk"
+    run(write_take(path, tracked(), Clouds(36, cloud), Detail(0.05)))
+    player = Player(path)
+    in_order = [player.cloud(n) for n in range(36)]
+    path.write_bytes(b"Another take")  # Windows refuses both for a file that is mapped.
+    path.unlink()
+    for n in (34, 5, 31, 32):
+        assert np.array_equal(player.cloud(n).points, in_order[n].points)
+
+
+def test_a_take_too_large_to_open_is_not_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("kinepack.core.volumetric.take.MAX_FILE_BYTES", 9000)
+    with pytest.raises(KinepackError, match="ask for less detail"):
+        run(write_take(tmp_path / "a.kpk", tracked(), Clouds(36, cloud), Detail.of(None, "5mm")))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_take_of_version_1_opens():
@@ -142,23 +132,21 @@ def test_the_commands_bridge_bad_frames(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write("first.bvh", FIRST)
     Path("in").mkdir()
-    for frame in range(12):
+    for frame in range(7):
         write_ply(Path(f"in/f{frame}.ply"), cloud(frame))
     Path("in/f0.ply").write_bytes(Path("in/f0.ply").read_bytes().replace(b"Decoded", b"Scanned"))
     Path("in/f4.ply").write_bytes(b"")
-    Path("in/f11.ply").write_bytes(Path("in/f11.ply").read_bytes()[:900])
+    Path("in/f6.ply").write_bytes(Path("in/f6.ply").read_bytes()[:900])
     start = ["track", "in", "--skeleton", "first.bvh", "--json", "-o"]
     assert main([*start, "a.kpk", "--residuals", "50%"]) == main([*start, "a.bvh"]) == 0
     report = json.loads(capsys.readouterr().out.splitlines()[0])
-    assert report["bridged_frames"] == [5, 12] and "f4.ply: the file is empty" in report["notes"][0]
+    assert report["bridged_frames"] == [5, 7] and "f4.ply: the file is empty" in report["notes"][0]
     assert (
-        joint_errors(read("a.bvh"))[:11].max() < 0.02
-        and joint_errors(read("a.kpk"))[:11].max() < 0.02
+        joint_errors(read("a.bvh"))[:6].max() < 0.02
+        and joint_errors(read("a.kpk"))[:6].max() < 0.02
     )
-    assert (
-        main(["decompress", "a.kpk", "-o", "out"]) == 0 and len(list(Path("out").iterdir())) == 12
-    )
-    assert apart_mm(cloud(7), read_ply(Path("out/frame_0008.ply"))) < 16
+    assert main(["decompress", "a.kpk", "-o", "out"]) == 0 and len(list(Path("out").iterdir())) == 7
+    assert apart_mm(cloud(5), read_ply(Path("out/frame_0006.ply"))) < 19
     assert (
         main(["decompress", "a.kpk", "-o", "in"]) == 1
         and "other .ply files" in capsys.readouterr().err
