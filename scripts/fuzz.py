@@ -10,6 +10,8 @@ import signal
 import sys
 import tempfile
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +19,9 @@ from synthetic import walk
 
 from kinepack.core import KinepackError, read, write
 from kinepack.core.formats.ply import Cloud, read_ply, write_ply
-from kinepack.core.kpk.binary import Reader, deflate, inflate
-from kinepack.core.kpk.container import MAGIC, StoredClip, join_chunks, read_file
+from kinepack.core.kpk import compact_header
+from kinepack.core.kpk.binary import Reader, Writer, deflate, inflate
+from kinepack.core.kpk.container import MAGIC, StoredClip, join_chunks, read_file, write_file
 from kinepack.core.kpk.decoding import decode
 from kinepack.core.kpk.header import DICTIONARY
 from kinepack.core.kpk.vq.codebook import Codebook, parse_codebook
@@ -61,6 +64,13 @@ def mutated(data: bytes, rng: random.Random) -> bytes:
 
 def mutated_payload(payload: bytes, rng: random.Random) -> bytes:
     """Inside its deflated part if it has one, since deflate would catch most changes."""
+    with suppress(KinepackError):  # The header of version 2: deflated JSON, and then rest poses.
+        reader, writer = Reader(payload), Writer()
+        text = inflate(reader.blob(), 1 << 20, compact_header.DICTIONARY)
+        if rng.random() < 0.5:
+            writer.blob(deflate(mutated(text, rng), compact_header.DICTIONARY))
+            return bytes(writer.data) + payload[reader.place :]
+        return payload[: reader.place] + mutated(payload[reader.place :], rng)
     for start, dictionary in ((0, DICTIONARY), (14, b""), (15, b"")) if rng.random() < 0.8 else ():
         try:
             plain = inflate(payload[start:], 1 << 20, dictionary)
@@ -132,6 +142,17 @@ def _read_damaged_binary(
             assert np.isfinite(Player(path).cloud(len(stored.clouds) - 2).points).all()
 
 
+def _read_damaged_part(stored: StoredClip, rng: random.Random) -> None:
+    """Parts are small and lie deep in a layout, so changes to whole chunks seldom reach them."""
+    parts = dict(stored.layout.parts)
+    kind = rng.choice(sorted(parts))
+    parts[kind] = mutated(parts[kind], rng)
+    data = write_file([replace(stored, layout=replace(stored.layout, parts=parts))])
+    times = stored.layout.times
+    frames = rng.choice((None, (rng.choice(times), times[-1])))
+    assert np.isfinite(decode(read_file(data)[0], frames).values).all()
+
+
 def _cap_memory() -> None:
     if sys.platform == "linux":  # Windows has no such module, and macOS refuses the limit.
         import resource
@@ -144,6 +165,7 @@ def main(count: int = 20_000, seed: int = 0) -> None:
     warnings.simplefilter("error")
     files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
     codebook = parse_codebook((FIXTURES / "v1.kpb").read_bytes())
+    with_parts = [s for s in read_file((FIXTURES / "v2.kpk").read_bytes()) if s.layout.parts]
     folder, refused = tempfile.TemporaryDirectory(), 0
     texts = _text_cases(Path(folder.name))
     for case in range(count):
@@ -151,7 +173,9 @@ def main(count: int = 20_000, seed: int = 0) -> None:
         if sys.platform != "win32":
             signal.alarm(SECONDS_PER_CASE)
         try:
-            if case % 3:
+            if case % 6 == 1:
+                _read_damaged_part(rng.choice(with_parts), rng)
+            elif case % 3:
                 _read_damaged_binary(rng.choice(files), codebook, Path(folder.name, "e.kpk"), rng)
             else:
                 _read_damaged_text(rng.choice(texts), rng)

@@ -6,8 +6,12 @@ import re
 import struct
 import zlib
 from bisect import bisect_right
-from itertools import accumulate, pairwise
+from collections import Counter
+from functools import cache, partial
+from itertools import accumulate, pairwise, product
 from pathlib import Path
+
+import format_decoder_parts
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 PAGE = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("format*.md"))
@@ -18,6 +22,7 @@ def listing(name):
     return re.search(f"```{name}\n(.*?)\n```", PAGE, re.DOTALL)[1]
 
 
+@cache
 def rows_of(name):
     return [list(map(int, line.split())) for line in listing(name).splitlines()]
 
@@ -111,7 +116,7 @@ def sizes_of(length):
     return [length, *sizes_of((length + 1) // 2)] if length > 1 else []
 
 
-def classes_of(symbols, channels, means, widths):
+def classes_of_version_1(symbols, channels, means, widths):
     tables = [[256 * f for f in row + [1] * (44 - len(row))] for row in rows_of("frequencies")]
     tables = [filled(row, row.index(max(row))) for row in tables]
     thresholds, weights = list(map(int, listing("thresholds").split())), rows_of("weights")
@@ -144,6 +149,63 @@ def classes_of(symbols, channels, means, widths):
     return classes
 
 
+@cache
+def table_of(number):
+    first, *listed = rows_of("counts")[24 if number == 384 else number % 24]
+    counts = ([0] * first + listed + [0] * 44)[:44]
+    odds = 4000 * 16 if number == 384 else rows_of("odds")[0][number // 24]
+    return filled([16 + odds * count // 16 for count in counts], 0)
+
+
+def chosen_table(features):
+    def dot(row, values):
+        return sum(a * b for a, b in zip(row, values, strict=True))
+
+    hidden = [min(max(dot(row, features), 0), 16383) for row in rows_of("hidden")]
+    odds, size = (max(dot(row, [1, *hidden]) // 32768, 0) for row in rows_of("outputs"))
+    return 24 * min(odds, 15) + min(size, 23)
+
+
+def counted(k):
+    return (0, 8, 13, 16, 20, 23, 27, 31)[k] if k < 8 else min(8 * k - 27, 125)
+
+
+def classes_of(symbols, channels, means, widths):
+    classes = [[symbols.take(table_of(384)) for _ in range(means)] for _ in range(channels)]
+    a = Counter({(c, i): counted(k) for c, row in enumerate(classes) for i, k in enumerate(row)})
+    before, m, g = Counter(), means, 1
+    for band, n in enumerate(widths):
+        b, found = Counter(), {}
+        for number, (row, column) in enumerate(((0, 0), (1, 1), (0, 1), (1, 0))):
+            queue = []
+            for c, i in product(range(row, channels, 2), range(column, n, 2)):
+                p, s = i * m // n, 1 if i % 2 else -1
+                features = (
+                    *(a[c, p + k * s] for k in (0, 1, -1, 2)),
+                    a[c - 1, p] + a[c + 1, p],
+                    before[c, i * g // n],
+                    4 * sum(a[c, j] for j in range(m)) // m,
+                    4 * sum(a[d, p] for d in range(channels)) // channels,
+                    8 * min(len(widths) - band - 1, 7),
+                    8 * min(band, 4),
+                    *(8 * (number == k) for k in range(4)),
+                    sum(b[c + d, i + e] for d in (-1, 1) for e in (-1, 1)),
+                    *sorted((b[c, i - 1], b[c, i + 1]), reverse=True),
+                    b[c, i - 3] + b[c, i + 3],
+                    *(b[c - d, i] + b[c + d, i] for d in (1, 3)),
+                    4 * sum(b[c, j] for j in range(n)) // n,
+                    4 * sum(b[d, i] for d in range(channels)) // channels,
+                )
+                queue.append((chosen_table(features), c, i))
+            for table, c, i in sorted(queue):
+                found[c, i] = symbols.take(table_of(table))
+                b[c, i] = counted(found[c, i])
+        for c in range(channels):
+            classes[c] += [found[c, i] for i in range(n)]
+        before, g, a, m = a, m, b, n
+    return classes
+
+
 def merged(coarse, details):
     size = len(coarse) + len(details)
     taps = (
@@ -162,10 +224,10 @@ def merged(coarse, details):
     ]
 
 
-def wavelet_block(data, channels, length):
+def wavelet_block(data, channels, length, version=1):
     edges = [*accumulate((data.count() for _ in range(data.count())), initial=0), length]
     finer, cell = [0] * length, -1
-    for _ in range(data.count()):
+    for _ in range(data.count() if version == 1 else 0):
         cell += data.count()
         finer[16 * cell : 16 * cell + 16] = [data.count()] * 16
     exponents, count = data.row(channels), data.count()
@@ -183,7 +245,8 @@ def wavelet_block(data, channels, length):
             for i in range(sizes[level - 1] // 2 if level <= len(sizes) else 0)
         ]
         layout, widths = layout + band, [*widths, len(band)]
-    classes = classes_of(Symbols(data.blob()), channels, len(pieces), widths)
+    read_classes = classes_of_version_1 if version == 1 else classes_of
+    classes = read_classes(Symbols(data.blob()), channels, len(pieces), widths)
     raw, grids = Bits(data.blob()), [2.0 ** (e // 4 - 16) for e in exponents]
     values = [
         [
@@ -236,58 +299,124 @@ def perceptual_slice(data, channels, length):
         ]
 
 
+def inflated(data, dictionary):
+    return zlib.decompressobj(-15, dictionary).decompress(data)
+
+
+def header_of(data, version):
+    """The JSON. In version 2, each skeleton gains `rest`: its nodes' offsets, turns and tails."""
+    if version == 1:
+        return json.loads(inflated(data.data, listing("dictionary-1").encode()))
+    header = json.loads(inflated(data.blob(), listing("dictionary").encode()))
+    for skeleton in header["skeletons"]:
+        skeleton["rest"] = list(format_decoder_parts.rest_pose(data, skeleton["parents"]))
+    return header
+
+
+def channels_of(entries):
+    node, props = 0, {"xyz": "location", "ABCD": "rotation", "uvw": "scale"}
+    for entry in [entries] if isinstance(entries, str) else entries:
+        if isinstance(entry, list):
+            yield tuple(entry)
+        elif isinstance(entry, int):
+            node += entry
+        else:
+            for letter in entry:
+                node += letter == " "
+                yield from (
+                    (node, p, row.index(letter)) for row, p in props.items() if letter in row
+                )
+
+
+def fixed_rows(data, kinds, count):
+    rows = {
+        c: [data.reals("f", 1)[0] if k == 3 else k - 1.0] * count
+        for c, k in enumerate(kinds)
+        if 0 < k < 4
+    }
+    for _ in range(kinds.count(4)):
+        keys, _ = data.count(), data.count()
+        data.reals("f", keys * (6 if 2 in data.take(keys) else 2))
+    return rows
+
+
+def places_of(data, count, version):
+    repeats, end = set(), 0
+    for _ in range(data.count()):
+        first = data.count() + (end if version > 1 else 0)
+        end = first + data.count()
+        repeats |= set(range(first + 1, end + 1))
+    return list(accumulate((sample not in repeats for sample in range(1, count)), initial=0))
+
+
+def looped(values, overlap, sign, travel):
+    beyond = [(x - travel) * sign for x in values[-overlap:]]
+    head = [b + (values[i] - b) * (i / overlap) for i, b in enumerate(beyond)]
+    return [*head, *values[overlap:-overlap], beyond[0] * sign + travel]
+
+
+class Rows(dict):
+    """By channel: the samples of each that is not stored as keys."""
+
+    steps = frozenset()  # The channels and samples that last until the next sample.
+
+
 def decode_file(whole, others=None):
-    """For each clip, the samples of every channel that is not stored as keys.
+    """The `Rows` of each clip, with its `channels`, `skeleton` and `times`.
 
     `others` gives the block decoder of any other method, from its number and its parts.
     """
-    file = Bytes(whole[5:])
+    version, file, earlier = whole[4], Bytes(whole[5:]), b""
 
     def chunk():
         return (Bytes(file.blob()), file.take(4))[0]
 
-    header = zlib.decompressobj(-15, listing("dictionary").encode()).decompress(chunk().data)
-    for clip in json.loads(header)["clips"]:
-        listed, data = clip["channels"], chunk()
+    header = header_of(chunk(), version)
+    for clip in header["clips"]:
+        channels, data = list(channels_of(clip["channels"])), chunk()
         method, count, _ = data.count(), data.count(), data.take(12)
-        data = Bytes(zlib.decompress(data.data, -15))
-        if not data.reals("d", 4)[3]:
-            data.reals("d", count)
-        kinds = data.take(len(listed.replace(" ", "") if isinstance(listed, str) else listed))
-        rows = {
-            c: [data.reals("f", 1)[0] if k == 3 else k - 1.0] * count
-            for c, k in enumerate(kinds)
-            if 0 < k < 4
-        }
-        for _ in range(kinds.count(4)):
-            keys, _ = data.count(), data.count()
-            data.reals("f", keys * (6 if 2 in data.take(keys) else 2))
-        holds = [(data.count(), data.count()) for _ in range(data.count())]
+        data = Bytes(inflated(data.data, earlier[-32768:] if version > 1 else b""))
+        earlier += data.data
+        first, step = data.reals("d", 4)[2:]
+        if step:
+            times = [first + step * i for i in range(count)]
+        elif version == 1:
+            times = data.reals("d", count)
+        else:
+            sums = (x % 2**64 for x in accumulate(data.reals("q", count)))
+            times = [struct.unpack("<d", x.to_bytes(8, "little"))[0] for x in sums]
+        kinds = data.take(len(channels))
+        rows, places = Rows(fixed_rows(data, kinds, count)), places_of(data, count, version)
+        rows.channels, rows.skeleton = channels, header["skeletons"][clip["skeleton"]]
+        rows.times = times
         coded, overlap = [c for c, k in enumerate(kinds) if k == 0], data.count()
-        signs, travels = (
-            data.take(len(coded) * bool(overlap)),
-            data.reals("f", len(coded) * bool(overlap)),
-        )
-        sequences = [[] for _ in coded]
+        signs = data.take(len(coded) * bool(overlap))
+        travels = data.reals("f", len(signs))
         blocks, parts = [(data.count(), data.count()) for _ in range(data.count())], {}
+        block_version = data.count() if version > 1 else 1
+        for sample in accumulate([data.count() for _ in range(data.count() if version > 1 else 0)]):
+            places[sample] = places[sample - 1]
         while data.data:
             parts.update([(data.count(), Bytes(data.blob()))])
-        decoder = {1: wavelet_block, 2: perceptual_slice}.get(method) or others(
-            method, parts, len(coded)
-        )
+
+        decoders = {1: partial(wavelet_block, version=block_version), 2: perceptual_slice}
+        decoder = decoders.get(method) or others(method, parts, len(coded))
+        sequences = [[] for _ in coded]
         for shared, length in blocks:
-            block = decoder(chunk(), len(coded), length)
-            for old, new in zip(sequences, block, strict=True):
+            for old, new in zip(sequences, decoder(chunk(), len(coded), length), strict=True):
                 for i in range(shared):
                     old[i - shared] += (new[i] - old[i - shared]) * ((i + 1) / (shared + 1))
                 old += new[shared:]
-        for row, (channel, samples) in enumerate(zip(coded, sequences, strict=True)):
+        for row, (channel, values) in enumerate(zip(coded, sequences, strict=True)):
             if overlap:
-                sign = -1 if signs[row] else 1
-                beyond = [(x - travels[row]) * sign for x in samples[-overlap:]]
-                head = [b + (samples[i] - b) * (i / overlap) for i, b in enumerate(beyond)]
-                samples = [*head, *samples[overlap:-overlap], beyond[0] * sign + travels[row]]
-            for first, repeats in holds:
-                samples[first:first] = [samples[first]] * repeats
-            rows[channel] = samples
+                values = looped(values, overlap, -1 if signs[row] else 1, travels[row])
+            rows[channel] = [values[place] for place in places]
+        if 6 in parts:
+            modes = rows.skeleton["modes"]
+            modes = modes * len(rows.skeleton["names"]) if len(modes) == 1 else modes
+            format_decoder_parts.restore_rotations(parts[6], modes, channels, rows)
+        if 7 in parts:
+            format_decoder_parts.correct(parts[7], places, rows)
+        if 8 in parts:
+            rows.steps = format_decoder_parts.flatten(parts[8], rows)
         yield rows

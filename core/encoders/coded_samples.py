@@ -38,11 +38,11 @@ class CodedSamples:
         steps = rough_reach(self.clip)[coded] @ np.abs(np.diff(self.values[coded]))
         around = np.pad(steps, 1)
         jumps = (steps > JUMP_SHARE) & (steps > JUMP_FACTOR * np.maximum(around[:-2], around[2:]))
-        # A single stray frame is two jumps side by side.
+        # A single wrong frame is two jumps side by side.
         around = np.pad(steps, 2)
         pair = np.minimum(steps, around[3:-1])
-        stray = (pair > JUMP_SHARE) & (pair > JUMP_FACTOR * np.maximum(around[1:-3], around[4:]))
-        found = np.flatnonzero((jumps | stray | np.roll(stray, 1)) & (len(steps) > 3))
+        lone = (pair > JUMP_SHARE) & (pair > JUMP_FACTOR * np.maximum(around[1:-3], around[4:]))
+        found = np.flatnonzero((jumps | lone | np.roll(lone, 1)) & (len(steps) > 3))
         # Every channel pays for a cut, so a jump of a few is better left to the transform.
         own, beside = (
             np.abs(np.diff(self.values[coded])).take(found + k, axis=1, mode="clip")

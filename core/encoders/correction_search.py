@@ -78,8 +78,8 @@ class CorrectionSearch:
         source, step = self._source, max(POINT_SAMPLES_AT_ONCE // len(self._body.owners), 16)
         for start in range(0, len(places), step):
             own = places[start : start + step]
-            strays = np.abs(self._deviations(own)) > source.max_deviations[:, None]
-            self.set_back(own, strays)
+            too_far = np.abs(self._deviations(own)) > source.max_deviations[:, None]
+            self.set_back(own, too_far)
             limits = source.bound.limits(self._body, source.times[own])
             limits *= shares[:, own][self._body.owners]
             goals = yield from self._points(source.values[:, own], own)

@@ -45,6 +45,8 @@ def find_flats(
     flats = []
     for channel in np.flatnonzero(coded).tolist():
         own, stepped = values[channel], stepped_samples(curves[channel], times)
+        if not stepped.any() and clip.props[channel] in ("location", "rotation"):
+            continue
         still = np.diff(own) == 0
         beside = np.append(still, False) | np.append(False, still)
         exact = stepped & (beside | (stepped.mean() <= MOST_EXACT_STEPS))
@@ -53,6 +55,8 @@ def find_flats(
         elif rests and clip.slots[channel] < 0:
             beside[[0, -1]] = True  # A take that starts or ends at rest joins others there.
             exact |= beside & ((own == 0) | (own == 1))
+        levels = np.cumsum(np.append(False, ~still))  # What stands still goes on doing so.
+        exact = np.bincount(levels, exact)[levels] > 0
         for start, end in runs(exact | stepped):
             changes = np.diff([exact[start:end], stepped[start:end]]).any(axis=0)
             changes |= exact[start + 1 : end] & ~still[start : end - 1]

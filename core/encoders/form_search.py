@@ -86,8 +86,8 @@ def _best_form(
         candidates |= {form: _numbers(form, quaternions) for form in EULER_MODES if form != mode}
     if loops:
         candidates = {form: each for form, each in candidates.items() if _closes(form, each)}
-    straying = CORRECTION_BITS * _straying(mode, own[:, tried], unit, most_off).sum()
-    bits = {form: _bits(each[:, tried] / unit) + straying for form, each in candidates.items()}
+    corrections = CORRECTION_BITS * _too_far_off(mode, own[:, tried], unit, most_off).sum()
+    bits = {form: _bits(each[:, tried] / unit) + corrections for form, each in candidates.items()}
     scale = 2 if mode == "QUATERNION" else 1
     bits[mode], candidates[mode] = OWN * _bits(scale * own[:, tried] / unit), own
     best = min(bits, key=bits.__getitem__)
@@ -103,7 +103,7 @@ def _bits(numbers: Floats) -> float:
     return float(np.log2(1 + np.diff(numbers, 2) ** 2).sum() / 2 + 20 * moving.sum())
 
 
-def _straying(mode: str, own: Floats, unit: float, most_off: float) -> Mask:
+def _too_far_off(mode: str, own: Floats, unit: float, most_off: float) -> Mask:
     """(samples,): where an error of one `unit` in the rotation puts its own curves too far off."""
     if mode == "QUATERNION":
         return np.abs(norms(own) - 1) > most_off / 4
