@@ -31,7 +31,8 @@ class KeyPoses:
 
 
 def find_poses(playing: Binding, scene: Any, count: int, block: bool) -> Job[KeyPoses]:
-    source = yield from read_source(records.from_source(playing), scene)
+    take = yield from records.from_source(playing)
+    source = yield from read_source(take, scene)
     frames = yield from part(find_key_poses(source.clip, count), 0, 0.5 if block else 1)
     draft = (yield from part(_block(source, frames, scene), 0.5, 1)) if block else None
     return KeyPoses(source.take.action, frames, draft)

@@ -14,10 +14,8 @@ from .results import add_markers
 def look_over(results: list[Any]) -> Job[list[Any]]:
     """Work out the checksums that Apply and Revert go by, which takes longer than acting does."""
     for number, result in enumerate(results):
-        for original in records.lineage(result)[1:]:
-            for action in (original, *records.results_from(original)):
-                records.checksums(action)
-                yield number / len(results)
+        yield from records.refresh_family(result)
+        yield (number + 1) / len(results)
     return results
 
 

@@ -44,7 +44,7 @@ OF_WHAT_WAS_LEFT = "Where an earlier pass had been, the share counts from the ke
 
 
 @dataclass(frozen=True)
-class Request:
+class PassRequest:
     take: Binding  # Its action may be an original or any of its results.
     settings: Settings
     curves: frozenset[Address] | None = None  # The only ones that may change.
@@ -98,17 +98,17 @@ class Compressed:
     written: frozenset[Address] | None = None  # The curves that are new. None for all.
 
 
-def with_sources(requests: Sequence[Request]) -> Job[list[Request]]:
+def with_sources(requests: Sequence[PassRequest]) -> Job[list[PassRequest]]:
     """With each action replaced by its `records.source_of`, and only the first request for it."""
-    unique: dict[tuple[Any, str], Request] = {}
+    unique: dict[tuple[Any, str], PassRequest] = {}
     for request in requests:
-        take = records.from_source(request.take)
+        take = yield from records.from_source(request.take)
         unique.setdefault((take.action, take.slot), replace(request, take=take))
         yield None
     return list(unique.values())
 
 
-def compress_requests(requests: Sequence[Request], scene: Any) -> Job[list[Compressed]]:
+def compress_requests(requests: Sequence[PassRequest], scene: Any) -> Job[list[Compressed]]:
     """Changes nothing in the file."""
     fresh, added = [], []
     for request in (yield from with_sources(requests)):
@@ -144,24 +144,26 @@ def compress_requests(requests: Sequence[Request], scene: Any) -> Job[list[Compr
     return compressed
 
 
-def starting_point(request: Request) -> Binding:
+def starting_point(request: PassRequest) -> Job[Binding]:
     """For a preview: the source, or else the result that this pass would add to."""
-    take = records.from_source(request.take)
+    take = yield from records.from_source(request.take)
     earlier = _earlier_result(take) if _is_partial(request) else None
     return replace(take, action=earlier) if earlier and records.PACKED not in earlier else take
 
 
-def _is_partial(request: Request) -> bool:
+def _is_partial(request: PassRequest) -> bool:
     settings = request.settings
     limits = (request.curves, settings.only_bones, settings.frame_range)
     return any(limit is not None for limit in limits)
 
 
 def _earlier_result(take: Binding) -> Any:
-    """The latest result of the take's action, unless either has been edited since."""
+    """The latest result of the take's action, unless either was edited before `from_source`."""
     results = [each for each in records.results_from(take.action) if not records.is_blocking(each)]
     latest = max(results, key=lambda result: result.kinepack.serial, default=None)
-    if latest is None or records.is_edited(latest) or records.original_is_edited(latest):
+    if latest is None or records.is_edited(latest, quick=True):
+        return None
+    if records.original_is_edited(latest, quick=True):
         return None
     return latest
 
@@ -196,7 +198,7 @@ def _noting(settings: Settings, note: str) -> Settings:
     return replace(settings, notes=(*settings.notes, note))
 
 
-def _with_channels(request: Request, scene: Any) -> Job[Request]:
+def _with_channels(request: PassRequest, scene: Any) -> Job[PassRequest]:
     if request.curves is None:
         return request
     source = yield from read_source(request.take, scene)
@@ -227,7 +229,9 @@ def _compress(take: Binding, settings: Settings, scene: Any) -> Job[Outcome]:
     return (yield from compress_takes([(take, settings)], scene))[0]
 
 
-def _add_pass(request: Request, earlier: Any, passes: list[Pass], scene: Any) -> Job[Compressed]:
+def _add_pass(
+    request: PassRequest, earlier: Any, passes: list[Pass], scene: Any
+) -> Job[Compressed]:
     take, settings = request.take, request.settings
     source = yield from read_source(take, scene)
     new = _scope(source, settings)

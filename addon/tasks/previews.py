@@ -18,7 +18,7 @@ from .comparison import Comparison, StickFigure, comparison_of
 from .compression import with_bone_tolerances
 from .fitting import Fitting
 from .outcomes import Reading, make_outcome, write_in_steps
-from .passes import Request, starting_point
+from .passes import PassRequest, starting_point
 from .results import copy_editor_state, discard
 
 KEPT_POSE_BYTES = 50_000_000
@@ -34,8 +34,8 @@ class Groundwork:
     figure: StickFigure
 
 
-def lay_groundwork(request: Request, scene: Any) -> Job[Groundwork]:
-    take = starting_point(request)
+def lay_groundwork(request: PassRequest, scene: Any) -> Job[Groundwork]:
+    take = yield from starting_point(request)
     keys = fingerprint(take.fcurves)
     source = yield from read_source(take, scene)
     settings = with_bone_tolerances(request.settings, source)

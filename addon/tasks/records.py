@@ -6,6 +6,7 @@ that the user has edited, so results can form a chain.
 
 import json
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import bpy
 import numpy as np
 
+from ...core.jobs import Job
 from ...core.lengths import Length
 from ...core.settings import Settings
 from ..scene import compat
@@ -96,8 +98,9 @@ def from_original(take: Binding) -> Binding:
     return replace(take, action=original_of(take.action))
 
 
-def from_source(take: Binding) -> Binding:
-    return replace(take, action=source_of(take.action))
+def from_source(take: Binding) -> Job[Binding]:
+    yield from refresh_family(take.action)
+    return replace(take, action=source_of(take.action, quick=True))
 
 
 def report_of(action: Any) -> dict[str, Any]:
@@ -164,7 +167,28 @@ def checksums(action: Any, quick: bool = False) -> tuple[str, str]:
     """Of keys and of details. `quick` takes the last ones unless Blender has reported a change."""
     if not quick:
         watching.forget(action)
-    return watching.remembered(action, lambda: (keys_checksum(action), details_checksum(action)))
+    keys, details = (_remembered_checksum(action, of) for of in (keys_checksum, details_checksum))
+    return keys, details
+
+
+def _remembered_checksum(action: Any, work_out: Callable[[Any], str]) -> str:
+    return watching.remembered(action, work_out.__name__, lambda: work_out(action))
+
+
+def refresh(action: Any) -> Job[None]:
+    """Work out its checksums afresh and in steps, so that `quick` can be trusted after."""
+    watching.forget(action)
+    _remembered_checksum(action, keys_checksum)
+    yield None
+    _remembered_checksum(action, details_checksum)
+    yield None
+
+
+def refresh_family(action: Any) -> Job[None]:
+    """The same for all that `source_of`, Apply and Revert look at."""
+    for each in lineage(result_of(action) or action)[1:]:
+        for member in (each, *results_from(each)):
+            yield from refresh(member)
 
 
 def is_edited(result: Any, quick: bool = False) -> bool:

@@ -116,13 +116,15 @@ def discard(actions: list[Any]) -> None:
 
 
 def make_draft(action: Any, original: Any, report: dict[str, Any]) -> Job[Draft]:
-    checksums = dict(zip(("fingerprint", "details"), records.checksums(action), strict=True))
-    yield None
-    checksums["original_fingerprint"] = "".join(records.checksums(original))
+    for each in (action, original):
+        yield from records.refresh(each)
+    keys, details = records.checksums(action, quick=True)
+    checksums = {"fingerprint": keys, "details": details}
+    checksums["original_fingerprint"] = "".join(records.checksums(original, quick=True))
     replaces, blocking = [], report["method"] == records.BLOCKING
     for earlier in records.results_from(original):
-        yield None
-        if records.is_blocking(earlier) == blocking and not records.is_touched(earlier):
+        yield from records.refresh(earlier)
+        if records.is_blocking(earlier) == blocking and not records.is_touched(earlier, quick=True):
             replaces.append(earlier)
     return Draft(action, original, report, checksums, replaces)
 

@@ -19,7 +19,7 @@ from . import watching
 def size_in_metres(take: Binding, scene: Any) -> float:
     """As compressing will find it, but for what modifiers do to the meshes."""
     obj, scale = take.object, _scale(take.object)
-    unscaled = watching.remembered(obj, lambda: _size(take, scene) / scale)
+    unscaled = watching.remembered(obj, "size", lambda: _size(take, scene) / scale)
     return unscaled * scale * metres_per_unit(scene)
 
 

@@ -11,15 +11,15 @@ from bpy.app.handlers import persistent
 
 T = TypeVar("T")
 HANDLERS = (bpy.app.handlers.undo_post, bpy.app.handlers.redo_post, bpy.app.handlers.load_post)
-_known: dict[tuple[str, int], Any] = {}  # By the block's type and identity.
+_known: dict[tuple[str, int], dict[str, Any]] = {}  # By the block's type and identity.
 
 
-def remembered(block: Any, work_out: Callable[[], T]) -> T:
-    """One value for each block: an action's checksums, or an object's size."""
-    key = block.id_type, block.session_uid
-    if key not in _known:
-        _known[key] = work_out()
-    return _known[key]
+def remembered(block: Any, name: str, work_out: Callable[[], T]) -> T:
+    """Such as an action's checksum, or an object's size."""
+    values = _known.setdefault((block.id_type, block.session_uid), {})
+    if name not in values:
+        values[name] = work_out()
+    return values[name]
 
 
 def forget(block: Any) -> None:

@@ -26,7 +26,7 @@ from ..tasks import records
 from ..tasks.compression import compress_takes
 from ..tasks.game import export_character
 from ..tasks.outcomes import Outcome
-from ..tasks.passes import Request, with_sources
+from ..tasks.passes import PassRequest, with_sources
 from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of
 from .running import JobOperator, Run
@@ -140,7 +140,7 @@ class _Export(ExportHelper):
         self.report({"INFO"}, f"Saved {len(data):,} bytes to {path.name}")
 
 
-def _compress_sources(requests: list[Request], scene: Any) -> Job[list[Outcome]]:
+def _compress_sources(requests: list[PassRequest], scene: Any) -> Job[list[Outcome]]:
     requests = yield from with_sources(requests)
     return (yield from compress_takes([(each.take, each.settings) for each in requests], scene))
 

@@ -14,7 +14,7 @@ from ...core.errors import KinepackError
 from ...core.lengths import Length
 from ..scene.bindings import active_take
 from ..tasks import previews, records
-from ..tasks.passes import Request
+from ..tasks.passes import PassRequest
 from . import overlay
 from .arguments import to_settings
 from .properties import can_preview
@@ -31,7 +31,7 @@ _EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "N
 class _Session:
     """One action with one set of settings, at whatever tolerance."""
 
-    request: Request  # Without the tolerance.
+    request: PassRequest  # Without the tolerance.
     ground: previews.Groundwork | None = None
     run: Run | None = None
     tolerance: Length | None = None  # Of the preview that is on show or under way.
@@ -157,7 +157,7 @@ def _keep_up(context: Any) -> None:
         raise
 
 
-def _wanted(context: Any) -> Request | None:
+def _wanted(context: Any) -> PassRequest | None:
     """What Compress Action would be asked for. Its action is the one that a preview stands for."""
     obj, settings = context.view_layer.objects.active, context.scene.kinepack
     take = active_take(obj)
@@ -165,7 +165,7 @@ def _wanted(context: Any) -> Request | None:
         return None
     if take.action.kinepack.preview and take.action.kinepack.original:
         take = replace(take, action=take.action.kinepack.original)
-    return Request(take, to_settings(settings, take, context.scene))
+    return PassRequest(take, to_settings(settings, take, context.scene))
 
 
 def _work(session: _Session, context: Any) -> None:

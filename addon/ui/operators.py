@@ -9,7 +9,7 @@ from ...core.jobs import Job, part
 from ...core.settings import Settings
 from ..scene.bindings import Binding, active_take, all_takes, takes_of
 from ..tasks import records
-from ..tasks.passes import Request, compress_requests
+from ..tasks.passes import PassRequest, compress_requests
 from ..tasks.results import Draft, put_in_place, write_drafts
 from . import overlay
 from .arguments import AIM_OF, to_settings
@@ -84,10 +84,10 @@ class Compressing(OnBinding):
             self.report({"WARNING"}, note)
         return made
 
-    def gather(self, context: Any) -> list[Request]:
+    def gather(self, context: Any) -> list[PassRequest]:
         """What to compress and how. The active take comes first."""
         takes = takes_in_scope(context, self.properties.scope)
-        return list(map(Request, takes, self.settings_for(takes, context)))
+        return list(map(PassRequest, takes, self.settings_for(takes, context)))
 
 
 def takes_in_scope(context: Any, scope: str) -> list[Binding]:
@@ -99,7 +99,7 @@ def takes_in_scope(context: Any, scope: str) -> list[Binding]:
     return takes
 
 
-def needed_by(requests: list[Request]) -> list[Any]:
+def needed_by(requests: list[PassRequest]) -> list[Any]:
     """The data-blocks whose deletion cancels the work."""
     return list({block for each in requests for block in (each.take.object, each.take.action)})
 
@@ -122,7 +122,7 @@ class MakingResults(Compressing, JobOperator):
             bpy.ops.kinepack.toggle_overlay("INVOKE_DEFAULT")  # type: ignore[attr-defined]
 
 
-def compress_and_write(requests: list[Request], scene: Any) -> Job[list[Draft]]:
+def compress_and_write(requests: list[PassRequest], scene: Any) -> Job[list[Draft]]:
     compressed = yield from part(compress_requests(requests, scene), 0, 1 - WRITING_SHARE)
     return (yield from part(write_drafts(compressed), 1 - WRITING_SHARE, 1))
 

@@ -10,7 +10,7 @@ from ...core.errors import KinepackError
 from ...core.methods import METHODS
 from ..scene.bindings import Binding, active_take
 from ..scene.clips import Address
-from ..tasks.passes import Request
+from ..tasks.passes import PassRequest
 from .operators import MakingResults
 from .properties import compression_properties
 from .settings_layout import draw_aim, draw_sync
@@ -89,7 +89,7 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
         draw_aim(layout, context, settings, METHODS["keys"])
         draw_sync(layout, settings)
 
-    def gather(self, context: Any) -> list[Request]:
+    def gather(self, context: Any) -> list[PassRequest]:
         if unused := [name for name in _FROM_SELECTION if name in self.given()]:
             raise KinepackError(f"Compress Selected Keys takes no {unused[0]}")
         if self.options.is_invoke:
@@ -99,7 +99,7 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
             raise KinepackError(NOTHING_SELECTED)
         pairs = zip(selections.items(), self.settings_for(list(selections), context), strict=True)
         return [
-            Request(take, replace(settings, frame_range=frames), curves)
+            PassRequest(take, replace(settings, frame_range=frames), curves)
             for (take, (curves, frames)), settings in pairs
         ]
 

@@ -59,6 +59,17 @@ def test_a_preview_is_in_no_saved_file_and_outlives_no_undo(rig, tmp_path):
     assert key_count(bpy.context.object) == ALL_KEYS and not state().preview
 
 
+def test_a_rig_that_blender_poses_is_previewed_and_left_as_it_was(rig):
+    state().preview = False
+    rig.pose.bones["Head"].constraints.new("DAMPED_TRACK").target = rig
+    rig.pose.bones["Head"].constraints[0].subtarget = "LeftHand"
+    state().preview = True
+    assert settle() == ["walk", "walk Preview"] and len(bpy.data.scenes) == 1
+    assert key_count(rig) < ALL_KEYS / 2 and overlay.shown().errors_mm.max() > 1
+    state().preview = False
+    assert key_count(rig) == ALL_KEYS and overlay.shown() is None
+
+
 def test_an_edited_preview_is_kept(rig):
     fcurves(rig)[0].keyframe_points[0].co.y += 1
     state().preview = False

@@ -224,7 +224,7 @@ def test_the_distance_shown_before_the_click_is_the_one_used(rig, skinned):
 
 
 def test_cancelling_while_results_are_written_leaves_nothing(rig):
-    request = passes.Request(active_take(rig), Settings(effort="fast"))
+    request = passes.PassRequest(active_take(rig), Settings(effort="fast"))
     running = Run(compress_and_write([request], bpy.context.scene), [rig])
     while len(bpy.data.actions) == 1:
         running.step(0)
