@@ -15,7 +15,7 @@ from ...core.motion.clip import Channel, Clip
 from ...core.motion.cloud import Cloud
 from ...core.motion.rotations import component_count
 from ...core.volumetric.detail import Detail
-from ...core.volumetric.start import Stage
+from ...core.volumetric.start import TrackOptions
 from ...core.volumetric.take import write_take
 from ...core.volumetric.tracking import Clouds, Tracked, track
 from ..scene.clips import metres_per_unit, read_skeleton
@@ -155,8 +155,10 @@ class KINEPACK_OT_track(JobOperator, bpy.types.Operator):
         # The pose as it stands, which may have no keys and so not outlast a change of frame.
         clip = first_pose(rig, scene) if rig else None
         fps = scene.render.fps / scene.render.fps_base
-        stage = Stage(given.keep_room, "Z" if source else None, fps, metres_per_unit(scene))
-        job = _track(rig, clip, clouds, stage, path, detail)
+        options = TrackOptions(
+            given.keep_room, "Z" if source else None, fps, metres_per_unit(scene)
+        )
+        job = _track(rig, clip, clouds, options, path, detail)
         return _on_the_same_frame(job, scene), list(filter(None, [rig, source]))
 
     def finish(self, context: Any, result: tuple[Any, Tracked, dict[str, Any]]) -> None:
@@ -184,10 +186,15 @@ def _cloud_at(obj: Any, scene: Any, number: int) -> Cloud:
 
 
 def _track(
-    rig: Any, clip: Clip | None, clouds: Clouds, stage: Stage, path: Path | None, detail: Detail
+    rig: Any,
+    clip: Clip | None,
+    clouds: Clouds,
+    options: TrackOptions,
+    path: Path | None,
+    detail: Detail,
 ) -> Job[tuple[Any, Tracked, dict[str, Any]]]:
     share = 0.6 if path else 1
-    tracked = yield from part(track(clip, clouds, stage), 0, share)
+    tracked = yield from part(track(clip, clouds, options), 0, share)
     figures = tracked.as_dict()
     if path:
         figures |= yield from part(write_take(path, tracked, clouds, detail), share, 1)

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...core.errors import SettingsError
 from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
 from ...core.volumetric.detail import Detail
-from ...core.volumetric.start import Stage
+from ...core.volumetric.start import TrackOptions
 from ...core.volumetric.take import write_take
 from ...core.volumetric.tracking import Clouds, track
 from .. import common, live_clouds
@@ -64,9 +64,11 @@ def run(options: argparse.Namespace) -> None:
     if options.skeleton:
         first = read_capture(options.skeleton, options.scale)
         first = replace(first, fps=options.fps or first.fps)
-    stage = Stage(options.keep_room, None, options.fps or Stage.fps, options.scale or 1.0)
+    known = TrackOptions(
+        options.keep_room, None, options.fps or TrackOptions.fps, options.scale or 1.0
+    )
     clouds = Clouds.in_folder(options.input)
-    tracked = common.with_progress(track(first, clouds, stage), "Tracking")
+    tracked = common.with_progress(track(first, clouds, known), "Tracking")
     tracked = replace(tracked, clip=replace(tracked.clip, name=options.output.stem))
     figures, size = tracked.as_dict(), ""
     if target == ".kpk":

@@ -16,7 +16,7 @@ SMOOTHING = 0.008  # Of the points: the patch that gives a normal in one camera'
 
 
 @dataclass(frozen=True, eq=False)
-class Body:
+class BodyModel:
     links: Links
     owners: Ints  # (points,): each one's link
     points: Floats  # (points, 3), in the axes of that link's node
@@ -36,7 +36,7 @@ class Body:
         return self.normals * np.where((ways * self.normals).sum(axis=1) < 0, -1, 1)[:, None]
 
 
-def body_of_cloud(puppet: Puppet, cloud: Cloud, size: float) -> Body:
+def body_of_cloud(puppet: Puppet, cloud: Cloud, size: float) -> BodyModel:
     """As in the paper, the model is the first cloud. `cloud` is in random order."""
     normals = cloud.normals
     if normals is None:
@@ -56,7 +56,7 @@ def body_of_cloud(puppet: Puppet, cloud: Cloud, size: float) -> Body:
     owners = links.segment(pose, kept.points, normals, bool(outward))[0]
     nodes, palette = links.nodes[owners], matching.palette_of(cloud.colours)
     shades = matching.colour_distances(kept.colours, palette, len(kept))
-    return Body(
+    return BodyModel(
         links,
         owners,
         pose.in_axes(nodes, kept.points - pose.heads[nodes]),
@@ -69,7 +69,7 @@ def body_of_cloud(puppet: Puppet, cloud: Cloud, size: float) -> Body:
 
 def body_of_one_side(
     puppet: Puppet, cloud: Cloud, size: float, camera: Floats, limbs: list[Limb]
-) -> Body:
+) -> BodyModel:
     """One camera shows half of each link, and a limb soon turns its other half to it.
 
     So limbs are whole capsules, and the rest is the first cloud with its mirror image as a back.
@@ -102,7 +102,7 @@ def body_of_one_side(
     )
 
 
-def body_of_capsules(links: Links, size: float, chosen: Mask) -> Body:
+def body_of_capsules(links: Links, size: float, chosen: Mask) -> BodyModel:
     """Points spread evenly over the `chosen` links, along a spiral of the golden angle."""
     lengths = np.linalg.norm(links.tails, axis=1)
     spans = lengths + 2 * links.radii
@@ -118,4 +118,6 @@ def body_of_capsules(links: Links, size: float, chosen: Mask) -> Body:
     around = np.cos(angles) * across + np.sin(angles) * np.cross(axes, across)
     normals = rises * axes + np.sqrt(1 - rises**2) * around
     points = held[:, None] * axes + radii[:, None] * normals
-    return Body(links, owners, points, normals, np.zeros((1, 3)), np.ones((len(owners), 1), bool))
+    return BodyModel(
+        links, owners, points, normals, np.zeros((1, 3)), np.ones((len(owners), 1), bool)
+    )

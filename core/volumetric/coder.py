@@ -11,10 +11,10 @@ from ..kpk.binary import Writer
 from ..kpk.steps import nearest_exponents
 from ..kpk.volumetric.grids import COVER, DEPTH, MOST_CELLS, PLANES, Grids
 from ..kpk.volumetric.images import image_of
-from ..kpk.volumetric.placement import Placement
+from ..kpk.volumetric.placement import LinkPlacement
 from ..kpk.volumetric.surface import CODED, EMPTY, HELD, Surface, expected_residuals, read_surface
 from ..motion.cloud import Cloud
-from .body import Body
+from .body import BodyModel
 from .images import write_image
 from .links import Links
 from .projection import TO_YCC, bilinear, blurred, cell_areas, gather, meridians
@@ -34,7 +34,7 @@ RAW_BYTES = 15
 
 
 class SurfaceCoder:
-    def __init__(self, body: Body, pose: Placement, cloud: Cloud, level: float) -> None:
+    def __init__(self, body: BodyModel, pose: LinkPlacement, cloud: Cloud, level: float) -> None:
         links = body.links
         self._links, self._outward, self._count = links, body.outward, len(cloud)
         self.notes: list[str] = []
@@ -70,7 +70,7 @@ class SurfaceCoder:
         self._coarseness, self._debt = 1.0, 0.0
 
     def _located(
-        self, grids: Grids, pose: Placement, cloud: Cloud
+        self, grids: Grids, pose: LinkPlacement, cloud: Cloud
     ) -> tuple[Ints, Floats, Floats, Floats]:
         normals = None if cloud.normals is None else cloud.normals * (self._outward or 1)
         owners = self._links.segment(pose, cloud.points, normals, bool(self._outward))[0]
@@ -79,7 +79,9 @@ class SurfaceCoder:
             grids, owners, pose.in_axes(nodes, cloud.points - pose.heads[nodes])
         )
 
-    def _on_grids(self, grids: Grids, pose: Placement, cloud: Cloud) -> tuple[Ints, Floats, Floats]:
+    def _on_grids(
+        self, grids: Grids, pose: LinkPlacement, cloud: Cloud
+    ) -> tuple[Ints, Floats, Floats]:
         """Of the points on a grid: links, places (2, n), and depth, colour and 1 (planes, n)."""
         owners, along, around, depths = self._located(grids, pose, cloud)
         shares = np.array(
@@ -108,7 +110,7 @@ class SurfaceCoder:
         """A cell of the model's, in cells of these grids."""
         return float(self._units[DEPTH] / grids.cell)
 
-    def _model(self, grids: Grids, pose: Placement, cloud: Cloud) -> Floats:
+    def _model(self, grids: Grids, pose: LinkPlacement, cloud: Cloud) -> Floats:
         owners, shares, values = self._on_grids(grids, pose, cloud)
         sums, image = (
             gather(grids, values, bilinear(grids, owners, shares)),
@@ -126,7 +128,7 @@ class SurfaceCoder:
         image[COVER] = self._cover(grids, sums[COVER], image[DEPTH], len(cloud))
         return image
 
-    def code(self, frame: int, pose: Placement, cloud: Cloud | None) -> bytes:
+    def code(self, frame: int, pose: LinkPlacement, cloud: Cloud | None) -> bytes:
         """`pose` is the decoded one. Without a cloud, the last residuals fade."""
         writer, level = Writer(), self.surface.level
         self.residuals = expected_residuals(frame, self.residuals)
@@ -159,7 +161,7 @@ class SurfaceCoder:
             np.clip(self._coarseness * (spent / budget) ** 0.2 * 1.02**self._debt, 0.5, 50)
         )
 
-    def _change(self, pose: Placement, cloud: Cloud, expected: Floats | None) -> Floats:
+    def _change(self, pose: LinkPlacement, cloud: Cloud, expected: Floats | None) -> Floats:
         surface, grids = self.surface, self.surface.coarse
         expected = np.zeros((PLANES, *grids.shape)) if expected is None else expected
         owners, shares, values = self._on_grids(grids, pose, cloud)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..errors import KinepackError
 from ..kpk.volumetric.grids import Capsules
-from ..kpk.volumetric.placement import Placement
+from ..kpk.volumetric.placement import LinkPlacement
 from .limbs import Limb
 from .puppet import Puppet
 
@@ -33,14 +33,14 @@ class Links(Capsules):
         lengths = np.linalg.norm(puppet.tails, axis=1) * ~puppet.clip.skeleton.is_object
         return float(lengths[self.nodes].sum() / lengths.sum())
 
-    def distances(self, pose: Placement, points: Floats) -> Floats:
+    def distances(self, pose: LinkPlacement, points: Floats) -> Floats:
         """(points, links): to each link's axis."""
         origin = pose.heads[self.nodes].mean(axis=0)
         heads, axes = pose.heads[self.nodes] - origin, pose.turned(self.nodes, self.tails)
         return _to_axes(points - origin, heads, axes)[0]
 
     def segment(
-        self, pose: Placement, points: Floats, normals: Floats | None, signed: bool = True
+        self, pose: LinkPlacement, points: Floats, normals: Floats | None, signed: bool = True
     ) -> tuple[Ints, Floats]:
         """Each point's closest link, and the way out to it from that link's axis (points, 3).
 

@@ -10,14 +10,14 @@ from ..jobs import run
 from ..kpk.binary import Reader, Writer
 from ..kpk.live_chunks import ChunkSender
 from ..kpk.volumetric import stream
-from ..kpk.volumetric.placement import Placement
+from ..kpk.volumetric.placement import LinkPlacement
 from ..motion.clip import Clip
 from ..motion.cloud import Cloud
 from . import joints
 from .coder import SurfaceCoder
 from .detail import Detail
 from .room import Room
-from .start import FEWEST_POINTS, Stage, room_of, start_on
+from .start import FEWEST_POINTS, TrackOptions, room_of, start_on
 from .tracker import Tracker
 from .views import size_of
 from .voxel_coder import VoxelCoder
@@ -31,7 +31,7 @@ class _TrackedFrames:
         writer.count(len(puppet.parents))
         writer.row(puppet.parents)
         writer.array(puppet.offsets, "<f4")
-        self._tree = stream.read_joint_tree(Reader(bytes(writer.data)))
+        self._tree = stream.read_stream_skeleton(Reader(bytes(writer.data)))
         self._coder = SurfaceCoder(tracker.body, self._placement()[1], first, level)
         self.model = bytes(writer.data) + self._coder.model
         self.notes: list[str] = []
@@ -40,7 +40,7 @@ class _TrackedFrames:
         data, placement = self._placement()
         return data + self._coder.code(frame, placement, cloud)
 
-    def _placement(self) -> tuple[bytes, Placement]:
+    def _placement(self) -> tuple[bytes, LinkPlacement]:
         puppet, pose, writer = self.tracker.puppet, self.tracker.pose, Writer()
         writer.array(pose.root - puppet.first.root, "<f4")
         steps = np.rint(joints.turn_vectors(pose.turns) * (stream.TURN_STEPS / np.pi))
@@ -72,7 +72,10 @@ class CloudEncoder:
             raise SettingsError(f"scale must be above zero, not {scale:g}")
         if scale is not None and skeleton is not None:
             skeleton = replace(skeleton, metres_per_unit=scale)
-        self._skeleton, self._stage = skeleton, Stage(keep_room, metres_per_unit=scale or 1.0)
+        self._skeleton, self._options = (
+            skeleton,
+            TrackOptions(keep_room, metres_per_unit=scale or 1.0),
+        )
         self._chunks = ChunkSender(stream.MAGIC, stream.VERSION)
         self._frames: _TrackedFrames | VoxelCoder | None = None
         self._room, self._notes = Room(), list[str]()
@@ -122,12 +125,12 @@ class CloudEncoder:
 
     def _start(self, cloud: Cloud) -> tuple[_TrackedFrames | VoxelCoder, int]:
         if tolerance := self._detail.tolerance:
-            self._room, cloud, self._notes = room_of(cloud, None, self._stage)
-            units = tolerance.in_units(size_of(cloud.points), self._stage.metres_per_unit)
+            self._room, cloud, self._notes = room_of(cloud, None, self._options)
+            units = tolerance.in_units(size_of(cloud.points), self._options.metres_per_unit)
             coder = VoxelCoder(units)
             coder.code(0, None, cloud)  # So that a refusal comes before anything is sent.
             return coder, stream.VOXEL_STREAM
-        start = run(start_on(cloud, self._skeleton, self._stage))
+        start = run(start_on(cloud, self._skeleton, self._options))
         self._room, self._notes = start.room, start.notes
         frames = _TrackedFrames(start.tracker, start.cloud, self._detail.residuals)
         return frames, stream.SURFACE_STREAM

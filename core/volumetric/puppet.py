@@ -6,14 +6,14 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from ..errors import KinepackError
-from ..kpk.volumetric.placement import Placement, rigid_frames
+from ..kpk.volumetric.placement import LinkPlacement, rigid_frames
 from ..motion import rotations
 from ..motion.clip import Clip
 from ..motion.kinematics import forward, local_poses
 
 
 @dataclass(frozen=True, eq=False)
-class Pose(Placement):
+class Pose(LinkPlacement):
     local: Floats  # (nodes, 3, 3): each node's turn in its parent's axes
     root: Floats  # (3,): where the root's joint is
 

@@ -31,7 +31,7 @@ ADVICE = "check its pose, place, axes and units"
 
 
 @dataclass(frozen=True)
-class Stage:
+class TrackOptions:
     """What is known of the clouds. A given skeleton brings its own rate and unit."""
 
     keep_room: bool = False
@@ -53,10 +53,12 @@ def check_count(cloud: Cloud, what: str) -> None:
         raise KinepackError(f"{what} has {len(cloud)} points, and {FEWEST_POINTS} are needed")
 
 
-def room_of(cloud: Cloud, joints: Floats | None, stage: Stage) -> tuple[Room, Cloud, list[str]]:
+def room_of(
+    cloud: Cloud, joints: Floats | None, options: TrackOptions
+) -> tuple[Room, Cloud, list[str]]:
     """The room in the first cloud, that cloud without it, and a note if there is one."""
     check_count(cloud, "the first cloud")
-    room = Room() if stage.keep_room else find_room(cloud, joints)
+    room = Room() if options.keep_room else find_room(cloud, joints)
     cleared, notes = room.cleared(cloud), []
     check_count(cleared, "the first cloud, without its floor and walls,")
     if room.describe():
@@ -66,22 +68,22 @@ def room_of(cloud: Cloud, joints: Floats | None, stage: Stage) -> tuple[Room, Cl
 
 
 def start_on(
-    cloud: Cloud, first_pose: Clip | None, stage: Stage, global_fit: bool = True
+    cloud: Cloud, first_pose: Clip | None, options: TrackOptions, global_fit: bool = True
 ) -> Job[Start]:
     puppet = None if first_pose is None else Puppet(first_pose)
-    room, cloud, notes = room_of(cloud, None if puppet is None else puppet.first.heads, stage)
+    room, cloud, notes = room_of(cloud, None if puppet is None else puppet.first.heads, options)
     yield None
     survey = cloud.only(np.random.default_rng(0).permutation(len(cloud))[:SURVEY_POINTS])
     size = size_of(cloud.points)
     camera = camera_direction(survey.points, size)
     if puppet is None:
         extents = np.ptp(survey.points, axis=0)
-        up = stage.up or ("Z" if extents[2] > extents[1] else "Y")
-        clip = yield from fit_human(survey, camera, up, stage.fps)
-        puppet = Puppet(replace(clip, metres_per_unit=stage.metres_per_unit))
+        up = options.up or ("Z" if extents[2] > extents[1] else "Y")
+        clip = yield from fit_human(survey, camera, up, options.fps)
+        puppet = Puppet(replace(clip, metres_per_unit=options.metres_per_unit))
         advice = "start on a frame where the performer stands, or give a skeleton"
-        if not HEIGHTS[0] < size * stage.metres_per_unit < HEIGHTS[1]:
-            metres = size * stage.metres_per_unit
+        if not HEIGHTS[0] < size * options.metres_per_unit < HEIGHTS[1]:
+            metres = size * options.metres_per_unit
             notes.append(f"The performer is {metres:,.2f} m tall; check the scale")
     else:
         puppet, more = _with_limbs_moved(puppet, survey, camera, size)
@@ -147,8 +149,8 @@ def _with_limbs_moved(
 
 
 def _in_the_air(limb: Limb, pose: Pose, maps: DepthMaps, points: Floats, size: float) -> bool:
-    """A joint must be far from every point too: from below, no sole hides an ankle."""
-    joints = pose.heads[limb.joints]
+    """Of its elbow or wrist. That must be far from every point too, as depth maps have holes."""
+    joints = pose.heads[limb.joints[1:]]
     empty = np.linalg.norm(maps.look(joints)[0], axis=1)
     return bool(np.minimum(empty, nearest(points, joints)[1]).max() > OUTSIDE * size)
 

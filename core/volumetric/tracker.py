@@ -17,7 +17,7 @@ from ..arrays import Floats, Ints
 from ..measure.foot_contacts import limb_tops
 from ..motion.cloud import Cloud
 from . import joints, matching
-from .body import MODEL_POINTS, Body, body_of_cloud, body_of_one_side
+from .body import MODEL_POINTS, BodyModel, body_of_cloud, body_of_one_side
 from .joint_ranges import joint_ranges
 from .limb_search import Evidence, LimbSearch
 from .limbs import LONGEST_GIRDLE, Limb, find_limbs, in_pairs, unit
@@ -82,7 +82,12 @@ class _Pairs:
 
 class Tracker:
     def __init__(
-        self, puppet: Puppet, body: Body, size: float, global_fit: bool = True, off: float = OFF
+        self,
+        puppet: Puppet,
+        body: BodyModel,
+        size: float,
+        global_fit: bool = True,
+        off: float = OFF,
     ) -> None:
         self.puppet, self.body, self.size = puppet, body, size
         self.pose = self._before = puppet.first

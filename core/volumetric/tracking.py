@@ -16,7 +16,7 @@ from ..jobs import Job
 from ..motion.clip import Clip, check_size
 from ..motion.cloud import Cloud
 from . import joints
-from .start import Stage, Start, check_count, start_on
+from .start import Start, TrackOptions, check_count, start_on
 
 MOST_LISTED = 20
 STEADYING = 0.035  # Seconds. One camera's depth is so noisy that joints shake from frame to frame.
@@ -84,14 +84,17 @@ def _steadied(local: Floats, roots: Floats, frames: float) -> tuple[Floats, Floa
 
 
 def track(
-    first_pose: Clip | None, clouds: Clouds, stage: Stage | None = None, global_fit: bool = True
+    first_pose: Clip | None,
+    clouds: Clouds,
+    options: TrackOptions | None = None,
+    global_fit: bool = True,
 ) -> Job[Tracked]:
     """Without a first pose, the built-in human is fitted.
 
     The first cloud is the model, so it alone cannot be bridged.
     """
     began, whole = time.perf_counter(), clouds.read(0)
-    start = yield from start_on(whole, first_pose, stage or Stage(), global_fit)
+    start = yield from start_on(whole, first_pose, options or TrackOptions(), global_fit)
     tracker, puppet = start.tracker, start.tracker.puppet
     check_size(clouds.count, len(puppet.clip.channels))
     points, all_points, lost, bridged = len(start.cloud), len(whole), [], {}

@@ -14,7 +14,7 @@ from ..kpk.binary import Writer
 from ..kpk.steps import nearest_exponents, step_sizes
 from ..kpk.volumetric import octree
 from ..kpk.volumetric.haar import HaarTree
-from ..kpk.volumetric.placement import Placement
+from ..kpk.volumetric.placement import LinkPlacement
 from ..kpk.volumetric.voxels import MOST_CORNER, MOST_VOXELS
 from ..motion.cloud import Cloud
 from .projection import TO_YCC
@@ -41,7 +41,7 @@ class VoxelCoder:
             notes.append("The tolerance was missed: 32-bit floats are too coarse so far from 0")
         return notes
 
-    def code(self, frame: int, pose: Placement | None, cloud: Cloud | None) -> bytes:
+    def code(self, frame: int, pose: LinkPlacement | None, cloud: Cloud | None) -> bytes:
         """Without a cloud, the last one is shown again."""
         writer = Writer()
         if cloud is None:

@@ -13,7 +13,7 @@ from kinepack.addon.ui.running import Run
 from kinepack.core.formats.ply import Cloud, write_ply
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.volumetric.detail import Detail
-from kinepack.core.volumetric.start import Stage
+from kinepack.core.volumetric.start import TrackOptions
 
 ops, FRAMES = bpy.ops.kinepack, range(1, 6)
 
@@ -58,7 +58,7 @@ def test_cancelling_leaves_the_scene_as_it_was(stage):
     scan, scene = as_shape_keys(clouds, armature), bpy.context.scene
     source = tracking.Clouds(5, lambda n: tracking._cloud_at(scan, scene, n))
     first = tracking.first_pose(armature, scene)
-    job = tracking._track(armature, first, source, Stage(), None, Detail())
+    job = tracking._track(armature, first, source, TrackOptions(), None, Detail())
     running = Run(tracking._on_the_same_frame(job, scene), [armature])
     while running.done < 0.3:
         running.step(0)

@@ -11,7 +11,7 @@ from ...motion.plain import unscaled
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class LinkPlacement:
     turns: Floats  # (nodes, 3, 3): in world space
     heads: Floats  # (nodes, 3)
 
@@ -31,6 +31,6 @@ def rigid_frames(world: Floats) -> tuple[Floats, Floats]:
     return unscaled(world[:, :, :3]).transpose(3, 1, 0, 2), world[:, :, 3].T
 
 
-def placement_of(clip: Clip, sample: int) -> Placement:
+def placement_of(clip: Clip, sample: int) -> LinkPlacement:
     (turns,), (heads,) = rigid_frames(forward(clip, clip.values[:, sample : sample + 1]).world)
-    return Placement(turns, heads)
+    return LinkPlacement(turns, heads)

@@ -11,7 +11,7 @@ from ...motion.cloud import Cloud
 from ...motion.skeleton import MAX_NODES
 from ..binary import DamagedError, Reader, require
 from ..live_chunks import ChunkReceiver
-from .placement import Placement
+from .placement import LinkPlacement
 from .surface import Surface, read_surface
 from .take import checked
 from .voxels import read_side, read_voxels
@@ -22,13 +22,13 @@ TURN_STEPS = 1023  # To half a turn.
 
 
 @dataclass(frozen=True, eq=False)
-class JointTree:
+class StreamSkeleton:
     """All of a skeleton that a stream needs. Each node comes after its parent."""
 
     parents: Ints  # (nodes,), -1 for a root
     offsets: Floats  # (nodes, 3): each joint in its parent's axes
 
-    def read_placement(self, reader: Reader) -> Placement:
+    def read_placement(self, reader: Reader) -> LinkPlacement:
         shift = _reals(reader, 3)
         steps = reader.row("a turn", 3 * len(self.parents), -TURN_STEPS, TURN_STEPS)
         turns = Rotation.from_rotvec(steps.reshape(-1, 3) * (np.pi / TURN_STEPS)).as_matrix()
@@ -36,14 +36,14 @@ class JointTree:
         for node, parent in enumerate(self.parents.tolist()):
             if parent >= 0:
                 heads[node] = heads[parent] + turns[parent] @ self.offsets[node]
-        return Placement(turns, heads)
+        return LinkPlacement(turns, heads)
 
 
-def read_joint_tree(reader: Reader) -> JointTree:
+def read_stream_skeleton(reader: Reader) -> StreamSkeleton:
     count = reader.count("the number of nodes", MAX_NODES, 1)
     parents = reader.row("a parent", count, -1, count)
     require((parents < np.arange(count)).all(), "a node comes before its parent")
-    return JointTree(parents, _reals(reader, 3 * count).reshape(count, 3))
+    return StreamSkeleton(parents, _reals(reader, 3 * count).reshape(count, 3))
 
 
 def _reals(reader: Reader, count: int) -> Floats:
@@ -58,7 +58,7 @@ class CloudDecoder:
     def __init__(self) -> None:
         self._chunks = ChunkReceiver(MAGIC, "Kinepack stream of point clouds", VERSION)
         self._side = 0.0
-        self._model: tuple[JointTree, Surface] | None = None
+        self._model: tuple[StreamSkeleton, Surface] | None = None
         self._frame = 0
         self._residuals: Floats | None = None
         self._latest: Cloud | None = None
@@ -89,7 +89,7 @@ class CloudDecoder:
         if kind == VOXEL_STREAM:
             self._side = read_side(reader.take(reader.left))
         else:
-            tree = read_joint_tree(reader)
+            tree = read_stream_skeleton(reader)
             self._model = tree, read_surface(reader.take(reader.left), len(tree.parents))
 
     def _read_frame(self, payload: bytes) -> Cloud:

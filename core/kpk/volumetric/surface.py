@@ -10,7 +10,7 @@ from ...motion.cloud import Cloud
 from ..binary import Reader, require
 from .grids import COLOUR, COVER, DEPTH, MOST_CELLS, PLANES, TO_RGB, Capsules, Grids
 from .images import read_image
-from .placement import Placement
+from .placement import LinkPlacement
 
 MOST_LINKS = 1024
 RESTART = 32  # Every so many frames residuals start from nothing, so that a player can jump there.
@@ -41,7 +41,7 @@ class Surface:
         values = self.image.reshape(PLANES, -1)[:, places[chosen]]
         return links[chosen], shares[:, chosen], origins[chosen], ways[chosen], values
 
-    def cloud(self, pose: Placement, residuals: Floats | None) -> Cloud:
+    def cloud(self, pose: LinkPlacement, residuals: Floats | None) -> Cloud:
         links, shares, origins, ways, values = self._dots
         if residuals is not None:
             values = values + self.coarse.sample(residuals, links, shares)

@@ -15,7 +15,7 @@ from kinepack.core.formats.ply import Cloud, read_ply, write_ply
 from kinepack.core.jobs import run
 from kinepack.core.kpk.binary import Reader, Writer
 from kinepack.core.kpk.volumetric.images import read_image
-from kinepack.core.kpk.volumetric.placement import Placement
+from kinepack.core.kpk.volumetric.placement import LinkPlacement
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
 from kinepack.core.volumetric import images
 from kinepack.core.volumetric.detail import Detail
@@ -45,7 +45,7 @@ def test_it_needs_no_colours_and_no_outward_normals(normals):
 
 
 def test_a_point_that_faces_a_link_goes_to_another():
-    pose = Placement(np.array([np.eye(3)] * 2), np.array([[0.0, 0, 0], [0.25, 0, 0]]))
+    pose = LinkPlacement(np.array([np.eye(3)] * 2), np.array([[0.0, 0, 0], [0.25, 0, 0]]))
     links, point = (
         Links(np.arange(2), np.array([[0.0, 1, 0]] * 2), np.array([0.1, 0.1])),
         [[0.12, 0.5, 0]] * 2,

@@ -16,7 +16,7 @@ from kinepack.core.volumetric.joint_ranges import joint_ranges
 from kinepack.core.volumetric.limbs import find_limbs, in_pairs, unit
 from kinepack.core.volumetric.puppet import Puppet
 from kinepack.core.volumetric.room import find_room
-from kinepack.core.volumetric.start import Stage, room_of
+from kinepack.core.volumetric.start import TrackOptions, room_of
 from kinepack.core.volumetric.tracking import Clouds, track
 from kinepack.core.volumetric.views import DepthMaps, camera_direction
 
@@ -49,7 +49,7 @@ def test_the_room_is_taken_out_and_named():
 def test_a_clean_cloud_and_a_kept_room_lose_no_point():
     assert len(find_room(cloud(0), None).cleared(cloud(9))) == len(cloud(9))
     whole = in_a_room(cloud(0))
-    assert len(room_of(whole, None, Stage(keep_room=True))[1]) == len(whole)
+    assert len(room_of(whole, None, TrackOptions(keep_room=True))[1]) == len(whole)
 
 
 def test_without_a_skeleton_the_built_in_human_follows(tmp_path, capsys):
