@@ -56,8 +56,8 @@ def test_apply_gives_the_result_all_that_the_original_had(rig):
     original.asset_data.tags.new("walk")
     strip = rig.animation_data.nla_tracks.new().strips.new("Walk", 50, original)
     follower = bpy.data.objects.new("Follower", None).constraints.new("ACTION")
-    follower.action = original
     result = compress(rig)
+    follower.action = original
     original["take"] = 7
     ops.toggle_original()
     ops.apply()
