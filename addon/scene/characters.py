@@ -50,6 +50,7 @@ class Cast:
     # Where Blender poses the character for some objects' sake, and the core has the nodes right:
     # those objects. A check of them as the scene plays can then do instead of all that posing.
     uncovered: list[Any] | None = None
+    follower_points: int = 0  # How many vertices, at the end of the skin, it does not carry itself.
 
 
 def dependencies_of(scene: Any, skins: SkinCache) -> Dependencies:
@@ -133,7 +134,8 @@ def _probed(
         character = replace(character, skin=skin, size=size)
         yield None
 
-    cast = replace(cast, character=character, owners=owners)
+    count = sum(len(part.owners) for part in parts[len(carried) :])
+    cast = replace(cast, character=character, owners=owners, follower_points=count)
     bones_agree = plain_bones and matrices_agree(forward(clip, values).world, world, slack)
     uncovered = None
     if bones_agree:

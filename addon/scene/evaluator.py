@@ -17,7 +17,7 @@ from .clips import Source
 from .dependencies import Dependencies
 from .placements import Placement
 from .points import PointSet, joint_matrices, read_points
-from .stage import Stage
+from .stage import IsolatedScene
 from .temporary import assigned, setting
 
 BATCH_SECONDS, LARGEST_BATCH = 0.03, 8  # Of poses between two pauses.
@@ -42,18 +42,18 @@ class RigEvaluator:
         self._source, self._placement = source, placement
         self._owners = [source.take.owner, *sharers(source.take)]
         self._rigs = [obj for obj in objects if obj.type == "ARMATURE"]
-        self._stage = Stage(scene, dependencies, objects, self._arrange)
+        self._isolated = IsolatedScene(scene, dependencies, objects, self._arrange)
         self._values: Floats = np.zeros(0)
 
     def pose(self, values: Floats, frame: float) -> Any:
         """Returns the evaluated dependency graph. `frame` is the action's own."""
-        self._stage.set_up()
+        self._isolated.set_up()
         for row in np.flatnonzero(values != self._values).tolist():
             self._keys[row].co[1] = values[row]
         self._values = values.copy()
         self._scratch.update_tag()
         in_strip = self._placement.in_strip
-        return self._stage.at(self._placement.scene_time(frame) if in_strip else frame)
+        return self._isolated.at(self._placement.scene_time(frame) if in_strip else frame)
 
     def _arrange(self, undo: ExitStack) -> None:
         for rig in self._rigs:

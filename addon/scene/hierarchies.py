@@ -20,7 +20,7 @@ from .clips import Source, read_skeleton
 from .coverage import ancestors, hierarchy_is_plain, matrices_agree, rounding_slack
 from .dependencies import Dependencies
 from .placements import placement_of
-from .playback import stage_playing
+from .playback import scene_playing
 from .points import has_geometry, joint_matrices, local_points
 from .stage import restore_scene
 
@@ -65,16 +65,13 @@ def read_hierarchy(
     objects.sort(key=lambda obj: len(ancestors(obj)))
     clip = yield from _joined_clip(sources, objects)
     actions = {source.take: source.take.action for source in sources}
-    stage, probes, poses = (
-        stage_playing(actions, objects, scene, dependencies),
-        probe_samples(clip),
-        [],
-    )
+    isolated = scene_playing(actions, objects, scene, dependencies)
+    probes, poses = probe_samples(clip), []
     for time in clip.times[probes]:
-        depsgraph = stage.at(time)
+        depsgraph = isolated.at(time)
         poses.append([joint_matrices(obj, depsgraph)[-1] for obj in objects])
         yield None
-    depsgraph = stage.at(clip.times[0])
+    depsgraph = isolated.at(clip.times[0])
     shapes = [
         local_points(obj.evaluated_get(depsgraph)) if has_geometry(obj) else np.zeros((0, 3))
         for obj in objects

@@ -13,7 +13,7 @@ from ...core.jobs import Job
 from .bindings import Binding, holds, players, sharers
 from .dependencies import Dependencies
 from .points import PointSet, box_corners, read_points
-from .stage import Stage
+from .stage import IsolatedScene
 from .temporary import assigned, setting
 
 POINTS_AT_ONCE = 4_000_000  # Points x frames of the source that are kept, before the result plays.
@@ -27,11 +27,11 @@ class Differences:
     relative_errors: Floats
 
 
-def stage_playing(
+def scene_playing(
     actions: Mapping[Binding, Any], objects: Sequence[Any], scene: Any, dependencies: Dependencies
-) -> Stage:
+) -> IsolatedScene:
     """The scene as it is, but with these actions wherever the bindings' own play."""
-    return Stage(scene, dependencies, objects, partial(_assign_actions, actions, objects))
+    return IsolatedScene(scene, dependencies, objects, partial(_assign_actions, actions, objects))
 
 
 def _assign_actions(
@@ -47,7 +47,11 @@ def _assign_actions(
 
 
 def compare_playback(
-    source: Stage, result: Stage, sets: Sequence[PointSet], limits: Sequence[Floats], times: Floats
+    source: IsolatedScene,
+    result: IsolatedScene,
+    sets: Sequence[PointSet],
+    limits: Sequence[Floats],
+    times: Floats,
 ) -> Job[Differences]:
     """`limits` has, for each set, one distance for each point or one for all."""
     distances, relative_errors = np.zeros((2, len(sets), len(times)))

@@ -16,7 +16,7 @@ from .clips import ordered_bones
 from .dependencies import Dependencies
 from .points import world_points
 from .shape_keys import Shape, animated_shapes, read_shapes
-from .stage import Stage, restore_scene
+from .stage import IsolatedScene, restore_scene
 from .temporary import setting
 
 VERTICES_AT_ONCE = 8000  # Weights can only be read one by one, at 1 µs each.
@@ -82,8 +82,8 @@ def read_parts(
 
     parts = []
     for carried in carried_objects(obj, dependencies.followers([obj])):
-        stage = Stage(scene, dependencies, list({obj, carried}), at_rest)
-        shown = partial(stage.at, scene.frame_current_final)
+        isolated = IsolatedScene(scene, dependencies, list({obj, carried}), at_rest)
+        shown = partial(isolated.at, scene.frame_current_final)
         parts.append((yield from _bind(carried, obj, names, shown)))
         yield None
     restore_scene()

@@ -17,7 +17,7 @@ from .simulations import unrepeatable_modifiers
 from .temporary import setting
 
 _RENDER_SETTINGS = ("fps", "fps_base", "use_simplify", "simplify_subdivision")
-_standing: list["Stage"] = []
+_standing: list["IsolatedScene"] = []
 
 
 def restore_scene() -> None:
@@ -26,7 +26,7 @@ def restore_scene() -> None:
         _standing.pop().undo.close()
 
 
-class Stage:
+class IsolatedScene:
     """Sets itself up when first asked for a frame, and stands until `restore_scene`."""
 
     def __init__(
@@ -36,7 +36,7 @@ class Stage:
         objects: Sequence[Any],
         arrange: Callable[[ExitStack], None],
     ) -> None:
-        """`arrange` makes any other changes that are to last as long as the stage."""
+        """`arrange` makes any other changes that are to last as long as it stands."""
         self._scene, self._objects, self._arrange = scene, objects, arrange
         self._leaders = dependencies.leaders(objects)
         self._reads_scene = dependencies.read_a_scene(self._leaders)

@@ -97,14 +97,15 @@ class Fitting:
             bound = yield from make_bound(
                 self.clip, self.settings, replace(self._true, evaluate=None)
             )
-            model = yield from kinematic_stand_in(bound, self._true, self._changeable, lenient=True)
+            model = yield from self._kinematic_model(bound)
             if model is not None:
                 self._character, self._bound, self.uncovered = model, bound, uncovered
 
     def bound(self) -> Job[Bound]:
         """With the whole tolerance."""
         if self._bound is None:
-            self._bound = yield from make_bound(self.clip, self.settings, self._character)
+            character = replace(self._character, allowance=None)
+            self._bound = yield from make_bound(self.clip, self.settings, character)
         return self._bound
 
     def job(self) -> Job[tuple[Clip, Settings, Character]]:
@@ -114,20 +115,27 @@ class Fitting:
         clip, character = self._model
         if self.allowance is None and self.bounded and isinstance(character.evaluate, LinearModel):
             self.allowance = Allowance.even(np.full(len(clip.skeleton), LINEAR_AIM), clip.times)
-        return clip, self.settings, replace(character, allowance=self.allowance)
+        allowance = self.allowance or character.allowance
+        if self.allowance and character.allowance:
+            nodes = self.allowance.nodes * character.allowance.nodes
+            allowance = replace(self.allowance, nodes=nodes)
+        return clip, self.settings, replace(character, allowance=allowance)
 
     def _find_model(self) -> Job[tuple[Clip, Character]]:
         if self._character.evaluate is None or not self.weight:
             return self.clip, replace(self._character, evaluate=None)
         bound = yield from self.bound()
         if not self._needs_linear_model:
-            lenient = self.bounded  # Only then is what it misses made good later.
-            model = yield from kinematic_stand_in(bound, self._true, self._changeable, lenient)
+            model = yield from self._kinematic_model(bound)
             if model is not None:
                 return self.clip, model
         may_unflip = ~exact_channels(self.clip, self._changeable)
         may_unflip &= self.settings.frame_range is None
         return (yield from linear_stand_in(bound, self._changeable, may_unflip))
+
+    def _kinematic_model(self, bound: Bound) -> Job[Character | None]:
+        followers = self.cast.follower_points
+        return kinematic_stand_in(bound, self._true, self._changeable, followers, self.bounded)
 
     def check(self, result: Result) -> Job[None]:
         """Take a result, and measure it on the true character if a model stood in for that."""
@@ -191,6 +199,8 @@ class Fitting:
         if self._improve_model():
             return True
         times, errors = (np.concatenate(each, axis=-1) for each in zip(*self._errors, strict=True))
+        if self._model and (own := self._model[1].allowance):  # Set for nodes that followers read.
+            errors[own.nodes < 1] = errors.max(axis=0)
         allowance = self.allowance or Allowance.even(np.ones(len(errors)), self.clip.times)
         self.allowance = allowance.tightened(times, errors, self._attempts - 1)
         return True

@@ -12,7 +12,7 @@ from ...core.measure.bound import Bound
 from ...core.motion.clip import merge_times, nearest
 from ..scene.dependencies import Dependencies, is_animated
 from ..scene.placements import frames_between
-from ..scene.playback import Differences, compare_playback, stage_playing
+from ..scene.playback import Differences, compare_playback, scene_playing
 from ..scene.points import JOINTS, PointSet, point_sets
 from ..scene.stage import restore_scene, time_stretch
 from .fitting import Fitting
@@ -51,8 +51,8 @@ def check_scene(
     copies = yield from write_in_steps([fitting.outcome() for fitting in involved])
     try:
         bindings = [fitting.source.take for fitting in involved]
-        source = stage_playing({b: b.action for b in bindings}, objects, scene, dependencies)
-        result = stage_playing(
+        source = scene_playing({b: b.action for b in bindings}, objects, scene, dependencies)
+        result = scene_playing(
             {b: copies[b.action] for b in bindings}, objects, scene, dependencies
         )
         sets = []

@@ -120,9 +120,12 @@ class _Differences:
                 found, nodes = np.nonzero(self._support[channels])
                 causes[nodes, colour] = channels[found]
             causes = causes[self._row_nodes]
-            strays = (norms(moves) * self._row_lengths[:, None])[causes < 0]
+            unexplained = (norms(moves) * self._row_lengths[:, None])[causes < 0]
             # Something moved that no nudged channel was known to move, as after an IK/FK switch.
-            if strays.max(initial=0) < self._bound.tolerance / 50 or self._surveys >= MOST_SURVEYS:
+            if (
+                unexplained.max(initial=0) < self._bound.tolerance / 50
+                or self._surveys >= MOST_SURVEYS
+            ):
                 break
             yield from self._survey(time)
         explained = np.broadcast_to(causes >= 0, moves.shape)

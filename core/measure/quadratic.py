@@ -12,7 +12,7 @@ from .sensitivity import rigid_channels
 # A sensitivity is that of a node's farthest point; this is the mean square over all of them.
 LEVER_SPREAD = 0.5
 # A channel can be idle in one pose and not in the next, as a quaternion's W is near rest.
-LEAST_LEVER = 0.1
+LEAST_SENSITIVITY = 0.1
 REDUNDANCY_SAMPLES = 6
 REDUNDANCY_CHANNELS = 600  # Above this, inverting the matrices is no longer quick.
 MOST_LINEAR_ENTRIES = 30_000_000  # Slopes x samples. Beyond it, each channel is fitted by itself.
@@ -71,7 +71,7 @@ class Quadratic:
     def stiffen(self, shares: Floats) -> None:
         """Count these shares of each channel's stiffness as its own, which no other can offset."""
         more = shares * np.maximum(
-            self.stiffness, LEAST_LEVER * self._sensitivities**2 @ self._per_node
+            self.stiffness, LEAST_SENSITIVITY * self._sensitivities**2 @ self._per_node
         )
         self._own += more
         self.stiffness += more

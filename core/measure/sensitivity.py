@@ -10,7 +10,7 @@ from .bound import POINT_SAMPLES_AT_ONCE, Bound
 
 PROBES = 5  # Poses on which each channel is nudged. An outside evaluator pays for every one.
 NUDGE = 0.004  # Radians, or a share of the rig's size: small, yet far above 32-bit rounding.
-LOCATION_STRAY = 2  # Tolerances. A location may go past one to make up for its parents.
+LOCATION_DEVIATION = 2  # Tolerances. A location may go past one to make up for its parents.
 
 
 def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
@@ -84,7 +84,7 @@ def deviation_limits(bound: Bound, sensitivities: Floats) -> Floats:
     max_deviations[in_quaternion & (clip.props == "rotation")] /= 2
     locations = clip.props == "location"
     scales = _parent_scales(bound, np.flatnonzero(locations))
-    max_deviations[locations] = LOCATION_STRAY * tolerances[locations] / scales
+    max_deviations[locations] = LOCATION_DEVIATION * tolerances[locations] / scales
     other = clip.slots < 0
     spans, reach = np.ptp(clip.values[other], axis=1), sensitivities[other].max(axis=1, initial=0)
     by_effect = np.minimum(tolerances[other] / np.where(reach > 0, reach, np.inf), spans / 20)

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..motion.clip import Clip, merge_times
+from .allowance import Allowance
 from .body import VERTEX, Body, make_body, rigid_bind
 from .bound import Bound
 from .character import Character, Evaluator
@@ -25,32 +26,37 @@ from .unflip import unflipped_curves
 # The core's kinematics will do if no point's move is off by more than this share of the largest.
 LIKENESS = 0.2
 FEW_NODES = 0.3  # A share of those that have points.
+MOST_TARGETS = 2  # A follower that reads more limbs than this is taken to read all their nodes.
+MOST_GAIN, GAIN_MARGIN = 50, 1.15  # A few probes seldom find the largest gain.
 SPREAD_POINTS = 60  # Watched besides the outline, for moving least like any that are.
 # A nudge is about as large as the errors will be, but at least this many times Blender's rounding.
 LEAST_NUDGE = 50
-TURN_LEVER = 0.25  # Of the rig's size: how far from its joint a turn is taken to act.
+TURN_RADIUS = 0.25  # Of the rig's size: how far from its joint a turn is taken to act.
 PROPERTY_NUDGE = 0.02  # Of its range.
 STILL = 1e-3  # A channel whose whole range is this share of its nudge is not worth a pose.
 
 
 def kinematic_stand_in(
-    bound: Bound, true: Character, changeable: Mask, lenient: bool
+    bound: Bound, true: Character, changeable: Mask, followers: int, lenient: bool
 ) -> Job[Character | None]:
     """The `true` character as the core's kinematics pose it, or None if that is too unlike it.
 
-    If `lenient`, a few nodes of a large rig may be unlike, since a linear model of it is slow.
+    The last `followers` of its vertices belong to objects that are not its own skin. `lenient` says
+    that a check will make good what the model misses, so that it may leave some things out.
     """
     clip, kinematic = bound.clip, replace(true, evaluate=None, size=bound.size)
     body = make_body(clip, kinematic, bound.shell)
-    moving = _nudges(bound) * changeable > 0
+    true_body, moving = replace(body, character=true), _nudges(bound) * changeable > 0
     errors = yield from _likely_errors(replace(bound, body=body), moving)
-    source, nudged = yield from _probed(replace(body, character=true), errors)
+    source, nudged = yield from _probed(true_body, errors)
     own_source, own_nudged = yield from _probed(body, errors)
     modelled = norms(own_nudged - own_source)
     yield None
     moves = np.nan_to_num(nudged - source, copy=False)
     yield None
-    allowed = LIKENESS * modelled.max(axis=0) + bound.rounding
+    first_follower = len(body.owners) - followers
+    scale = modelled[: first_follower or None].max(axis=0)
+    allowed = LIKENESS * np.maximum(scale, modelled) + bound.rounding
     # Only distances are compared, since a moving parent turns every error and changes none.
     unlike = np.flatnonzero((np.abs(norms(moves) - modelled) > allowed).any(axis=1))
     if not len(unlike):
@@ -58,17 +64,59 @@ def kinematic_stand_in(
 
     # A prop that has a motion of its own is carried by its node, only not always in one place.
     local, predicted = yield from _carried_from(body, true, errors, source, unlike)
-    responds = norms(moves[:, unlike]) > allowed
-    explained = ((norms(predicted - moves[:, unlike]) <= allowed) | ~responds).all(axis=1)
-    explained &= body.kinds[unlike] == VERTEX
-    share = len(np.unique(body.owners[unlike[~explained]])) / len(np.unique(body.owners))
+    responds = norms(moves[:, unlike]) > LIKENESS * scale + bound.rounding
+    misses = norms(predicted - moves[:, unlike]) - LIKENESS * norms(predicted)
+    carried = ((misses <= LIKENESS * scale + bound.rounding) | ~responds).all(axis=1)
+    carried &= body.kinds[unlike] == VERTEX
+    # Any other follower, such as a camera that tracks a bone, tightens the nodes that it reads.
+    left_out = ~carried & (unlike >= first_follower) & lenient
+    share = len(set(body.owners[unlike[~carried & ~left_out]])) / len(set(body.owners))
     if share > (FEW_NODES if lenient and moving.sum() > MOST_LINEAR_CHANNELS else 0):
         return None
-    points, probes = np.nonzero(responds & explained[:, None])
-    if kinematic.skin is None or not len(points):
+    if kinematic.skin is None:
         return kinematic
-    skin = _with_points(kinematic.skin, local[:, points, probes].T, body.owners[unlike[points]])
-    return replace(kinematic, skin=skin)
+    kept = np.ones(len(body.owners), bool)
+    kept[unlike[left_out | (carried & (unlike >= first_follower))]] = False
+    points, probes = np.nonzero(responds & carried[:, None])
+    added = local[:, points, probes].T, body.owners[unlike[points]]
+    model = replace(kinematic, skin=_edited(kinematic.skin, kept[body.kinds == VERTEX], *added))
+    if not left_out.any():
+        return model
+    unmodelled = np.isin(np.arange(len(kept)), unlike[left_out])
+    gains = yield from _gains(true_body, body.only(body.outline & kept), unmodelled, errors, bound)
+    return replace(model, allowance=Allowance.even(1 / gains, clip.times))
+
+
+def _gains(true: Body, model: Body, followers: Mask, errors: Floats, bound: Bound) -> Job[Floats]:
+    """(nodes,): how many times farther the `followers` move than the nodes that they read.
+
+    It is over 1 for each of those nodes. They are found by giving `errors` to one node at a time.
+    """
+    clip, true = true.clip, true.only(followers)
+    skeleton, nudged = clip.skeleton, np.unique(clip.nodes[errors.any(axis=1)])
+    samples = probe_samples(clip)[::2]
+    moved = np.zeros((len(nudged), len(samples)))
+    own = np.zeros((len(nudged), len(skeleton), len(samples)))
+    for row, node in enumerate(nudged):
+        alone = errors[:, ::2] * (clip.nodes == node)[:, None]
+        moved[row] = np.nan_to_num((yield from _distances(true, samples, alone))).max(axis=0)
+        own[row] = model.largest_per_node((yield from _distances(model, samples, alone)))
+    responds = moved > bound.rounding
+    read = np.isin(np.arange(len(skeleton)), nudged[responds.any(axis=1)])
+    deepest = read & (skeleton.moved_by[read].sum(axis=0) == 1)
+    if deepest.sum() <= MOST_TARGETS:  # The others only move it by carrying these.
+        read = deepest
+    read[1:] |= read[skeleton.parents[1:]]  # A bone's head is moved by its parent alone.
+    theirs = own[:, read].max(axis=1, initial=0)
+    ratios = (moved / np.maximum(theirs, bound.rounding))[responds & (theirs > 0)]
+    return np.where(read, np.clip(ratios.max(initial=1), 1, MOST_GAIN) * GAIN_MARGIN, 1)
+
+
+def _distances(body: Body, samples: Ints, errors: Floats) -> Job[Floats]:
+    """(points, samples): how far these errors move them."""
+    values, times = body.clip.values[:, samples], body.clip.times[samples]
+    points = yield from body.points(np.hstack([values, values + errors]), np.tile(times, 2))
+    return norms(np.subtract(*np.split(points, 2, axis=2)))
 
 
 def _carried_from(
@@ -91,13 +139,17 @@ def _carried_from(
     return local, moves
 
 
-def _with_points(skin: Skin, local: Floats, owners: Ints) -> Skin:
-    bind = sparse.vstack([skin.bind, rigid_bind(local, owners, skin.bind.shape[1] // 4)])
+def _edited(skin: Skin, kept: Mask, local: Floats, owners: Ints) -> Skin | None:
+    """With only the `kept` vertices, and with more points that each move with one node."""
+    rows = np.flatnonzero(kept)
+    if not len(rows) + len(owners):
+        return None
+    bind = sparse.vstack([skin.bind[rows], rigid_bind(local, owners, skin.bind.shape[1] // 4)])
     morphs = skin.morphs
     if morphs is not None:
         none = sparse.csr_array((len(owners), morphs.bind.shape[1]))
-        morphs = replace(morphs, bind=sparse.csr_array(sparse.vstack([morphs.bind, none])))
-    return Skin(sparse.csr_array(bind), np.append(skin.owners, owners), skin.deformed, morphs)
+        morphs = replace(morphs, bind=sparse.csr_array(sparse.vstack([morphs.bind[rows], none])))
+    return Skin(sparse.csr_array(bind), np.append(skin.owners[rows], owners), skin.deformed, morphs)
 
 
 def linear_stand_in(
@@ -119,7 +171,7 @@ def _nudges(bound: Bound) -> Floats:
     clip = bound.clip
     length = max(bound.tolerance, LEAST_NUDGE * bound.rounding)
     nudges = unit_steps(
-        bound, length, min(length / (TURN_LEVER * bound.size), 0.02), PROPERTY_NUDGE
+        bound, length, min(length / (TURN_RADIUS * bound.size), 0.02), PROPERTY_NUDGE
     )
     moving = np.ptp(clip.values, axis=1) > STILL * nudges
     return nudges * (moving & ~discrete_channels(clip))

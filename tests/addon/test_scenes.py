@@ -11,7 +11,7 @@ from motions import BOUNDED
 from random_scenes import RandomScene, play_vertices
 from scenes import animate, apart_mm, fcurves, key_count, keys_of, sway
 
-from kinepack.addon.scene.stage import Stage
+from kinepack.addon.scene.stage import IsolatedScene
 from kinepack.addon.tasks import fitting, headless, records
 from kinepack.core import Settings
 from kinepack.core.jobs import run
@@ -51,8 +51,10 @@ def held(compress=compress_headless, method="keys"):
 @pytest.fixture
 def poses(monkeypatch):
     """The times at which Blender has been asked for a pose."""
-    asked, at = [], Stage.at
-    monkeypatch.setattr(Stage, "at", lambda stage, time: (asked.append(time), at(stage, time))[1])
+    asked, at = [], IsolatedScene.at
+    monkeypatch.setattr(
+        IsolatedScene, "at", lambda isolated, time: (asked.append(time), at(isolated, time))[1]
+    )
     return asked
 
 
@@ -138,3 +140,13 @@ def test_idle_actions_and_those_of_constraints_are_notes_and_samples_are_compres
     notes = held()[1]
     assert "Curl: an Action constraint" in notes and "none of its curves plays" in notes
     assert 0 < key_count(rig) < count / 2
+
+
+def test_a_camera_that_tracks_a_bone_holds_its_view_and_needs_no_linear_model(poses):
+    scene = RandomScene(7)
+    bpy.ops.object.camera_add(location=(3, 0, 0))
+    camera, seen = bpy.context.object, scene.thing(moves=False)
+    track = camera.constraints.new("TRACK_TO")
+    track.target, track.subtarget = scene.rig, "b3"
+    seen.parent, seen.location.z = camera, -10
+    assert held()[0] > 0.5 and len(poses) < 2 * 2 * parts.FRAMES + 80
