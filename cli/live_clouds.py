@@ -22,14 +22,15 @@ READ_BYTES = 2**16
 
 def send(options: argparse.Namespace) -> None:
     """Standard output carries the stream, so notes go to standard error."""
-    if options.json or options.fps:
-        raise SettingsError("--json and --fps are not for a live stream")
+    if options.json:
+        raise SettingsError("--json is not for a live stream")
     if sys.stdout.isatty():
         raise SettingsError("a live stream is not text; send it to a pipe or a file")
     encoder = CloudEncoder(
         read_capture(options.skeleton, options.scale) if options.skeleton else None,
         residuals=options.residuals,
         tolerance=options.tolerance,
+        fps=options.fps,
         scale=options.scale,
         keep_room=options.keep_room,
     )

@@ -53,7 +53,8 @@ class CloudEncoder:
 
     `skeleton` is posed to fit the first cloud; without one, the built-in human is fitted.
     `residuals` is a level from 0 to 1. With a `tolerance` instead, nothing is tracked and no point
-    moves farther than that. `scale` is metres per unit, by default the skeleton's or 1.
+    moves farther than that. `fps` and `scale`, in metres per unit, are by default the skeleton's,
+    or 30 and 1.
     """
 
     def __init__(
@@ -62,20 +63,21 @@ class CloudEncoder:
         *,
         residuals: float | None = None,
         tolerance: str | float | None = None,
+        fps: float | None = None,
         scale: float | None = None,
         keep_room: bool = False,
     ) -> None:
         self._detail = Detail.of(residuals, tolerance)
         if self._detail.tolerance and skeleton is not None:
             raise SettingsError("with a tolerance nothing is tracked, so give no skeleton")
-        if scale is not None and not 0 < scale < math.inf:
-            raise SettingsError(f"scale must be above zero, not {scale:g}")
-        if scale is not None and skeleton is not None:
-            skeleton = replace(skeleton, metres_per_unit=scale)
-        self._skeleton, self._options = (
-            skeleton,
-            TrackOptions(keep_room, metres_per_unit=scale or 1.0),
-        )
+        for name, value in (("fps", fps), ("scale", scale)):
+            if value is not None and not 0 < value < math.inf:
+                raise SettingsError(f"{name} must be above zero, not {value:g}")
+        if skeleton is not None:
+            scale, fps = scale or skeleton.metres_per_unit, fps or skeleton.fps
+            skeleton = replace(skeleton, metres_per_unit=scale, fps=fps)
+        self._skeleton = skeleton
+        self._options = TrackOptions(keep_room, None, fps or TrackOptions.fps, scale or 1.0)
         self._chunks = ChunkSender(stream.MAGIC, stream.VERSION)
         self._frames: _TrackedFrames | VoxelCoder | None = None
         self._room, self._notes = Room(), list[str]()

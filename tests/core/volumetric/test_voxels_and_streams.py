@@ -54,7 +54,7 @@ def test_a_tolerance_keeps_the_colours_that_residuals_blur(tmp_path, capsys):
 
 
 def test_each_live_frame_decodes_before_the_next_is_pushed():
-    encoder, decoder = CloudEncoder(FIRST), CloudDecoder()
+    encoder, decoder = CloudEncoder(FIRST, fps=20), CloudDecoder()
     for frame in range(4):
         data = encoder.push(NOTHING if frame == 2 else cloud(frame))
         assert decoder.feed(data[:-1]) == [] and encoder.lost == (frame == 2)
@@ -62,6 +62,7 @@ def test_each_live_frame_decodes_before_the_next_is_pushed():
         assert apart_mm(cloud(frame - (frame == 2)), result) < 20
         if frame == 0:
             assert joint_errors(encoder.pose) < 1e-6
+    assert encoder.pose.fps == 20
     assert encoder.pose.times == [4] and len(data) < len(cloud(3)) * 15 / 40
     assert decoder.feed(encoder.finish()) == [] and decoder.ended
     with pytest.raises(KinepackError, match="finished"):
