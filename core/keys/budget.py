@@ -26,7 +26,7 @@ def spend(fit: Fit, multipliers: Multipliers, budget: int, effort: Effort) -> Jo
             editor = editor.edited(moves, moves.gains)
             yield None
         editor = yield from _trim(editor, budget)
-        fit.adopt(editor, effort.steps)
+        yield from fit.adopt(editor, effort.steps)
         yield (round_ + 1) / rounds
 
 

@@ -19,8 +19,10 @@ from .tracks import AUTOMATIC, KEYED, LOCKED
 MOVE_REACH = 0.37  # Of the way to the next key.
 PREFERRED_TRIES = 0.35  # The share of the trials that go to a preferred sample, if one is in reach.
 NOWHERE = -1
-PASSES = 3
-MERGE_SPREAD = 0.3
+MERGE_SPREAD = 0.3  # Of the gap between two keys: how far from its middle one for both is tried.
+CHOOSING_PASSES = 3  # An edit that lost only to another loser gets its turn in the next.
+# From this share of automatic keys on, edits are appraised under their rule, which is slower.
+MOSTLY_AUTOMATIC = 0.3
 
 
 class Edits(NamedTuple):
@@ -68,7 +70,7 @@ class Editor:
 
     @cached_property
     def _appraisal(self) -> Appraisal | AutomaticAppraisal:
-        if self._tracks.automatic and (self.knots.flags & AUTOMATIC > 0).mean() > 0.3:
+        if self._tracks.automatic and (self.knots.flags & AUTOMATIC > 0).mean() > MOSTLY_AUTOMATIC:
             return AutomaticAppraisal(self.system, self._weights, self._weighted_goal)
         return self._plain_appraisal
 
@@ -157,8 +159,12 @@ class Editor:
         hits = np.flatnonzero(score == np.repeat(peaks, counts))
         worst = hits[np.searchsorted(hits, at[segments])]
         # The worst miss is often beside a key, where a new one adds little: lean to the middle.
+        # Of several tries most stay near it, since a sudden step needs a key just there.
         lean = at[segments] + counts[segments] / 2 - worst
-        places = (worst + lean * (n + self._chance(segments)) / tries for n in range(tries))
+        places = (
+            worst + lean * ((n + self._chance(segments)) / tries) ** min(tries, 2)
+            for n in range(tries)
+        )
         return [
             self._trials(segments, segments + 1, np.round(p).astype(int), worst) for p in places
         ]
@@ -174,7 +180,7 @@ class Editor:
         places = np.where((places > start) & (places < end), places, otherwise)
         return Edits(first, last, places, np.zeros(len(places)))
 
-    def appraised(self, kinds: list[Edits]) -> Edits:
+    def appraised(self, kinds: list[Edits], discounts: bool = True) -> Edits:
         """All these trials, with their gains. Within a kind, no two start on the same key."""
         first, last, places, _ = trials = Edits.joined(kinds)
         if not len(first):
@@ -182,7 +188,7 @@ class Editor:
         edges = np.cumsum([len(kind.first) for kind in kinds])[:-1]
         saved = np.split(self._appraisal.gains(first, last, places), edges)
         gains = np.concatenate(list(map(self._in_keys, saved, (kind.first for kind in kinds))))
-        if self._tracks.preferred is not None:
+        if discounts and self._tracks.preferred is not None:
             running = np.cumsum(self._key_discounts)
             gains += self._discounts(places) - (running[last - 1] - running[first])
         return Edits(first, last, places, gains)
@@ -212,7 +218,7 @@ def _apart(first: Ints, last: Ints, keys: int) -> Mask:
     cells += (last == first + 1)[:, None] * (steps - 1)
     chosen, waiting = np.zeros(len(first), bool), np.arange(len(first))
     claims, taken = np.empty(2 * keys, int), np.zeros(2 * keys, bool)
-    for _ in range(PASSES):
+    for _ in range(CHOOSING_PASSES):
         claims[cells.ravel()] = np.repeat(waiting, LONGEST_SPAN)  # The last to claim a cell has it.
         best = np.maximum.reduce(claims.take(cells.T)) == waiting
         chosen[waiting[best]] = taken[cells[best]] = True

@@ -4,7 +4,13 @@ The values were tuned on jumps, dance and walking that are not among the benchma
 on a broad plateau: a third more or less of any weight costs a few percent.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+# An effort's rounds are for keys this many samples apart. Keys that lie closer have less far to
+# go, so the rounds follow this power of the gap, between these factors.
+USUAL_GAP, GAP_POWER, ROUND_FACTORS = 12, 0.3, (0.6, 1.2)
+# A key that many channels share is worth this power of their number more trouble to avoid.
+GROUP_POWER = 0.23
 
 
 @dataclass(frozen=True)
@@ -12,26 +18,39 @@ class Effort:
     rounds: int
     # Channels x samples fitted at a time. Time and memory per frame stay flat on a long take, at
     # the price of a key on every curve where two windows meet.
-    window: int = 130_000
-    moves: bool = True  # Whether keys are also shifted in time.
-    tries: int = 1  # Places tried for each key that may be inserted or moved.
-    steps: int = 4  # Conjugate-gradient steps after each round's edits.
+    window: int = 100_000
+    moves: int = 1  # With 0, keys are never shifted in time. Each above 1 adds a pass of shifts.
+    tries: int = 1  # Places tried for each key that may be inserted.
+    steps: int = 3  # Conjugate-gradient steps after each round's edits.
     first_weight: float = 0.037
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
+    most_weight: float = 1.4  # Beyond it, a limb contorts for a point whose own curve lacks keys.
     pull: float = 0.027  # The least weight that draws a curve to its own source.
     aim: float = 0.81  # Weights rise above this relative error, and fall below it.
-    looks: tuple[float, ...] = (0.5,)  # When to measure half frames, as shares of the rounds,
-    watch: float = 0.12  # and how much more error than its neighbours makes one join the fit.
+    looks: tuple[float, ...] = (0.55,)  # When to measure half frames, as shares of the rounds,
+    watch: float = 0.15  # and how much more error than its neighbours makes one join the fit.
     settle_aim: float = 0.88  # The relative error that the last offenders are pushed down to.
-    settle_growth: float = 1.25  # How fast the push grows while a sample keeps failing.
+    settle_growth: float = 1.3  # How fast the push grows while a sample keeps failing.
     settle_price: float = 2.4  # What a new key must save by then.
+
+    def adapted(self, gap: float, group: float) -> "Effort":
+        """For keys that lie `gap` samples apart and are shared by `group` channels, on average."""
+        least, most = ROUND_FACTORS
+        dearer = group**GROUP_POWER
+        factor = min(max((dearer * gap / USUAL_GAP) ** GAP_POWER, least), most)
+        return replace(
+            self,
+            rounds=max(round(factor * self.rounds), 2),
+            most_weight=self.most_weight * dearer,
+            settle_price=self.settle_price * dearer,
+        )
 
 
 EFFORTS = {
-    # Overshoots the bound from the start, so that little is left to repair.
+    # Aims well inside the bound from the start, so that little is left to repair.
     "fast": Effort(
         2,
-        moves=False,
+        moves=0,
         window=60_000,
         steps=2,
         first_weight=0.2,
@@ -44,9 +63,19 @@ EFFORTS = {
         settle_growth=1.55,
         settle_price=1.0,
     ),
-    "normal": Effort(9),
+    "normal": Effort(11),
     "best": Effort(
-        70, window=250_000, tries=2, steps=7, aim=0.88, looks=(0.1, 0.4, 0.8, 1), settle_aim=0.92
+        60,
+        window=200_000,
+        moves=2,
+        tries=2,
+        steps=6,
+        aim=0.86,
+        looks=(0.1, 0.4, 0.8, 1),
+        watch=0.12,
+        settle_aim=0.91,
+        settle_growth=1.2,
     ),
 }
-PREVIEW = Effort(5)
+# Its keys are not repaired.
+PREVIEW = Effort(6)

@@ -25,7 +25,7 @@ HEADROOM = 0.002
 CLOSEST_KEYS = 0.02  # Frames. Blender merges keys that are closer when they are edited.
 # The share of its price that a key is spared on an extreme or the end of a contact, and where an
 # animator put one.
-LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.25, 0.4
+LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.2, 0.4
 
 
 class Fit(Solver):
@@ -137,8 +137,11 @@ class Fit(Solver):
         keyed[self.plan.groups[curves.numbers[keys]], self._samples_of(curves.times[keys])] = True
         return keyed[:, :-1]
 
-    def refresh(self) -> Job[None]:
-        """Carry the keys over to more samples or more locks, changing as little as can be."""
+    def refresh(self, exactly: bool = False) -> Job[None]:
+        """Carry the keys over to more samples or more locks, changing as little as can be.
+
+        With `exactly`, automatic handles stay too, though Blender's rule may no longer give them.
+        """
         old, keys = self.knots, self.keys
         yield from self.prepare()
         times, flags = self.tracks.times, self.tracks.flags
@@ -157,7 +160,8 @@ class Fit(Solver):
             self.tracks, np.flatnonzero(pinned | (keyed & (flags & BARRED == 0)))
         )
         carried = old.sample(keys, self.rows(knots.at), knots.times)
-        self.keys = self.obeying_handles(np.where(knots.free > 0, carried, knots.prior))
+        keys = np.where(knots.free > 0, carried, knots.prior)
+        self.keys = keys if exactly else self.obeying_handles(keys)
 
     def source_times(self) -> list[Floats]:
         source = self.locks.source

@@ -12,8 +12,9 @@ from ..measure.effects import measure_effects
 from ..measure.meter import Measurement
 from ..measure.scope import changeable_channels, keys_asked_for
 from ..measure.unflip import unflipped_curves
+from ..motion.auto_handles import could_be_automatic
 from ..motion.clip import Clip
-from ..motion.curve import ON_KEY
+from ..motion.curve import AUTO, AUTO_CLAMPED, ON_KEY
 from ..report import Result, make_report
 from ..settings import Settings
 from ..workers.pool import run_all
@@ -24,6 +25,9 @@ from .fit import Fit
 from .joining import FittedWindow, join_windows
 from .plan import Plan, make_plans
 from .repair import lock_unfit_curves, repair, watch
+from .settling import settle
+
+SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 
 
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
@@ -35,10 +39,27 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     if bounded and not measurement.holds:
         raise KinepackError(_cannot_hold(bound, measurement))
     result = as_result(bound, reduced, measurement, bounded)
+    notes = result.report.notes
     if settings.keep and reduced.key_count > 1.02 * keys_asked_for(bound.clip, settings) + 1:
-        note = "More keys stay than were asked for: ends, steps and holds need them"
-        return replace(result, report=replace(result.report, notes=(*result.report.notes, note)))
-    return result
+        notes += ("More keys stay than were asked for: ends, steps and holds need them",)
+    if settings.handles == "auto" and (count := _count_not_automatic(reduced, settings)):
+        notes += (
+            f"{count:,} keys do not have Auto Clamped handles: they stayed as in the source, or "
+            "lie on a loop's seam, a join, or a spot where the tolerance needed another slope",
+        )
+    return replace(result, report=replace(result.report, notes=notes))
+
+
+def _count_not_automatic(reduced: Clip, settings: Settings) -> int:
+    curves, count = reduced.as_curves(), 0
+    start, end = settings.frame_range or (-np.inf, np.inf)
+    for channel in np.flatnonzero(changeable_channels(reduced, settings)):
+        curve = curves[channel]
+        if len(curve) > 1 and curve.handle_types is not None:
+            automatic = could_be_automatic(curve, curve.handle_types[:, 0] != AUTO)
+            automatic &= (curve.handle_types == AUTO_CLAMPED).all(axis=1)
+            count += int((~automatic & (curve.times >= start) & (curve.times <= end)).sum())
+    return count
 
 
 def as_result(bound: Bound, reduced: Clip, measurement: Measurement, bounded: bool) -> Result:
@@ -62,7 +83,9 @@ def _reduce(bound: Bound, settings: Settings, tidy: bool) -> Job[tuple[Clip, Mea
     changeable, effort = changeable_channels(bound.clip, settings), EFFORTS[settings.effort]
     tidy = tidy and settings.frame_range is None
     curves = yield from unflipped_curves(bound, changeable & tidy)
+    yield None
     effects = yield from measure_effects(bound, curves, changeable)
+    yield None
     plans = yield from make_plans(bound, settings, curves, effects, tidy)
     sizes = [len(plan.bound.clip.times) for plan in plans]
     budgets: list[int | None] = [None] * len(plans)
@@ -87,6 +110,7 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
             yield from fit.refresh()
         return (yield from _as_it_is(fit))
 
+    effort = _adapted(effort, fit)
     # Once the keys have roughly found their places, see what the watched samples leave out.
     pauses = sorted({0, effort.rounds, *(round(effort.rounds * share) for share in effort.looks)})
     for start, end in itertools.pairwise(pauses):
@@ -101,14 +125,21 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
 
 
 def sketch_window(plan: Plan, effort: Effort) -> Job[FittedWindow]:
-    """The search alone, without the repair that makes the bound hold."""
+    """The search, and only the start of the repair that makes the bound hold."""
     fit = Fit(plan)
     if len(fit.channels):
         multipliers = yield from search.begin(fit, effort)
+        effort = _adapted(effort, fit)
         yield from search.search(fit, multipliers, effort, range(effort.rounds))
+        yield from settle(fit, multipliers, effort, SKETCH_ROUNDS)
         if lock_unfit_curves(fit, fit.curves()):
             yield from fit.refresh()
     return (yield from _as_it_is(fit))
+
+
+def _adapted(effort: Effort, fit: Fit) -> Effort:
+    groups = len(np.unique(fit.plan.groups[fit.channels]))
+    return effort.adapted(fit.tracks.target.size / len(fit.knots), len(fit.channels) / groups)
 
 
 def _as_it_is(fit: Fit) -> Job[FittedWindow]:

@@ -106,4 +106,4 @@ def _fall_back(fit: Fit) -> Job[tuple[CurveChain, Measurement]]:
                 locks.lock(locks.reaching_into(stretches)) or locks.lock(~locks.locked)
             ):
                 return curves, measurement
-        yield from fit.refresh()
+        yield from fit.refresh(exactly=True)

@@ -1,7 +1,8 @@
 """Finds few keys that come near to the bound.
 
-The bound becomes a weight for each point and sample, raised where the point is near its limit and
-lowered elsewhere. A key stays if it saves more weighted error than its price.
+Objective: the fewest keys. Constraint: each point's limit, as a weight for each point and sample.
+Method: iteratively reweighted least squares in the manner of Lawson's algorithm, by turns with a
+local search on the key times. A key stays if it saves more weighted error than its price.
 """
 
 from dataclasses import dataclass
@@ -10,38 +11,30 @@ import numpy as np
 
 from ..arrays import Floats
 from ..jobs import Job
-from .edits import Edits
+from .edits import Editor, Edits
 from .effort import Effort
 from .solver import Solver, State
 
 # An edit is appraised on its channel alone, which overstates its effect where other channels can
 # stand in. Prices grow with this power of a channel's redundancy to make up for it.
 REDUNDANCY_POWER = 0.31
-SHARING_POWER = 0.5  # A key that channels share costs less than one for each.
-# One pass adds a key to at most every other segment. Further passes follow while this share of
-# the keys gained this much, as on a burst of noise.
-INSERTION_PRICES = (0.65, 1.3, 1.3)
-STARVED_SHARE, STARVED_GAIN = 0.005, 3
-# At first each curve is also held to its own source, since a toe moves few points.
-FIRST_PULL = 0.5
-# Removal starts out reckless and ends careful: the keys that come back land in better places.
-REMOVAL_PRICES = (2.4, 0.65)
-FIRST_PRICES = (1 / 4, 1 / 2, 1, 1, 1, 1, 1, 1, 1)
-FIRST_STOP = 0.05
-PROGRAM = "I,Im,mm,mMR"
-MERGE_FROM = 20
-MOVE_FROM = 0.06
-INSERT_FROM = 0.6
-INSERT_PRICES = (0.75, 1.1)
-FIRST_MERGE = 0
-FIRST_PRICE = 0.85
-OFF = 1
-OVERSHOOT_PULL = 0.1
-STEPS_BEFORE_EDITS = 3
+SHARING_POWER = 0.25  # A key that channels share costs less than one for each.
+FIRST_PULL = 0.5  # At first each curve is also held to its own source: a toe moves few points.
+# The first keys are thinned out at these prices, until a pass takes less than this share of them.
+FIRST_PRICES, FIRST_STOP = (0.2, 0.4, *[0.85] * 7), 0.05
+# In the first round and the last. At first keys come and go easily, and so find better places.
+INSERTION_PRICES, REMOVAL_PRICES = (0.75, 1.1), (2.4, 0.65)
+# In prices: an edit is tried only if a segment has this much error, a key's move promises this
+# much, or neither of two keys would cost more than this to remove.
+INSERT_FROM, MOVE_FROM, MERGE_BELOW = 0.6, 0.06, 20
+# One pass adds a key to at most every other segment. Up to this many more follow while this share
+# of the keys gained this much, as on a burst of noise.
+STARVED_PASSES, STARVED_SHARE, STARVED_GAIN = 2, 0.02, 3
+STEPS_BEFORE_EDITS = 2  # Of conjugate gradients.
 # A weight follows this power of its error, but changes by no more than these factors in a round.
 RESPONSE = 3.4
 WEIGHT_STEPS = (0.6, 3.4)
-MOST_WEIGHT = 1.4  # Beyond it, a whole limb contorts for a point whose own curve lacks keys.
+OVERSHOOT_PULL = 0.1  # The least weight of an overshoot that is near its limit.
 # Error shifts a little in time as keys move, so weights are spread to the neighbouring samples.
 NEIGHBOUR_ERROR = 0.66
 NEIGHBOUR_WEIGHT = 0.16
@@ -60,57 +53,69 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     points = np.full(fit.limits.shape, effort.first_weight, fit.limits.dtype)
     curves = np.full(fit.tracks.target.shape, effort.pull)
     fit.weigh((yield from fit.source_state()), points, points, curves + FIRST_PULL)
+    yield None
     redundancy = np.log(fit.quadratic.redundancy())
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
+    yield None
     editor = fit.first_editor(prices)
-    for share in FIRST_PRICES:
-        count, edits = len(editor.at), editor.removals(share * FIRST_PRICE)
-        if FIRST_MERGE and share >= 1:
-            edits = Edits.joined([edits, editor.appraised([editor.merges(FIRST_MERGE)])])
-        editor = editor.edited(edits, edits.gains + share * FIRST_PRICE)
+    for price in FIRST_PRICES:
+        count, removals = len(editor.at), editor.removals(price)
+        editor = editor.edited(removals, removals.gains + price)
         yield None
-        if share >= 1 and count - len(editor.at) < FIRST_STOP * len(editor.at):
+        if price == FIRST_PRICES[-1] and count - len(editor.at) < FIRST_STOP * len(editor.at):
             break
     fit.begin(editor)
     return Multipliers(points, curves, prices)
 
 
 def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range) -> Job[None]:
+    """These of the effort's rounds."""
     for round_ in rounds:
         state = yield from fit.state()
         if round_:
             _reweigh(multipliers, state, effort)
-        points = multipliers.points
-        fit.weigh(state, points, points, multipliers.curves)
+        fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         yield None
         editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
-        price = np.interp(round_, (0, max(effort.rounds - 1, 1)), REMOVAL_PRICES)
-        iprice = np.interp(round_, (0, max(effort.rounds - 1, 1)), INSERT_PRICES)
-        for step in PROGRAM.split(","):
-            kinds = []
-            for letter in step:
-                if letter == "I":
-                    kinds += editor.insertions(
-                        misses,
-                        INSERT_FROM * iprice,
-                        editor.knots.open_samples() if OFF else fit.tracks.open,
-                        effort.tries,
-                    )
-                if letter == "m":
-                    kinds.append(editor.moves(MOVE_FROM))
-                if letter == "M":
-                    kinds.append(editor.merges(MERGE_FROM * price))
-            parts = [editor.appraised(kinds)] if kinds else []
-            if "R" in step:
-                parts.append(editor.removals(price))
-            edits = Edits.joined(parts)
-            editor = editor.edited(
-                edits, edits.gains - np.where(edits.added > 0, iprice, price) * edits.added
-            )
-            yield None
-        fit.adopt(editor, effort.steps)
+        yield None
+        progress = round_ / max(effort.rounds - 1, 1)
+        insertion, removal = (
+            first + progress * (last - first) for first, last in (INSERTION_PRICES, REMOVAL_PRICES)
+        )
+        editor = yield from _insert(editor, misses, insertion, effort)
+        editor = yield from _remove(editor, removal, effort)
+        yield from fit.adopt(editor, effort.steps)
         yield (round_ + 1) / effort.rounds
+
+
+def _insert(editor: Editor, misses: Floats, price: float, effort: Effort) -> Job[Editor]:
+    for number in range(1 + STARVED_PASSES):
+        allowed = editor.knots.open_samples()
+        trials = editor.insertions(misses, INSERT_FROM * price, allowed, effort.tries)
+        if effort.moves and not number:
+            trials.append(editor.moves(MOVE_FROM))
+        edits = editor.appraised(trials)
+        starved = np.count_nonzero((edits.gains > STARVED_GAIN) & (edits.added > 0))
+        yield None
+        editor = editor.edited(edits, edits.gains - price * edits.added)
+        if starved < STARVED_SHARE * effort.tries * len(editor.at):
+            break
+    return editor
+
+
+def _remove(editor: Editor, price: float, effort: Effort) -> Job[Editor]:
+    for _ in range(effort.moves - 1):
+        moves = editor.appraised([editor.moves(MOVE_FROM) for _ in range(2)])
+        yield None
+        editor = editor.edited(moves, moves.gains)
+    edits = editor.removals(price)
+    yield None
+    if effort.moves:
+        trials = [editor.moves(MOVE_FROM), editor.merges(MERGE_BELOW * price)]
+        edits = Edits.joined([edits, editor.appraised(trials)])
+        yield None
+    return editor.edited(edits, edits.gains - price * edits.added)
 
 
 def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
@@ -120,7 +125,7 @@ def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
     points *= multipliers.points
     points *= (1 - 2 * NEIGHBOUR_WEIGHT) / effort.aim**RESPONSE
     points = _with_neighbours(points, NEIGHBOUR_WEIGHT / (1 - 2 * NEIGHBOUR_WEIGHT), np.add)
-    multipliers.points = np.clip(points, effort.least_weight, MOST_WEIGHT, out=points)
+    multipliers.points = np.clip(points, effort.least_weight, effort.most_weight, out=points)
     factors = np.clip((state.deviations / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)
     reweigh_overshoot(multipliers, state)
@@ -128,9 +133,8 @@ def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
 
 def reweigh_overshoot(multipliers: Multipliers, state: State) -> None:
     if state.overshoot_weights is not None:
-        np.maximum(
-            multipliers.curves, OVERSHOOT_PULL * state.overshoot_weights, out=multipliers.curves
-        )
+        least = OVERSHOOT_PULL * state.overshoot_weights
+        np.maximum(multipliers.curves, least, out=multipliers.curves)
 
 
 def _with_neighbours(values: Floats, share: float, combine: np.ufunc) -> Floats:

@@ -16,7 +16,7 @@ from .solver import Solver, State
 
 SETTLE_ROUNDS = 50
 STEPS_BEFORE, STEPS_AFTER = 2, 4  # Conjugate-gradient steps around a round's insertions.
-TRIES = 2  # Places tried in each segment.
+TRIES = 4  # Places tried in each segment.
 HOPELESS = 0.5  # No key is tried where all the error is less than this share of its price.
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
 PUSH = 0.8  # On a point that is over its aim.
@@ -24,23 +24,26 @@ CROWD_PUSH = 0.016  # On its neighbours, which would otherwise be pushed out in 
 BARRIER = 0.33  # Holds still the points that are just inside their aim,
 BARRIER_FROM = 0.68  # from this share of it.
 DAMPING = 0.025  # Holds all points still.
-MOST_URGENCY = 30
+MOST_URGENCY = 15
 OFF_FRAME_URGENCY = 4  # From here on, keys may lie between whole frames.
 # Once the failing samples, with this many mean gaps between keys around them, are no more than
-# this share of all, only they are worked on. The reach doubles if these rounds do not mend them.
-PATCH_REACH, PATCH_SHARE, PATCH_ROUNDS = 2.5, 0.65, 4
-PATCH_GROWTH = 1.3
+# this share of all, only they are worked on. The reach grows if these rounds do not mend them.
+PATCH_REACH, PATCH_SHARE, PATCH_ROUNDS = 2.0, 0.65, 4
+PATCH_GROWTH = 1.4
 TRACE = []
 
 
-def settle(fit: Solver, multipliers: Multipliers, effort: Effort) -> Job[bool]:
+def settle(
+    fit: Solver, multipliers: Multipliers, effort: Effort, most_rounds: int | None = None
+) -> Job[bool]:
     """Returns whether all that is watched now keeps to its limit."""
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
     rounds, reach = 0, PATCH_REACH
+    most_rounds = SETTLE_ROUNDS if most_rounds is None else most_rounds
     # Automatic handles tie each key to all others, and engines bend lines between rotations.
     local = not (fit.tracks.automatic or fit.tracks.straight)
     while (state := (yield from fit.state())).failing.any():
-        if rounds >= SETTLE_ROUNDS:
+        if rounds >= most_rounds:
             return False
         samples = stretches_around(fit, state, reach) if local else None
         if samples is None or samples.mean() > PATCH_SHARE:
@@ -100,7 +103,7 @@ def _push(
     need = ndimage.maximum_filter1d(failing * urgency, 9)
     allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)
     least = HOPELESS * effort.settle_price / need.max()
-    edits = editor.appraised(editor.insertions(misses, least, allowed, TRIES))
+    edits = editor.appraised(editor.insertions(misses, least, allowed, TRIES), discounts=False)
     samples, gains = edits.places % len(failing), edits.gains
     # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
     best, order = np.zeros(len(failing)), np.argsort(gains)
@@ -109,4 +112,4 @@ def _push(
     gains = gains * np.where(leads, need[samples], need[samples] > 0)
     editor = editor.edited(edits, gains - effort.settle_price)
     yield None
-    fit.add_keys(editor, STEPS_AFTER)
+    yield from fit.add_keys(editor, STEPS_AFTER)

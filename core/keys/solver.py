@@ -158,7 +158,7 @@ class Solver:
         weighted_goal = (self._spline + misses) * self.weights.fitted
         return Editor(system, weighted_goal, self.weights, prices, self.rng), misses
 
-    def adopt(self, editor: Editor, steps: int) -> None:
+    def adopt(self, editor: Editor, steps: int) -> Job[None]:
         """Take over an editor's key times, and refit all channels together."""
         system, knots = editor.system, editor.knots
         if knots is not self.knots:
@@ -169,16 +169,15 @@ class Solver:
                 keys = AutomaticSystem(system, keys).conformed(keys)
             self._gradient += self.quadratic.times(knots.spread(keys) - self._spline)
             self.knots, self.keys = knots, keys
+            yield None
         self._refit(system, steps)
 
-    def add_keys(self, editor: Editor, steps: int) -> None:
+    def add_keys(self, editor: Editor, steps: int) -> Job[None]:
         """As `adopt`, for an editor that only inserted keys, which changes no spline."""
-        if self.tracks.automatic:
-            return self.adopt(editor, steps)
-        if editor.knots is not self.knots:
+        if editor.knots is not self.knots and not self.tracks.automatic:
             self.keys = self.knots.sample(self.keys, self.rows(editor.at), editor.knots.times)
             self.knots = editor.knots
-        return self._refit(editor.system, steps)
+        yield from self.adopt(editor, steps)
 
     def _refit(self, system: LeastSquares, steps: int) -> None:
         if not self.tracks.automatic:

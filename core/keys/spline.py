@@ -23,7 +23,7 @@ GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shape
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
 _FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE] == 0) * 1.0  # By flags.
-BACKWARD_STEPS = 2
+BACKWARD_STEPS = 2  # How many later keys a key's block takes in.
 _RIGID = 1e9  # How much stiffer a fixed value or slope is than its samples make it.
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, skin_of, walk, with_values
+from motions import creature, errors_mm, skin_of, walk
 
 from kinepack.core import Settings, compress
 from kinepack.core.jobs import run
@@ -93,18 +93,17 @@ def test_keys_go_to_whole_frames_unless_the_bound_needs_one_between():
 
 
 def test_keys_prefer_extremes(monkeypatch):
-    clip = creature(0, frames=241, modes=("XYZ",), bones=3)
-    steps, values = np.array([[15], [20], [24]]), clip.values * 0
-    values[3:6] = np.cos(np.arange(241) * np.pi / steps)
+    clip = creature(0, frames=200, modes=("XYZ",), bones=4)
+    steps = np.diff(clip.values)
+    turning_points = steps[:, 1:] * steps[:, :-1] < 0
 
     def hits():
-        result = compress(with_values(clip, values), tolerance="8mm", contacts=False)
-        pairs = zip(steps, result.clip.curves[3:6], strict=True)
-        return sum(np.count_nonzero((curve.times[1:-1] - 1) % step == 0) for step, curve in pairs)
+        curves = compress(clip, tolerance="10mm", contacts=False).clip.curves
+        return (turning_points & [np.isin(clip.times[1:-1], c.times) for c in curves]).sum()
 
     preferring = hits()
     monkeypatch.setattr(fit, "LANDMARK_DISCOUNT", 0)
-    assert preferring > hits() + 3
+    assert preferring > 1.2 * hits()
 
 
 def test_a_shape_key_rests_exactly_however_briefly():

@@ -2,15 +2,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import errors_mm, off_the_chord_mm, walk, wander, with_values
+from motions import creature, errors_mm, off_the_chord_mm, walk, wander, with_values
 
 from kinepack.core import Settings, compress
-from kinepack.core.keys import effort, settling
+from kinepack.core.errors import KinepackError
+from kinepack.core.jobs import run
+from kinepack.core.keys import effort, method, plan, settling
 from kinepack.core.keys.appraisal import Appraisal
 from kinepack.core.keys.spline import Knots, LeastSquares, Weights
 from kinepack.core.keys.tracks import KEYED, Tracks
+from kinepack.core.measure.character import Character
 from kinepack.core.methods import compress_job
-from kinepack.core.motion.curve import BEZIER
+from kinepack.core.motion.curve import BEZIER, Curve
+from kinepack.core.motion.kinematics import forward
+from kinepack.core.workers.messages import Conversation, name_of, named
 
 
 def test_an_appraisal_is_what_the_edit_then_costs():
@@ -73,32 +78,70 @@ def test_more_effort_gives_fewer_keys():
 @pytest.fixture
 def short_windows(monkeypatch):
     monkeypatch.setitem(effort.EFFORTS, "normal", replace(effort.EFFORTS["normal"], window=1))
+    monkeypatch.setattr(plan, "SHORTEST_WINDOW", 100)
 
 
 def test_windows_join_smoothly_even_inside_a_hold(short_windows):
-    clip = walk(820)
-    clip.values[20, 200:700] = clip.values[20, 200]
+    clip = walk(260)
+    clip.values[20, 60:220] = clip.values[20, 200]
     result = compress(clip, tolerance="1mm")
     assert errors_mm(clip, result.clip).max() <= 1
     assert off_the_chord_mm(clip, result.clip) <= 2
     curve = result.clip.curves[5]
-    join = curve.times.tolist().index(274)
+    join = curve.times.tolist().index(87)
     assert curve.slope(join, -1) == pytest.approx(curve.slope(join, 1), abs=1e-6)
-    assert not np.ptp(result.clip.values[20, 200:700])
+    assert not np.ptp(result.clip.values[20, 60:220])
 
 
-def test_the_last_resort_holds_the_bound_by_itself(monkeypatch):
+def test_workers_give_the_same_keys_bit_for_bit(short_windows, monkeypatch):
+    monkeypatch.setattr(plan, "SHORTEST_WINDOW", 40)
+    clip, sent = creature(0, frames=120, bones=3), []
+
+    def through_messages(function, tasks, sizes, processes):
+        """As the pool does for a worker, without the second that one takes to start."""
+        here, there, results = Conversation(), Conversation(), []
+        for task in tasks:
+            sent.append(here.encode((name_of(function), task)))
+            name, arguments = there.decode(sent[-1])
+            results.append(here.decode(there.encode((yield from named(name)(*arguments)))))
+        return results
+
+    alone = compress(clip, sync="bone")
+    monkeypatch.setattr(method, "run_all", through_messages)
+    shared = compress(clip, sync="bone")
+    assert len(sent) == 3
+    assert all(map(Curve.same_keys, alone.clip.curves, shared.clip.curves))
+    assert np.array_equal(alone.report.errors_mm, shared.report.errors_mm)
+
+
+def test_a_bound_that_not_even_the_source_keeps_is_an_error():
+    clip, rng = creature(0, frames=12, bones=2), np.random.default_rng(0)
+
+    def never_the_same(values, times):
+        world = forward(clip, values).world
+        return world + 0.01 * rng.random(world.shape), np.zeros((3, 0, len(times)))
+
+    job = compress_job(
+        clip, Settings(tolerance="1mm", effort="fast"), Character(evaluate=never_the_same, batch=99)
+    )
+    with pytest.raises(KinepackError, match="not even the source's own keys"):
+        run(job)
+
+
+@pytest.mark.parametrize("handles", ["aligned", "auto"])
+def test_the_last_resort_holds_the_bound_by_itself(handles, monkeypatch):
     monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
-    clip = walk(120)
-    result = compress(clip, tolerance="1mm")
+    clip = walk(60)
+    result = compress(clip, tolerance="1mm", handles=handles)
+    assert any("Auto Clamped" in note for note in result.report.notes) == (handles == "auto")
     assert errors_mm(clip, result.clip).max() <= 1
     assert any((curve.interpolation != BEZIER).any() for curve in result.clip.curves)
 
 
-@pytest.mark.parametrize("frames", [200, 900])
+@pytest.mark.parametrize("frames", [100, 250])
 def test_a_share_of_the_keys_is_met(frames, short_windows):
-    reports = [compress(walk(frames), keep=share).report for share in (0.15, 0.04)]
-    assert [r.keys_after / r.keys_before for r in reports] == pytest.approx([0.15, 0.04], rel=0.02)
+    reports = [compress(walk(frames), keep=share).report for share in (0.2, 0.07)]
+    assert [r.keys_after / r.keys_before for r in reports] == pytest.approx([0.2, 0.07], rel=0.02)
     assert reports[0].mean_error_mm < reports[1].mean_error_mm < 1
     assert reports[0].tolerance_mm is None
 
