@@ -76,7 +76,7 @@ def ground_moves(contacts: FootContacts) -> bool:
 
     hips = speeds(site_paths(clip, tops, np.zeros((len(tops), 3)), contacts.times))
     slowest = np.quantile(speeds(contacts.paths).min(axis=0), 0.25)
-    return bool(slowest > max(MEANT_SLIDE, np.median(hips)))
+    return bool(slowest > max(MEANT_SLIDE, float(np.median(hips))))
 
 
 def meant_slides(contacts: FootContacts) -> Mask:

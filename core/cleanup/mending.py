@@ -153,7 +153,7 @@ class Mender:
         for group, path in self._paths.items():
             steps = steps_of(group, path[:, frames])
             throw = float(norms(repair(steps, bad) - steps).max())
-            least = max(LEAST_THROW, THROW_FACTOR * np.median(norms(np.diff(steps))))
+            least = max(LEAST_THROW, THROW_FACTOR * float(np.median(norms(np.diff(steps)))))
             if in_line[group.node]:
                 least /= 2**self._boldness
             if whole_pose or throw > least:

@@ -10,7 +10,7 @@ from synthetic import treadmill
 from kinepack.core import Clip, read
 from kinepack.core.jobs import run as finish
 from kinepack.core.measure.character import Character
-from kinepack.core.quality.analysis import PAPER_STEPS, analyse, pool
+from kinepack.core.quality.analysis import PAPER_STEPS, Analysis, analyse, pool
 
 from .common import CMU_SCALE, DATA, cmu_bvh, table
 
@@ -94,7 +94,7 @@ def found_glitches(sets: dict[str, list[Clip]], levels: dict[str, list[Figures]]
 
 def many_real_steps() -> None:
     """As many as the paper has, though of several performers and not on a treadmill."""
-    analyses = []
+    analyses: list[Analysis] = []
     for path in sorted((DATA / "data" / "cmu_train").rglob("*.amc")):
         if sum(len(each.cuts) for each in analyses) < PAPER_STEPS:
             analyses.append(finish(analyse(read(path), Character())))
