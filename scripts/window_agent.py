@@ -43,6 +43,7 @@ def in_area(area: Any) -> Any:
 
 def time_steps() -> None:
     """In CPU time, so that a busy machine and its software renderer do not count."""
+    time.perf_counter = time.thread_time  # A job's slices then hold as much as on an idle machine.
     job_operator, preview = module("addon.ui.running").JobOperator, module("addon.ui.live_preview")
     main_panel = module("addon.ui.panels")._Main
     announcement = module("addon.tasks.announcements").announcement
@@ -142,6 +143,16 @@ def go_to(frame: int) -> None:
 def hide_keys() -> None:
     """Without a graphics card, a million diamonds take seconds to draw."""
     lower_editor().spaces.active.dopesheet.filter_text = "no channel"
+
+
+def show_curves() -> None:
+    """With one of another bone muted, which gives the result a note."""
+    module("addon.scene.bindings").active_take(context.object).fcurves[-1].mute = True
+    lower_editor().type = "GRAPH_EDITOR"
+
+
+def show_keys() -> None:
+    lower_editor().type = "DOPESHEET_EDITOR"
 
 
 def select_bone(name: str) -> None:

@@ -30,6 +30,7 @@ APPLY_EDITS = (1190, 483)
 # and for one without an action.
 VOLUMETRIC, TRACK = (1180, 180), (1180, 336)
 KEY_MENU, COMPRESS_KEYS, KEYS_TOLERANCE, KEYS_OK = (415, 587), (490, 563), (350, 572), (445, 651)
+GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 587), (340, 563)
 CONFIRM_FILE, IN_VIEWPORT, IN_DOPE_SHEET = (1180, 741), (400, 300), (600, 858)
 
 
@@ -211,6 +212,21 @@ def drive_tools(window: Window) -> None:
     print_steps(window, "Analyze, Block Action and Small File")
 
 
+def drive_graph_editor(window: Window) -> None:
+    """Only the curves that the editor lists are compressed, though all keys are selected."""
+    window.ask("set_up", WALK)
+    window.ask("select_bone", "LeftLeg")
+    window.ask("show_curves")
+    for place in (GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS):
+        window.click(*place)
+    window.send("key", "Return")
+    report = window.wait_for(lambda state: state["report"], "the Graph Editor compresses")["report"]
+    (passes,) = report["passes"].values()
+    expect(all("LeftLeg" in path for path, _ in passes[0]["curves"]), "one bone's curves")
+    picture(window, EXTRA / "graph-editor.png")
+    window.ask("show_keys")
+
+
 def drive_drops(window: Window) -> None:
     python = environment("core", [".[test]"], CORE_PYTHONS)
     packed, acclaim = window.folder / "a walk.kpk", window.folder / "a walk.amc"
@@ -283,6 +299,7 @@ def check_commands(blender: str, archive: Path, folder: Path) -> None:
 PARTS = {
     "tutorial": drive_tutorial,
     "tools": drive_tools,
+    "graph": drive_graph_editor,
     "volumetric": drive_volumetric,
     "drops": drive_drops,
     "interruptions": drive_interruptions,

@@ -28,9 +28,10 @@ class Window:
     def __init__(self, blender: str, folder: Path) -> None:
         self.folder, self._asked = folder, 0
         agent = ROOT / "scripts" / "window_agent.py"
-        command = [blender, "-p", 0, 0, WIDTH, HEIGHT, "--python", agent, "--", folder]
+        place = ["-p", "0", "0", str(WIDTH), str(HEIGHT)]
+        command = [blender, *place, "--python", str(agent), "--", str(folder)]
         with (folder / "log").open("w") as log:
-            self.process = subprocess.Popen(map(str, command), cwd=ROOT, stdout=log, stderr=log)
+            self.process = subprocess.Popen(command, cwd=ROOT, stdout=log, stderr=log)
 
     @property
     def log(self) -> str:

@@ -150,8 +150,8 @@ def details_checksum(action: Any) -> str:
 
 
 def _modifier_state(modifier: Any) -> list[Any]:
-    names = ("type", "mute", "influence", "frame_start", "frame_end", "mode_before", "mode_after")
-    names += ("strength", "scale", "phase", "offset", "amplitude", "frame_step", "min_y", "max_y")
+    names = ["type", "mute", "influence", "frame_start", "frame_end", "mode_before", "mode_after"]
+    names += ["strength", "scale", "phase", "offset", "amplitude", "frame_step", "min_y", "max_y"]
     return [getattr(modifier, name, None) for name in names]
 
 

@@ -101,7 +101,7 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
         codebook = (
             read_codebook(path.parent / bpy.path.abspath(named)) if named and needed else None
         )
-        decoded = []
+        decoded: list[Clip] = []
         with naming(path):
             for stored in clips:
                 yield len(decoded) / len(clips)

@@ -43,7 +43,7 @@ class KINEPACK_PT_presets(PresetPanel, bpy.types.Panel):
         layout: Any = self.layout
         layout.emboss, layout.operator_context = "PULLDOWN_MENU", "EXEC_DEFAULT"
         menu = partial(
-            self.path_menu,
+            self.path_menu,  # type: ignore[attr-defined]
             operator=self.preset_operator,
             filter_ext=lambda suffix: suffix == ".py",
             display_name=partial(bpy.path.display_name, title_case=False),

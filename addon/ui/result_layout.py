@@ -141,7 +141,7 @@ def draw_all_results(layout: Any, context: Any) -> None:
 class KINEPACK_UL_results(bpy.types.UIList):
     """The latest result of each action, the one with the largest error first."""
 
-    def draw_item(
+    def draw_item(  # type: ignore[override]
         self,
         context: Any,
         layout: Any,
@@ -150,7 +150,7 @@ class KINEPACK_UL_results(bpy.types.UIList):
         icon: Any,
         active_data: Any,
         active_property: Any,
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         report, row = records.report_of(result), layout.split(factor=0.68)
         found = current_result(context)
         icon = "ERROR" if report.get("notes") else "ACTION"

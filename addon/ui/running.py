@@ -16,9 +16,9 @@ from ..tasks.announcements import announcement
 
 # Work between two redraws: as long as Blender took for the last one, within these limits, so that
 # a heavy scene does not starve the job. The piece that is under way then comes on top.
-SLICE_SECONDS = (0.05, 0.12)
-# The time left is told once this share is done and this many seconds have passed.
-ESTIMATE_FROM = (0.1, 1.0)
+SLICE_SECONDS = (0.04, 0.09)
+# The time left is told from either of these on: a share that is done, and seconds that have passed.
+ESTIMATE_FROM = ((0.1, 1.0), (0.02, 10.0))
 GONE = "Cancelled: the rig or its action was deleted"
 
 
@@ -34,7 +34,8 @@ class Run:
         """
         self._job, self._needs = job, needs
         self._in_scenes = [block for block in needs if getattr(block, "users_scene", ())]
-        self.done, self.result, self.cancelled, self.finished = 0.0, None, "", False
+        self.done, self.cancelled, self.finished = 0.0, "", False
+        self.result: Any = None
         self._paused = time.monotonic()
         self._history = [(0.0, self._paused)]  # Each share done, and when it was reached.
         if not in_background:
@@ -106,7 +107,7 @@ HANDLERS = (bpy.app.handlers.undo_pre, bpy.app.handlers.redo_pre, bpy.app.handle
 def seconds_left(history: list[tuple[float, float]], now: float) -> float | None:
     """At the pace of the latter half of what is done, since reading goes at a pace of its own."""
     done, reached = history[-1]
-    if done < ESTIMATE_FROM[0] or now - history[0][1] < ESTIMATE_FROM[1]:
+    if not any(done >= share and now - history[0][1] >= wait for share, wait in ESTIMATE_FROM):
         return None
     earlier, then = history[bisect_left(history, (done / 2, math.inf)) - 1]
     return (1 - done) * (reached - then) / (done - earlier) - (now - reached)

@@ -150,7 +150,7 @@ def test_an_interrupted_run_leaves_nothing_behind(rig, event):
 
 def test_the_time_left_follows_the_recent_pace():
     slow_start = [(0.0, 0.0), (0.05, 60.0), (0.2, 63.0), (0.5, 69.0)]
-    assert seconds_left(slow_start[:2], 60) is None
+    assert seconds_left(slow_start[:1], 60) is None
     assert seconds_left(slow_start, 70) == pytest.approx(9)
 
 
