@@ -24,6 +24,8 @@ from kinepack.core.kpk.binary import Reader, Writer, deflate, inflate
 from kinepack.core.kpk.container import MAGIC, StoredClip, join_chunks, read_file, write_file
 from kinepack.core.kpk.decoding import decode
 from kinepack.core.kpk.header import DICTIONARY
+from kinepack.core.kpk.volumetric.stream import MAGIC as CLOUD_STREAM
+from kinepack.core.kpk.volumetric.stream import CloudDecoder
 from kinepack.core.kpk.vq.codebook import Codebook, parse_codebook
 from kinepack.core.volumetric.take import Player
 
@@ -131,6 +133,9 @@ def _read_damaged_binary(
     chosen = rng.randrange(len(payloads))
     payloads[chosen] = mutated_payload(payloads[chosen], rng)
     data = join_chunks(original[: len(MAGIC)], payloads, original[len(MAGIC)])
+    if data.startswith(CLOUD_STREAM):
+        assert all(np.isfinite(cloud.points).all() for cloud in CloudDecoder().feed(data))
+        return
     if not data.startswith(MAGIC):
         assert parse_codebook(data).hash
         return
@@ -163,7 +168,7 @@ def _cap_memory() -> None:
 def main(count: int = 20_000, seed: int = 0) -> None:
     _cap_memory()
     warnings.simplefilter("error")
-    files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bk]"))]
+    files = [path.read_bytes() for path in sorted(FIXTURES.glob("*.kp[bkv]"))]
     codebook = parse_codebook((FIXTURES / "v1.kpb").read_bytes())
     with_parts = [s for s in read_file((FIXTURES / "v2.kpk").read_bytes()) if s.layout.parts]
     folder, refused = tempfile.TemporaryDirectory(), 0
