@@ -10,6 +10,7 @@ from ...core.arrays import Floats
 from ...core.jobs import Job
 from ...core.kpk.container import read_file, write_file
 from ...core.measure.allowance import WIDESPREAD, Allowance
+from ...core.measure.body import VERTEX
 from ...core.measure.bound import Bound, make_bound
 from ...core.measure.character import Character
 from ...core.measure.linear import LinearModel, interpolate
@@ -32,6 +33,7 @@ FAR_OFF, MORE_DOUBT = 1.2, 5
 # A linear model is a little off between its knots. Aiming at this share of the tolerance costs
 # fewer keys than the tightening after a failed check does, and much less time.
 LINEAR_AIM = 0.84
+CORRECTED_AIM = 0.99  # Where it is corrected during the fit.
 # An error this many times its limit, in an action whose flips were taken out, is blamed on that.
 FLIP_ERROR = 3
 _MEASURED = ("max_error_mm", "mean_error_mm", "worst_bone", "worst_frame", "errors_mm")
@@ -114,7 +116,8 @@ class Fitting:
             self._model = yield from self._find_model()
         clip, character = self._model
         if self.allowance is None and self.bounded and isinstance(character.evaluate, LinearModel):
-            self.allowance = Allowance.even(np.full(len(clip.skeleton), LINEAR_AIM), clip.times)
+            aim = CORRECTED_AIM if character.evaluate.correction else LINEAR_AIM
+            self.allowance = Allowance.even(np.full(len(clip.skeleton), aim), clip.times)
         allowance = self.allowance or character.allowance
         if self.allowance and character.allowance:
             nodes = self.allowance.nodes * character.allowance.nodes
@@ -131,7 +134,8 @@ class Fitting:
                 return self.clip, model
         may_unflip = ~exact_channels(self.clip, self._changeable)
         may_unflip &= self.settings.frame_range is None
-        return (yield from linear_stand_in(bound, self._changeable, may_unflip))
+        correctable = self.bounded and not self._method.makes_bytes
+        return (yield from linear_stand_in(bound, self._changeable, may_unflip, correctable))
 
     def _kinematic_model(self, bound: Bound) -> Job[Character | None]:
         followers = self.cast.follower_points
@@ -153,13 +157,16 @@ class Fitting:
                 self.add_errors(measurement.times, errors)
 
     def _measure(self, bound: Bound, result: Clip) -> Job[Measurement]:
-        """A linear model's result often fails, and then the half frames need not be played."""
-        if self.bounded and self._model and isinstance(self._model[1].evaluate, LinearModel):
-            times = self.clip.times
-            measurement = yield from ErrorMeter.at(bound, times).read(result.at(times))
-            if not measurement.holds:
-                return measurement
-        return (yield from measure_clip(bound, result))
+        """A linear model has only some of the vertices, so half frames are held on the joints."""
+        if not (self.bounded and self._model and isinstance(self._model[1].evaluate, LinearModel)):
+            return (yield from measure_clip(bound, result))
+        times = self.clip.times
+        on_frames = yield from ErrorMeter.at(bound, times).read(result.at(times))
+        if not on_frames.holds:
+            return on_frames
+        joints = replace(bound, body=bound.body.only(bound.body.kinds != VERTEX))
+        with_half_frames = yield from measure_clip(joints, result)
+        return on_frames if with_half_frames.holds else with_half_frames
 
     def restate(self, **figures: Any) -> None:
         """Correct the report, and the figures in the .kpk file with it."""

@@ -23,11 +23,12 @@ from .meter import ErrorMeter
 from .skin import Skin
 
 FIRST_SPACING = 16  # Frames between the first knots.
-PLAYBACKS = 5  # Knots are added until they have cost as many poses as this many playbacks,
+PLAYBACKS = 2.5  # Knots are added until they have cost as many poses as this many playbacks,
 GOOD_ENOUGH = 0.1  # or until a straight line is off by this share of a channel's largest effect.
 MOST_SLOPES = 40_000_000  # 160 MB.
 MOST_SURVEYS = 6
 MODEL_BATCH = 64
+MOST_UNSEEN = 1.5  # How many times farther than the watched vertices the others are taken to move.
 
 
 class WatchedSkin(Skin):
@@ -38,7 +39,9 @@ class WatchedSkin(Skin):
         return np.ones(len(self.owners), bool)
 
 
-def linear_character(bound: Bound, nudges: Floats, watched: Mask) -> Job[Character]:
+def linear_character(
+    bound: Bound, nudges: Floats, watched: Mask, correctable: bool
+) -> Job[Character]:
     """`nudges` (channels,) are 0 for those that stay as they are. `watched` is over the points."""
     clip, character = bound.clip, bound.body.character
     differences = _Differences(bound, nudges, watched)
@@ -56,6 +59,8 @@ def linear_character(bound: Bound, nudges: Floats, watched: Mask) -> Job[Charact
         np.array(times),
         (yield from differences.blocks([knots[time] for time in times])),
     )
+    if correctable:
+        model = model.correctable(differences.covering_rows)
     skin, vertices = character.skin, differences.body.vertices
     if skin is not None:
         skin = WatchedSkin(skin.bind[vertices], skin.owners[vertices], skin.deformed)
@@ -80,7 +85,8 @@ class _Differences:
         frames = self._clip.whole_frames
         for time in np.unique(frames[[len(frames) // 4, 3 * len(frames) // 4]]):
             yield from self._survey(time)
-        self.body = self._bound.body.only(self._watched)
+        self._modelled = self._watched.copy()
+        self.body = self._bound.body.only(self._modelled)
         skin_owners = self.body.owners[self.body.kinds == VERTEX]
         self._row_nodes = np.concatenate([np.repeat(self.joints, 4), skin_owners])
         # A joint's axes count by how far they move the shell.
@@ -107,6 +113,23 @@ class _Differences:
             )
             yield None
         return np.concatenate(parts, axis=2)
+
+    def covering_rows(self, values: Floats, times: Floats) -> Job[Floats]:
+        """The same, with each node's vertices as far off as the worst of all that it owns."""
+        whole, parts = self._bound.body, []
+        vertices, first = whole.kinds == VERTEX, 4 * len(self.joints)
+        sources = self._clip.at(times)
+        for sample in range(len(times)):
+            pair, at = np.stack([values[:, sample], sources[:, sample]], 1), times[[sample, sample]]
+            rows, points = (yield from self.rows(pair, at)), (yield from whole.points(pair, at))
+            errors = norms(points[..., :1] - points[..., 1:]) * vertices[:, None]
+            watched = errors * self._modelled[:, None]
+            worst, seen = whole.largest_per_node(np.hstack([errors, watched])).T
+            gains = np.clip(worst / np.maximum(seen, self._bound.rounding), 1, MOST_UNSEEN)
+            moves = rows[:, first:, 0] - rows[:, first:, 1]
+            rows[:, first:, 0] += moves * (gains[self._row_nodes[first:]] - 1)
+            parts.append(rows[..., 0])
+        return np.stack(parts, axis=2)
 
     def slopes_at(self, time: float) -> Job[sparse.csr_array]:
         """(3 * rows, channels)."""

@@ -153,7 +153,7 @@ def _edited(skin: Skin, kept: Mask, local: Floats, owners: Ints) -> Skin | None:
 
 
 def linear_stand_in(
-    bound: Bound, changeable: Mask, may_unflip: Mask
+    bound: Bound, changeable: Mask, may_unflip: Mask, correctable: bool
 ) -> Job[tuple[Clip, Character]]:
     """The clip and the character to compress in place of the bound's own."""
     clip, nudges = bound.clip, _nudges(bound) * changeable
@@ -163,7 +163,7 @@ def linear_stand_in(
     curves = yield from unflipped_curves(bound, may_unflip)
     clip = replace(clip.with_curves(tuple(curves)), keeps_flips=True)
     bound = replace(bound, body=replace(bound.body, clip=clip))
-    return clip, (yield from linear_character(bound, nudges, watched))
+    return clip, (yield from linear_character(bound, nudges, watched, correctable))
 
 
 def _nudges(bound: Bound) -> Floats:
