@@ -135,7 +135,7 @@ class PlaybackCheck:
         return self.bound.shell / scales
 
     @cached_property
-    def levers(self) -> Floats:
+    def reaches(self) -> Floats:
         """(nodes, nodes): about the farthest that the row's points get from the column's joint.
 
         It is 0 where the column's node does not move them.
@@ -153,9 +153,9 @@ class PlaybackCheck:
         if track.path == "translation":
             moves = skeleton.moved_by[:, node] * self.scales[skeleton.parents[node]]
         elif track.path == "rotation":
-            moves = 2 * self.levers[:, node]
+            moves = 2 * self.reaches[:, node]
         else:
-            moves = self.levers[:, node] / max(np.abs(track.values).min(), 1e-9)
+            moves = self.reaches[:, node] / max(np.abs(track.values).min(), 1e-9)
         return moves / self.bound.node_tolerances
 
     def widest_turn(self, track: Track) -> float:
@@ -184,7 +184,7 @@ class PlaybackCheck:
         The source's count too where a track has changed, as an engine shows them in its place.
         """
         seconds = self.sampled.seconds
-        shares = np.zeros((len(self.levers), len(seconds)))
+        shares = np.zeros((len(self.reaches), len(seconds)))
         for track, source in zip(tracks, self.sampled.tracks, strict=True):
             if track.path == "rotation" and track is not source:
                 for each in (track, source):
@@ -193,7 +193,7 @@ class PlaybackCheck:
                         node = self.sampled.scene.numbers[track.node]
                         shares[node] += np.interp(seconds, each.times, stretch_of(each.values))
                 yield None
-        return self.levers @ shares if shares.any() else shares
+        return self.reaches @ shares if shares.any() else shares
 
     def measure(self, tracks: list[Track]) -> Job[Measurement]:
         """The worst that any engine makes of the tracks, which stand for the animation's own."""

@@ -94,9 +94,9 @@ class GameFit(Solver):
         super().__init__(problem.channels, problem.sensitivities)
         self._problem, self._check, sampled = problem, check, check.sampled
         self._watched_points = check.bound.body.outline.copy()
-        # The frames, and the middle of each gap in which splines or quick turns may stray.
+        # The frames, and the middle of each gap in which splines or quick turns may go wide.
         self._watched_samples = sampled.frames_and_middles()
-        self._shares = np.full((len(check.levers), len(sampled.seconds)), 1 - HEADROOM)
+        self._shares = np.full((len(check.reaches), len(sampled.seconds)), 1 - HEADROOM)
 
         starts = [problem.rows(number).start for number in problem.widest_turns]
         self._turns = np.array(starts, int) + np.arange(4)[:, None]  # (4, rotations): their rows

@@ -37,7 +37,7 @@ def thin_morphs(
         if errors.max() <= share:
             return tracks, errors
         aim *= 0.9 * share / min(float(errors.max()), 100)
-    return list(sources), np.zeros((len(check.levers), len(check.sampled.seconds)))
+    return list(sources), np.zeros((len(check.reaches), len(check.sampled.seconds)))
 
 
 def _thinned(check: PlaybackCheck, track: Track, share: float, rounded: bool) -> Job[Track]:

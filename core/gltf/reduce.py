@@ -27,7 +27,12 @@ from .web_fit import WebFit
 
 MORPH_SHARE = 0.25  # Of the tolerance, where bones move too.
 CONSTANT_SHARE = 0.02  # Of the tolerance, for the rounding of each constant track for the web.
-FINENESSES = (1, 2, 5, 12)  # If a result strays between frames, they are taken so much more finely.
+FINENESSES = (
+    1,
+    2,
+    5,
+    12,
+)  # If a result is over between frames, they are taken so much more finely.
 HOPELESS = 1.5  # At a corner, a spline's error falls only as fast as the samples get closer.
 LEAST_GAIN = 0.8  # Finer frames that leave more of an error than this are given up.
 KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this power of the tolerance.

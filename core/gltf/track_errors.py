@@ -72,7 +72,7 @@ class HeldPoints:
     errors: Floats  # (samples, 3, points): if the track stayed as it is
     limits: Floats  # (samples, points)
     weights: Floats  # (points,): in the aim
-    lever: Floats  # (samples,): the most limits that a radian moves anything below
+    sensitivity: Floats  # (samples,): the most limits that a radian moves anything below
 
 
 class TrackErrors:
@@ -81,7 +81,11 @@ class TrackErrors:
     def __init__(
         self, track: Track, seconds: Floats, space: JointSpace, points: HeldPoints
     ) -> None:
-        count, self._rotation, self._lever = len(seconds), track.path == "rotation", points.lever
+        count, self._rotation, self._sensitivity = (
+            len(seconds),
+            track.path == "rotation",
+            points.sensitivity,
+        )
         self._source = aligned(track.at(seconds)) if self._rotation else track.at(seconds)
         # (samples, components, 3): from a difference in the values to a change.
         self._to_change = np.tile(np.eye(3), (count, 1, 1))
@@ -176,4 +180,4 @@ class TrackErrors:
     def worst(self, changes: Floats, spreads: Floats) -> Floats:
         """(candidates,): a candidate holds if this is at most 1."""
         errors = self._distances(changes) + spreads * self._reach[:, None]
-        return np.maximum(errors, spreads * self._lever[:, None] / MOST_SPREAD).max(axis=0)
+        return np.maximum(errors, spreads * self._sensitivity[:, None] / MOST_SPREAD).max(axis=0)

@@ -119,16 +119,20 @@ class WebFit:
         for done, number in enumerate(self._free):
             node, track = self._nodes[number], self._tracks[number]
             points, below = self._points(done), np.flatnonzero(self._skeleton.moved_by[:, node])
-            motion, levers = self._motions[node], self._check.levers[below, node, None]
+            motion, reaches = self._motions[node], self._check.reaches[below, node, None]
             # A scale acts in the node's own space, and the others in its parent's.
             holder = node if track.path == "scale" else self._skeleton.parents[node]
             axes = motion[..., :3] @ self._start[holder, :, :, :3]
             joint = _moved(motion, self._start[node, :, :, 3:])
-            lever, stretches = (levers / self._limits[below]).max(axis=0), []
-            for at in _stretches(len(lever), POINT_SAMPLES_AT_ONCE // (len(points.nodes) + 20)):
+            sensitivity, stretches = (reaches / self._limits[below]).max(axis=0), []
+            for at in _stretches(
+                len(sensitivity), POINT_SAMPLES_AT_ONCE // (len(points.nodes) + 20)
+            ):
                 places = _moved(motion[at], _carried(self._start[:, at], points))
                 errors, limits = places - _carried(self._source[:, at], points), points.limits.T[at]
-                held = HeldPoints(places - joint[at], errors, limits, points.weights, lever[at])
+                held = HeldPoints(
+                    places - joint[at], errors, limits, points.weights, sensitivity[at]
+                )
                 space = JointSpace(track.path, axes[at], joint[at])
                 stretches.append((at, TrackErrors(track, self._seconds[at], space, held)))
                 yield None
@@ -138,7 +142,7 @@ class WebFit:
             motion = _after(JointSpace(track.path, axes, joint).motion(changes), motion)
             for other in below:
                 self._motions[other] = motion
-            self._slack[below] += levers * spreads
+            self._slack[below] += reaches * spreads
             yield (done + 1) / len(self._free)
 
     def _points(self, position: int) -> _Points:

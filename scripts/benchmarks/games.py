@@ -58,7 +58,8 @@ def _output(*command: object) -> str:
 def _rig(path: Path, folder: Path) -> Path:
     """As a .glb with one root, and a name of its own for each node.
 
-    The players match the nodes of two files by their names or their order.
+    The players match the nodes of two files by their names or their order. Cameras and lights go,
+    since PlayCanvas is set up without them.
     """
     result = folder / f"{path.stem}.glb"
     if path.suffix == ".fbx":
@@ -73,6 +74,8 @@ def _rig(path: Path, folder: Path) -> Path:
         if node.get("name", "") in {"", *names}:
             node["name"] = f"node{number}"
         names.add(node["name"])
+        node.pop("camera", None)
+        node.get("extensions", {}).pop("KHR_lights_punctual", None)
     result.write_bytes(as_glb(document))
     return result
 
