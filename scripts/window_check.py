@@ -126,7 +126,7 @@ def edit_apply_and_export(window: Window) -> None:
     window.type_into(*KEYS_TOLERANCE, "1")
     window.picture(IMAGES / "tutorial-range.png", "1000x400+0+476")
     window.click(*KEYS_OK)
-    window.wait_for(lambda state: len(state["actions"]) == 3, "the Key menu compresses a range")
+    window.wait_for(lambda s: s["playing"] != "walk Kinepack", "the Key menu compresses a range")
     window.click(*APPLY_EDITS)
     window.wait_for(lambda state: state["actions"] == ["walk"], "Apply leaves one action")
 

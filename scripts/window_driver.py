@@ -59,6 +59,7 @@ class Window:
                 deadline = time.monotonic() + 30
             time.sleep(0.3)
         expect(condition(state), what)
+        self.ask("state")  # By then Blender has drawn what it just did.
         return state
 
     def send(self, *words: object) -> None:
