@@ -88,11 +88,14 @@ def make_coded_samples(
     exact: Mask,
     idle: Ints,
     method: int,
-    times: Floats | None = None,
+    sampled: bool = False,
     repeats: bool = False,
 ) -> CodedSamples:
-    """`curves` are the clip's own, tidied. `idle` channels are stored as one value. `times` are
-    those to sample. With `repeats`, even single frames that repeat the one before are left out."""
+    """`curves` are the clip's own, tidied. `idle` channels are stored as one value.
+
+    A `sampled` clip already has these curves' values, at just the times to code. With `repeats`,
+    even single frames that repeat the one before are left out.
+    """
     constant = np.ptp(clip.values, axis=1) == 0
     constant[idle] = True
     fixed: dict[int, float | Curve] = {}
@@ -105,25 +108,14 @@ def make_coded_samples(
         fixed[channel] = value if constant[channel] else storable(clip, clip.as_curves()[channel])
     coded = np.flatnonzero(~(constant | exact))
 
-    times = sample_times(clip, curves) if times is None else times
-    played = (fixed.get(channel, curve) for channel, curve in enumerate(curves))
-    values = np.array(
-        [c.at(times) if isinstance(c, Curve) else np.full(len(times), c) for c in played]
-    )
-    shortest = max(STOP_SECONDS * clip.fps, 2.0) - 1e-3
-    still = runs(~np.diff(values[coded]).any(axis=0)) if len(coded) else []
-    holds = [(start, end - start) for start, end in still if times[end] - times[start] >= shortest]
-    brief = [(start, end) for start, end in still if times[end] - times[start] < shortest]
+    times = clip.times if sampled else sample_times(clip, curves)
+    values = clip.values.copy() if sampled else np.array([curve.at(times) for curve in curves])
+    for channel, stored in fixed.items():
+        values[channel] = stored.at(times) if isinstance(stored, Curve) else stored
     layout = Layout(method, clip.fps, clip.metres_per_unit, times, fixed, coded)
-    if repeats:
-        pauses, dropped = repeated_frames(values[coded], rough_reach(clip)[coded], brief)
-        holds, layout = sorted(holds + pauses), replace(layout, dropped=dropped)
-    layout = replace(layout, holds=np.array(holds, int).reshape(-1, 2))
-    held = np.zeros(len(times), bool)
-    for start, count in holds:
-        held[start + 1 : start + 1 + count] = True
-    samples = np.flatnonzero(~held)
-    values = values[:, samples]
+    layout, samples = _with_holds(layout, clip, values[coded], repeats)
+    if len(samples) < len(times):
+        values = values[:, samples]
     if len(layout.dropped):
         values[coded] = with_gaps_filled(values[coded], np.searchsorted(samples, layout.dropped))
 
@@ -141,6 +133,21 @@ def make_coded_samples(
         )
         layout = replace(layout, loop=Loop(overlap, signs[coded], travels[coded]))
     return CodedSamples(clip, layout, np.ascontiguousarray(values), times[samples])
+
+
+def _with_holds(layout: Layout, clip: Clip, coded: Floats, repeats: bool) -> tuple[Layout, Ints]:
+    """From the `coded` channels' samples. Also returns the samples that no hold leaves out."""
+    times, shortest = layout.times, max(STOP_SECONDS * clip.fps, 2.0) - 1e-3
+    still = runs((coded[:, 1:] == coded[:, :-1]).all(axis=0)) if len(coded) else []
+    holds = [(start, end - start) for start, end in still if times[end] - times[start] >= shortest]
+    if repeats:
+        brief = [(start, end) for start, end in still if times[end] - times[start] < shortest]
+        pauses, dropped = repeated_frames(coded, rough_reach(clip)[layout.coded], brief)
+        holds, layout = sorted(holds + pauses), replace(layout, dropped=dropped)
+    held = np.zeros(len(times), bool)
+    for start, count in holds:
+        held[start + 1 : start + 1 + count] = True
+    return replace(layout, holds=np.array(holds, int).reshape(-1, 2)), np.flatnonzero(~held)
 
 
 def storable(clip: Clip, curve: Curve) -> Curve:

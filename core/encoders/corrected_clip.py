@@ -18,7 +18,7 @@ from ..motion.clip import Clip, nearest
 from ..motion.curve import Curve
 from ..motion.loops import seam_signs
 from .correction_search import CorrectionSearch, SourceSamples
-from .form_search import own_sensitivities
+from .form_search import formed_channels, own_sensitivities
 from .prepare import PreparedClip
 
 
@@ -80,9 +80,7 @@ def begin_corrections(
     samples = yield from decode_blocks(plain, codebook)
     decoded = yield from assemble(plain, samples)
     firsts = np.searchsorted(layout.places, np.arange(layout.places[-1] + 1))
-    formed = np.isin(clip.nodes, [each.node for each in prepared.forms]) & (
-        clip.props == "rotation"
-    )
+    formed = formed_channels(clip, prepared.forms)
     source = _source_samples(prepared, formed, firsts)
     yield None
     search, channels = CorrectionSearch(source, decoded.values[:, firsts]), source.channels[:, None]

@@ -35,6 +35,9 @@ TRIED_SAMPLES = 200
 PLAIN_ANGLE = 2.2
 FLIP_COSINE = 0.8  # Between two quaternions that are more than about 70 degrees apart.
 CORRECTION_BITS = 40  # For a sample whose own curves would come back too far off.
+# Factors on the estimate for the rig's own mode. The estimate does not see what predictions gain
+# on a rotation vector. A curve that is constant should stay so, unless a form clearly pays.
+OWN_IF_ALL_MOVE, OWN_IF_SOME_REST = 1.1, 0.97
 CLOSED = 1e-3  # Radians, between the ends of a loop.
 
 
@@ -89,12 +92,10 @@ def _best_form(
     corrections = CORRECTION_BITS * _too_far_off(mode, own[:, tried], unit, most_off).sum()
     bits = {form: _bits(each[:, tried] / unit) + corrections for form, each in candidates.items()}
     scale = 2 if mode == "QUATERNION" else 1
-    bits[mode], candidates[mode] = OWN * _bits(scale * own[:, tried] / unit), own
+    favour = OWN_IF_ALL_MOVE if np.ptp(own, axis=1).all() else OWN_IF_SOME_REST
+    bits[mode], candidates[mode] = favour * _bits(scale * own[:, tried] / unit), own
     best = min(bits, key=bits.__getitem__)
     return best, candidates[best]
-
-
-OWN = 1.1
 
 
 def _bits(numbers: Floats) -> float:
@@ -170,6 +171,11 @@ def _half_turns(angles: Floats) -> Ints:
         nearby = min(max(held, quarter // 2), (quarter + 1) // 2)
         half_turns[start], held = nearby - held, nearby
     return np.cumsum(half_turns)
+
+
+def formed_channels(clip: Clip, forms: list[RotationForm]) -> Mask:
+    """(channels,): those of the rotations that are coded in another form."""
+    return np.isin(clip.nodes, [each.node for each in forms]) & (clip.props == "rotation")
 
 
 def own_sensitivities(clip: Clip, forms: list[RotationForm], sensitivities: Floats) -> Floats:

@@ -25,7 +25,7 @@ from ..settings import Settings
 from .coded_samples import CodedSamples, make_coded_samples, sample_times
 from .digits import coarsest_header, with_constants_rounded
 from .flat_search import channels_kept_as_keys, find_flats, stepped_samples
-from .form_search import in_coded_forms
+from .form_search import formed_channels, in_coded_forms
 from .glitches import bridge_spikes
 
 BLOCK_SAMPLES = 2048
@@ -109,10 +109,14 @@ def prepare(
     formed = list(coding.clip.as_curves())
     effects = yield from measure_effects(coding, formed, changeable)
     idle = effects.idle[effects.moving[effects.idle]]
-    samples = make_coded_samples(coding.clip, formed, exact, idle, method, times, repeats=bounded)
+    samples = make_coded_samples(
+        coding.clip, formed, exact, idle, method, sampled=True, repeats=bounded
+    )
     yield None
     samples = with_constants_rounded(coding, samples, changeable)
-    moves = ~exact & (np.ptp(own_values, axis=1) > 0) & ~np.isin(np.arange(len(curves)), idle)
+    yield None
+    fixed = np.isin(np.arange(len(curves)), idle) & ~formed_channels(clip, forms)
+    moves = ~exact & ~fixed & (np.ptp(own_values, axis=1) > 0)
     flats = find_flats(clip, curves, times, own_values, moves, rests=bounded)
 
     asked = samples.layout.places[nearest(times, np.array(settings.keep_frames, float))]

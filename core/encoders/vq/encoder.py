@@ -24,18 +24,17 @@ from .allocation import IFrames
 
 ROOT_STEP = 0.3  # Times the error that an I-frame's vector is allowed.
 LONE_PRICE = 15.0  # A B-frame's code must also say where it is.
-REPAIR_ROUNDS = 200
+REPAIR_ROUNDS, SAMPLES_AT_ONCE = 200, 1024
 BLAME = 0.6  # A sub-pose is refined if it moves a failing point this much of what the worst does.
 
 
 class VqBlock:
-    def __init__(self, scheme: Scheme, sampled: IFrames, price: float) -> None:
-        self.scheme = scheme
-        self._start = _code_i_frames(scheme, sampled, price)
-        decoded = scheme.i_frames(Reader(self._start), len(sampled.scaled))
+    def __init__(self, scheme: Scheme, sampled: IFrames, start: bytes) -> None:
+        """With no residuals yet. `start` are the bytes of its I-frames."""
+        self.scheme, self._start = scheme, start
+        decoded = scheme.i_frames(Reader(start), len(sampled.scaled))
         self.left = scheme.vectors(sampled.scaled - decoded)  # (samples, sub-poses, WIDTH)
         self._taken, self._steps = np.zeros(self.left.shape[:2], int), list[Ints]()
-        self.refine(np.arange(len(decoded)), np.full(self._taken.shape, LONE_PRICE * price))
 
     def refine(self, samples: Ints, limits: Floats) -> None:
         left, taken = self.left[samples], self._taken[samples]
@@ -48,7 +47,18 @@ class VqBlock:
         return self._start + bytes(writer.data)
 
 
-def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> bytes:
+def code_vq_block(scheme: Scheme, sampled: IFrames, price: float) -> Job[VqBlock]:
+    """Its I-frames, and the residuals that are worth the `price`."""
+    start = yield from _code_i_frames(scheme, sampled, price)
+    block = VqBlock(scheme, sampled, start)
+    samples = np.arange(len(block.left))
+    for some in np.array_split(samples, len(samples) // SAMPLES_AT_ONCE + 1):
+        yield None
+        block.refine(some, np.full((len(some), block.left.shape[1]), LONE_PRICE * price))
+    return block
+
+
+def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> Job[bytes]:
     writer, frames, path = Writer(), sampled.frames, int(scheme.widths[0])
     limits = np.repeat(price / sampled.spans[:, None], len(scheme.widths), axis=1)
     finest = np.abs(sampled.values).max() / 2**30
@@ -76,6 +86,7 @@ def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> bytes:
         # Each level is predicted from what the decoder has, so errors cannot add up.
         for new, terms, weights in levels(frames, sampled.spline):
             values[new] -= code(new, values[new] - predict(values, terms, weights))
+            yield None
     else:
         code(np.arange(len(frames)), values)
     write_steps(writer, steps, limits.size, scheme.i_stages)
@@ -91,7 +102,6 @@ class ResidualSearch:
             prepared.coded_samples.values[:, start:end],
             prepared.coded_samples.times[start:end],
         )
-        self._source: Floats | None = None
         sensitivities = prepared.sensitivities[scheme.order] * np.abs(scheme.units)[:, None]
         self._sensitivities = scheme.vectors(sensitivities.T)  # (nodes, sub-poses, WIDTH)
         self._max_deviations = scheme.vectors(
@@ -101,15 +111,14 @@ class ResidualSearch:
     def run(self, shares: Floats) -> Job[VqBlock]:
         prepared, block, scheme = self._prepared, self._block, self._block.scheme
         body, dtype = prepared.body, prepared.bound.dtype
-        if self._source is None:
-            self._source = yield from body.points(self._values.astype(dtype), self._times)
+        source = yield from body.points(self._values.astype(dtype), self._times)
         limits = prepared.bound.limits(body, self._times) * shares[body.owners]
         samples = np.arange(len(self._times))
         for _ in range(REPAIR_ROUNDS):
             left, values = block.left[samples], self._values[:, samples]
             values[prepared.coded_samples.layout.coded] -= scheme.unscaled(left[:, scheme.slots])
             points = yield from body.points(values.astype(dtype), self._times[samples])
-            offsets = points - self._source[:, :, samples]
+            offsets = points - source[:, :, samples]
             relative_errors = relative_errors_of(offsets, limits[:, samples])
             effects = norms(
                 (left * self._sensitivities[body.owners[relative_errors.argmax(axis=0)]]).T

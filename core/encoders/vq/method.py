@@ -23,7 +23,7 @@ from ..bounded import within_bound
 from ..prepare import PreparedClip, prepare
 from ..sized import at_size
 from .allocation import Allocator, IFrames
-from .encoder import ResidualSearch, VqBlock
+from .encoder import ResidualSearch, VqBlock, code_vq_block
 from .training import Trainer
 
 BOUNDED_PRICE = 0.4  # Lower wastes bits on frames that hold; higher leaves too many to repair.
@@ -61,11 +61,12 @@ class _VqSearch:
         self._price = price
         return self._scheme
 
-    def block(self, start: int, end: int, price: float) -> VqBlock:
+    def block(self, start: int, end: int, price: float) -> Job[VqBlock]:
         sampled = self._sampled.pop((start, price), None) or self.allocator.sample(
             start, end, price
         )
-        return VqBlock(self._scheme, sampled, price)
+        yield None
+        return (yield from code_vq_block(self._scheme, sampled, price))
 
 
 def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
@@ -83,13 +84,13 @@ def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
         price = float(np.clip(price, 1e-8, 1e12))
         scheme, blocks = (yield from coder.scheme(price)), []
         for start, end in prepared.blocks:
-            blocks.append(coder.block(start, end, price).to_bytes())
+            blocks.append((yield from coder.block(start, end, price)).to_bytes())
             yield None
         return prepared.stored(blocks, scheme.to_bytes())
 
     def code(start: int, end: int, shares: Floats) -> Job[VqBlock]:
         assert coder is not None
-        block = coder.block(start, end, BOUNDED_PRICE)
+        block = yield from coder.block(start, end, BOUNDED_PRICE)
         yield None
         return (yield from ResidualSearch(prepared, block, start, end).run(shares))
 

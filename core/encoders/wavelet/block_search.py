@@ -9,7 +9,7 @@ error is near the limit and fall elsewhere. The last few offenders are left to `
 The constants were tuned on jumps, dance and walking outside the benchmark clips.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -24,8 +24,9 @@ from .quantizer import Quantizer
 
 LARGEST_STEP = 1.0  # Of how far a curve may leave its source.
 TRUST = 0.05  # In each correction. With twice as much the search runs away on a quadruped.
-# Without kinematics, a failing sample takes many corrections, so the search goes on for longer.
-MORE_SETTLING = 12
+# Where a channel is weighed on its own, as a shape key is, a failing sample takes many corrections.
+# On very few samples, even one correction weighs. The search then goes on for so many more rounds.
+MORE_SETTLING, FEW_SAMPLES = 12, 40
 
 
 @dataclass(frozen=True)
@@ -51,46 +52,58 @@ class WaveletEffort:
     push: float = 1.0
     push_growth: float = 1.6
     corrections: int = 0  # Roundings more in each round, each told the error of the one before.
+    doubt: float = 1.0  # A factor on the error model's. Without more, corrections overshoot.
 
 
 _NORMAL = WaveletEffort()
 _FAST = WaveletEffort(
-    rounds=1, predict_on=(), first_weight=6, least_weight=3, pull=3, settling_rounds=2, push=10
+    rounds=2, predict_on=(0,), first_weight=3, least_weight=1.5, pull=1, settling_rounds=4, push=4
 )
-_CORRECTED = WaveletEffort(
-    rounds=14, step_rounds=8, predict_on=(1, 4), settling_rounds=30, push=0.5, corrections=3
-)
+_CORRECTED = WaveletEffort(rounds=12, settling_rounds=16, corrections=3, doubt=4)
+# Each round plays the whole block in Blender, so there are fewer, and more corrections.
+_BLENDER_POSED = replace(_FAST, rounds=5, least_weight=0.5, left_over=0.1)
+# In a file of a hundred bytes, luck decides. These stay well inside the limits, and add chances.
+_CAUTIOUS = tuple(replace(_FAST, first_weight=w, least_weight=w, pull=w) for w in (3, 10, 30))
+FEW_VALUES = 300
 # Outcomes scatter, so `best` also tries what `normal` does. It is then never the larger.
 EFFORTS = {"fast": (_FAST,), "normal": (_NORMAL,), "best": (_NORMAL, _CORRECTED)}
+
+
+def efforts_for(name: str, values: int, posed_by_blender: bool) -> tuple[WaveletEffort, ...]:
+    """The searches to try on a clip whose blocks hold so many values. The smallest result wins."""
+    if posed_by_blender:
+        return (_BLENDER_POSED,) if name == "normal" else EFFORTS[name]
+    return EFFORTS[name] + _CAUTIOUS if values < FEW_VALUES else EFFORTS[name]
 
 
 class BlockSearch:
     def __init__(
         self, bound: Bound, source: SourceBlock, max_deviations: Floats, effort: WaveletEffort
     ) -> None:
-        self._source, self._effort, self._quantizer = source, effort, Quantizer(source)
+        self._source, self._effort, self._quantizer = (
+            source,
+            effort,
+            Quantizer(source, effort.doubt),
+        )
         self._max_deviations = max_deviations[:, None]
         self._limits = bound.limits(source.body, source.times)[source.groups.members[0]]
         # In bits for an error as large as the limit: (groups, samples) and (channels, samples).
         self._weights = np.full(self._limits.shape, effort.first_weight, self._limits.dtype)
         self._pulls = np.full(source.values.shape, effort.pull, np.float32)
-        self._started = False
 
     def run(self, shares: Floats) -> Job[Block]:
-        """Keep to `shares` (nodes, samples) of the limits. A second run carries on."""
+        """Keep to `shares` (nodes, samples) of the limits, on all but a few samples."""
         limits, effort = self._limits * shares[self._source.groups.nodes], self._effort
-        if not self._started:
-            for round_ in range(effort.rounds):
-                yield from self._quantize(limits, new_steps=round_ < effort.step_rounds)
-                self._reweigh(*(yield from self._relative_errors(limits)))
-                if round_ in effort.predict_on:
-                    yield from self._quantizer.choose_predictions()
-                yield round_ / (effort.rounds + effort.settling_rounds)
-            yield from self._quantize(limits, new_steps=effort.rounds < effort.step_rounds)
-            self._started = True
+        for round_ in range(effort.rounds):
+            yield from self._quantize(limits, new_steps=round_ < effort.step_rounds)
+            self._reweigh(*(yield from self._relative_errors(limits)))
+            if round_ in effort.predict_on:
+                yield from self._quantizer.choose_predictions()
+            yield round_ / (effort.rounds + effort.settling_rounds)
+        yield from self._quantize(limits, new_steps=effort.rounds < effort.step_rounds)
 
         failures, rounds = np.zeros(len(self._source.times), limits.dtype), effort.settling_rounds
-        if self._quantizer.model.loose_rows:
+        if self._quantizer.model.loose_rows or len(failures) < FEW_SAMPLES:
             rounds += MORE_SETTLING
         for _ in range(rounds):
             errors, deviations = yield from self._relative_errors(limits)

@@ -100,7 +100,8 @@ class Factors:
 
 
 class ErrorModel:
-    def __init__(self, source: SourceBlock) -> None:
+    def __init__(self, source: SourceBlock, doubt: float) -> None:
+        """`doubt` is a factor on DOUBT and TURNING_DOUBT."""
         body, pyramid, self._dtype = source.body, source.pyramid, source.points.dtype
         skeleton, nodes = body.clip.skeleton, body.clip.nodes[source.channels]
         self._pyramid, self._energies = pyramid, pyramid.energies().astype(self._dtype)
@@ -124,8 +125,8 @@ class ErrorModel:
             slice(*np.searchsorted(groups.nodes, (node, node + 1))) for node in range(len(skeleton))
         ]
         turning = pyramid.averaged(_turning(source)) * 4.0 ** (pyramid.levels - 1)
-        doubt = DOUBT * 2.0 ** (pyramid.levels - 1) + TURNING_DOUBT * turning
-        self._doubt = np.minimum(doubt, 1).astype(self._dtype)
+        shares = DOUBT * 2.0 ** (pyramid.levels - 1) + TURNING_DOUBT * turning
+        self._doubt = np.minimum(doubt * shares, 1).astype(self._dtype)
 
         self.twists = np.zeros((len(nodes), 6, pyramid.length), self._dtype)
         if source.poses is not None and self.tree:

@@ -24,14 +24,14 @@ from ...settings import Settings
 from ..bounded import within_bound
 from ..prepare import PreparedClip, prepare
 from ..sized import Encoder, at_size
-from .block_search import EFFORTS, BlockSearch, WaveletEffort
+from .block_search import BlockSearch, WaveletEffort, efforts_for
 from .error_model import SourceBlock
 from .quantizer import Quantizer
 
 KEPT_BLOCKS = 3  # Up to this many, the source's poses are kept from one try to the next.
 # At a ratio: the first guess at a point's weight, and a curve's own weight against a point's.
 FIRST_WEIGHT, PULL = 0.05, 0.05
-CORRECTIONS, TRUST = 7, 0.33  # With more trust the corrections overshoot.
+CORRECTIONS, TRUST, DOUBT = 5, 0.2, 3.0  # With more trust or less doubt, corrections overshoot.
 EASING, EASING_SAMPLES = 0.95, 61
 
 
@@ -40,9 +40,15 @@ def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
     if settings.ratio:
         return (yield from at_size(bound, settings, _encoder(prepared), power=0.3))
 
-    coders = [WaveletCoder(prepared, effort) for effort in EFFORTS[settings.effort]]
-    processes = 1 if bound.body.character.evaluate else settings.processes
-    return (yield from within_bound("wavelet", prepared, coders, processes=processes))
+    posed_by_blender, samples = bound.body.character.evaluate is not None, prepared.coded_samples
+    values, processes = len(samples.times) * len(samples.layout.coded), settings.processes
+    efforts = efforts_for(settings.effort, values, posed_by_blender)
+    coders = [WaveletCoder(prepared, effort) for effort in efforts]
+    return (
+        yield from within_bound(
+            "wavelet", prepared, coders, processes=1 if posed_by_blender else processes
+        )
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +97,7 @@ def _least_error(prepared: PreparedClip, source: SourceBlock, weight: float) -> 
 
     Contacts get no favour here, since that would raise the error everywhere else.
     """
-    groups, quantizer = source.groups, Quantizer(source)
+    groups, quantizer = source.groups, Quantizer(source, DOUBT)
     limits = replace(prepared.bound, contacts=None).limits(source.body, source.times)
     sizes = np.diff(groups.means.indptr).astype(limits.dtype)[:, None]
     weights = weight * sizes / limits[groups.members[0]] ** 2

@@ -28,8 +28,8 @@ FIRST_DEAD_ZONE = 200.0
 
 
 class Quantizer:
-    def __init__(self, source: SourceBlock) -> None:
-        self._source, self.model = source, ErrorModel(source)
+    def __init__(self, source: SourceBlock, doubt: float) -> None:
+        self._source, self.model = source, ErrorModel(source, doubt)
         self._exact = source.pyramid.analyse(source.values)
         self._rounded = self._exact.copy()
         self._rates = RateEstimate(source.pyramid)

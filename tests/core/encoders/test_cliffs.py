@@ -20,7 +20,7 @@ from kinepack.core.motion.kinematics import forward
 from kinepack.core.workers import pool
 
 METHODS = ("wavelet", "vq")
-BODY = in_mode(creature(4, 300, bones=4, modes=["XYZ"]), "XYZ")
+BODY = creature(4, 300, bones=4, modes=["XYZ"])
 
 
 def packed(clip, method="wavelet", **options):
@@ -75,6 +75,18 @@ def test_stepped_keys_stay_steps_and_are_compressed(method, steps):
     result = packed(clip.with_curves(curves), method)
     assert result.report.motion_bytes < 1.3 * plain_bytes(method)
     assert np.array_equal(*decompress(result.data).at(np.array([151, 151.99])).T)
+
+
+def test_a_stepped_quaternion_that_turns_about_one_axis_keeps_its_step():
+    clip = creature(4, 40, bones=2, modes=["QUATERNION"])
+    halves, turns = 0.2 * np.sin(clip.times / 5) + (clip.times > 20), clip.rotation_channels[0]
+    noise = np.random.default_rng(0).normal(0, 1e-7, (2, 40))
+    clip.values[list(turns.values())] = [np.cos(halves), *noise, np.sin(halves)]
+    curves = clip.as_curves()
+    for channel in turns.values():
+        curves[channel].interpolation[19] = CONSTANT
+    clip = clip.with_curves(curves)
+    assert errors_mm(clip, packed(clip).clip, [20.5]).max() <= 2
 
 
 @pytest.mark.parametrize("method", METHODS)
