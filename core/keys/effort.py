@@ -6,11 +6,14 @@ on a broad plateau: a third more or less of any weight costs a few percent.
 
 from dataclasses import dataclass, replace
 
-# An effort's rounds are for keys this many samples apart. Keys that lie closer have less far to
-# go, so the rounds follow this power of the gap, between these factors.
-USUAL_GAP, GAP_POWER, ROUND_FACTORS = 12, 0.3, (0.6, 1.2)
+# An effort's rounds are for keys this many samples apart, or more. Keys that lie closer have less
+# far to go, so the rounds fall with this power of the gap, down to this share.
+USUAL_GAP, GAP_POWER, LEAST_ROUNDS = 10, 0.3, 0.6
 # A key that many channels share is worth this power of their number more trouble to avoid.
 GROUP_POWER = 0.23
+# Shared keys leave most curves room to spare. So the search aims this much nearer the limit and
+# takes this many times the rounds, and a new key must save this many times more to be let in late.
+GROUP_AIM, GROUP_ROUNDS, GROUP_PATIENCE = 0.2, 1.4, 1.6
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Effort:
     window: int = 100_000
     moves: int = 1  # With 0, keys are never shifted in time. Each above 1 adds a pass of shifts.
     tries: int = 1  # Places tried for each key that may be inserted.
-    steps: int = 3  # Conjugate-gradient steps after each round's edits.
+    steps: int = 5  # Conjugate-gradient steps after each round's edits.
     first_weight: float = 0.037
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
     most_weight: float = 1.4  # Beyond it, a limb contorts for a point whose own curve lacks keys.
@@ -31,18 +34,21 @@ class Effort:
     watch: float = 0.15  # and how much more error than its neighbours makes one join the fit.
     settle_aim: float = 0.88  # The relative error that the last offenders are pushed down to.
     settle_growth: float = 1.3  # How fast the push grows while a sample keeps failing.
-    settle_price: float = 2.4  # What a new key must save by then.
+    settle_price: float = 4.3  # What a new key must save by then.
 
     def adapted(self, gap: float, group: float) -> "Effort":
         """For keys that lie `gap` samples apart and are shared by `group` channels, on average."""
-        least, most = ROUND_FACTORS
+        rounds = self.rounds * min(max((gap / USUAL_GAP) ** GAP_POWER, LEAST_ROUNDS), 1)
+        if group == 1:
+            return replace(self, rounds=max(round(rounds), 2))
         dearer = group**GROUP_POWER
-        factor = min(max((dearer * gap / USUAL_GAP) ** GAP_POWER, least), most)
         return replace(
             self,
-            rounds=max(round(factor * self.rounds), 2),
+            rounds=max(round(GROUP_ROUNDS * rounds), 2),
+            steps=self.steps + 1,
+            aim=self.aim + GROUP_AIM * (1 - self.aim),
             most_weight=self.most_weight * dearer,
-            settle_price=self.settle_price * dearer,
+            settle_price=self.settle_price * dearer * GROUP_PATIENCE,
         )
 
 
@@ -52,7 +58,7 @@ EFFORTS = {
         2,
         moves=0,
         window=60_000,
-        steps=2,
+        steps=3,
         first_weight=0.2,
         least_weight=0.15,
         pull=0.11,
@@ -63,13 +69,13 @@ EFFORTS = {
         settle_growth=1.55,
         settle_price=1.0,
     ),
-    "normal": Effort(11),
+    "normal": Effort(9),
     "best": Effort(
         60,
         window=200_000,
         moves=2,
         tries=2,
-        steps=6,
+        steps=7,
         aim=0.86,
         looks=(0.1, 0.4, 0.8, 1),
         watch=0.12,
@@ -78,4 +84,4 @@ EFFORTS = {
     ),
 }
 # Its keys are not repaired.
-PREVIEW = Effort(6)
+PREVIEW = Effort(4, steps=4)

@@ -14,8 +14,7 @@ from .patch import Patch, stretches_around
 from .search import Multipliers
 from .solver import Solver, State
 
-SETTLE_ROUNDS = 50
-STEPS_BEFORE, STEPS_AFTER = 2, 4  # Conjugate-gradient steps around a round's insertions.
+SETTLE_ROUNDS = 60
 TRIES = 4  # Places tried in each segment.
 HOPELESS = 0.5  # No key is tried where all the error is less than this share of its price.
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
@@ -28,9 +27,8 @@ MOST_URGENCY = 15
 OFF_FRAME_URGENCY = 4  # From here on, keys may lie between whole frames.
 # Once the failing samples, with this many mean gaps between keys around them, are no more than
 # this share of all, only they are worked on. The reach grows if these rounds do not mend them.
-PATCH_REACH, PATCH_SHARE, PATCH_ROUNDS = 2.0, 0.65, 4
+PATCH_REACH, PATCH_SHARE, PATCH_ROUNDS = 3.0, 0.65, 4
 PATCH_GROWTH = 1.4
-TRACE = []
 
 
 def settle(
@@ -82,7 +80,6 @@ def _push(
 ) -> Job[None]:
     """One round. It raises the `urgency` (samples,) and the multipliers in place."""
     aim, failing, errors = effort.settle_aim, state.failing, state.relative_errors
-    TRACE.append((int(failing.sum()), len(failing)))
     near = ndimage.maximum_filter1d(failing, 3)
     urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
     push = PUSH * urgency * (1 - aim / np.maximum(errors, aim))
@@ -98,7 +95,7 @@ def _push(
     fit.weigh(state, stiffness, forces, multipliers.curves)
     yield None
 
-    editor, misses = fit.editor(STEPS_BEFORE, multipliers.prices)
+    editor, misses = fit.editor(effort.steps - 1, multipliers.prices)
     yield None
     need = ndimage.maximum_filter1d(failing * urgency, 9)
     allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)
@@ -112,4 +109,4 @@ def _push(
     gains = gains * np.where(leads, need[samples], need[samples] > 0)
     editor = editor.edited(edits, gains - effort.settle_price)
     yield None
-    yield from fit.add_keys(editor, STEPS_AFTER)
+    yield from fit.add_keys(editor, max(effort.steps - 2, 2))

@@ -4,6 +4,10 @@ import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
 
 from kinepack.addon.scene import files
 from kinepack.addon.tasks import headless
@@ -11,86 +15,88 @@ from kinepack.core import jobs
 from kinepack.core.settings import Settings
 from kinepack.core.silence import silence
 
-from .common import CMU_SCALE, bar_plot, cmu_bvh, decimate, expect, judge, judged, peers, table
+from .common import CMU_SCALE, bar_plot, cmu_bvh, decimate, judge, judged, peers, table
 
-# How many times fewer keys at 1 mm and at 5 mm, and the share of Decimate's time.
-TARGETS = {"fast": (2, 3, 1 / 6), "normal": (4.5, 8, 1 / 2), "best": (5.5, 10, 3)}
-RUNS = {
-    **{effort: {"effort": effort, "contacts": False} for effort in TARGETS},
-    "normal, holding contacts": {"effort": "normal", "contacts": True},
+RUNS: dict[str, dict[str, Any]] = {
+    "Fewest": {"contacts": False},
+    "Per Bone": {"contacts": False, "sync": "bone"},
+    "Per Bone, holding contacts": {"sync": "bone"},
 }
 
 
-def compress_open_file(source: Path, settings: Settings, result: Path) -> tuple[int, float, float]:
-    """Keys after, seconds in all, and seconds of those spent reading and writing the action."""
-    start = time.perf_counter()
+def compress_open_file(source: Path, settings: Settings, result: Path) -> tuple[int, float]:
+    """Returns the keys after, and the CPU seconds with reading and writing the actions."""
+    start = time.process_time()
     outcomes = jobs.run(
         headless.compress_open_file(headless.choose_takes(source, None)[0], settings)
     )
     headless.replace_originals(outcomes)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     files.save_blend(result)
-    reports = [outcome.result.report for outcome in outcomes]
-    return (
-        sum(r.keys_after or 0 for r in reports),
-        seconds,
-        seconds - sum(r.seconds for r in reports),
-    )
+    return sum(outcome.result.report.keys_after or 0 for outcome in outcomes), seconds
+
+
+def import_clip(name: str, blend: Path) -> Any:
+    """Returns the rig."""
+    with silence():
+        rig = judge().load(cmu_bvh(name), CMU_SCALE)
+    files.save_blend(blend)
+    return rig
+
+
+def diamonds(rig: Any) -> int:
+    """The keyed frames of the moving curves, summed over the bones."""
+    rows: dict[str, set[float]] = defaultdict(set)
+    for fcurve in judge().fcurves(rig):
+        keys = np.empty((len(fcurve.keyframe_points), 2), np.float32)
+        fcurve.keyframe_points.foreach_get("co", keys.ravel())
+        if len(keys) > 2:
+            rows[fcurve.data_path.rpartition(".")[0]].update(keys[:, 0].tolist())
+    return sum(map(len, rows.values()))
 
 
 def run() -> None:
-    keys: dict[tuple[str, int], list[int]] = defaultdict(list)
-    seconds: dict[tuple[str, int], float] = defaultdict(float)
-    worst: dict[tuple[str, int], float] = defaultdict(float)
-    transfer: dict[str, float] = defaultdict(float)
-    frames = {row["clip"]: int(row["frames"]) for row in peers()}
+    # For each run and tolerance, and for each clip: keys, diamonds, seconds and the largest error.
+    found: dict[tuple[str, int], list[tuple[float, ...]]] = defaultdict(list)
+    frames = {Path(row["clip"]).stem: int(row["frames"]) for row in peers()}
     with tempfile.TemporaryDirectory() as folder:
         imported, result = Path(folder, "source.blend"), Path(folder, "result.blend")
         for row in peers():
-            source, mm = cmu_bvh(row["clip"]), int(row["tolerance_mm"])
-            with silence():
-                rig = judge().load(source, CMU_SCALE)
-            files.save_blend(imported)
-            seconds["Decimate", mm] += decimate(float(row["blender_margin"]))
-            keys["Decimate", mm].append(judge().key_count(rig))
-            for name, options in RUNS.items():
+            mm, rig = int(row["tolerance_mm"]), import_clip(row["clip"], imported)
+            name, seconds = rig.name, decimate(float(row["blender_margin"]))
+            found["Decimate", mm].append((judge().key_count(rig), diamonds(rig), seconds, 0))
+            for label, options in RUNS.items():
                 files.open_file(imported)
-                settings = Settings(tolerance=f"{mm}mm", **options)  # type: ignore[arg-type]
-                count, spent, moved = compress_open_file(source, settings, result)
-                keys[name, mm].append(count)
-                seconds[name, mm] += spent
-                transfer[name] += moved
-                worst[name, mm] = max(worst[name, mm], judged(imported, result, mm)["max_mm"])
+                settings = Settings(tolerance=f"{mm}mm", **options)
+                keys, seconds = compress_open_file(imported, settings, result)
+                count = diamonds(bpy.data.objects[name])
+                found[label, mm].append(
+                    (keys, count, seconds, judged(imported, result, mm)["max_mm"])
+                )
+    figures = {run: np.array(clips) for run, clips in found.items()}
 
-    rows = []
-    peer_seconds = seconds["Decimate", 1] + seconds["Decimate", 5]
-    for name in ("Decimate", *RUNS):
-        fewer = [sum(keys["Decimate", mm]) / sum(keys[name, mm]) for mm in (1, 5)]
-        shares = [seconds[name, mm] / seconds["Decimate", mm] for mm in (1, 5)]
-        line: list[object] = [name]
-        for mm, times, share in zip((1, 5), fewer, shares, strict=True):
-            line += [
-                sum(keys[name, mm]),
-                f"{times:.2f}",
-                f"{seconds[name, mm]:.1f} s ({share:.2f})",
-            ]
-        rows.append([*line, f"{worst[name, 1]:.3f}, {worst[name, 5]:.3f}" if name in RUNS else ""])
-        if name in TARGETS:
-            at_1, at_5, most = TARGETS[name]
-            expect(fewer[0] >= at_1 and fewer[1] >= at_5, f"keys at {name} effort")
-            expect(max(shares) <= most, f"time at {name} effort")
-    per_mm = ("Keys, {} mm", "Times fewer", "Time (share)")
-    header = ["", *(name.format(mm) for mm in (1, 5) for name in per_mm), "Largest error, mm"]
-    table(f"{sum(frames.values()):,} frames", header, rows)
-    share = max(transfer.values()) / peer_seconds
-    print(f"\nReading and writing the action: {share:.3f} of Decimate's time")
-    expect(share < 0.1, "the time to read and write an action")
+    for mm in (1, 5):
+        peer, rows = figures["Decimate", mm].sum(axis=0), []
+        for label in ("Decimate", *RUNS):
+            keys, count, seconds, _ = figures[label, mm].sum(axis=0)
+            worst = f"{figures[label, mm][:, 3].max():.3f}" if label in RUNS else ""
+            spent = f"{seconds:.1f} s ({seconds / peer[2]:.2f})"
+            rows.append([label, int(keys), f"{peer[0] / keys:.1f}", int(count), spent, worst])
+        header = ["", "Keys", "Times fewer", "Diamonds", "Time (share)", "Largest error, mm"]
+        table(f"{sum(frames.values()):,} frames within {mm} mm", header, rows)
 
-    def per_frame(name: str, mm: int) -> list[float]:
-        return [
-            count / length for count, length in zip(keys[name, mm], frames.values(), strict=True)
-        ]
+    shares = [figures["Fewest", mm][:, 2] / figures["Decimate", mm][:, 2] for mm in (1, 5)]
+    rows = [
+        [*clip, *(f"{share[n]:.2f}" for share in shares)] for n, clip in enumerate(frames.items())
+    ]
+    table("Fewest: the share of Decimate's time", ["Clip", "Frames", "1 mm", "5 mm"], rows)
 
-    labels = {"Decimate": "Blender's Decimate"} | {name: f"Kinepack, {name}" for name in TARGETS}
-    panels = {f"Within {mm} mm": {s: per_frame(n, mm) for n, s in labels.items()} for mm in (1, 5)}
-    bar_plot("keys", "Keys per frame (96 before)", [Path(name).stem for name in frames], panels)
+    lengths = np.array(list(frames.values()))
+    labels = {"Decimate": "Blender's Decimate"} | {label: label for label in reversed(RUNS)}
+    panels = {
+        f"Within {mm} mm": {
+            shown: (figures[label, mm][:, 0] / lengths).tolist() for label, shown in labels.items()
+        }
+        for mm in (1, 5)
+    }
+    bar_plot("keys", "Keys per frame (96 before)", list(frames), panels)

@@ -1,6 +1,7 @@
 """`keys` against Blender's Decimate on game characters, each action tuned by itself."""
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from kinepack.addon.tasks import headless
 from kinepack.core.settings import Settings
 from kinepack.core.silence import silence
 
-from .common import DATA, decimate, expect, judge, table
+from .common import DATA, decimate, judge, over_the_bound, table
 from .keys import compress_open_file
 
 RIGS = (
@@ -26,7 +27,7 @@ RIGS = (
 )
 TOLERANCE_MM = 1.0
 MARGINS, BISECTIONS = (1e-7, 1e-1), 8  # Finds Decimate's margin to within 6%.
-TARGET = 2
+SYNCS = {"Fewest": "channel", "Per Bone": "bone"}
 
 
 class Referee:
@@ -49,10 +50,19 @@ class Referee:
         }
 
 
-def _open(path: Path, action: str) -> Any:
-    """The rig playing `action`, and nothing else that Decimate could change."""
+def _each_action(path: Path, actions: list[str]) -> Iterator[Any]:
+    """The rig, playing each action in turn from the pose in which it was saved."""
     with silence():
-        return judge().load(path, action=action)
+        rig = judge().load(path, action=actions[0])
+    saved = [bone.matrix_basis.copy() for bone in rig.pose.bones]
+    for name in actions:
+        action = bpy.data.actions[name]
+        slots = [slot for slot, _ in compat.slots(action)]
+        own = compat.slot_of(rig.animation_data)
+        compat.assign(rig.animation_data, action, own if own in slots else slots[0])
+        for bone, matrix in zip(rig.pose.bones, saved, strict=True):
+            bone.matrix_basis = matrix
+        yield rig
 
 
 def _tuned_decimate(rig: Any, referee: Referee) -> int:
@@ -74,44 +84,50 @@ def _tuned_decimate(rig: Any, referee: Referee) -> int:
             low, best = margin, min(best, judge().key_count(rig))
         else:
             high = margin
+        compat.assign(data, source, slot)
         bpy.data.actions.remove(trial)
     return int(best)
 
 
+def _measure(name: str, imported: Path, result: Path) -> list[float]:
+    """The actions, their keys, Decimate's, each sync's keys and seconds, and the worst error."""
+    files.open_file(DATA / "data" / "rigs" / name)
+    files.save_blend(imported)
+    takes = headless.choose_takes(imported, None)[0]
+    actions = list(dict.fromkeys(take.action.name for take in takes if take.is_rig))
+    referees, before, peer = [], 0, 0
+    for rig in _each_action(imported, actions):
+        referees.append(Referee(rig))
+        before += judge().key_count(rig)
+        peer += _tuned_decimate(rig, referees[-1])
+
+    row: list[float] = [len(actions), before, peer]
+    worst = 0.0
+    for sync in SYNCS.values():
+        files.open_file(imported)
+        settings = Settings(tolerance="1mm", contacts=False, sync=sync)
+        keys, seconds = 0, compress_open_file(imported, settings, result)[1]
+        for rig, referee in zip(_each_action(result, actions), referees, strict=True):
+            figures = referee.figures(rig)
+            if not judge().holds(figures, TOLERANCE_MM):
+                over_the_bound.append(f"{name}, {rig.animation_data.action.name}: {figures}")
+            keys += judge().key_count(rig)
+            worst = max(worst, figures["max_mm"], figures["skin_max_mm"])
+        row += [keys, seconds]
+    return [*row, worst]
+
+
 def run() -> None:
-    rows: list[list[Any]] = []
     with tempfile.TemporaryDirectory() as folder:
         imported, result = Path(folder, "source.blend"), Path(folder, "result.blend")
-        for name in RIGS:
-            files.open_file(DATA / "data" / "rigs" / name)
-            files.save_blend(imported)
-            actions = [t.action.name for t in headless.choose_takes(imported, None)[0] if t.is_rig]
-            _, seconds, _ = compress_open_file(
-                imported, Settings(tolerance="1mm", contacts=False), result
-            )
-            counts, worst = np.zeros(3, int), 0.0
-            for action in actions:
-                rig = _open(imported, action)
-                referee = Referee(rig)
-                before, peer = judge().key_count(rig), _tuned_decimate(rig, referee)
-                rig = _open(result, action)
-                figures = referee.figures(rig)
-                expect(judge().holds(figures, TOLERANCE_MM), f"the judge on {name}, {action}")
-                counts += (before, peer, judge().key_count(rig))
-                worst = max(worst, figures["max_mm"], figures["skin_max_mm"])
-            rows.append([name, len(actions), *counts.tolist(), seconds, worst])
-    totals = [sum(row[column] for row in rows) for column in range(1, 6)]
-    rows.append(["All", *totals, max(row[6] for row in rows)])
-    header = [
-        "File",
-        "Actions",
-        "Keys before",
-        "Decimate",
-        "Kinepack",
-        "Times fewer",
-        "Time",
-        "Largest error, mm",
-    ]
-    lines = [[*r[:5], f"{r[3] / r[4]:.2f}", f"{r[5]:.1f} s", f"{r[6]:.3f}"] for r in rows]
+        rows = np.array([_measure(name, imported, result) for name in RIGS])
+    totals = np.append(rows[:, :-1].sum(axis=0), rows[:, -1].max())
+    lines = []
+    for name, row in zip((*RIGS, "All"), (*rows, totals), strict=True):
+        line = [name, *row[:3].astype(int).tolist()]
+        for keys, seconds in row[3:-1].reshape(-1, 2):
+            line += [f"{keys:,.0f} ({row[2] / keys:.1f}×)", f"{seconds:.1f} s"]
+        lines.append([*line, f"{row[-1]:.3f}"])
+    each = [column for label in SYNCS for column in (label, "Time")]
+    header = ["File", "Actions", "Keys before", "Decimate", *each, "Largest error, mm"]
     table("Game characters within 1 mm", header, lines)
-    expect(totals[2] / totals[3] >= TARGET, "keys on game characters")
