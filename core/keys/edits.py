@@ -39,7 +39,7 @@ class Edits(NamedTuple):
         return (self.places != NOWHERE) - (self.last - self.first - 1)
 
     def only(self, chosen: Mask | Ints) -> "Edits":
-        return Edits(*(field[chosen] for field in self))
+        return Edits(self.first[chosen], self.last[chosen], self.places[chosen], self.gains[chosen])
 
     @staticmethod
     def joined(parts: "list[Edits]") -> "Edits":

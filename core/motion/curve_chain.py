@@ -134,11 +134,12 @@ class CurveChain:
             cubics[0, 0], cubics[1, 0] = 1, spans[1]
             cubics[:, :, curved] = self.whole.cubics(curved)[1:].swapaxes(0, 1)
             cubics[0][:, curved] *= rates[curved]
-            u = solve_rising(*cubics[0].take(before.ravel(), 1), u.ravel()).reshape(u.shape)
+            x1, x2, x3 = cubics[0].take(before.ravel(), 1)
+            u = solve_rising(x1, x2, x3, u.ravel()).reshape(u.shape)
             y1, y2, y3 = cubics[1].take(before, 1)
             values = self.values.take(before) + u * (y1 + u * (y2 + u * y3))
         else:
             values = self.values.take(before) + u * spans[1].take(before)
-        for number in np.flatnonzero(self.extrapolates):
+        for number in np.flatnonzero(self.extrapolates).tolist():
             values[number] = self.curve(number).keyed_at(times)
         return values

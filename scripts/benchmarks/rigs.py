@@ -126,7 +126,7 @@ def run() -> None:
     for name, row in zip((*RIGS, "All"), (*rows, totals), strict=True):
         line = [name, *row[:3].astype(int).tolist()]
         for keys, seconds in row[3:-1].reshape(-1, 2):
-            line += [f"{keys:,.0f} ({row[2] / keys:.1f}×)", f"{seconds:.1f} s"]
+            line += [f"{keys:,.0f} ({row[2] / keys:.1f} times fewer)", f"{seconds:.1f} s"]
         lines.append([*line, f"{row[-1]:.3f}"])
     each = [column for label in SYNCS for column in (label, "Time")]
     header = ["File", "Actions", "Keys before", "Decimate", *each, "Largest error, mm"]
