@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ..arrays import runs
 from ..jobs import Job
+from ..measure.linear import LinearModel
 from ..measure.meter import Measurement
 from ..motion.curve import BEZIER, ON_KEY
 from ..motion.curve_chain import CurveChain
@@ -14,6 +15,7 @@ from .search import Multipliers
 from .settling import settle
 
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
+CORRECTIONS = 12  # More passes, where Blender corrects a linear model. Each poses what has changed.
 MOST_NEW_POINTS = 200
 
 
@@ -21,7 +23,7 @@ def repair(
     fit: Fit, multipliers: Multipliers, effort: Effort
 ) -> Job[tuple[CurveChain, Measurement]]:
     """Returns the final keys and their reading, which holds unless the source's own keys fail."""
-    for _ in range(SETTLE_PASSES):
+    for _ in range(SETTLE_PASSES + (CORRECTIONS if _correctable(fit) else 0)):
         settled = yield from settle(fit, multipliers, effort)
         curves = fit.curves()
         if lock_unfit_curves(fit, curves):
@@ -29,10 +31,29 @@ def repair(
             continue
         measurement = yield from fit.read(curves)
         if settled and measurement.holds:
-            return curves, measurement
+            measurement = yield from _corrected(fit, curves, measurement)
+            if measurement.holds:
+                return curves, measurement
+            yield from watch(fit, multipliers, measurement, effort)
+            continue
         if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
             break
     return (yield from _fall_back(fit))
+
+
+def _correctable(fit: Fit) -> LinearModel | None:
+    model = fit.body.character.evaluate
+    return model if isinstance(model, LinearModel) and model.correction else None
+
+
+def _corrected(fit: Fit, curves: CurveChain, measurement: Measurement) -> Job[Measurement]:
+    """Where a linear model stands in for Blender: the reading once Blender has corrected it."""
+    model, meter = _correctable(fit), fit.meter
+    for times in (meter.times[~meter.between], meter.times[meter.between]):
+        if model and measurement.holds and len(times):
+            yield from model.correct(fit.play(curves, times), times)
+            measurement = yield from fit.read(curves)
+    return measurement
 
 
 def watch(
