@@ -117,8 +117,8 @@ class Tracker:
             for limb in self.limbs:
                 self._springs[limb.joints[:2]] = HELD_SPRING * size**2
 
-        seen, one_side = self._nodes[self._placed(puppet.first)[0]], body.camera is not None
-        self._trust = TrustCheck(puppet, self.limbs, seen, size, self._off, one_side)
+        seen = self._nodes[self._placed(puppet.first)[0]]
+        self.trust = TrustCheck(puppet, self.limbs, seen, size, self._off, body.camera)
 
     @classmethod
     def of_cloud(
@@ -144,7 +144,7 @@ class Tracker:
         self._frame += frames
         pose, pairs = self._fit(self._expected(frames), sample)
         before = self.pose if frames == 1 else pose
-        self._misfits = 0 if self._trust.explains(pairs.apart) else self._misfits + 1
+        self._misfits = 0 if self.trust.explains(pairs.apart) else self._misfits + 1
         if self._global_fit and self._misfits % RESTART_EVERY == 2:
             # The trunk may be wrong too. Start afresh from the first pose, where the cloud is.
             start = self.puppet.pose(self.puppet.first.local, pose.root)
@@ -158,7 +158,7 @@ class Tracker:
                 pose = limb.untwisted(self.puppet, pose)
         # Rounding errors would grow from frame to frame, until the matrices were no turns.
         pose = self.puppet.pose(joints.turn_matrices(joints.turn_vectors(pose.local)), pose.root)
-        trusted = self._trust.trusts(pairs.nodes, pairs.apart, pose, self.pose, frames)
+        trusted = self.trust.trusts(pairs.nodes, pairs.apart, pose, self.pose, frames)
         self._before, self.pose = before, pose
         return trusted
 
@@ -209,7 +209,7 @@ class Tracker:
     def _expected(self, frames: int) -> Pose:
         now, before = self.pose, self._before
         spins = joints.turn_vectors(before.local.swapaxes(1, 2) @ now.local)
-        shares = np.where(self._stiff | self._trust.unseen, 0, MOMENTUM)
+        shares = np.where(self._stiff | self.trust.unseen, 0, MOMENTUM)
         shares[self.puppet.root] = ROOT_MOMENTUM if self.body.camera is None else TURN_MOMENTUM
         local = now.local @ joints.turn_matrices(shares[:, None] * spins)
         return self.puppet.pose(
@@ -225,7 +225,7 @@ class Tracker:
     ) -> tuple[Pose, _Pairs]:
         """Returns the pairs of the last round too."""
         steady = np.full(len(self._springs), STEADY * self.size**2)
-        springs = self._springs + UNSEEN_SPRING * self.size**2 * self._trust.unseen
+        springs = self._springs + UNSEEN_SPRING * self.size**2 * self.trust.unseen
         pulls = [(expected.local, steady), (self.puppet.first.local, springs)]
         for depth, share, scale, sliding in rounds:
             stride = 2 if scale > OFF and len(self._nodes) > MODEL_POINTS / 2 else 1

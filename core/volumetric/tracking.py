@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..errors import KinepackError
 from ..formats.ply import ply_files, read_ply
 from ..jobs import Job
@@ -19,6 +19,7 @@ from . import joints
 from .start import Start, TrackOptions, check_count, start_on
 
 MOST_LISTED = 20
+LONGEST_HIDING = 0.8  # Seconds. Over more, an arm may have done anything, and is left as tracked.
 STEADYING = 0.035  # Seconds. One camera's depth is so noisy that joints shake from frame to frame.
 
 
@@ -41,6 +42,7 @@ class Tracked:
     points: int  # In all the clouds, without the room.
     room_points: int
     lost: list[int]  # Frames.
+    hidden: list[int]  # Frames on which an arm was mostly hidden, and is interpolated.
     bridged: dict[int, str]  # Frames, each with what is wrong with it.
     seconds: float
 
@@ -49,6 +51,8 @@ class Tracked:
         notes = [f"Frame {frame} was bridged: {why}" for frame, why in self.bridged.items()]
         if self.lost:
             notes.append(f"Tracking was lost on {len(self.lost):,} frames: {_ranges(self.lost)}")
+        if self.hidden:
+            notes.append(f"A mostly hidden arm is interpolated on frames {_ranges(self.hidden)}")
         return notes + self.start.notes
 
     def as_dict(self) -> dict[str, Any]:
@@ -60,6 +64,7 @@ class Tracked:
             "links": len(self.start.tracker.body.links),
             "seconds": self.seconds,
             "lost_frames": self.lost,
+            "hidden_frames": self.hidden,
             "bridged_frames": list(self.bridged),
             "notes": self.notes,
         }
@@ -72,6 +77,14 @@ def _ranges(frames: list[int]) -> str:
     if len(words) > MOST_LISTED:
         words[MOST_LISTED:] = ["..."]
     return ", ".join(words)
+
+
+def _bridge(local: Floats, nodes: Mask | slice, start: int, end: int) -> None:
+    """Turn the nodes evenly from one frame's pose to another's."""
+    for frame in range(start + 1, end):
+        turn = joints.turn_vectors(local[start, nodes].swapaxes(1, 2) @ local[end, nodes])
+        share = (frame - start) / (end - start)
+        local[frame, nodes] = local[start, nodes] @ joints.turn_matrices(share * turn)
 
 
 def _steadied(local: Floats, roots: Floats, frames: float) -> tuple[Floats, Floats]:
@@ -101,6 +114,7 @@ def track(
     local = np.empty((clouds.count, *puppet.first.local.shape), np.float32)
     roots = np.empty((clouds.count, 3))
     local[0], roots[0], last = puppet.first.local, puppet.first.root, 0
+    last_seen, guessed = {limb: 0 for limb in tracker.limbs if limb.is_arm}, set[int]()
     for number in range(1, clouds.count):
         yield number / clouds.count
         try:
@@ -115,15 +129,18 @@ def track(
             lost.append(clouds.first_frame + number)
         local[number], roots[number] = tracker.pose.local, tracker.pose.root
         points, all_points = points + len(cloud), all_points + len(whole)
-        for between in range(last + 1, number):
-            share = (between - last) / (number - last)
-            turn = joints.turn_vectors(local[last].swapaxes(1, 2) @ local[number])
-            local[between] = local[last] @ joints.turn_matrices(share * turn)
-            roots[between] = roots[last] + share * (roots[number] - roots[last])
+        _bridge(local, slice(None), last, number)
+        roots[last : number + 1] = np.linspace(roots[last], roots[number], number - last + 1)
+        for arm in last_seen.keys() - tracker.trust.hidden_arms:
+            if number - last_seen[arm] <= LONGEST_HIDING * puppet.clip.fps:
+                _bridge(local, arm.nodes, last_seen[arm], number)
+                guessed.update(range(last_seen[arm] + 1, number))
+            last_seen[arm] = number
         last = number
     if tracker.body.camera is not None:
         local, roots = _steadied(local, roots, STEADYING * puppet.clip.fps)
     times = clouds.first_frame + np.arange(float(clouds.count))
     clip = puppet.as_clip(local, roots, times, puppet.clip.fps)
     seconds = time.perf_counter() - began
-    return Tracked(clip, start, points, all_points - points, lost, bridged, seconds)
+    hidden = sorted({clouds.first_frame + number for number in guessed} - bridged.keys())
+    return Tracked(clip, start, points, all_points - points, lost, hidden, bridged, seconds)

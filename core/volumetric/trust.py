@@ -13,6 +13,7 @@ UNSEEN_HALF, FEWEST_TO_TELL = 0.22, 12
 # One camera leaves more in doubt. Lengths are shares of the body's size.
 ONE_SIDE_OFF = 0.035  # Its body is cruder, so points count as unexplained only from here on.
 LOST_LIMB = 0.15  # Of a whole limb's points.
+HIDDEN_ARM = 0.7  # Of the points that an arm would show, at its angle to the camera.
 TOUCHING = 0.07  # It cannot tell two forearms apart that are so near.
 FASTEST = 3.3  # Sizes a second. A wrist that is faster has probably jumped to other points.
 RECOVERY = 0.1  # Seconds. A doubt lingers as long as it lasted, up to this.
@@ -31,9 +32,9 @@ class TrustCheck:
         seen: Ints,
         size: float,
         off: float,
-        one_side: bool,
+        camera: Floats | None,
     ) -> None:
-        self._size, self._off, self._one_side = size, off, one_side
+        self._size, self._off, self._camera, self._limbs = size, off, camera, limbs
         self._fps, moved_by = puppet.clip.fps, puppet.clip.skeleton.moved_by
         self._arms = [limb for limb in limbs if limb.is_arm]
         halves = []
@@ -42,6 +43,7 @@ class TrustCheck:
             halves += [limb.nodes & ~lower, lower]
         self._halves = np.array(halves, bool).reshape(-1, len(moved_by))  # (half limbs, nodes)
         self._full_shares = self._shares(seen)
+        self.hidden_arms: list[Limb] = []  # In the last cloud.
         self._usual_share, self._doubt = MOST_USUAL_SHARE, 0
         self.unseen: Mask = np.zeros(
             len(moved_by), bool
@@ -58,11 +60,16 @@ class TrustCheck:
         shown = self._shares(nodes[apart <= self._off]) / np.maximum(self._full_shares, 1e-9)
         shown[~enough] = 1
         self.unseen = self._halves[shown < UNSEEN_HALF].any(axis=0)
-        if not self._one_side:
+        if self._camera is None:
             return self.explains(apart) and not self.unseen.any()
 
         # Half a limb is often behind the other half, which still shows where it is.
         whole, seconds = shown.reshape(-1, 2).mean(axis=1), frames / self._fps
+        self.hidden_arms = []
+        for limb, share in zip(self._limbs, whole, strict=True):
+            sideways = np.linalg.norm(np.cross(limb.directions(pose), self._camera), axis=1).mean()
+            if limb.is_arm and share < HIDDEN_ARM * sideways:
+                self.hidden_arms.append(limb)
         if (whole < LOST_LIMB).any() or self._arms_in_doubt(pose, before, seconds):
             self._doubt = min(self._doubt + frames, max(round(RECOVERY * self._fps), 1))
         else:
@@ -70,7 +77,8 @@ class TrustCheck:
         return self.explains(apart) and not self._doubt
 
     def _unexplained(self, apart: Floats) -> float:
-        return float((apart > max(self._off, ONE_SIDE_OFF * self._one_side)).mean())
+        off = self._off if self._camera is None else max(self._off, ONE_SIDE_OFF)
+        return float((apart > off).mean())
 
     def _shares(self, nodes: Ints) -> Floats:
         counts = np.bincount(nodes, minlength=self._halves.shape[1])

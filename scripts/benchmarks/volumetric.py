@@ -26,6 +26,7 @@ from .draco import draco_bytes
 
 FPS, SECONDS, STUDY_SECONDS, LOOKS = 15, 6, 4, 2
 MOTIONS = {"Walk": "09_12.bvh", "Dance": "05_02.bvh", "Punch": "02_05.bvh", "Cesium Man": ""}
+DANCE_SECONDS = 8  # Long enough to hold its fast turns.
 LEVELS = 0, 0.25, 1
 
 
@@ -81,7 +82,7 @@ def coded(
 def global_fit_study(axes: Any) -> None:
     rows: list[list[object]] = []
     for fps in (15, 7.5, 5):
-        truth, cells = performer("Dance", fps, STUDY_SECONDS), []
+        truth, cells = performer("Dance", fps, DANCE_SECONDS), []
         clouds = [truth.cloud(frame) for frame in range(len(truth.clip.times))]
         for own in (clouds, [Cloud(cloud.points) for cloud in clouds]):
             for label, fit in (("Global fit", True), ("Without", False)):

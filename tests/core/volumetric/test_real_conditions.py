@@ -99,6 +99,15 @@ def test_a_limb_without_points_is_called_lost():
     assert tracked_through([cloud(0), handless, cloud(0)]).lost == [2]
 
 
+def test_an_arm_that_one_camera_cannot_see_is_interpolated_and_named():
+    whole, (_, elbow, wrist) = cloud_of(RAISED, 0, cameras=1), joints_of(RAISED)[0, ARM.joints]
+    armless = whole.only(np.linalg.norm(whole.points - (elbow + wrist) / 2, axis=1) > 0.35)
+    tracked = tracked_through([whole, armless, armless, whole, whole], RAISED)
+    assert "A mostly hidden arm is interpolated on frames 2 to 3" in tracked.notes
+    assert tracked.as_dict()["hidden_frames"] == [2, 3]
+    assert np.linalg.norm(joints_of(tracked.clip, ["LeftHand"]) - wrist, axis=2).max() < 0.1
+
+
 def test_one_camera_is_found_and_its_limbs_do_not_roll():
     clouds = [cloud_of(TRUTH, frame, cameras=1) for frame in range(8)]
     assert camera_direction(cloud(0).points, 1.7) is None
