@@ -15,6 +15,7 @@ from ..motion.skeleton import Skeleton
 from ..motion.stem import placing_nodes
 from .character import Character
 from .clusters import VertexClusters
+from .skin import Skin
 
 SHELL, TAIL, VERTEX = range(3)
 
@@ -115,20 +116,18 @@ class Body:
             chosen[self.kinds == VERTEX] = skin.outline[self.vertices]
         return chosen
 
-    def prepare(self) -> Job[None]:
-        """Works out the outline and the clusters now, so that no later step takes long."""
-        for name in ("outline", "clusters"):
-            yield None
-            getattr(self, name)
-        yield None
+    @property
+    def clustered_skin(self) -> Skin | None:
+        """The skin, if the core poses all of it, so that its clusters can stand for it."""
+        skin = self.character.skin
+        if skin is None or self.character.evaluate or len(self.vertices) < len(skin.owners):
+            return None
+        return skin
 
     @property
     def clusters(self) -> VertexClusters | None:
         """Stand for all the points that are not in the outline, where that saves time."""
-        skin = self.character.skin
-        if skin is None or self.character.evaluate or len(self.vertices) < len(skin.owners):
-            return None
-        return skin.clusters
+        return self.clustered_skin.clusters if self.clustered_skin else None
 
 
 def make_body(clip: Clip, character: Character, shell: float) -> Body:

@@ -84,7 +84,9 @@ def survey_clip(clip: Clip, settings: Settings, character: Character) -> Job[Sur
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     yield None
     body = make_body(clip, character, shell)
-    yield from body.prepare()
+    yield None
+    if body.clustered_skin:
+        yield from body.clustered_skin.prepare_clusters()
     joints, sites, travel, reach = yield from _follow_joints(body)
     contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
     return Survey(body, size, shell, travel, reach, contacts)

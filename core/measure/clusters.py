@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints, norms
+from ..jobs import Job
 
 AXES = 5  # Three for a patch's place, and two for weights that do not follow from it.
 FEWEST_VERTICES = 1000  # Under this many, measuring them all is as quick.
@@ -58,7 +59,7 @@ class VertexClusters:
 
 def make_clusters(
     bind: sparse.csr_array, vertices: Ints, owners: Ints, node_count: int
-) -> VertexClusters | None:
+) -> Job[VertexClusters | None]:
     if len(vertices) < FEWEST_VERTICES:
         return None
     largest, scales = max(len(vertices) // CLUSTERS, SMALLEST_CLUSTER), _scales(bind, node_count)
@@ -72,6 +73,7 @@ def make_clusters(
             used = dense[members].any(axis=0)
             clusters.append(Cluster(own[members], columns[used], dense[members][:, used]))
             nodes.append(node)
+        yield None
 
     boxes = np.zeros((1 + AXES, len(clusters), bind.shape[1]), np.float32)
     remainders = np.zeros(boxes.shape[1:], np.float32)
@@ -80,6 +82,7 @@ def make_clusters(
         box, remainder = _box(cluster.bind * scale.astype(float))
         boxes[: len(box), number, cluster.columns] = box / scale
         remainders[number, cluster.columns] = (remainder / scale) ** 2
+        yield None
     flat = sparse.csr_array(boxes.reshape(-1, bind.shape[1]))
     return VertexClusters(clusters, np.array(nodes), flat, sparse.csr_array(remainders))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, norms
-from ..jobs import Job
+from ..jobs import Job, run
 from ..motion.clip import Clip, merge_times, nearest
 from ..motion.kinematics import forward
 from .body import VERTEX
@@ -21,6 +21,7 @@ from .clusters import VertexClusters
 # The source's points are kept between readings up to this many points x samples.
 KEPT_POINT_SAMPLES = 12_000_000
 STRETCH_SAMPLES = 2000
+CLUSTERS_AT_ONCE = 32  # Measured exactly between two pauses.
 # A cluster is measured exactly if its bound is over this share of its limit, on a frame and on a
 # half frame, unless its bone is known to be so far over that it makes no difference.
 NEAR_LIMIT, NEAR_HALF_LIMIT, FAR_OVER = 0.9, 0.5, 2
@@ -160,7 +161,7 @@ class ErrorMeter:
                 self._sources[piece.start] = source
             result = yield from self._columns(values, piece)
             yield None
-            measurements.append(self._read_piece(piece, source, result, largest))
+            measurements.append((yield from self._read_piece(piece, source, result, largest)))
             largest = max(largest, float(measurements[-1].distances.max()))
             yield None
         return join_measurements(measurements)
@@ -174,7 +175,8 @@ class ErrorMeter:
                 self._body.columns(world[..., piece], values, times)
                 for world in (source_world, result_world)
             )
-            measurements.append(self._read_piece(piece, self._source(piece, source), result, 0))
+            job = self._read_piece(piece, self._source(piece, source), result, 0)
+            measurements.append(run(job))
         return join_measurements(measurements)
 
     def _columns(self, values: Floats, piece: slice) -> Job[Floats]:
@@ -201,7 +203,7 @@ class ErrorMeter:
 
     def _read_piece(
         self, piece: slice, source: _SourcePiece, result: Floats, largest: float
-    ) -> Measurement:
+    ) -> Job[Measurement]:
         """`largest` is the largest distance that other pieces have."""
         body, between = self._body, source.between
         distances = norms(self._points(result - source.columns))
@@ -222,7 +224,7 @@ class ErrorMeter:
             distances[body.kinds != VERTEX][:, source.whole].mean(axis=0, dtype=float),
         )
         if self._clusters:
-            self._add_clusters(self._clusters, measurement, source, result, largest)
+            yield from self._add_clusters(self._clusters, measurement, source, result, largest)
         return measurement
 
     def _add_clusters(
@@ -232,7 +234,7 @@ class ErrorMeter:
         source: _SourcePiece,
         result: Floats,
         largest: float,
-    ) -> None:
+    ) -> Job[None]:
         """Raises what is `known` from the outline to cover all the other vertices."""
         owners, between = clusters.owners, source.between
         limits = self.bound.node_limits(np.full(len(owners), VERTEX), owners, known.times, between)
@@ -247,7 +249,9 @@ class ErrorMeter:
         halves = np.flatnonzero(between & exact.any(axis=0))
         change, from_chords = _by_column(change), _by_column(source.from_chords(result, halves))
         bends = [_by_column(source.quarter_bends(source.before[halves] + k)) for k in (0, 1)]
-        for number in np.flatnonzero(exact.any(axis=1)):
+        for done, number in enumerate(np.flatnonzero(exact.any(axis=1))):
+            if done % CLUSTERS_AT_ONCE == 0:
+                yield None
             cluster, samples = clusters.clusters[number], np.flatnonzero(exact[number])
             own, limit = cluster.distances(change, samples), limits[number, samples]
             near = between[samples] & (own.max(axis=0) > NEAR_HALF_LIMIT * limit)

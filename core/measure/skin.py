@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints, Mask
+from ..jobs import Job, run
 from ..motion.clip import Clip
 from .clusters import VertexClusters, make_clusters
 
@@ -79,6 +80,14 @@ class Skin:
     @cached_property
     def clusters(self) -> VertexClusters | None:
         """Of the vertices that are not in the outline, if they are many."""
+        return run(self._make_clusters())
+
+    def prepare_clusters(self) -> Job[None]:
+        """Fills in `clusters` in small steps, since a dense skin's take a while."""
+        if "clusters" not in vars(self):
+            vars(self)["clusters"] = yield from self._make_clusters()
+
+    def _make_clusters(self) -> Job[VertexClusters | None]:
         inner = np.flatnonzero(~self.outline)
         return make_clusters(self.full_bind, inner, self.owners, self.bind.shape[1] // 4)
 

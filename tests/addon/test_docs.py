@@ -40,7 +40,7 @@ def test_commands_and_snippets_run(page, folder_with_a_walk, capsys):
     names = {}
     for not_run, language, code in BLOCK.findall(page.read_text("utf-8")):
         if not_run:  # Its options must still exist.
-            for line in re.findall(r"^kinepack .*", code, re.MULTILINE):
+            for line in re.findall(r"(?:^|(?<=\| ))kinepack [^|\n]*", code, re.MULTILINE):
                 make_parser().parse_args(next(commands(line)))
         elif language == "python":
             Path("snippet.py").write_text(code, "utf-8")

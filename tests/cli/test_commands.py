@@ -140,11 +140,9 @@ def test_blender_files_in_and_out_with_only_json_printed():
 def test_a_file_that_blender_cannot_read(suffix):
     shutil.copy("walk.bvh", f"bad.{suffix}")
     status, out, error = kinepack(f"compress bad.{suffix} -o a.blend")
-    assert (status, out, error.count("\n")) == (
-        1,
-        "",
-        1,
-    ) and f"bad.{suffix}: Blender cannot read it" in error
+    assert (status, out, error.count("\n")) == (1, "", 1)
+    cause = ", line 1: this is not glTF" if suffix[:2] == "gl" else ": Blender cannot read it"
+    assert f"bad.{suffix}{cause}" in error
     assert not Path("a.blend").exists()
 
 

@@ -47,6 +47,12 @@ def kill_with_children(process):
                 each.kill()
 
 
+def workers_of(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    with suppress(psutil.NoSuchProcess):  # One that is just starting or ending has no command.
+        return [child for child in children if "-P" in child.cmdline()]
+
+
 def until(condition):
     deadline = time.monotonic() + 120
     while not (found := condition()):
@@ -107,8 +113,7 @@ def test_a_dead_worker_fails_one_file_and_a_killed_run_resumes(capsys):
     with subprocess.Popen(
         [KINEPACK, *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
-        children = psutil.Process(run.pid).children
-        until(lambda: [c for c in children(recursive=True) if "-P" in c.cmdline()])[-1].kill()
+        until(lambda: workers_of(run))[-1].kill()
         rows = [json.loads(text) for text in run.stdout]
     assert run.returncode == 1 and sorted(row["status"] for row in rows) == [
         "done",
