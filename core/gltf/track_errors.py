@@ -76,16 +76,13 @@ class HeldPoints:
 
 
 class TrackErrors:
-    """The points' errors on a stretch of samples, in limits."""
+    """The points' errors on a run of samples, in limits."""
 
     def __init__(
         self, track: Track, seconds: Floats, space: JointSpace, points: HeldPoints
     ) -> None:
-        count, self._rotation, self._sensitivity = (
-            len(seconds),
-            track.path == "rotation",
-            points.sensitivity,
-        )
+        count, self._rotation = len(seconds), track.path == "rotation"
+        self._sensitivity = points.sensitivity
         self._source = aligned(track.at(seconds)) if self._rotation else track.at(seconds)
         # (samples, components, 3): from a difference in the values to a change.
         self._to_change = np.tile(np.eye(3), (count, 1, 1))

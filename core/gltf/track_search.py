@@ -27,7 +27,7 @@ SHARED_DISCOUNT = 0.4  # Later tracks are likely to use a shared list too.
 CANDIDATES_AT_ONCE = 5
 # A grid that is this far over with a key on every frame will not hold with fewer.
 HOPELESS_GRID = 1.15
-Stretches = list[tuple[slice, TrackErrors]]  # Together they cover all samples.
+Pieces = list[tuple[slice, TrackErrors]]  # Together they cover all samples.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class TrackSearch:
         self._shared, self._known = shared, dict[bytes, Mask]()
 
     def choose(
-        self, source: Track, stretches: Stretches, earlier: TrackChoice | None
+        self, source: Track, pieces: Pieces, earlier: TrackChoice | None
     ) -> Job[tuple[TrackChoice, Floats, Floats]]:
         """The choice, with its changes (samples, 3) and spreads (samples,).
 
@@ -66,18 +66,18 @@ class TrackSearch:
         """
         choice, worst = earlier, np.inf
         if choice:
-            changes, spreads, worst = yield from self._play(stretches, choice)
+            changes, spreads, worst = yield from self._play(pieces, choice)
         if choice is None or worst > 1:
-            choice = yield from self._search(stretches, source)
-            changes, spreads, _ = yield from self._play(stretches, choice)
+            choice = yield from self._search(pieces, source)
+            changes, spreads, _ = yield from self._play(pieces, choice)
         self._known.pop(choice.keyed.tobytes(), None)
         self._known[choice.keyed.tobytes()] = choice.keyed
         return choice, changes, spreads
 
-    def _play(self, stretches: Stretches, choice: TrackChoice) -> Job[tuple[Floats, Floats, float]]:
+    def _play(self, pieces: Pieces, choice: TrackChoice) -> Job[tuple[Floats, Floats, float]]:
         lists = KeyLists(choice.keyed[None], self._seconds, self._frames)
         values, played, worst = choice.track.values, [], 0.0
-        for samples, errors in stretches:
+        for samples, errors in pieces:
             left, shares = lists.left[:, samples], lists.shares[:, samples]
             played.append(errors.play(values[:, left], values[:, left + 1], shares))
             worst = max(worst, float(errors.worst(*played[-1])[0]))
@@ -103,9 +103,9 @@ class TrackSearch:
         masks, prices = map(np.array, zip(*chosen.values(), strict=True))
         return KeyLists(masks, self._seconds, self._frames), prices
 
-    def _search(self, stretches: Stretches, source: Track) -> Job[TrackChoice]:
-        rotation, gain = source.path == "rotation", max(each.gain for _, each in stretches)
-        aim = np.hstack([each.aim for _, each in stretches])
+    def _search(self, pieces: Pieces, source: Track) -> Job[TrackChoice]:
+        rotation, gain = source.path == "rotation", max(each.gain for _, each in pieces)
+        aim = np.hstack([each.aim for _, each in pieces])
         aim = aligned(aim) if rotation else aim
         lists, prices = yield from self._lists(gain * aim[:, self._frames], source)
         yield None
@@ -123,7 +123,7 @@ class TrackSearch:
         bits[:, lists.starts[:-1]] = 0
         costs = np.add.reduceat(bits, lists.starts[:-1], axis=1) + prices  # (levels, lists)
 
-        level, number = yield from _cheapest(stretches, lists, values, costs)
+        level, number = yield from _cheapest(pieces, lists, values, costs)
         keys, keyed = lists.keys_of(number), lists.keyed[number]
         values, codes = values[:, level, keys].copy(), codes[:, level, keys].copy()
         track = Track(source.node, source.path, LINEAR, self._times[keyed], values, codes=codes)
@@ -131,7 +131,7 @@ class TrackSearch:
 
 
 def _cheapest(
-    stretches: Stretches, lists: KeyLists, values: Floats, costs: Floats
+    pieces: Pieces, lists: KeyLists, values: Floats, costs: Floats
 ) -> Job[tuple[int, int]]:
     """The level and the list that hold at the least cost, or else come nearest to holding.
 
@@ -141,10 +141,10 @@ def _cheapest(
 
     def try_out(levels: Ints, numbers: Ints) -> Job[None]:
         errors[levels, numbers] = 0
-        for samples, stretch in stretches:
+        for samples, piece in pieces:
             left, shares = lists.left[numbers, samples], lists.shares[numbers, samples]
             first, second = (values[:, levels[:, None], left + k] for k in (0, 1))
-            worst = stretch.worst(*stretch.play(first, second, shares))
+            worst = piece.worst(*piece.play(first, second, shares))
             errors[levels, numbers] = worst = np.maximum(errors[levels, numbers], worst)
             levels, numbers = levels[worst <= HOPELESS_GRID], numbers[worst <= HOPELESS_GRID]
             yield None

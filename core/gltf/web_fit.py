@@ -101,7 +101,7 @@ class WebFit:
     def _posed(self, values: Floats) -> Job[Floats]:
         """(nodes, samples, 3, 4): world matrices."""
         world = np.empty((len(self._skeleton), values.shape[1], 3, 4))
-        for samples in _stretches(values.shape[1], NODE_SAMPLES_AT_ONCE // len(world)):
+        for samples in _slices(values.shape[1], NODE_SAMPLES_AT_ONCE // len(world)):
             poses = forward(self._check.sampled.clip, values[:, samples])
             world[:, samples] = poses.world.transpose(1, 3, 0, 2)
             yield None
@@ -124,20 +124,18 @@ class WebFit:
             holder = node if track.path == "scale" else self._skeleton.parents[node]
             axes = motion[..., :3] @ self._start[holder, :, :, :3]
             joint = _moved(motion, self._start[node, :, :, 3:])
-            sensitivity, stretches = (reaches / self._limits[below]).max(axis=0), []
-            for at in _stretches(
-                len(sensitivity), POINT_SAMPLES_AT_ONCE // (len(points.nodes) + 20)
-            ):
+            sensitivity, pieces = (reaches / self._limits[below]).max(axis=0), []
+            for at in _slices(len(sensitivity), POINT_SAMPLES_AT_ONCE // (len(points.nodes) + 20)):
                 places = _moved(motion[at], _carried(self._start[:, at], points))
                 errors, limits = places - _carried(self._source[:, at], points), points.limits.T[at]
                 held = HeldPoints(
                     places - joint[at], errors, limits, points.weights, sensitivity[at]
                 )
                 space = JointSpace(track.path, axes[at], joint[at])
-                stretches.append((at, TrackErrors(track, self._seconds[at], space, held)))
+                pieces.append((at, TrackErrors(track, self._seconds[at], space, held)))
                 yield None
             choices[number], changes, spreads = yield from search.choose(
-                track, stretches, choices.get(number)
+                track, pieces, choices.get(number)
             )
             motion = _after(JointSpace(track.path, axes, joint).motion(changes), motion)
             for other in below:
@@ -188,7 +186,7 @@ class WebFit:
         return limits
 
 
-def _stretches(count: int, length: int) -> list[slice]:
+def _slices(count: int, length: int) -> list[slice]:
     length = max(length, 1)
     return [slice(start, start + length) for start in range(0, count, length)]
 
