@@ -89,7 +89,7 @@ def _best_form(
         candidates |= {form: _numbers(form, quaternions) for form in EULER_MODES if form != mode}
     if loops:
         candidates = {form: each for form, each in candidates.items() if _closes(form, each)}
-    corrections = CORRECTION_BITS * _too_far_off(mode, own[:, tried], unit, most_off).sum()
+    corrections = CORRECTION_BITS * int(_too_far_off(mode, own[:, tried], unit, most_off).sum())
     bits = {form: _bits(each[:, tried] / unit) + corrections for form, each in candidates.items()}
     scale = 2 if mode == "QUATERNION" else 1
     favour = OWN_IF_ALL_MOVE if np.ptp(own, axis=1).all() else OWN_IF_SOME_REST

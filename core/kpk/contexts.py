@@ -19,6 +19,7 @@ LOG_SIZES = np.minimum([0, 8, 13, 16, 20, 23, 27, 31, *range(37, 325, 8)], 125).
 FEATURES = 22
 MOST_HIDDEN, OUTPUT_UNIT = 2**14 - 1, 2**15
 ODDS, SIZES = 16, 24  # How many steps each of the two outputs has.
+_LAST_STEPS = np.array([[ODDS - 1], [SIZES - 1]], np.float32)
 _EDGE = 3  # The farthest neighbour.
 
 
@@ -87,14 +88,16 @@ def tables_for(found: Floats, hidden: Floats, outputs: Floats, biases: Floats) -
     """From features (FEATURES, n) and the network's weights."""
     sums = hidden @ found
     steps = (outputs @ np.clip(sums, 0, MOST_HIDDEN, out=sums) + biases) / OUTPUT_UNIT
-    odds, sizes = np.clip(steps, 0, np.float32([[ODDS - 1], [SIZES - 1]])).astype(np.uint16)
+    odds, sizes = np.clip(steps, 0, _LAST_STEPS).astype(np.uint16)
     return odds * SIZES + sizes
 
 
 def _passes(classes: Ints, bands: list[slice]) -> Iterator[tuple[Place, Ints]]:
     means = slice(None), bands[0]
     yield means, np.full(classes[means].shape, ODDS * SIZES, np.uint16)
-    weights = [np.float32(each) for each in (trained.HIDDEN, trained.OUTPUTS, trained.BIASES)]
+    weights = [
+        np.array(each, np.float32) for each in (trained.HIDDEN, trained.OUTPUTS, trained.BIASES)
+    ]
     for place, found in features(classes, bands):
         yield place, tables_for(found.reshape(FEATURES, -1), *weights).reshape(found.shape[1:])
 

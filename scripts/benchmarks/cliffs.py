@@ -28,7 +28,7 @@ from .common import CMU_SCALE, DATA, cmu_bvh, over_the_bound, table
 FULL = os.environ.get("KINEPACK_SWEEP") == "full"
 MILLIMETRES = (0.2, 0.6, 2, 5, 15, 50)
 WAYS = list(itertools.product(("wavelet", "vq"), (False, True)))  # The method, and contacts.
-EXCERPT, HEIGHT = 150, 1.7  # Frames; and metres, for a capture whose unit is not known.
+EXCERPT, HEIGHT = 100, 1.7  # Frames; and metres, for a capture whose unit is not known.
 GLITCHED_TAKE, GLITCHED_FRAMES = "09_12.bvh", 1000
 
 

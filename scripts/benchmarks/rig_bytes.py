@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import bpy
 
@@ -50,9 +51,9 @@ def imported_capture(folder: Path) -> None:
     for mode in ("NATIVE", "QUATERNION"):
         with silence():
             bpy.ops.wm.read_factory_settings(use_empty=True)
+            importer: Any = bpy.ops.import_anim.bvh
             path = str(cmu_bvh(IMPORTED))
-            options = {"global_scale": CMU_SCALE, "rotate_mode": mode, "update_scene_fps": True}
-            bpy.ops.import_anim.bvh(filepath=path, **options)
+            importer(filepath=path, global_scale=CMU_SCALE, rotate_mode=mode, update_scene_fps=True)
         files.save_blend(source)
         time_command("compress", source, "-o", packed, *PACK)
         time_command("decompress", packed, "-o", back)
