@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Floats, Ints
-from ...core.jobs import Job, run
+from ...core.jobs import Job
 from ...core.measure.body import make_body, rig_size
 from ...core.measure.character import Character
 from ...core.measure.scope import discrete_channels
@@ -58,11 +58,6 @@ def dependencies_of(scene: Any, skins: SkinCache) -> Dependencies:
         skins[scene] = Dependencies()
     found: Dependencies = skins[scene]
     return found
-
-
-def read_character(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Character:
-    """All at once. In a job that must not hold the window, use `read_cast`."""
-    return run(read_cast(source, scene, settings, skins)).character
 
 
 def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Job[Cast]:

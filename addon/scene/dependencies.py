@@ -65,7 +65,7 @@ def drivers_of(block: Any) -> list[Any]:
 def is_animated(block: Any) -> bool:
     """By an action, by the NLA, or by a driver that reads the frame."""
     data = getattr(block, "animation_data", None)
-    return bool(data) and bool(
+    return data is not None and bool(
         data.action
         or not all(track.mute for track in data.nla_tracks)
         or any("frame" in driver.expression for driver in drivers_of(block))

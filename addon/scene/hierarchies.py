@@ -12,7 +12,8 @@ from ...core.measure.body import rigid_bind
 from ...core.measure.character import Character
 from ...core.measure.sensitivity import probe_samples
 from ...core.measure.skin import Skin
-from ...core.motion.clip import Clip, merge_times
+from ...core.motion.clip import Channel, Clip, merge_times
+from ...core.motion.curve import Curve
 from ...core.motion.kinematics import forward
 from ...core.motion.skeleton import Skeleton
 from .bindings import sharers
@@ -91,7 +92,8 @@ def read_hierarchy(
 
 def _joined_clip(sources: Sequence[Source], objects: list[Any]) -> Job[Clip]:
     nodes = {obj: node for node, obj in enumerate(objects)}
-    channels, curves, kept, times = [], [], {}, np.zeros(0)
+    channels, curves, kept = list[Channel](), list[Curve](), dict[int, str]()
+    times: Floats = np.zeros(0)
     for source in sources:
         clip, node = source.clip, nodes[source.take.object]
         kept |= {len(channels) + channel: why for channel, why in clip.kept.items()}

@@ -40,7 +40,9 @@ class Placement:
 
 
 def placement_of(binding: Binding, clip: Clip, scene: Any) -> Placement:
-    scene_times, action_times, own, blended = [np.zeros(0)], [np.zeros(0)], [], False
+    scene_times: list[Floats] = [np.zeros(0)]
+    action_times: list[Floats] = [np.zeros(0)]
+    own, blended = [], False
     for owner in (binding.owner, *sharers(binding)):
         heard = _players_heard(owner)
         for player in (player for player in heard if _plays(player, binding)):

@@ -57,7 +57,7 @@ def compare_playback(
     distances, relative_errors = np.zeros((2, len(sets), len(times)))
     start = 0
     while start < len(times):
-        kept, count = [], 0
+        kept, count = list[list[Floats]](), 0
         while start + len(kept) < len(times) and count < POINTS_AT_ONCE:
             kept.append(read_points(sets, source.at(times[start + len(kept)])))
             count += sum(map(len, kept[-1]))

@@ -41,7 +41,7 @@ def read_shapes(obj: Any, points: Callable[[], Floats]) -> Job[tuple[Floats, lis
     if len({len(each) for each in shown.values()}) > 1:
         return None
     names = [name for _, name in animated_shapes(obj)]
-    offsets = [shown[name] - shown[blocks[name].relative_key.name] for name in names]
+    offsets: list[Floats] = [shown[name] - shown[blocks[name].relative_key.name] for name in names]
     return shown[blocks[0].name], offsets
 
 

@@ -111,7 +111,7 @@ class Fitting:
         return self._bound
 
     def job(self) -> Job[tuple[Clip, Settings, Character]]:
-        """What to compress next: plain data, which Blender has no part in."""
+        """What to compress next: plain data, but for a linear model that Blender corrects."""
         if self._model is None:
             self._model = yield from self._find_model()
         clip, character = self._model

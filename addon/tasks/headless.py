@@ -19,7 +19,7 @@ from ...core.motion.clip import Clip
 from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding, all_takes, swap_action
-from ..scene.characters import SkinCache, read_character
+from ..scene.characters import SkinCache, read_cast
 from ..scene.clips import IdleActionError, read_source
 from ..scene.stage import restore_scene
 from .compression import BONE_TOLERANCE, compress_takes
@@ -106,7 +106,7 @@ def main_take(takes: list[Binding], preferred: str | None) -> Binding:
 def read_take(take: Binding, skins: SkinCache) -> tuple[Clip, Character]:
     source = run(read_source(take, bpy.context.scene))
     try:
-        return source.clip, read_character(source, bpy.context.scene, Settings(), skins)
+        return source.clip, run(read_cast(source, bpy.context.scene, Settings(), skins)).character
     finally:
         restore_scene()
 

@@ -118,7 +118,7 @@ class LinearModel:
             return self._last_parts[key]
         places = np.full(len(body.clip.channels), -1)
         places[channels] = np.arange(len(channels))
-        to_points, parts = self._rows_to_points(body), []
+        to_points, parts = self._rows_to_points(body), list[Part]()
         for block in self.blocks:
             points = np.flatnonzero(np.isin(body.owners, block.nodes))
             used = places[block.channels] >= 0

@@ -1,19 +1,19 @@
-"""Every action of every rig and capture, with each bounded method, before the outside judge."""
+"""Actions of every rig and capture, with each bounded method, before the outside judge."""
 
 import tempfile
 from pathlib import Path
 
 from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import all_takes
-from kinepack.core import read
-from kinepack.core.settings import Settings
+from kinepack.addon.tasks import headless
+from kinepack.core import Settings, jobs, read
 
 from .common import DATA, judged, table
-from .keys import compress_open_file
 
 # These captures state no units. Each is brought to about life size.
 SCALES = {"makehuman_walk.bvh": 0.1}
 USUAL_SCALE = 0.01
+MOST_ACTIONS = 3  # Of one file, spread evenly over its list. The judge opens it anew for each.
 
 
 def run() -> None:
@@ -27,17 +27,25 @@ def run() -> None:
                 files.open_capture(read(path, scale=SCALES.get(path.name, USUAL_SCALE)))
             else:
                 files.open_file(path)
-            actions = [take.action.name for take in all_takes() if take.is_rig]
-            if not actions:
+            names = [binding.action.name for binding in all_takes() if binding.is_rig]
+            if not names:
                 continue
+            chosen = names[:: -(-len(names) // MOST_ACTIONS)]
             files.save_blend(imported)
-            row: list[object] = [path.name, len(actions)]
+            row: list[object] = [path.name, len(chosen)]
             for method in ("keys", "wavelet", "vq"):
-                files.open_file(imported)
-                compress_open_file(path, Settings(method=method, tolerance="1mm"), result)
-                figures = [judged(imported, result, 1, action=action) for action in actions]
+                _compress(imported, chosen, method, result)
+                figures = [judged(imported, result, 1, action=name) for name in chosen]
                 whole = max(max(f["max_mm"], f.get("skin_max_mm", 0)) for f in figures)
                 row.append(f"{whole:.3f} ({max(f['between_mm'] for f in figures):.2f})")
             rows.append(row)
     title = "Largest error in mm at 1 mm, skin included (on half frames, where 2 is allowed)"
     table(title, ["File", "Actions", "`keys`", "`wavelet`", "`vq`"], rows)
+
+
+def _compress(source: Path, actions: list[str], method: str, result: Path) -> None:
+    files.open_file(source)
+    bindings = [binding for binding in all_takes() if binding.action.name in actions]
+    job = headless.compress_open_file(bindings, Settings(method=method, tolerance="1mm"))
+    headless.replace_originals(jobs.run(job))
+    files.save_blend(result)

@@ -20,7 +20,7 @@ from kinepack.core.silence import silence
 from .common import cmu_bvh, judge, judged, table
 from .timing import Timing, time_command
 
-RIGIFY_CLIP = "06_14.bvh"
+RIGIFY_CLIP, RIGIFY_TOLERANCE = "06_14.bvh", "1mm"
 LINKS, LINK_METRES, FRAMES = 6, 0.4, 90
 
 
@@ -30,10 +30,10 @@ def run() -> None:
         _pairs(Path(temporary))
 
 
-def _compress(source: Path, release_1: bool = False) -> Timing:
+def _compress(source: Path, release_1: bool, *options: str) -> Timing:
     result = source.with_name("result.blend")
     result.unlink(missing_ok=True)
-    return time_command("compress", source, "-o", result, release_1=release_1)
+    return time_command("compress", source, "-o", result, *options, release_1=release_1)
 
 
 def _rigify(folder: Path) -> None:
@@ -44,7 +44,7 @@ def _rigify(folder: Path) -> None:
         )
     rows = []
     for name, release_1 in (("Release 1", True), ("Now", False)):
-        timing = _compress(source, release_1)
+        timing = _compress(source, release_1, "--tolerance", RIGIFY_TOLERANCE)
         report = timing.reports[0]
         figures = judged(source, folder / "result.blend", report["tolerance_mm"])
         error = max(figures["max_mm"], figures["skin_max_mm"])
@@ -62,7 +62,8 @@ def _poses(source: Path) -> int:
     asked: list[None] = []
     handlers: Any = bpy.app.handlers.frame_change_post
     handlers.append(lambda *_: asked.append(None))
-    jobs.run(headless.compress_open_file(headless.choose_takes(source, None)[0], Settings()))
+    bindings = headless.choose_takes(source, None)[0]
+    jobs.run(headless.compress_open_file(bindings, Settings(tolerance=RIGIFY_TOLERANCE)))
     handlers.pop()
     return len(asked)
 
