@@ -92,10 +92,11 @@ def _set_types(fcurve: Any, curve: Curve, wanted: Ints) -> None:
     types = np.where((wanted == ALIGNED).all(axis=1, keepdims=True), fixed, wanted)
     for _ in range(TYPE_TRIALS):
         _set_handles(points, curve, types)
-        if ((types == fixed) | (types == FREE)).all():
+        worked_out = ((types != fixed) & (types != FREE)).any(axis=1)
+        if not worked_out.any():
             return
         fcurve.update()
-        moved = _moved(points, curve)
+        moved = _moved(points, curve) * worked_out
         if not moved.any():
             return
         # A handle that moves takes its neighbours along, less and less.
@@ -130,6 +131,10 @@ def _moved(points: Any, curve: Curve) -> Floats:
     sizes = np.pad(np.abs(curve.keys), ((1, 1), (0, 0)))
     sizes = np.maximum(np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1])
     rounding = ROUNDING * np.maximum(sizes, [1, 0.1 * sizes[:, 1].max() + 1e-9])
+    # Blender lines a key's long handle up with its short one, which magnifies that one's rounding.
+    gaps = np.diff(curve.times)
+    ratios = np.maximum(gaps[1:] / gaps[:-1], gaps[:-1] / gaps[1:])
+    rounding[1:-1, 1] *= 1 + ratios / 2
     moved = np.zeros(len(curve))
     for name, put, shapes in (
         ("handle_left", curve.left, np.append(curve.extrapolates, curved)),

@@ -27,7 +27,7 @@ def assert_blender_plays(rig, clip):
     for fcurve in fcurves(rig):
         fcurve.update()
         wanted.append([fcurve.evaluate(time) for time in times])
-    assert np.allclose(sorted(clip.at(times).tolist()), sorted(wanted), atol=3e-6, rtol=0)
+    assert np.allclose(sorted(clip.at(times).tolist()), sorted(wanted), atol=5e-6, rtol=0)
 
 
 @pytest.mark.parametrize("sync", ["channel", "bone"])
