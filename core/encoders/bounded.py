@@ -16,10 +16,13 @@ from ..jobs import Job, part
 from ..kpk.container import StoredClip
 from ..kpk.layout import Layout
 from ..kpk.vq.codebook import Codebook
+from ..measure.bound import Bound
 from ..measure.meter import Measurement, measure_clip
+from ..measure.scope import changeable_channels
 from ..motion.clip import Clip
 from ..motion.imported import other_way_round
 from ..report import Result
+from ..settings import Settings
 from ..workers.pool import run_all
 from .corrected_clip import CorrectedClip, begin_corrections
 from .finish import finish
@@ -48,6 +51,28 @@ class _Outcome:
     measurement: Measurement
 
 
+class _NotHeldError(KinepackError):
+    def __init__(self, message: str, nodes: Mask) -> None:
+        super().__init__(message)
+        self.nodes = nodes
+
+
+def with_last_resort(
+    compress: Callable[[Bound, Settings], Job[Result]], bound: Bound, settings: Settings
+) -> Job[Result]:
+    """If even corrections fail, tries once more, with what moves the failing bones as keys."""
+    try:
+        return (yield from compress(bound, settings))
+    except _NotHeldError as error:
+        clip, failing = bound.clip, error.nodes
+    blamed = clip.skeleton.moved_by[failing].any(axis=0)[clip.nodes] | (clip.slots < 0)
+    others = np.flatnonzero(changeable_channels(clip, settings) & ~blamed).tolist()
+    name = clip.skeleton.names[int(failing.argmax())]
+    note = f'No coding held the tolerance for "{name}", so the curves that move it stay as keys'
+    bound = replace(bound, notes=(*bound.notes, note))
+    return (yield from part(compress(bound, replace(settings, only_channels=others)), 1, 1))
+
+
 def within_bound(
     name: str,
     prepared: PreparedClip,
@@ -66,10 +91,11 @@ def within_bound(
     if not measurement.holds:
         errors = measurement.relative_errors
         node, sample = np.unravel_index(errors.argmax(), errors.shape)
-        raise KinepackError(
+        raise _NotHeldError(
             f"{bound.clip.name}: {name} cannot hold the tolerance for "
             f'"{bound.clip.skeleton.names[node]}" on frame {measurement.times[sample]:g}. '
-            "Give a larger tolerance, or use the keys method"
+            "Give a larger tolerance, or use the keys method",
+            ~(errors <= 1).all(axis=1),
         )
     # On a rig that is built from the file, the skeleton's rounding adds to the error.
     measurement = replace(measurement, distances=measurement.distances + prepared.skeleton_shift)

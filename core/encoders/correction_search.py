@@ -76,6 +76,8 @@ class CorrectionSearch:
     def run(self, places: Ints, shares: Floats) -> Job[None]:
         """Keep these places to `shares` (nodes, all places) of their limits."""
         source, step = self._source, max(POINT_SAMPLES_AT_ONCE // len(self._body.owners), 16)
+        if not len(source.channels):
+            return
         for start in range(0, len(places), step):
             own = places[start : start + step]
             too_far = np.abs(self._deviations(own)) > source.max_deviations[:, None]

@@ -22,7 +22,7 @@ from ..motion.curve import BEZIER, CONSTANT, Curve
 from ..motion.flips import without_flips
 from ..motion.loops import seam_signs
 from ..settings import Settings
-from .coded_samples import CodedSamples, make_coded_samples, sample_times
+from .coded_samples import CodedSamples, make_coded_samples, sample_times, storable
 from .digits import coarsest_header, with_constants_rounded
 from .flat_search import channels_kept_as_keys, find_flats, stepped_samples
 from .form_search import formed_channels, in_coded_forms
@@ -148,9 +148,11 @@ def prepare(
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:
     """Where straight lines between samples would use up much of the room that half frames have."""
     clip, played = bound.clip, list(curves)
-    for channel in np.flatnonzero(coded):
-        curve = curves[channel]
-        if curve.player or ((curve.interpolation[:-1] >= BEZIER) & ~curve.flat).any():
+    for channel, curve in enumerate(curves):
+        if not coded[channel]:
+            if curve.player or (curve.interpolation > BEZIER).any():
+                played[channel] = storable(clip, curve)
+        elif curve.player or ((curve.interpolation[:-1] >= BEZIER) & ~curve.flat).any():
             played[channel] = Curve.linear(clip.times, curve.at(clip.times))
             played[channel].interpolation[stepped_samples(curve, clip.times)] = CONSTANT
     if all(after is before for after, before in zip(played, curves, strict=True)):

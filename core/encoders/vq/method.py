@@ -19,7 +19,7 @@ from ...measure.character import Character
 from ...motion.clip import Clip
 from ...report import Result
 from ...settings import CODERS, Settings
-from ..bounded import within_bound
+from ..bounded import with_last_resort, within_bound
 from ..prepare import PreparedClip, prepare
 from ..sized import at_size
 from .allocation import Allocator, IFrames
@@ -70,6 +70,10 @@ class _VqSearch:
 
 
 def compress_vq(bound: Bound, settings: Settings) -> Job[Result]:
+    return with_last_resort(_compress, bound, settings)
+
+
+def _compress(bound: Bound, settings: Settings) -> Job[Result]:
     library = read_codebook(Path(settings.codebook)) if settings.codebook else None
     # A library's trees are for the rig's own channels, since forms differ from clip to clip.
     prepared = yield from prepare(

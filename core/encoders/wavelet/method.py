@@ -21,7 +21,7 @@ from ...kpk.wavelet_block import MOST_CUTS, Block
 from ...measure.bound import Bound
 from ...report import Result
 from ...settings import Settings
-from ..bounded import within_bound
+from ..bounded import with_last_resort, within_bound
 from ..prepare import PreparedClip, prepare
 from ..sized import Encoder, at_size
 from .block_search import BlockSearch, WaveletEffort, efforts_for
@@ -36,19 +36,20 @@ EASING, EASING_SAMPLES = 0.95, 61
 
 
 def compress_wavelet(bound: Bound, settings: Settings) -> Job[Result]:
-    prepared = yield from prepare(bound, settings, WAVELET, bounded=not settings.ratio)
-    if settings.ratio:
-        return (yield from at_size(bound, settings, _encoder(prepared), power=0.3))
+    if not settings.ratio:
+        return (yield from with_last_resort(_within_tolerance, bound, settings))
+    prepared = yield from prepare(bound, settings, WAVELET, bounded=False)
+    return (yield from at_size(bound, settings, _encoder(prepared), power=0.3))
 
+
+def _within_tolerance(bound: Bound, settings: Settings) -> Job[Result]:
+    prepared = yield from prepare(bound, settings, WAVELET, bounded=True)
     posed_by_blender, samples = bound.body.character.evaluate is not None, prepared.coded_samples
-    values, processes = len(samples.times) * len(samples.layout.coded), settings.processes
+    values = len(samples.times) * len(samples.layout.coded)
     efforts = efforts_for(settings.effort, values, posed_by_blender)
     coders = [WaveletCoder(prepared, effort) for effort in efforts]
-    return (
-        yield from within_bound(
-            "wavelet", prepared, coders, processes=1 if posed_by_blender else processes
-        )
-    )
+    processes = 1 if posed_by_blender else settings.processes
+    return (yield from within_bound("wavelet", prepared, coders, processes=processes))
 
 
 @dataclass(frozen=True, eq=False)

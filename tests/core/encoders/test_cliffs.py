@@ -15,7 +15,7 @@ from kinepack.core.kpk.container import payloads_of, read_file
 from kinepack.core.measure.character import Character
 from kinepack.core.methods import compress_job
 from kinepack.core.motion.clip import Channel
-from kinepack.core.motion.curve import CONSTANT
+from kinepack.core.motion.curve import BEZIER, CONSTANT
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.workers import pool
 
@@ -152,6 +152,25 @@ def test_a_result_over_its_bound_is_an_error(method, monkeypatch):
     settings = Settings(method=method, tolerance="1mm")
     with pytest.raises(KinepackError, match=f'{method} cannot hold the tolerance for "b'):
         run(compress_job(clip, settings, Character(evaluate=never_the_same, batch=999)))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_last_resort_keeps_only_the_failing_limb_as_keys(method, monkeypatch):
+    monkeypatch.setattr(bounded, "ATTEMPTS", 1)
+    monkeypatch.setattr(prepare, "_bent_half_frames", lambda *_: (yield from ()) or np.zeros(0))
+    clip = walk(20)
+    curves, knee = list(clip.as_curves()), clip.rotation_channels[2][0]
+    turn = curves[knee].keys + np.outer(clip.times > 9, [0, 2 * np.pi])  # Late within one frame.
+    right = turn + np.outer(clip.times == 9, [0.9, 0])
+    spin = replace(curves[knee], keys=turn, left=turn, right=right)
+    curves[knee], clip = (
+        replace(spin, interpolation=np.full(20, BEZIER)),
+        replace(clip, keeps_flips=True),
+    )
+    result = packed(clip.with_curves(tuple(curves)), method)
+    assert "stay as keys" in result.report.notes[0]
+    assert 0 < len(read_file(result.data)[0].layout.coded) < len(curves)
+    assert errors_mm(clip.with_curves(tuple(curves)), result.clip, [9.5]).max() <= 2
 
 
 def test_blocks_from_a_worker_are_the_same_bytes(monkeypatch):
