@@ -4,7 +4,16 @@ import math
 from collections import Counter
 from itertools import pairwise, product
 
-from format_decoder import Bits, Bytes, Symbols, classes_of, listing, merged, sizes_of, step
+from format_decoder import (
+    Bits,
+    Bytes,
+    Symbols,
+    classes_of_version_1,
+    listing,
+    merged,
+    sizes_of,
+    step,
+)
 
 
 def chunks_of(whole):
@@ -16,7 +25,10 @@ def chunks_of(whole):
 
 
 def table_of(data, channels, widths):
-    classes, raw = classes_of(Symbols(data.blob()), channels, 1, widths), Bits(data.blob())
+    classes, raw = (
+        classes_of_version_1(Symbols(data.blob()), channels, 1, widths),
+        Bits(data.blob()),
+    )
     return [[raw.number(size_class) for size_class in row] for row in classes]
 
 

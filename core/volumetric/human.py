@@ -70,7 +70,8 @@ class _Fit:
 def _bones() -> dict[str, tuple[str, Floats, Floats, float]]:
     """Depth first, as in a BVH file."""
     bones, sides = {}, (("Left", 1), ("Right", -1))
-    parts = [("", 1, _TRUNK), *((*side, limb) for limb in (_ARM, _LEG) for side in sides)]
+    parts: list[tuple[str, int, dict[str, Any]]] = [("", 1, _TRUNK)]
+    parts += [(side, mirror, limb) for limb in (_ARM, _LEG) for side, mirror in sides]
     for side, mirror, table in parts:
         for name, (parent, head, tail, radius) in table.items():
             parent = side + parent if parent in table else parent

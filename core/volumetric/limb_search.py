@@ -145,7 +145,7 @@ class LimbSearch:
     def _depths_in_trunk(self, places: Floats) -> Floats:
         """Below the trunk's nearest point, along its normal. Zero or less outside."""
         trunk, depths = self._evidence.trunk, np.zeros(len(places))
-        if len(trunk):
+        if len(trunk) and trunk.normals is not None:
             near = ((places > trunk.points.min(axis=0)) & (places < trunk.points.max(axis=0))).all(
                 1
             )

@@ -52,9 +52,10 @@ class Links(Capsules):
         heads, axes = pose.heads[self.nodes] - origin, pose.turned(self.nodes, self.tails)
         scales = np.median(self.radii) * (self.radii / np.median(self.radii)) ** OWN_RADIUS
         # Near the origin single precision is enough, and takes half the time.
-        heads, axes, radii, scales = (
+        single: list[Floats] = [
             each.astype(np.float32) for each in (heads, axes, self.radii, scales)
-        )
+        ]
+        heads, axes, radii, scales = single
         for start in range(0, len(points), POINTS_AT_ONCE):
             own = (points[start : start + POINTS_AT_ONCE] - origin).astype(np.float32)
             apart, shares = _to_axes(own, heads, axes)

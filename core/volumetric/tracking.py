@@ -112,7 +112,7 @@ def track(
     check_size(clouds.count, len(puppet.clip.channels))
     points, all_points, lost, bridged = len(start.cloud), len(whole), [], {}
     local = np.empty((clouds.count, *puppet.first.local.shape), np.float32)
-    roots = np.empty((clouds.count, 3))
+    roots: Floats = np.empty((clouds.count, 3))
     local[0], roots[0], last = puppet.first.local, puppet.first.root, 0
     last_seen, guessed = {limb: 0 for limb in tracker.limbs if limb.is_arm}, set[int]()
     for number in range(1, clouds.count):

@@ -4,6 +4,8 @@ A point goes to the middle of its voxel, whose half diagonal is the tolerance. P
 voxel become one, with their mean colour. The skeleton plays no part.
 """
 
+from typing import Any
+
 import constriction
 import numpy as np
 
@@ -79,7 +81,7 @@ def _write_octree(writer: Writer, keys: Ints, depth: int) -> None:
         filled[-1][keys & 7, rows] = 1
         keys = parents
     passes = (row for level in reversed(filled) for row in level)
-    groups = []
+    groups: list[tuple[Ints, Any]] = []
 
     def bits_of(tables: Ints) -> Ints:
         bits = next(passes)
