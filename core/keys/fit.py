@@ -26,6 +26,8 @@ CLOSEST_KEYS = 0.02  # Frames. Blender merges keys that are closer when they are
 # The share of its price that a key is spared on an extreme or the end of a contact, and where an
 # animator put one.
 LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.2, 0.4
+# Tolerances per frame. Levelling a quicker end puts the half frame beside it over its limit.
+FASTEST_LEVEL_END = 6
 
 
 class Fit(Solver):
@@ -45,6 +47,7 @@ class Fit(Solver):
         super().__init__(channels, plan.sensitivities)
         self.synced = bool((plan.groups != np.arange(len(plan.groups))).any())
         self.watched_samples = ~meter.between
+        self.aligned_samples = np.zeros(len(meter.times), bool)  # No automatic handles on these.
         self.watched_points = plan.bound.body.outline.copy()
         # Curves are fitted about their first value, so that a far origin costs no precision.
         self._origins = plan.bound.clip.values[channels, :1]
@@ -87,7 +90,9 @@ class Fit(Solver):
         crowded = np.append(False, close) | np.append(close, False)
         kinds[meter.between[watched] | (crowded & (kinds > 0))] = BARRED
         kinds[np.isin(times, plan.kept_frames)] = KEYED | FIXED_VALUE
-        flags = np.tile((kinds | AUTOMATIC * plan.automatic).astype(np.uint8), (len(guide), 1))
+        flags = np.tile(kinds.astype(np.uint8), (len(guide), 1))
+        if plan.automatic:
+            flags[self._may_be_automatic(guide)] |= AUTOMATIC
         self.locks.mark(self.channels, self._before, times, flags, guide)
         if close.any():
             keyed = flags & KEYED > 0
@@ -100,6 +105,13 @@ class Fit(Solver):
                 guide[:, end] = guide_slopes(around, nearby)[:, 1]
                 flags[:, end] = flags[:, end] & (0xFF ^ AUTOMATIC) | FIXED_SLOPE
         return flags
+
+    def _may_be_automatic(self, slopes: Floats) -> Mask:
+        """(channels, samples). Not an end at full speed, since Blender would level its handles."""
+        allowed = np.tile(~self.aligned_samples[self.watched_samples], (len(slopes), 1))
+        levers = (self.sensitivities / self.plan.bound.node_tolerances).max(axis=1, keepdims=True)
+        allowed[:, [0, -1]] &= np.abs(slopes[:, [0, -1]]) * levers < FASTEST_LEVEL_END
+        return allowed
 
     def _share_keys(self, flags: Ints) -> Ints:
         """Make the flags agree within each group. Returns each row's leader."""

@@ -17,6 +17,7 @@ from .settling import settle
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 CORRECTIONS = 12  # More passes, where Blender corrects a linear model. Each poses what has changed.
 MOST_NEW_POINTS = 200
+AUTOMATIC_ROUNDS, RELEASES = 36, 2  # Of settling before handles are let go, and how often.
 
 
 def repair(
@@ -24,6 +25,8 @@ def repair(
 ) -> Job[tuple[CurveChain, Measurement]]:
     """Returns the final keys and their reading, which holds unless the source's own keys fail."""
     for _ in range(SETTLE_PASSES + (CORRECTIONS if _correctable(fit) else 0)):
+        if fit.plan.automatic:
+            yield from _settle_automatic(fit, multipliers, effort)
         settled = yield from settle(fit, multipliers, effort)
         curves = fit.curves()
         if lock_unfit_curves(fit, curves):
@@ -39,6 +42,16 @@ def repair(
         if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
             break
     return (yield from _fall_back(fit))
+
+
+def _settle_automatic(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[None]:
+    """Where automatic handles cannot keep the bound, the keys get aligned ones."""
+    for _ in range(RELEASES):
+        if (yield from settle(fit, multipliers, effort, AUTOMATIC_ROUNDS)):
+            return
+        failing = ndimage.maximum_filter1d((yield from fit.state()).failing, 3)
+        fit.aligned_samples[fit.watched_samples] |= failing
+        yield from fit.refresh()
 
 
 def _correctable(fit: Fit) -> LinearModel | None:

@@ -9,6 +9,7 @@ from scenes import animate, fcurves, rig_from
 from kinepack.addon.scene.bindings import all_takes
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, jobs
+from kinepack.core.motion.curve import BEZIER
 
 
 def compress_scene(**options):
@@ -44,6 +45,15 @@ def test_auto_handles_are_blenders_own_and_follow_a_moved_key(sync):
     fcurve.update()
     key = fcurve.keyframe_points[3]
     assert key.handle_left.y == key.handle_right.y == key.co.y
+
+
+def test_an_end_at_full_speed_is_not_levelled():
+    clip = creature(1, frames=30, bones=2, modes=("XYZ",))
+    clip.values[3] = 0.05 * clip.times
+    result = compress(clip, tolerance="2mm", handles="auto")
+    assert result.clip.curves[3].slope(0, 1) == pytest.approx(0.05, rel=0.2)
+    assert all((curve.interpolation == BEZIER).all() for curve in result.clip.curves)
+    assert "do not have Auto Clamped handles" in result.report.notes[-1]
 
 
 def test_a_stored_file_gets_its_auto_handles_back():
