@@ -50,7 +50,7 @@ def raylib_joints(path: Path) -> list[Any]:
     """For each clip (frames, joints, 3): where raylib's loader puts the joints."""
     # `scripts/test` imports this module on a Python that has no packages.
     import numpy as np
-    import raylib
+    import raylib  # type: ignore[import-not-found,unused-ignore]
 
     raylib.SetTraceLogLevel(raylib.LOG_ERROR)
     count = raylib.ffi.new("int *")

@@ -160,7 +160,7 @@ class PlaybackCheck:
 
     def widest_turn(self, track: Track) -> float:
         """The angle between two keys of a rotation from which their gap is wide."""
-        gain = max(self.gains(track).max(), 1e-9)
+        gain = max(float(self.gains(track).max()), 1e-9)
         return float(np.cbrt(2 * MOST_BLEND_SHARE / BLEND_CUBE / gain))
 
     def wide_gaps(self, track: Track) -> Floats:

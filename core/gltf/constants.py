@@ -20,7 +20,7 @@ def unused_properties(scene: Scene, animations: list[Animation]) -> Job[set[Prop
 
     Only these may lose their tracks: some engines leave a property as the last clip left it.
     """
-    unused, used = set(), {(t.node, t.path) for each in animations for t in each.fixed}
+    unused, used = set[Property](), {(t.node, t.path) for each in animations for t in each.fixed}
     for track in (track for each in animations for track in each.tracks):
         key = (track.node, track.path)
         if key in used or track.path == "weights":

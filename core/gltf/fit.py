@@ -68,7 +68,7 @@ def fit_tracks(
     problem = _Problem(tracks, free, straight, channels, leaders, sensitivities, deviations, widest)
 
     frames = np.flatnonzero(~sampled.between)
-    size = len(channels) * np.count_nonzero(sampled.frames_and_middles())
+    size = len(channels) * int(sampled.frames_and_middles().sum())
     count = min(-(-size // effort.window), len(frames) // 8 + 1)
     cuts, windows = frames[np.linspace(0, len(frames) - 1, count + 1).astype(int)], []
     for number, (start, end) in enumerate(itertools.pairwise(cuts)):
@@ -244,8 +244,8 @@ class GameFit(Solver):
             np.flatnonzero(~self._check.sampled.between),
         )
         for start, end in runs(failing):
-            first = frames[max(np.searchsorted(frames, start) - 1, 0)]
-            pinned[:, first : frames[min(np.searchsorted(frames, end), len(frames) - 1)] + 1] = True
+            first, last = frames.take(np.searchsorted(frames, (start, end)) - [1, 0], mode="clip")
+            pinned[:, first : last + 1] = True
         if self._problem.straight:
             pinned &= ~self._check.sampled.between
         for row in np.flatnonzero((pinned & self._in_wide_gaps).any(axis=1)):

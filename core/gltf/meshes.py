@@ -91,7 +91,11 @@ def read_meshes(
     """
     count, notes, rigs = len(world), [], []
     binds, morphs = list[sparse.csr_array](), list[tuple[int, int, sparse.csr_array]]()
-    shapes, defaults, offsets = dict[tuple[int, int], int](), [], dict[int, list[Floats]]()
+    shapes, defaults, offsets = (
+        dict[tuple[int, int], int](),
+        list[float](),
+        dict[int, list[Floats]](),
+    )
     opaque, first_vertex = set(), 0
     for index, node in enumerate(document.json.get("nodes", ())):
         if "camera" in node and moved[numbers[index]]:

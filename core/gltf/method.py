@@ -85,7 +85,7 @@ def compress_gltf(
         document, sizes_after = yield from with_animations(source if web else plain, changes, web)
         data, sizes_before = as_glb(document), [_bytes_of(source, number) for number in chosen]
 
-    reports = []
+    reports: list[Report] = []
     for number, result, before in zip(chosen, results, sizes_before, strict=True):
         notes = [*settings.notes, *result.report.notes]
         if others := animations[number].other_channels:
@@ -163,7 +163,8 @@ def _finished(
     times = np.concatenate([track.times[[0, -1]] for track in kept.values()])
     if times.min() > start or times.max() < end:
         number = min(kept, key=lambda n: kept[n].key_bytes * len(kept[n].times))
-        own = [] if kept[number].constant and len(kept[number].times) == 2 else kept[number].times
+        held = kept[number].constant and len(kept[number].times) == 2
+        own = np.zeros(0) if held else kept[number].times
         kept[number] = _padded(kept[number], np.union1d(own, [start, end]))
     return changes | kept
 

@@ -183,7 +183,7 @@ class _Reduction:
             found = yield from self._fit_once(own, straight, fineness)
             if found.measurement.holds:
                 return found
-            over = found.measurement.relative_errors.max()
+            over = float(found.measurement.relative_errors.max())
             if over > before or (not straight and over * fineness > HOPELESS * FINENESSES[-1]):
                 break
             before = max(LEAST_GAIN * over, HOPELESS)

@@ -110,7 +110,7 @@ def _rewrite(
     Equal samplers are shared, but not for the web: with one for each channel, all clips have the
     same list of channels, which gzip stores once.
     """
-    channels, samplers, numbers = [], [], dict[str, int]()
+    channels, samplers, numbers = [], list[tuple[dict[str, Any], bool]](), dict[str, int]()
     for index, channel in enumerate(animation["channels"]):
         sampler, track = dict(animation["samplers"][channel["sampler"]]), changes.get(index)
         if track:

@@ -82,8 +82,8 @@ class KeyStore:
         """Each view's JSON and bytes. The accessors then name their views by this order."""
         views = []
         for number, ((filter_, stride), entries) in enumerate(self._streams.items()):
-            elements = np.frombuffer(self._lay_out(number, stride, entries), np.uint8)
-            elements = elements.reshape(-1, stride)
+            laid_out = self._lay_out(number, stride, entries)
+            elements = np.frombuffer(laid_out, np.uint8).reshape(-1, stride)
             yield None
             view, data = dict[str, Any](), unfiltered(elements, filter_)
             packed = (yield from encode_attributes(elements)) if self.packed else data

@@ -42,7 +42,7 @@ def shared_lists(tracks: list[Track], gains: list[float], times: Floats) -> Job[
     for track, gain in zip(tracks, gains, strict=True):
         values = aligned(track.at(times)) if track.path == "rotation" else track.at(times)
         # The square root keeps one lively track from deciding for all.
-        rows.append((values * np.sqrt(gain / max(np.ptp(values), 1e-9))).astype("f4"))
+        rows.append((values * np.sqrt(gain / max(float(np.ptp(values)), 1e-9))).astype("f4"))
         yield None
     ranks = yield from rank_samples(times, np.vstack(rows)[:, None], 0)
     order = np.argsort(np.argsort(-ranks, kind="stable"))

@@ -115,7 +115,8 @@ class WebFit:
 
     def _pass(self, search: TrackSearch, choices: dict[int, TrackChoice]) -> Job[None]:
         # For each node (samples, 3, 4): what the choices so far do to it, in the world.
-        self._motions = [np.tile(np.eye(3, 4), (len(self._seconds), 1, 1))] * len(self._skeleton)
+        unmoved = np.tile(np.eye(3, 4), (len(self._seconds), 1, 1))
+        self._motions: list[Floats] = [unmoved] * len(self._skeleton)
         for done, number in enumerate(self._free):
             node, track = self._nodes[number], self._tracks[number]
             points, below = self._points(done), np.flatnonzero(self._skeleton.moved_by[:, node])
@@ -170,7 +171,7 @@ class WebFit:
             np.concatenate([self._owners[own], joints, tips]),
             np.vstack([self._local[own], np.tile([0, 0, 0, 1], (len(joints) + len(tips), 1))]),
             np.vstack([own_limits, *joint_limits, TIP_LIMITS * limits[tips]]),
-            np.repeat([1, JOINT_WEIGHT, 1], [own.sum(), len(joints), len(tips)]),
+            np.repeat([1, JOINT_WEIGHT, 1], [int(own.sum()), len(joints), len(tips)]),
         )
 
     def _tightened(self, errors: Floats) -> Floats:

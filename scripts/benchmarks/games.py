@@ -66,7 +66,7 @@ def _rig(path: Path, folder: Path) -> Path:
         files.open_file(path)
         files.save(result)
     document = read_document(result if result.exists() else path)
-    nodes, scene, names = document.json["nodes"], document.json["scenes"][0], set()
+    nodes, scene, names = document.json["nodes"], document.json["scenes"][0], set[str]()
     if len(scene["nodes"]) > 1:
         nodes.append({"children": scene["nodes"]})
         scene["nodes"] = [len(nodes) - 1]
@@ -149,8 +149,12 @@ def _players() -> dict[str, list[Any]]:
     return players
 
 
-def _largest(output: str) -> str:
+def _largest_error(*command: object) -> str:
     """A player prints a list with each clip's error."""
+    try:
+        output = _output(*command)
+    except subprocess.CalledProcessError:
+        return "player fails"
     errors = json.loads(re.findall(r"\[[\d., ]+\]", output)[0])
     return f"{max(errors):.2f}"
 
@@ -164,7 +168,7 @@ def engines(paths: list[Path]) -> None:
         errors = [f"{each['max_mm']:.2f}" for each in checks]
         has_joints = "skins" in read_document(path).json  # The other players see only those.
         for player in players.values():
-            errors.append(_largest(_output(*player, path, results[1])) if has_joints else "")
+            errors.append(_largest_error(*player, path, results[1]) if has_joints else "")
         findings = ", ".join(code for each in checks for code in each["new_findings"])
         sizes = [each.stat().st_size for each in (path, *results)]
         rows.append([path.stem, *sizes, *errors, findings or "none"])
@@ -177,7 +181,7 @@ def times(folder: Path) -> None:
     for path in TIMED:
         command = ["compress", path, "--tolerance", "1mm", "--no-contacts"]
         command += ["--scale", CMU_SCALE] if path.suffix == ".bvh" else []
-        outputs = [[folder / "timed.blend"]]
+        outputs: list[list[object]] = [[folder / "timed.blend"]]
         outputs += [[folder / "timed.glb", "--target", each] for each in ("compatible", "web")]
         seconds = [time_command(*command, "-o", *output).cpu_seconds for output in outputs]
         rows.append([path.stem, *(f"{each:.1f}" for each in seconds)])
