@@ -49,13 +49,12 @@ class Links(Capsules):
         """
         found, ways = [], []
         origin = pose.heads[self.nodes].mean(axis=0)
-        heads, axes = pose.heads[self.nodes] - origin, pose.turned(self.nodes, self.tails)
-        scales = np.median(self.radii) * (self.radii / np.median(self.radii)) ** OWN_RADIUS
+        median = np.median(self.radii)
         # Near the origin single precision is enough, and takes half the time.
-        single: list[Floats] = [
-            each.astype(np.float32) for each in (heads, axes, self.radii, scales)
-        ]
-        heads, axes, radii, scales = single
+        heads = (pose.heads[self.nodes] - origin).astype(np.float32)
+        axes = pose.turned(self.nodes, self.tails).astype(np.float32)
+        radii = self.radii.astype(np.float32)
+        scales = (median * (self.radii / median) ** OWN_RADIUS).astype(np.float32)
         for start in range(0, len(points), POINTS_AT_ONCE):
             own = (points[start : start + POINTS_AT_ONCE] - origin).astype(np.float32)
             apart, shares = _to_axes(own, heads, axes)
