@@ -41,7 +41,8 @@ class Correction:
     """Makes a model exact at one result, and leaves it so at the source: Broyden's update."""
 
     true_rows: Callable[[Floats, Floats], Job[Floats]]  # From values and times, as Blender poses.
-    misses: Floats  # (samples, 3, rows): how far the model was off at that result
+    offsets: Floats  # (samples, channels): of that result from the source
+    misses: Floats  # (samples, 3, rows): how far the model was off there
     # For each block (samples, channels): times any offsets, how far they go toward that result.
     directions: tuple[Floats, ...]
 
@@ -89,13 +90,19 @@ class LinearModel:
     def correctable(self, true_rows: Callable[[Floats, Floats], Job[Floats]]) -> "LinearModel":
         directions = tuple(np.zeros((len(self.times), len(b.channels))) for b in self.blocks)
         misses = np.zeros(self.rows.shape, np.float32)
-        return replace(self, correction=Correction(true_rows, misses, directions))
+        offsets = np.zeros(self.values.shape, np.float32)
+        return replace(self, correction=Correction(true_rows, offsets, misses, directions))
 
     def correct(self, values: Floats, times: Floats) -> Job[None]:
         """Have Blender pose these values, and from now on give for them what it gave."""
         assert self.correction is not None
-        true = (yield from self.correction.true_rows(values, times)).transpose(2, 0, 1)
         samples, offsets = nearest(self.times, times), self._offsets(values, times)
+        new = (offsets != self.correction.offsets[samples]).any(axis=1)
+        if not new.any():
+            return
+        values, times, samples, offsets = values[:, new], times[new], samples[new], offsets[new]
+        true = (yield from self.correction.true_rows(values, times)).transpose(2, 0, 1)
+        self.correction.offsets[samples] = offsets
         self.correction.misses[samples] = 0
         self.correction.misses[samples] = misses = np.nan_to_num(true - self._rows(values, times))
         for block, directions in zip(self.blocks, self.correction.directions, strict=True):
