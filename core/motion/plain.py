@@ -31,8 +31,7 @@ def as_plain(clip: Clip, world: Floats | None = None) -> Clip:
     """
     skeleton = clip.skeleton
     bones = depth_first(skeleton.parents)
-    in_file_order = (np.diff(bones) > 0).all() and (np.diff(clip.nodes) >= 0).all()
-    if is_plain(skeleton) and in_file_order and "asf" not in clip.extras:
+    if is_plain(skeleton) and _in_file_order(clip, bones) and "asf" not in clip.extras:
         return clip
     bones = bones[~skeleton.is_object[bones]]
     if not len(bones):
@@ -75,6 +74,18 @@ def as_plain(clip: Clip, world: Floats | None = None) -> Clip:
     return Clip(
         clip.name, plain, tuple(channels), frames, np.vstack(values), clip.fps, clip.metres_per_unit
     )
+
+
+def _in_file_order(clip: Clip, bones: Ints) -> bool:
+    """A BVH lists joints depth first, and each joint's rotations from the last applied."""
+    modes = clip.skeleton.rotation_modes
+    turns = [
+        (channel.node, -modes[channel.node].index("XYZ"[channel.index]))
+        for channel in clip.channels
+        if channel.prop == "rotation"
+    ]
+    in_order = (np.diff(bones) > 0).all() and (np.diff(clip.nodes) >= 0).all()
+    return bool(in_order) and turns == sorted(turns)
 
 
 def standing(clip: Clip) -> Floats:

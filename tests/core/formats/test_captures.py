@@ -211,7 +211,7 @@ def test_any_clip_can_be_written(tmp_path, suffix, seed):
     assert back.fps == pytest.approx(clip.fps)
 
 
-@pytest.mark.parametrize("shuffled", ["joints", "channels"])
+@pytest.mark.parametrize("shuffled", ["joints", "channels", "axes"])
 def test_a_bvh_is_right_whatever_order_the_clip_has(tmp_path, shuffled):
     clip = walk(3)
     shape, expected = clip.skeleton, heads(clip)
@@ -224,6 +224,10 @@ def test_a_bvh_is_right_whatever_order_the_clip_has(tmp_path, shuffled):
         clip = replace(
             clip, skeleton=shape.at_rest(names, *parts, modes, up="Y"), channels=channels
         )
+    elif shuffled == "axes":
+        order = np.lexsort(([c.index for c in clip.channels], clip.props, clip.nodes))
+        channels = tuple(clip.channels[number] for number in order)
+        clip = replace(clip, channels=channels, values=clip.values[order])
     else:
         clip = replace(clip, channels=clip.channels[::-1], values=clip.values[::-1])
     write(tmp_path / "a.bvh", clip)
