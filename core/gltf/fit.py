@@ -16,7 +16,7 @@ from ..jobs import Job, part
 from ..keys import search
 from ..keys.effort import Effort
 from ..keys.plan import guide_slopes
-from ..keys.repair import settle
+from ..keys.settling import settle
 from ..keys.solver import Solver, State
 from ..keys.spline import Knots
 from ..keys.tracks import BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, Tracks
