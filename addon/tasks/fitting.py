@@ -36,6 +36,7 @@ LINEAR_AIM = 0.84
 CORRECTED_AIM = 0.99  # Where it is corrected during the fit.
 # An error this many times its limit, in an action whose flips were taken out, is blamed on that.
 FLIP_ERROR = 3
+REWRITTEN_FROM = 0.1  # A change in a rotation curve that is more than an error of the fit.
 _MEASURED = ("max_error_mm", "mean_error_mm", "worst_bone", "worst_frame", "errors_mm")
 KEPT_FLIPS_NOTE = "Euler wraps and quaternion sign flips were kept: a blend or a driver reads them"
 
@@ -195,11 +196,12 @@ class Fitting:
         if self.worst <= 1:
             return False
         blames_flips = self.worst > FLIP_ERROR or (self.bounded and self._attempts > 2)
-        if blames_flips and flips_taken_out(self.clip, self.result.clip):
+        if blames_flips and self._rotations_rewritten():
+            if flips_taken_out(self.clip, self.result.clip):
+                self.notes.append(KEPT_FLIPS_NOTE)
             self.clip = replace(self.clip, keeps_flips=True)
             self._bound = self._model = None
             self._attempts -= 1
-            self.notes.append(KEPT_FLIPS_NOTE)
             return True
         if not self.bounded or self._attempts >= ATTEMPTS:
             return False
@@ -211,6 +213,12 @@ class Fitting:
         allowance = self.allowance or Allowance.even(np.ones(len(errors)), self.clip.times)
         self.allowance = allowance.tightened(times, errors, self._attempts - 1)
         return True
+
+    def _rotations_rewritten(self) -> bool:
+        """Whether the result may write some rotation with other numbers than the source does."""
+        clip = self.clip
+        changes = (self.result.clip.at(clip.times) - clip.values)[clip.props == "rotation"]
+        return not clip.keeps_flips and bool(np.abs(changes).max(initial=0) > REWRITTEN_FROM)
 
     def _improve_model(self) -> bool:
         """Where the model was far off. Returns whether that is enough for another attempt."""
