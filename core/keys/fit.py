@@ -13,7 +13,7 @@ from ..motion.curve import ON_KEY
 from ..motion.curve_chain import CurveChain
 from .landmarks import contact_ends, extremes
 from .locks import FittedKeys
-from .overshoot import Overshoot, overshoot_limits
+from .overshoot import MOST_DEVIATION, Overshoot, overshoot_limits
 from .plan import Plan, guide_slopes
 from .solver import Solver
 from .spline import Knots
@@ -56,6 +56,9 @@ class Fit(Solver):
         self._all_values = plan.with_modifiers(targets, meter.times)
         self._all_before = source.keys_before(meter.times)[channels]
         self._overshoot_limits = overshoot_limits(plan.bound.clip)[channels, None]
+        self._max_deviations = np.minimum(
+            plan.max_deviations[channels, None], MOST_DEVIATION * self._overshoot_limits
+        )
 
     def prepare(self) -> Job[None]:
         """Lay out the watched samples and points, under the present locks."""
@@ -68,7 +71,7 @@ class Fit(Solver):
         if between.any():
             before = np.cumsum(whole)[between] - 1
             self.limits[:, between] += bend_allowance(self._source.compress(whole, 2), before)
-        self.deviation_limits = plan.max_deviations[self.channels, None] * np.where(between, 1e3, 1)
+        self.deviation_limits = self._max_deviations * np.where(between, 1e3, 1)
         yield None
 
         target = self._all_targets.compress(watched, 1)
@@ -79,8 +82,9 @@ class Fit(Solver):
         tracks = Tracks(times, target, guide, flags, leaders=leaders)
         preferred = self._preferred.compress(watched, 1)
         self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
-        most = plan.max_deviations[self.channels, None]
-        self.overshoot = Overshoot.of(self.tracks, whole, self._overshoot_limits, most)
+        self.overshoot = Overshoot.of(
+            self.tracks, whole, self._overshoot_limits, self._max_deviations
+        )
 
     def _flags(self, times: Floats, guide: Floats) -> Ints:
         """Also sets the `guide` where a slope is fixed."""

@@ -14,6 +14,9 @@ from .spline import Knots
 from .tracks import Tracks
 
 MOST_OVERSHOOT = np.radians(1.99)  # 2 degrees, less room for rounding.
+# Nor is a rotation ever more than this many times that from its source. Farther off, any new key
+# would overshoot by so much that the fit could not settle.
+MOST_DEVIATION = 10
 
 
 def overshoot_limits(clip: Clip) -> Floats:

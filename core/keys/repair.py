@@ -17,6 +17,7 @@ from .settling import settle
 SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
 CORRECTIONS = 12  # More passes, where Blender corrects a linear model. Each poses what has changed.
 MOST_NEW_POINTS = 200
+ROUNDS_AFTER_LOCKING = 10
 AUTOMATIC_ROUNDS, RELEASES = 36, 2  # Of settling before handles are let go, and how often.
 
 
@@ -41,7 +42,7 @@ def repair(
             continue
         if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
             break
-    return (yield from _fall_back(fit))
+    return (yield from _fall_back(fit, multipliers, effort))
 
 
 def _settle_automatic(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[None]:
@@ -120,7 +121,9 @@ def lock_unfit_curves(fit: Fit, curves: CurveChain) -> bool:
     return changed
 
 
-def _fall_back(fit: Fit) -> Job[tuple[CurveChain, Measurement]]:
+def _fall_back(
+    fit: Fit, multipliers: Multipliers, effort: Effort
+) -> Job[tuple[CurveChain, Measurement]]:
     """Use the source's own keys wherever the bound is still broken, until it holds.
 
     All channels go back together: one left as it was would still make up for errors that are gone.
@@ -141,3 +144,5 @@ def _fall_back(fit: Fit) -> Job[tuple[CurveChain, Measurement]]:
             ):
                 return curves, measurement
         yield from fit.refresh(exactly=True)
+        # The keys that now join the source disturb the curves around them.
+        yield from settle(fit, multipliers, effort, ROUNDS_AFTER_LOCKING)

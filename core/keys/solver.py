@@ -21,6 +21,7 @@ from .spline import Knots, LeastSquares, Weights
 from .tracks import KEYED, Tracks
 
 NEAR_OVERSHOOT = 0.8  # The share of its limit from which an overshoot is drawn back.
+STEADY_TURN = 0.2  # Radians that a rotation may be off before the joints' axes count as moved.
 FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
 CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
 
@@ -90,9 +91,10 @@ class Solver:
         """Set the weights of squared errors: the points' (points, samples), and the curves' own.
 
         `forces` are the weights that pull each point to its source. Any `stiffness` beyond them
-        only resists change. The joints' axes hardly move, so they are found once for each layout.
+        only resists change. The joints' axes are found once for each layout, unless the
+        limits are so loose that they move.
         """
-        if self._weighed is not self.limits:
+        if self._weighed is not self.limits or self._loose:
             self._tree, self._weighed = None, self.limits
             self._scales = 1 / self.limits**2, 1 / self.deviation_limits**2
         scale, pull = self._scales[0], pull * self._scales[1]
@@ -112,6 +114,11 @@ class Solver:
             self.usual_weights = self.quadratic.stiffness.mean(axis=1, keepdims=True)
         self.weights = Weights(self.tracks, self.quadratic.stiffness, self.usual_weights)
         self._gradient = self.quadratic.gradient(state.errors * (forces * scale), state.offsets)
+
+    @property
+    def _loose(self) -> bool:
+        turns = self.body.clip.props[self.channels] == "rotation"
+        return bool((self.deviation_limits[turns, 0] > STEADY_TURN).any())
 
     def prepare(self) -> Job[None]:
         raise NotImplementedError

@@ -8,7 +8,7 @@ from motions import creature, errors_mm, skin_of, walk
 
 from kinepack.core import Settings, compress
 from kinepack.core.jobs import run
-from kinepack.core.keys import fit
+from kinepack.core.keys import fit, settling
 from kinepack.core.keys.preview import prepare_preview
 from kinepack.core.measure.character import Character
 from kinepack.core.methods import compress_job
@@ -78,6 +78,14 @@ def test_a_loose_tolerance_invents_no_motion(seed, mm):
     result = compress(clip, tolerance=f"{mm}mm", contacts=False)
     assert np.degrees(np.abs(result.clip.values - clip.values)[clip.props == "rotation"].max()) > 3
     assert overshoot_deg(clip, result) <= 2
+
+
+def test_the_last_resort_stays_local_at_a_loose_tolerance(monkeypatch):
+    monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
+    clip = creature(5, frames=120, modes=("XYZ",))
+    result = compress(clip, tolerance="50mm", contacts=False)
+    assert result.report.keys_after < 0.6 * result.report.keys_before
+    assert errors_mm(clip, result.clip).max() <= 50 and overshoot_deg(clip, result) <= 2
 
 
 def test_keys_go_to_whole_frames_unless_the_bound_needs_one_between():
