@@ -20,6 +20,8 @@ WEIGHT_POWER = 0.75
 LEAST_WEIGHT = 0.12  # Of the heaviest action's.
 # Errors seldom peak together. Where Blender will check the sum, shares are raised to this power.
 BOLDNESS = 0.8
+# Where under this part of a rig's nodes is concerned, a smaller share costs less than a refit.
+FEW_NODES, CAUTION = 0.1, 0.7
 
 
 def by_object(fittings: Sequence[Fitting]) -> dict[Any, list[Fitting]]:
@@ -62,6 +64,8 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
             share *= max(tolerances) / tolerance
             others = [other for other in movers if _error_group(other) != _error_group(fitting)]
             nodes = _shared_nodes(fitting, obj, others)
+            if len(nodes) < FEW_NODES * len(fitting.clip.skeleton):
+                share *= CAUTION
             shares[fitting][nodes] = np.minimum(shares[fitting][nodes], share)
             if not checked:
                 fitting.own_shares[nodes] = np.minimum(fitting.own_shares[nodes], share)
