@@ -67,7 +67,7 @@ def _measure(name: str, clip: Clip, totals: dict[tuple[str, int], Totals], folde
             total.encoding += time.process_time() - start
             total.decoding += quickest(partial(decompress, data))
             total.sizes.append(len(data))
-            write(back, in_mode(decompress(data), clip.skeleton.rotation_modes[0]))
+            write(back, decompress(data))
             figures = judged(imported, back, mm, scale=CMU_SCALE)
             total.worst_mm = max(total.worst_mm, figures["max_mm"])
 
