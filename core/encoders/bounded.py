@@ -19,7 +19,7 @@ from ..kpk.vq.codebook import Codebook
 from ..measure.bound import Bound
 from ..measure.meter import Measurement, measure_clip
 from ..measure.scope import changeable_channels
-from ..motion.clip import Clip
+from ..motion.clip import Clip, nearest
 from ..motion.imported import other_way_round
 from ..report import Result
 from ..settings import Settings
@@ -29,7 +29,8 @@ from .finish import finish
 from .prepare import PreparedClip
 
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
-ATTEMPTS, OTHER_WAY_ATTEMPTS = 9, 3
+ATTEMPTS, PINNING_ATTEMPTS = 10, 3
+WIDE_STEP = 0.5  # In any component of a rotation, from one sample to the next.
 KEPT_SHARE = 0.02  # Of the limits, on a frame that is to be kept.
 # A block is coded again, once, if the full measure finds more than this share of its samples
 # over the bound. That happens where the outline says too little about a skin.
@@ -128,9 +129,13 @@ def _code_clip(
     outcome = yield from part(_correct_and_measure(clip, shares, everywhere), 0.75, 1)
     for attempt in range(ATTEMPTS):
         turned = other_way_round(bound.clip, outcome.decoded)
-        if outcome.measurement.holds and not (turned.any() and attempt < OTHER_WAY_ATTEMPTS):
+        if outcome.measurement.holds and not (turned.any() and attempt < PINNING_ATTEMPTS):
             break
-        tighter = _tightening(layout, outcome.measurement, attempt)
+        measurement = outcome.measurement
+        if attempt < PINNING_ATTEMPTS:
+            wide, measurement = _wide_turns(prepared, measurement)
+            turned |= wide
+        tighter = _tightening(layout, measurement, attempt)
         shares, failing = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
         stale = [n for n, span in enumerate(spans) if failing[slice(*span)].mean() > WIDESPREAD]
         if stale and not attempt:
@@ -138,9 +143,9 @@ def _code_clip(
                 blocks[number] = data
             clip = yield from begin_corrections(prepared, prepared.stored(blocks, shared), codebook)
             failing = everywhere
-        elif attempt >= 2:  # Between frames, channels that make up for each other may cease to.
-            clip.set_back_all_that_move(tighter < 1, 0.2 ** (attempt - 2))
-        # Which way an importer turns a joint that flips can hang on its last digits.
+        elif attempt >= 3:  # Between frames, channels that make up for each other may cease to.
+            clip.set_back_all_that_move(tighter < 1, 0.2 ** (attempt - 3))
+        # The way that a joint takes when it flips can hang on its last digits.
         failing |= clip.pin_rotations(turned, 0.01 ** (attempt + 1))
         outcome = yield from part(_correct_and_measure(clip, shares, failing), 1, 1)
     return outcome
@@ -150,6 +155,22 @@ def _correct_and_measure(clip: CorrectedClip, shares: Floats, places: Mask) -> J
     stored, decoded = yield from part(clip.correct(shares, places), 0, 0.5)
     measurement = yield from part(measure_clip(clip.bound, decoded), 0.5, 1)
     return _Outcome(stored, decoded, measurement)
+
+
+def _wide_turns(prepared: PreparedClip, measurement: Measurement) -> tuple[Mask, Measurement]:
+    """The nodes that flip across a failing half frame, on the source's samples on both sides; and
+    the measurement without the failures that they move."""
+    clip, times = prepared.own_bound.clip, prepared.coded_samples.layout.times
+    errors = measurement.relative_errors.copy()
+    turned = np.zeros((len(errors), len(clip.times)), bool)
+    for sample in np.flatnonzero(measurement.between & (errors > 1).any(axis=0)).tolist():
+        after = int(np.clip(np.searchsorted(times, measurement.times[sample]), 1, len(times) - 1))
+        steps = np.abs(prepared.own_values[:, after] - prepared.own_values[:, after - 1])
+        nodes = np.unique(clip.nodes[(steps > WIDE_STEP) & (clip.props == "rotation")])
+        nodes = nodes[clip.skeleton.moved_by[np.ix_(errors[:, sample] > 1, nodes)].any(axis=0)]
+        turned[np.ix_(nodes, nearest(clip.times, times[after - 1 : after + 1]))] = True
+        errors[clip.skeleton.moved_by[:, nodes].any(axis=1), sample] = 0
+    return turned, replace(measurement, relative_errors=errors)
 
 
 def _tightening(layout: Layout, measurement: Measurement, attempt: int) -> Floats:

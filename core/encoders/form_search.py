@@ -54,8 +54,6 @@ def in_coded_forms(
             continue
         mode, own, tolerance = modes[node], values[rows], bound.node_tolerances[node]
         unit, most_off = tolerance / reaches[rows[0]], tolerance / bound.shell
-        if clip.keeps_flips and _too_far_off(mode, own, unit, most_off).any():
-            continue  # A blend or a driver reads these very numbers, such as a quaternion's length.
         form, numbers = _best_form(mode, own, unit, most_off, loops)
         if form != mode:
             forms.append(RotationForm(node, form, _spellings(mode, own, form, numbers)))

@@ -104,7 +104,7 @@ def prepare(
         yield None
 
     loops = seam_signs(clip, own_values[:, [0, -1]]) is not None
-    free = np.zeros_like(exact) if own_modes else ~exact
+    free = np.zeros_like(exact) if own_modes or clip.keeps_flips else ~exact
     coding, forms = yield from in_coded_forms(bound, curves, times, own_values, free, loops)
     formed = list(coding.clip.as_curves())
     effects = yield from measure_effects(coding, formed, changeable)

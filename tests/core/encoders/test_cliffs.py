@@ -50,6 +50,16 @@ def test_a_glitch_costs_a_few_bytes(kind):
     assert packed(with_glitches(BODY, kind, 3)).report.motion_bytes < 1.1 * plain_bytes("wavelet")
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sign_flip_on_the_step_where_another_joint_turns_over_is_held_locally(method):
+    values = BODY.values.copy()
+    values[BODY.rotation_channels[3][0], 150:] += 3.1
+    clip = in_mode(with_values(BODY, values), "QUATERNION")
+    clip.values[list(clip.rotation_channels[0].values()), 150:] *= -1
+    report = packed(clip, method).report
+    assert not report.notes and report.motion_bytes < 1.3 * plain_bytes(method)
+
+
 def test_spikes_are_bridged_and_steps_are_not():
     smooth = 50 * np.sin(np.arange(80) / 9) + 100 * (np.arange(80) > 60)
     values = smooth.copy()
