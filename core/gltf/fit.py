@@ -244,7 +244,8 @@ class GameFit(Solver):
             np.flatnonzero(~self._check.sampled.between),
         )
         for start, end in runs(failing):
-            first, last = frames.take(np.searchsorted(frames, (start, end)) - [1, 0], mode="clip")
+            after_start, after_end = np.searchsorted(frames, (start, end)).tolist()
+            first, last = frames.take([after_start - 1, after_end], mode="clip")
             pinned[:, first : last + 1] = True
         if self._problem.straight:
             pinned &= ~self._check.sampled.between
