@@ -24,8 +24,9 @@ def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
 
     rewritten, large = ~steps_open, ~steps_open
     for channel, (before, after) in enumerate(zip(clip.as_curves(), curves, strict=True)):
-        if clip.props[channel] == "rotation" and not np.array_equal(before.values, after.values):
-            steps = np.abs(np.diff(after.at(clip.times)))
+        if clip.props[channel] == "rotation":  # The large step may be another bone's.
+            same = np.array_equal(before.values, after.values)
+            steps = np.abs(np.diff(clip.values[channel] if same else after.at(clip.times)))
             rewritten |= np.abs(np.abs(np.diff(clip.values[channel])) - steps) > LARGE_STEP
             large |= steps > LARGE_STEP
     for step in np.flatnonzero(rewritten & large):
