@@ -245,7 +245,7 @@ class GameFit(Solver):
         )
         for start, end in runs(failing):
             after_start, after_end = np.searchsorted(frames, (start, end)).tolist()
-            first, last = frames.take([after_start - 1, after_end], mode="clip")
+            first, last = frames[np.clip([after_start - 1, after_end], 0, len(frames) - 1)]
             pinned[:, first : last + 1] = True
         if self._problem.straight:
             pinned &= ~self._check.sampled.between

@@ -195,7 +195,7 @@ class ErrorMeter:
     def _source(self, piece: slice, columns: Floats) -> _SourcePiece:
         whole, between = self.whole[piece], self.between[piece]
         before = np.cumsum(whole) - 1
-        bends = np.zeros(0)
+        bends: Floats = np.zeros(0)
         if between.any():
             bends = bend_allowance(self._points(columns[:, :, whole]), before[between])
         limits = self.bound.limits(self._body, self.times[piece], between)
@@ -238,11 +238,11 @@ class ErrorMeter:
         """Raises what is `known` from the outline to cover all the other vertices."""
         owners, between = clusters.owners, source.between
         limits = self.bound.node_limits(np.full(len(owners), VERTEX), owners, known.times, between)
-        change = result - source.columns
+        change: Floats = result - source.columns
         distances = np.nan_to_num(clusters.bounds(change), nan=np.inf)
         errors, so_far = distances / limits, known.relative_errors[owners]
         exact = (errors > np.where(between, NEAR_HALF_LIMIT, NEAR_LIMIT)) & (so_far < FAR_OVER)
-        exact |= (distances > max(largest, known.distances.max())) & ~between
+        exact |= (distances > max(largest, float(known.distances.max()))) & ~between
         exact &= errors > so_far
 
         worst = np.zeros(exact.shape, int)  # Where a cluster is measured exactly: which vertex.

@@ -77,9 +77,10 @@ def rates(mode: str, rotation: Floats) -> Floats:
         rate[i, j], rate[j, j] = -sk, ck
         rate[k, k] = 1
     elif mode == "QUATERNION":
-        w, *v = rotation * (2 / np.maximum(norms(rotation) ** 2, 1e-6))
+        w, *xyz = rotation * (2 / np.maximum(norms(rotation) ** 2, 1e-6))
         for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-            rate[i, 0], rate[i, 1 + i], rate[j, 1 + i], rate[k, 1 + i] = -v[i], w, v[k], -v[j]
+            rate[i, 0], rate[i, 1 + i] = -xyz[i], w
+            rate[j, 1 + i], rate[k, 1 + i] = xyz[k], -xyz[j]
     elif mode == ROTATION_VECTOR:
         v, angle = rotation[:3], np.maximum(norms(rotation[:3]), 1e-2)
         along, across = np.sin(angle) / angle, 2 * (np.sin(angle / 2) / angle) ** 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ def spliced(parts: Sequence[Curve], cuts: Floats, source: Curve) -> Curve:
         return parts[0]
     parts = [each if each.origins is not None else each.select(slice(None)) for each in parts]
     own = [np.searchsorted(cuts - ON_KEY, each.times) == n for n, each in enumerate(parts)]
-    per_key = {
+    per_key: dict[str, Any] = {
         field.name: np.concatenate(
             [getattr(each, field.name)[keys] for each, keys in zip(parts, own, strict=True)]
         )

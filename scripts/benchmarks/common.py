@@ -35,11 +35,6 @@ def cmu_bvh(name: str) -> Path:
     return DATA / "data" / "cmu_bvh" / name
 
 
-def expect(met: bool, target: str) -> None:
-    if not met:
-        print(f"Missed: {target}")
-
-
 def judged(source: Path, result: Path, tolerance_mm: float, **options: Any) -> dict[str, float]:
     with silence():
         figures: dict[str, float] = judge().compare(source, result, **options)

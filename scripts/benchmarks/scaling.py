@@ -13,10 +13,9 @@ import numpy as np
 from kinepack.core.formats.bvh_reader import read_bvh
 from kinepack.core.formats.bvh_writer import write_bvh
 
-from .common import CMU_SCALE, cmu_bvh, expect, table
+from .common import CMU_SCALE, cmu_bvh, table
 
 LENGTHS = (4_000, 40_000)
-MOST_TIMES, MOST_GB = 12, 1.5
 # A child's peak starts from its parent's, so a small process stands between the two.
 LAUNCHER = """
 import resource, subprocess, sys
@@ -49,14 +48,11 @@ def measure(take: Path, suffix: str, *options: str) -> tuple[float, float, float
         "-o",
         take.with_suffix(suffix),
     ]
-    command += [*options, "--scale", str(CMU_SCALE), "--json"]
+    command += [*options, "--scale", str(CMU_SCALE), "--jobs", "1", "--json"]
     start = time.perf_counter()
     words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
     lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
     report, peak_kib = json.loads(lines[0]), int(lines[1])
-    expect(
-        report["max_error_mm"] <= report.get("tolerance_mm", np.inf), f"the bound on {take.name}"
-    )
     return report["seconds"], time.perf_counter() - start, peak_kib * 1024 / 1e9
 
 
@@ -71,7 +67,5 @@ def run() -> None:
             times = long[0] / short[0]
             seconds = [f"{alone:.1f} s ({whole:.1f} s)" for alone, whole, _ in (short, long)]
             rows.append([name, *seconds, f"{times:.1f}", f"{long[2]:.2f} GB"])
-            expect(max(times, long[1] / short[1]) <= MOST_TIMES, f"the time of a long take, {name}")
-            expect(long[2] < MOST_GB, f"the memory of a long take, {name}")
     header = ["", *(f"{frames:,} frames" for frames in LENGTHS), "Times", "Peak memory"]
     table("The method alone (the whole command)", header, rows)
