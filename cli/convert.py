@@ -126,26 +126,26 @@ def _in_blender(request: Request, settings: Settings, capture: Clip | None, targ
     action = request.reading.action
     if capture:
         action, warnings = None, [*warnings, *capture.warnings, *scale_hint(capture, settings)]
-    takes, notes = headless.choose_takes(request.input, action)
+    bindings, notes = headless.choose_bindings(request.input, action)
     if target == ".glb":
         job = game.export_game_file(request.output, settings, action)
         data, reports = common.with_progress(job, request.input.name)
         write_bytes(request.output, data)
         return reports, warnings
-    if target in CAPTURE_SUFFIXES and len(takes) > 1:
-        takes = [headless.main_take(takes, None)]
-        notes = [f'A {target} file holds one action, and "{takes[0].action.name}" was taken']
+    if target in CAPTURE_SUFFIXES and len(bindings) > 1:
+        bindings = [headless.main_binding(bindings, None)]
+        notes = [f'A {target} file holds one action, and "{bindings[0].action.name}" was taken']
 
     with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
         outcomes = common.with_progress(
-            headless.compress_open_file(takes, settings), request.input.name
+            headless.compress_open_file(bindings, settings), request.input.name
         )
         results, notes = [outcome.result for outcome in outcomes], notes + warnings
         if target == ".kpk":
             return _write_kpk(request, results), notes
         headless.replace_originals(outcomes)
         if target in CAPTURE_SUFFIXES:
-            with headless.posing(takes[0]) as (clip, character):
+            with headless.posing(bindings[0]) as (clip, character):
                 world = run(play(clip, character)).world
             notes += write_capture(request.output, clip, world)
         else:

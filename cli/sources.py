@@ -32,9 +32,9 @@ def opened(
     from ..addon.tasks import headless
 
     files.open_file(path)
-    takes = headless.choose_takes(path, options.action)[0]
+    bindings = headless.choose_bindings(path, options.action)[0]
     with (
         silence(errors_too=False),
-        headless.posing(headless.main_take(takes, action)) as read,
+        headless.posing(headless.main_binding(bindings, action)) as read,
     ):
         yield read

@@ -147,7 +147,7 @@ def hide_keys() -> None:
 
 def show_curves() -> None:
     """With one of another bone muted, which gives the result a note."""
-    module("addon.scene.bindings").active_take(context.object).fcurves[-1].mute = True
+    module("addon.scene.bindings").active_binding(context.object).fcurves[-1].mute = True
     lower_editor().type = "GRAPH_EDITOR"
 
 
@@ -207,7 +207,7 @@ def choose(name: str, value: Any) -> None:
 
 
 def add_pop() -> None:
-    curves = module("addon.scene.bindings").active_take(context.object).fcurves
+    curves = module("addon.scene.bindings").active_binding(context.object).fcurves
     curves.find('pose.bones["LeftArm"].rotation_euler', index=0).keyframe_points[199].co.y += 0.3
 
 

@@ -56,7 +56,7 @@ def _held(obj: Any) -> Iterator[tuple[Any, Binding]]:
                 yield player, Binding(obj, owner, player.action, compat.slot_of(player))
 
 
-def active_take(obj: Any) -> Binding | None:
+def active_binding(obj: Any) -> Binding | None:
     """What Compress Action works on: the active action, else the active or the top NLA strip.
 
     A character's mesh stands for its rig, unless the mesh is animated itself.
@@ -64,37 +64,41 @@ def active_take(obj: Any) -> Binding | None:
     if obj is None:
         return None
     held = list(_held(obj))
-    assigned = [take for player, take in held if isinstance(player, bpy.types.AnimData)]
-    chosen = [take for player, take in held if getattr(player, "active", False)]
+    assigned = [binding for player, binding in held if isinstance(player, bpy.types.AnimData)]
+    chosen = [binding for player, binding in held if getattr(player, "active", False)]
     if held:
         return (assigned or chosen or [held[-1][1]])[0]
-    return active_take(obj.find_armature()) if obj.type == "MESH" else None
+    return active_binding(obj.find_armature()) if obj.type == "MESH" else None
 
 
-def takes_of(obj: Any) -> list[Binding]:
+def bindings_of(obj: Any) -> list[Binding]:
     """Every action that an object holds, and the unused ones that fit it best."""
     held = {(binding.action, binding.slot) for _, binding in _held(obj) if binding.owner == obj}
-    return [each for each in all_takes() if each.object == obj or (each.action, each.slot) in held]
+    return [
+        each for each in all_bindings() if each.object == obj or (each.action, each.slot) in held
+    ]
 
 
-def all_takes() -> list[Binding]:
-    """One take for each slot in the file. Where an action moves a rig, its other slots stay."""
+def all_bindings() -> list[Binding]:
+    """One for each slot in the file. Where an action moves a rig, its other slots stay."""
     in_scenes = {obj for scene in bpy.data.scenes for obj in scene.objects}
     objects = sorted(bpy.data.objects, key=lambda o: (o not in in_scenes, o.type != "ARMATURE"))
     fitting = [(obj, owner) for obj in objects for owner in owners(obj) if _has_parts(owner)]
     resolving = cache(resolves)
     found: dict[tuple[Any, str], Binding] = {}
     for obj in objects:
-        for _, take in _held(obj):
-            found.setdefault((take.action, take.slot), take)
+        for _, binding in _held(obj):
+            found.setdefault((binding.action, binding.slot), binding)
     for action in bpy.data.actions:
         for slot, kind in compat.slots(action):
             if (action, slot) not in found:
                 guess = _best_fit(action, slot, kind, fitting, resolving)
                 found |= {(action, slot): guess} if guess else {}
-    on_rigs = {take.action for take in found.values() if take.is_rig}
-    takes = [take for take in found.values() if take.is_rig or take.action not in on_rigs]
-    return sorted(takes, key=lambda take: (not take.is_rig, take.action.name))
+    on_rigs = {binding.action for binding in found.values() if binding.is_rig}
+    bindings = [
+        binding for binding in found.values() if binding.is_rig or binding.action not in on_rigs
+    ]
+    return sorted(bindings, key=lambda binding: (not binding.is_rig, binding.action.name))
 
 
 def _has_parts(owner: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.jobs import Job
 from ...core.settings import Settings
 from .clips import Source
-from .stage import restore_scene
+from .isolation import restore_scene
 
 LOOKS_PER_SECOND = 8
 LEAST_HEIGHT = 1e-6  # Metres, for a camera inside the character.
@@ -22,13 +22,13 @@ def with_view_heights(settings: Settings, source: Source, scene: Any) -> Job[Set
     if not (settings.perceptual.camera and scene.camera and scene.camera.type == "CAMERA"):
         return settings
     restore_scene()
-    take, clip = source.take, source.clip
-    data = take.owner.animation_data
-    playing = data and data.action == take.action and not data.use_tweak_mode
+    binding, clip = source.binding, source.clip
+    data = binding.owner.animation_data
+    playing = data and data.action == binding.action and not data.use_tweak_mode
     first, last = clip.times[[0, -1]] if playing else (scene.frame_start, scene.frame_end)
     heights = []
     for frame in np.linspace(first, last, int((last - first) / clip.fps * LOOKS_PER_SECOND) + 2):
-        height = _view_height(scene, take.object, round(frame)) * clip.metres_per_unit
+        height = _view_height(scene, binding.object, round(frame)) * clip.metres_per_unit
         heights.append(max(height, LEAST_HEIGHT))
         yield None
     perceptual = replace(settings.perceptual, view_heights=heights if playing else [min(heights)])

@@ -27,11 +27,11 @@ from .coverage import (
 )
 from .dependencies import Dependencies
 from .evaluator import PoseReader, RigEvaluator
+from .isolation import restore_scene
 from .placements import Placement, placement_of
 from .points import GEOMETRY, INSTANCES, JOINTS, PointSet, point_sets
 from .shape_keys import shape_values
 from .skins import Part, read_parts, skin_of
-from .stage import restore_scene
 
 NUDGE = 0.01  # Radians, or a share of a channel's range.
 # What the actions of one run can share: each rig's parts and skin, and the scene's dependencies.
@@ -39,7 +39,7 @@ SkinCache = dict[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Cast:
+class MovedObjects:
     """Everything that one binding's curves move."""
 
     character: Character
@@ -60,19 +60,23 @@ def dependencies_of(scene: Any, skins: SkinCache) -> Dependencies:
     return found
 
 
-def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) -> Job[Cast]:
+def read_moved_objects(
+    source: Source, scene: Any, settings: Settings, skins: SkinCache
+) -> Job[MovedObjects]:
     """Call `restore_scene` when done with the character, which may have Blender pose it."""
     restore_scene()
-    binding, dependencies = source.take, dependencies_of(scene, skins)
+    binding, dependencies = source.binding, dependencies_of(scene, skins)
     obj, others = binding.object, sharers(binding)
     placement = placement_of(binding, source.clip, scene)
     objects = dependencies.followers([obj, binding.owner, *others])
     parts, character = yield from _carried(source, others, scene, skins)
-    cast = Cast(character, placement, objects, {(p.object, GEOMETRY): p.owners for p in parts})
+    moved = MovedObjects(
+        character, placement, objects, {(p.object, GEOMETRY): p.owners for p in parts}
+    )
     plain_bones = not others and not placement.is_layer and bones_are_plain(source)
     alone = objects == [obj] and not (parts or obj.parent or _shows_more(obj, placement))
     if plain_bones and alone:
-        return cast
+        return moved
 
     # Where nothing but plain skinning is at work, what held for one action holds for the next.
     key = "covered", binding.owner, settings.shell_length
@@ -82,32 +86,32 @@ def read_cast(source: Source, scene: Any, settings: Settings, skins: SkinCache) 
         and followers_are_plain(source, objects, parts, character, dependencies)
     )
     if skinning_only and key in skins:
-        known: Cast = skins[key]
+        known: MovedObjects = skins[key]
         character = replace(known.character, shape_values=character.shape_values)
-        return replace(cast, character=character, owners=known.owners)
-    cast = yield from _probed(cast, source, parts, plain_bones, scene, settings, dependencies)
+        return replace(moved, character=character, owners=known.owners)
+    moved = yield from _probed(moved, source, parts, plain_bones, scene, settings, dependencies)
     restore_scene()
-    if skinning_only and cast.character.evaluate is None:
-        skins[key] = cast
-    return cast
+    if skinning_only and moved.character.evaluate is None:
+        skins[key] = moved
+    return moved
 
 
 def _probed(
-    cast: Cast,
+    moved: MovedObjects,
     source: Source,
     parts: list[Part],
     plain_bones: bool,
     scene: Any,
     settings: Settings,
     dependencies: Dependencies,
-) -> Job[Cast]:
+) -> Job[MovedObjects]:
     """With all other followers' points, and posed by Blender where the core's pose differs."""
-    obj, clip, character, owners = source.take.object, source.clip, cast.character, cast.owners
-    evaluator = RigEvaluator(source, cast.placement, scene, dependencies, cast.objects)
+    obj, clip, character, owners = source.binding.object, source.clip, moved.character, moved.owners
+    evaluator = RigEvaluator(source, moved.placement, scene, dependencies, moved.objects)
     size = rig_size(clip, character)
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     yield None
-    sets = point_sets(cast.objects, shell, evaluator.pose(clip.values[:, -1], clip.times[-1]))
+    sets = point_sets(moved.objects, shell, evaluator.pose(clip.values[:, -1], clip.times[-1]))
     carried = [PointSet(part.object, GEOMETRY) for part in parts]
     extra = [each for each in sets if _is_extra(each, obj, owners)]
     reader = PoseReader(evaluator, obj, clip, carried + extra, [len(p.owners) for p in parts])
@@ -117,7 +121,7 @@ def _probed(
     slack = rounding_slack(size, world)
     if extra:
         nudged_world, nudged = yield from reader.probe(values + _nudges(clip), times)
-        parts, twins = list(parts), sharers(source.take)
+        parts, twins = list(parts), sharers(source.binding)
         for number, each in enumerate(extra, len(carried)):
             if each.object in twins and each.object.pose and each.kind == JOINTS:
                 parts.append(attached_by_name(each, clip.skeleton.names))
@@ -130,21 +134,21 @@ def _probed(
         yield None
 
     count = sum(len(part.owners) for part in parts[len(carried) :])
-    cast = replace(cast, character=character, owners=owners, follower_points=count)
+    moved = replace(moved, character=character, owners=owners, follower_points=count)
     bones_agree = plain_bones and matrices_agree(forward(clip, values).world, world, slack)
     uncovered = None
     if bones_agree:
         differing = yield from _differing(clip, character, parts, probes, points, slack)
         uncovered = []
-        for each in cast.objects:
+        for each in moved.objects:
             plain = followers_are_plain(source, [each], parts, character, dependencies)
             if each in differing or not plain:
                 uncovered.append(each)
             yield None
         if not uncovered:
-            return cast
-    elif is_only_carried_along(source) and not sharers(source.take):
-        uncovered = cast.objects
+            return moved
+    elif is_only_carried_along(source) and not sharers(source.binding):
+        uncovered = moved.objects
     scale = np.linalg.norm(world[:, 0, :3, -1], axis=0).mean() or 1.0
     character = replace(
         character,
@@ -153,7 +157,7 @@ def _probed(
         object_scales=np.full(len(clip.skeleton), scale),
         batch=reader.batch,
     )
-    return replace(cast, character=character, uncovered=uncovered)
+    return replace(moved, character=character, uncovered=uncovered)
 
 
 def _nudges(clip: Clip) -> Floats:
@@ -182,7 +186,7 @@ def _carried(
     source: Source, others: list[Any], scene: Any, skins: SkinCache
 ) -> Job[tuple[list[Part], Character]]:
     """The character as far as the core can pose it: its skin, and what hangs from its bones."""
-    obj, clip = source.take.object, source.clip
+    obj, clip = source.binding.object, source.clip
     names, key = clip.skeleton.names, (obj, *others)
     if key not in skins:
         parts = []
@@ -195,7 +199,7 @@ def _carried(
     measured = None
     if skin and skin.deformed and any(bone.use_deform for bone in obj.data.bones):
         measured = np.array([False, *(obj.data.bones[name].use_deform for name in names[1:])])
-    channels = {(source.take.owner, path): n for n, (path, _) in enumerate(source.addresses)}
+    channels = {(source.binding.owner, path): n for n, (path, _) in enumerate(source.addresses)}
     shapes = shape_values([shape for part in parts for shape in part.shapes], channels, clip.times)
     return parts, Character(skin, measured, shape_values=shapes)
 

@@ -27,7 +27,7 @@ class IdleActionError(KinepackError):
 
 @dataclass(frozen=True)
 class Source:
-    take: Binding
+    binding: Binding
     clip: Clip
     addresses: list[Address]  # Of each channel.
     other_keys: int  # On the curves that do not play.
@@ -106,17 +106,17 @@ def _transform_channels(skeleton: Skeleton) -> dict[Address, Channel]:
     return {channel_address(skeleton, channel): channel for channel in channels}
 
 
-def read_source(take: Binding, scene: Any) -> Job[Source]:
-    skeleton = read_skeleton(take.object)
-    transforms = _transform_channels(skeleton) if take.owner == take.object else {}
+def read_source(binding: Binding, scene: Any) -> Job[Source]:
+    skeleton = read_skeleton(binding.object)
+    transforms = _transform_channels(skeleton) if binding.owner == binding.object else {}
     bone_nodes = {bone_path(name): node for node, name in enumerate(skeleton.names) if node}
     channels, curves, addresses, kept = [], list[Curve](), [], {}
     unused: dict[str, list[str]] = {}
     other_keys = 0
-    for address in [(fcurve.data_path, fcurve.array_index) for fcurve in take.fcurves]:
+    for address in [(fcurve.data_path, fcurve.array_index) for fcurve in binding.fcurves]:
         path, index = address
-        fcurve = _find(take, address)
-        value = current_value(take.owner, address)
+        fcurve = _find(binding, address)
+        value = current_value(binding.owner, address)
         muted = fcurve.mute or (fcurve.group and fcurve.group.mute)
         if value is None or muted or fcurve.is_empty:
             why = "muted" if muted else "no keys" if fcurve.is_empty else "not on this rig"
@@ -125,7 +125,7 @@ def read_source(take: Binding, scene: Any) -> Job[Source]:
             continue
         node = next((n for p, n in bone_nodes.items() if path.startswith(p)), 0)
         channels.append(transforms.get(address) or Channel(node, path, index))
-        curve, why_kept = _read(take, fcurve, isinstance(value, float))
+        curve, why_kept = _read(binding, fcurve, isinstance(value, float))
         if why_kept:
             kept[len(curves)] = why_kept
         curves.append(curve)
@@ -133,20 +133,20 @@ def read_source(take: Binding, scene: Any) -> Job[Source]:
         yield None
     if not curves:
         raise IdleActionError(
-            f'{take.action.name}: none of its curves plays on "{take.object.name}"'
+            f'{binding.action.name}: none of its curves plays on "{binding.object.name}"'
         )
 
     warnings = tuple(f"Left as it was, {some(paths, 3)}: {why}" for why, paths in unused.items())
     if bpy.app.autoexec_fail:
         warnings += ("This file's scripts are off, so drivers that need them were not measured",)
     fps = scene.render.fps / scene.render.fps_base
-    times = _sample_times(take, curves)
+    times = _sample_times(binding, curves)
     values = np.empty((len(curves), len(times)))
     for row, curve in enumerate(curves):
         with np.errstate(all="ignore"):  # A NaN is refused by name once the clip stands.
             values[row] = curve.at(times)
         yield None
-    clip = Clip(take.action.name, skeleton, tuple(channels), times, values, fps)
+    clip = Clip(binding.action.name, skeleton, tuple(channels), times, values, fps)
     clip = replace(
         clip,
         metres_per_unit=metres_per_unit(scene),
@@ -155,7 +155,7 @@ def read_source(take: Binding, scene: Any) -> Job[Source]:
         warnings=warnings,
     )
     clip.check_finite()
-    return Source(take, clip, addresses, other_keys)
+    return Source(binding, clip, addresses, other_keys)
 
 
 def current_value(owner: Any, address: Address) -> Any:
@@ -168,21 +168,21 @@ def current_value(owner: Any, address: Address) -> Any:
     return value if isinstance(value, float | int | str) else None
 
 
-def _find(take: Binding, address: Address) -> Any:
+def _find(binding: Binding, address: Address) -> Any:
     """Looked up afresh each time, since the user may delete curves while a job runs."""
-    fcurves = take.fcurves
+    fcurves = binding.fcurves
     fcurve = fcurves.find(address[0], index=address[1]) if len(fcurves) else None
     if fcurve is None:
-        raise KinepackError(f"{take.action.name}: the action was edited meanwhile")
+        raise KinepackError(f"{binding.action.name}: the action was edited meanwhile")
     return fcurve
 
 
-def _read(take: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
+def _read(binding: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
     """The curve, and the reason if it has to stay as it is."""
     address = fcurve.data_path, fcurve.array_index
 
     def play(times: Floats) -> Floats:
-        return np.fromiter(map(_find(take, address).evaluate, times.tolist()), float, len(times))
+        return np.fromiter(map(_find(binding, address).evaluate, times.tolist()), float, len(times))
 
     if len(fcurve.keyframe_points):
         curve = read_curve(fcurve)
@@ -191,16 +191,16 @@ def _read(take: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
         fcurve.sampled_points.foreach_get("co", samples.ravel())
         curve = Curve.linear(*samples.T.astype(float))
     else:
-        start = np.array(take.action.frame_range)[:1]
+        start = np.array(binding.action.frame_range)[:1]
         return replace(Curve.linear(start, play(start)), player=play), "it has no keys"
     if not (np.abs(curve.times) < MAX_VALUE).all():
-        raise KinepackError(f"{take.action.name}: a key of {address[0]} is on no real frame")
+        raise KinepackError(f"{binding.action.name}: a key of {address[0]} is on no real frame")
     if (np.diff(curve.times) <= 2 * ON_KEY).any():
         times = merge_times(np.zeros(0), curve.times)
         return replace(Curve.linear(times, play(times)), player=play), "two keys share a frame"
 
     modifiers = [modifier for modifier in fcurve.modifiers if not modifier.mute]
-    first, last = take.action.frame_range
+    first, last = binding.action.frame_range
     repeats = curve.times[0] > first + ON_KEY or curve.times[-1] < last - ON_KEY
     if modifiers or not is_float or (curve.interpolation > BEZIER).any():
         curve = replace(curve, player=play)
@@ -223,13 +223,13 @@ def _only_adds(modifier: Any) -> bool:
     return modifier.type in ("GENERATOR", "FNGENERATOR") and bool(modifier.use_additive)
 
 
-def _sample_times(take: Binding, curves: list[Curve]) -> Floats:
+def _sample_times(binding: Binding, curves: list[Curve]) -> Floats:
     distinct = {curve.times.tobytes(): curve.times for curve in curves}
     keyed = np.concatenate(list(distinct.values()))
-    first, last = take.action.frame_range
+    first, last = binding.action.frame_range
     first, last = round(min(first, keyed.min())), round(max(last, keyed.max()))
     try:
         check_size(last - first + 1, len(curves))
     except KinepackError as error:
-        raise KinepackError(f"{take.action.name}: {error}") from error
+        raise KinepackError(f"{binding.action.name}: {error}") from error
     return merge_times(np.arange(first, last + 1.0), keyed)

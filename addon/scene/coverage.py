@@ -22,21 +22,21 @@ _RESHAPING_PATHS = ("delta_", "modifiers[")
 
 def bones_are_plain(source: Source) -> bool:
     """Whether each node's matrix is its parent's times its own channels."""
-    above = ancestors(source.take.object)
+    above = ancestors(source.binding.object)
     return _own_motion_is_plain(source) and not any(map(_moves, above))
 
 
 def is_only_carried_along(source: Source) -> bool:
     """Whether an object without bones would be plain, but for the motion of its parents."""
-    return not source.take.object.pose and _own_motion_is_plain(source)
+    return not source.binding.object.pose and _own_motion_is_plain(source)
 
 
 def _own_motion_is_plain(source: Source) -> bool:
-    obj = source.take.object
+    obj = source.binding.object
     return (
         _transform_is_plain(obj)
         and not any(path.startswith("delta_") for path, _ in source.addresses)
-        and (source.take.owner == obj or not is_animated(obj))
+        and (source.binding.owner == obj or not is_animated(obj))
     )
 
 
@@ -58,14 +58,16 @@ def hierarchy_is_plain(top: Any, sources: Sequence[Source], dependencies: Depend
     objects = dependencies.followers([top])
     for source in sources:
         paths = (path for path, _ in source.addresses)
-        if source.take.owner not in objects or any(p.startswith(_RESHAPING_PATHS) for p in paths):
+        if source.binding.owner not in objects or any(
+            p.startswith(_RESHAPING_PATHS) for p in paths
+        ):
             return False
     for obj in objects:
         hangs = obj == top or (obj.parent in objects and obj.parent_type == "OBJECT")
         rigid = _only_follows(obj, None) and not (obj.pose or obj.is_instancer or obj.rigid_body)
         if not (hangs and rigid and _transform_is_plain(obj)) or unrepeatable_modifiers(obj):
             return False
-    others = dependencies.leaders(objects) - {source.take.owner for source in sources}
+    others = dependencies.leaders(objects) - {source.binding.owner for source in sources}
     return not any(_moves(block) for block in others if block.id_type != "LIGHT")
 
 
@@ -77,7 +79,7 @@ def followers_are_plain(
     dependencies: Dependencies,
 ) -> bool:
     """Whether all the `objects` are carried by the nodes, or deformed by them and by shape keys."""
-    obj, owner, shapes = source.take.object, source.take.owner, character.shape_values
+    obj, owner, shapes = source.binding.object, source.binding.owner, character.shape_values
     if shapes is None or (owner != obj and (shapes.channels >= 0).sum() < len(source.addresses)):
         return False
     if parts and obj.pose and any(b.use_deform and b.bbone_segments > 1 for b in obj.data.bones):
@@ -93,7 +95,7 @@ def followers_are_plain(
 
 def is_plain_skinning(source: Source, objects: Sequence[Any]) -> bool:
     """Whether only transforms are keyed, with no NLA, and vertices are only blended by weight."""
-    data = source.take.owner.animation_data
+    data = source.binding.owner.animation_data
     if (source.clip.slots < 0).any() or (data and not plays_by_itself(data)):
         return False
     for obj in objects:

@@ -15,9 +15,9 @@ from . import compat
 from .bindings import holds, players, sharers
 from .clips import Source
 from .dependencies import Dependencies
+from .isolation import IsolatedScene
 from .placements import Placement
 from .points import PointSet, joint_matrices, read_points
-from .stage import IsolatedScene
 from .temporary import assigned, setting
 
 BATCH_SECONDS, LARGEST_BATCH = 0.03, 8  # Of poses between two pauses.
@@ -40,7 +40,7 @@ class RigEvaluator:
     ) -> None:
         """`objects` are those whose points will be read."""
         self._source, self._placement = source, placement
-        self._owners = [source.take.owner, *sharers(source.take)]
+        self._owners = [source.binding.owner, *sharers(source.binding)]
         self._rigs = [obj for obj in objects if obj.type == "ARMATURE"]
         self._isolated = IsolatedScene(scene, dependencies, objects, self._arrange)
         self._values: Floats = np.zeros(0)
@@ -76,7 +76,9 @@ class RigEvaluator:
         data, placement = owner.animation_data, self._placement
         undo.enter_context(setting(data, "use_tweak_mode", False))
         if placement.in_strip and placement.is_layer:
-            for strip in [p for p in players(owner) if p != data and holds(p, self._source.take)]:
+            for strip in [
+                p for p in players(owner) if p != data and holds(p, self._source.binding)
+            ]:
                 undo.enter_context(assigned(strip, self._scratch, slot))
             return
         if placement.in_strip or any(track.is_solo for track in data.nla_tracks):

@@ -20,24 +20,24 @@ from .bindings import sharers
 from .clips import Source, read_skeleton
 from .coverage import ancestors, hierarchy_is_plain, matrices_agree, rounding_slack
 from .dependencies import Dependencies
+from .isolation import restore_scene
 from .placements import placement_of
 from .playback import scene_playing
 from .points import has_geometry, joint_matrices, local_points
-from .stage import restore_scene
 
 
 def find_hierarchies(
     sources: Sequence[Source], scene: Any, dependencies: Dependencies
 ) -> Job[list[list[Source]]]:
     """Groups of actions that move one tree of objects by parenting, which nothing else moves."""
-    animated = {source.take.object for source in sources}
+    animated = {source.binding.object for source in sources}
     by_top: dict[Any, list[Source]] = {}
     for source in sources:
-        line = [source.take.object, *ancestors(source.take.object)]
+        line = [source.binding.object, *ancestors(source.binding.object)]
         by_top.setdefault([obj for obj in line if obj in animated][-1], []).append(source)
     found = []
     for top, group in by_top.items():
-        if 1 < len(group) == len({source.take.object for source in group}):
+        if 1 < len(group) == len({source.binding.object for source in group}):
             plain = hierarchy_is_plain(top, group, dependencies)
             for source in group:
                 plain = plain and _plays_as_keyed(source, scene)
@@ -49,12 +49,12 @@ def find_hierarchies(
 
 def _plays_as_keyed(source: Source, scene: Any) -> bool:
     """Alone, on its own frames, and standing still past its ends."""
-    placement = placement_of(source.take, source.clip, scene)
+    placement = placement_of(source.binding, source.clip, scene)
     return (
         placement.plays
         and not (placement.in_strip or placement.is_blended or placement.is_retimed)
         and not any(curve.player or curve.extrapolates for curve in source.clip.as_curves())
-        and not sharers(source.take)
+        and not sharers(source.binding)
     )
 
 
@@ -62,10 +62,10 @@ def read_hierarchy(
     sources: Sequence[Source], scene: Any, dependencies: Dependencies
 ) -> Job[tuple[Clip, Character] | None]:
     """One clip with the channels of all, in order. None if Blender poses the objects otherwise."""
-    objects = dependencies.followers(source.take.object for source in sources)
+    objects = dependencies.followers(source.binding.object for source in sources)
     objects.sort(key=lambda obj: len(ancestors(obj)))
     clip = yield from _joined_clip(sources, objects)
-    actions = {source.take: source.take.action for source in sources}
+    actions = {source.binding: source.binding.action for source in sources}
     isolated = scene_playing(actions, objects, scene, dependencies)
     probes, poses = probe_samples(clip), []
     for time in clip.times[probes]:
@@ -95,7 +95,7 @@ def _joined_clip(sources: Sequence[Source], objects: list[Any]) -> Job[Clip]:
     channels, curves, kept = list[Channel](), list[Curve](), dict[int, str]()
     times: Floats = np.zeros(0)
     for source in sources:
-        clip, node = source.clip, nodes[source.take.object]
+        clip, node = source.clip, nodes[source.binding.object]
         kept |= {len(channels) + channel: why for channel, why in clip.kept.items()}
         channels += [replace(channel, node=node) for channel in clip.channels]
         curves += clip.as_curves()

@@ -9,7 +9,7 @@ from ...core.arrays import Floats
 from ...core.motion.clip import Clip
 from ...core.motion.curve import ON_KEY
 from .bindings import Binding, holds, sharers
-from .stage import time_stretch
+from .isolation import time_stretch
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from ...core.arrays import Floats
 from ...core.jobs import Job
 from .bindings import Binding, holds, players, sharers
 from .dependencies import Dependencies
+from .isolation import IsolatedScene
 from .points import PointSet, box_corners, read_points
-from .stage import IsolatedScene
 from .temporary import assigned, setting
 
 POINTS_AT_ONCE = 4_000_000  # Points x frames of the source that are kept, before the result plays.

@@ -14,9 +14,9 @@ from ...core.jobs import Job
 from ...core.measure.skin import Morphs, Skin
 from .clips import ordered_bones
 from .dependencies import Dependencies
+from .isolation import IsolatedScene, restore_scene
 from .points import world_points
 from .shape_keys import Shape, animated_shapes, read_shapes
-from .stage import IsolatedScene, restore_scene
 from .temporary import setting
 
 VERTICES_AT_ONCE = 8000  # Weights can only be read one by one, at 1 µs each.

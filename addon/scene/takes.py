@@ -15,7 +15,7 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.motion.curve import CONSTANT
 from . import compat
-from .bindings import Binding, all_takes, owners, players, resolves
+from .bindings import Binding, all_bindings, owners, players, resolves
 from .keyframes import read_curve
 
 # Properties of an imported action: the take that it is a part of, and the first and last second
@@ -101,7 +101,7 @@ def _unused_bindings(
 ) -> Iterator[Binding]:
     """An action that nothing holds goes to the owner that its slot names, or else that fits."""
     used = {binding.action for binding in held} | set(stand_ins)
-    for guess in all_takes():
+    for guess in all_bindings():
         if guess.action not in used:
             paths = {c.data_path for c in guess.fcurves if resolves(guess.owner, c.data_path)}
             choices = [(obj, owner) for obj in objects for owner in owners(obj)]

@@ -15,8 +15,8 @@ from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import Source, read_source
+from ..scene.isolation import restore_scene
 from ..scene.keyframes import write_samples
-from ..scene.stage import restore_scene
 from . import records
 from .comparison import bound_of
 from .outcomes import Outcome
@@ -31,11 +31,11 @@ class KeyPoses:
 
 
 def find_poses(playing: Binding, scene: Any, count: int, block: bool) -> Job[KeyPoses]:
-    take = yield from records.from_source(playing)
-    source = yield from read_source(take, scene)
+    binding = yield from records.from_source(playing)
+    source = yield from read_source(binding, scene)
     frames = yield from part(find_key_poses(source.clip, count), 0, 0.5 if block else 1)
     draft = (yield from part(_block(source, frames, scene), 0.5, 1)) if block else None
-    return KeyPoses(source.take.action, frames, draft)
+    return KeyPoses(source.binding.action, frames, draft)
 
 
 def mark_poses(action: Any, frames: list[int]) -> None:
@@ -70,14 +70,14 @@ def _block(source: Source, frames: list[int], scene: Any) -> Job[Draft]:
     )
     figures = summary([Outcome(source, settings, Result(blocked, report), "")])
 
-    action = source.take.action.copy()
+    action = source.binding.action.copy()
     try:
         records.forget(action)
-        fcurves = compat.fcurves(action, source.take.slot)
+        fcurves = compat.fcurves(action, source.binding.slot)
         for channel, (path, index) in enumerate(source.addresses):
             if channel not in clip.kept and (fcurve := fcurves.find(path, index=index)):
                 write_samples(fcurve, times, curves[channel].values, CONSTANT)
-        return (yield from make_draft(action, source.take.action, figures))
+        return (yield from make_draft(action, source.binding.action, figures))
     except BaseException:
         discard([action])
         raise

@@ -15,9 +15,9 @@ from ...core.measure.sticks import stick_figure
 from ...core.motion.clip import Clip, nearest
 from ...core.settings import Settings
 from ..scene.bindings import Binding
-from ..scene.characters import read_cast
+from ..scene.characters import read_moved_objects
 from ..scene.clips import Source, read_source
-from ..scene.stage import restore_scene
+from ..scene.isolation import restore_scene
 from . import records
 from .compression import with_bone_tolerances
 
@@ -68,12 +68,12 @@ class StickFigure:
 def bound_of(source: Source, scene: Any, settings: Settings) -> Job[Bound]:
     """The bound may pose the rig, so the caller ends with `restore_scene`."""
     settings = with_bone_tolerances(settings, source)
-    cast = yield from read_cast(source, scene, settings, {})
-    return (yield from make_bound(source.clip, settings, cast.character))
+    moved = yield from read_moved_objects(source, scene, settings, {})
+    return (yield from make_bound(source.clip, settings, moved.character))
 
 
 def comparison_of(
-    take: Binding,
+    binding: Binding,
     result: Any,
     figure: StickFigure,
     joints: Floats,
@@ -82,7 +82,7 @@ def comparison_of(
 ) -> Comparison:
     """`joints` are those of the `result` action."""
     return Comparison(
-        take.object.name,
+        binding.object.name,
         result.name,
         records.checksums(result),
         int(figure.body.clip.whole_frames[0]),
@@ -95,10 +95,10 @@ def comparison_of(
     )
 
 
-def compare(take: Binding, result: Any, scene: Any) -> Job[Comparison]:
+def compare(binding: Binding, result: Any, scene: Any) -> Job[Comparison]:
     try:
-        source = yield from read_source(take, scene)
-        other = yield from read_source(replace(take, action=result), scene)
+        source = yield from read_source(binding, scene)
+        other = yield from read_source(replace(binding, action=result), scene)
         if other.addresses != source.addresses:
             raise KinepackError(f"{result.name}: it no longer has the curves of its original")
         bound = yield from bound_of(source, scene, records.measured_with(result))
@@ -112,4 +112,4 @@ def compare(take: Binding, result: Any, scene: Any) -> Job[Comparison]:
     relative_errors = measurement.relative_errors
     if "tolerance_mm" not in records.report_of(result):  # Aimed at a size, so nothing is a limit.
         relative_errors = measurement.shares_of_worst
-    return comparison_of(take, result, figure, joints, relative_errors[:, on_frames].T, errors)
+    return comparison_of(binding, result, figure, joints, relative_errors[:, on_frames].T, errors)

@@ -15,11 +15,11 @@ from ...core.methods import compress_all, resolve
 from ...core.settings import Settings
 from ..scene.bindings import Binding, constraint_actions
 from ..scene.camera import with_view_heights
-from ..scene.characters import SkinCache, dependencies_of, read_cast
+from ..scene.characters import SkinCache, dependencies_of, read_moved_objects
 from ..scene.clips import IdleActionError, Source, read_source
+from ..scene.isolation import restore_scene
 from ..scene.keyframes import fingerprint
 from ..scene.simulations import simulation_notes
-from ..scene.stage import restore_scene
 from .fitting import Fitting
 from .hierarchies import compress_hierarchies
 from .outcomes import Outcome, Reading
@@ -31,20 +31,20 @@ KEPT_POSE_BYTES = 400_000_000  # For all the actions of a run.
 READING_SHARE, PREPARING_SHARE = 0.1, 0.03  # Of the time.
 
 
-def compress_takes(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
+def compress_bindings(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
     """Changes nothing in the file. An action that is left out gets a note, and no outcome."""
     skins: SkinCache = {}
     try:
         readings, notes = yield from part(_read(jobs, scene), 0, READING_SHARE)
         job = compress_hierarchies(readings, scene, dependencies_of(scene, skins))
-        done = {each.source.take: each for each in (yield from part(job, READING_SHARE, 1))}
-        others = [each for each in readings if each.source.take not in done]
+        done = {each.source.binding: each for each in (yield from part(job, READING_SHARE, 1))}
+        others = [each for each in readings if each.source.binding not in done]
         start = 1 - (1 - READING_SHARE) * len(others) / max(len(readings), 1)
         for outcome in (yield from part(_compress_each(others, scene, skins), start, 1)):
-            done[outcome.source.take] = outcome
+            done[outcome.source.binding] = outcome
     finally:
         restore_scene()
-    outcomes = [done[each.source.take] for each in readings]
+    outcomes = [done[each.source.binding] for each in readings]
     return [first.noting(notes) for first in outcomes[:1]] + outcomes[1:]
 
 
@@ -76,9 +76,9 @@ def _compress_each(readings: Sequence[Reading], scene: Any, skins: SkinCache) ->
     """Fit, check and tighten, until nothing is over."""
     fittings = []
     for reading in readings:
-        cast = yield from read_cast(reading.source, scene, reading.settings, skins)
-        fittings.append(Fitting(reading, cast, KEPT_POSE_BYTES // len(readings)))
-        fittings[-1].notes += simulation_notes(cast.objects)
+        moved = yield from read_moved_objects(reading.source, scene, reading.settings, skins)
+        fittings.append(Fitting(reading, moved, KEPT_POSE_BYTES // len(readings)))
+        fittings[-1].notes += simulation_notes(moved.objects)
         yield from fittings[-1].prepare()
         yield PREPARING_SHARE * len(fittings) / len(readings)
     yield from share_tolerance(fittings)
@@ -130,7 +130,7 @@ def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
 
 def with_bone_tolerances(settings: Settings, source: Source) -> Settings:
     """Tolerances stored on bones come first, so that those in the settings win."""
-    pose, unit = source.take.object.pose, source.clip.metres_per_unit
+    pose, unit = source.binding.object.pose, source.clip.metres_per_unit
     stored = {bone.name: bone_tolerance(bone) * unit for bone in pose.bones} if pose else {}
     stored = {name: length for name, length in stored.items() if length > 0}
     stored = {name: length for name, length in stored.items() if name not in settings.bones}

@@ -23,7 +23,7 @@ from ...core.motion.curve import LINEAR
 from ...core.motion.flips import flips_taken_out
 from ...core.report import Result, make_report
 from ...core.settings import Settings
-from ..scene.characters import Cast
+from ..scene.characters import MovedObjects
 from .outcomes import Outcome, Reading, make_outcome
 
 ATTEMPTS = 6
@@ -42,14 +42,14 @@ KEPT_FLIPS_NOTE = "Euler wraps and quaternion sign flips were kept: a blend or a
 
 
 class Fitting:
-    def __init__(self, reading: Reading, cast: Cast, memory: int) -> None:
+    def __init__(self, reading: Reading, moved: MovedObjects, memory: int) -> None:
         """`memory` is the bytes that it may use to keep the source's poses."""
-        self._reading, self.cast = reading, cast
+        self._reading, self.moved = reading, moved
         self.source, self.settings = source, settings = reading.source, reading.settings
         self._method = method_for(settings)
         self._changeable = changeable_channels(source.clip, settings)
-        self.clip, true = self._on_scene_frames(source.clip), cast.character
-        if shapes := cast.character.shape_values:
+        self.clip, true = self._on_scene_frames(source.clip), moved.character
+        if shapes := moved.character.shape_values:
             played = interpolate(source.clip.times, shapes.played.T, self.clip.times).T
             true = replace(true, shape_values=replace(shapes, played=played))
         if true.evaluate:
@@ -71,12 +71,12 @@ class Fitting:
 
     def _on_scene_frames(self, clip: Clip) -> Clip:
         """With a sample wherever a slowed strip or a stretched scene puts a frame."""
-        if not self.cast.placement.is_retimed:
+        if not self.moved.placement.is_retimed:
             return clip
         straight = all((c.interpolation <= LINEAR).all() and not c.player for c in clip.as_curves())
         if straight and self._method.makes_bytes:  # The error only passes from sample to sample.
             return clip
-        played = np.clip(self.cast.placement.action_times, *clip.times[[0, -1]])
+        played = np.clip(self.moved.placement.action_times, *clip.times[[0, -1]])
         times = merge_times(clip.times, played)
         return replace(clip, times=times, values=clip.at(times))
 
@@ -95,7 +95,7 @@ class Fitting:
 
     def prepare(self) -> Job[None]:
         """Do without Blender's posing, if the check of the scene can cover what that is for."""
-        placement, uncovered = self.cast.placement, self.cast.uncovered
+        placement, uncovered = self.moved.placement, self.moved.uncovered
         if uncovered and self.bounded and placement.plays and not placement.is_blended:
             bound = yield from make_bound(
                 self.clip, self.settings, replace(self._true, evaluate=None)
@@ -139,7 +139,7 @@ class Fitting:
         return (yield from linear_stand_in(bound, self._changeable, may_unflip, correctable))
 
     def _kinematic_model(self, bound: Bound) -> Job[Character | None]:
-        followers = self.cast.follower_points
+        followers = self.moved.follower_points
         return kinematic_stand_in(bound, self._true, self._changeable, followers, self.bounded)
 
     def check(self, result: Result) -> Job[None]:

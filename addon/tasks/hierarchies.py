@@ -24,10 +24,10 @@ def compress_hierarchies(
     readings: Sequence[Reading], scene: Any, dependencies: Dependencies
 ) -> Job[list[Outcome]]:
     """Of those among the actions that can be done in this way. Its progress is a share of all."""
-    by_binding, outcomes = {each.source.take: each for each in readings}, list[Outcome]()
+    by_binding, outcomes = {each.source.binding: each for each in readings}, list[Outcome]()
     sources = [each.source for each in readings]
     for group in (yield from find_hierarchies(sources, scene, dependencies)):
-        members = [by_binding[source.take] for source in group]
+        members = [by_binding[source.binding] for source in group]
         if not _alike(members):
             continue
         joined = yield from read_hierarchy(group, scene, dependencies)

@@ -61,7 +61,7 @@ def write_in_steps(outcomes: list[Outcome]) -> Job[dict[Any, Any]]:
     copies: dict[Any, Any] = {}
     try:
         for outcome in outcomes:
-            binding = outcome.source.take
+            binding = outcome.source.binding
             if fingerprint(binding.fcurves) != outcome.fingerprint:
                 raise KinepackError(f"{binding.action.name}: the action was edited meanwhile")
             if binding.action not in copies:
@@ -84,7 +84,7 @@ def _write_curves(outcome: Outcome, action: Any) -> Job[None]:
     for channel, ((path, index), before, after) in enumerate(pairs):
         if untouched[channel] or after.same_keys(before):
             continue
-        fcurve = compat.fcurves(action, source.take.slot).find(path, index=index)
+        fcurve = compat.fcurves(action, source.binding.slot).find(path, index=index)
         if len(fcurve.sampled_points):
             fcurve.convert_to_keyframes(round(before.times[0]), round(before.times[-1]) + 1)
         if result.data is None:

@@ -28,10 +28,10 @@ from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import Address, Source, read_source
-from ..scene.stage import restore_scene
+from ..scene.isolation import restore_scene
 from . import records
 from .comparison import bound_of
-from .compression import compress_takes, with_bone_tolerances
+from .compression import compress_bindings, with_bone_tolerances
 from .outcomes import Outcome
 
 # A pass is fitted to what earlier ones leave of its tolerance only if that is this share of it.
@@ -45,7 +45,7 @@ OF_WHAT_WAS_LEFT = "Where an earlier pass had been, the share counts from the ke
 
 @dataclass(frozen=True)
 class PassRequest:
-    take: Binding  # Its action may be an original or any of its results.
+    binding: Binding  # Its action may be an original or any of its results.
     settings: Settings
     curves: frozenset[Address] | None = None  # The only ones that may change.
 
@@ -102,8 +102,8 @@ def with_sources(requests: Sequence[PassRequest]) -> Job[list[PassRequest]]:
     """With each action replaced by its `records.source_of`, and only the first request for it."""
     unique: dict[tuple[Any, str], PassRequest] = {}
     for request in requests:
-        take = yield from records.from_source(request.take)
-        unique.setdefault((take.action, take.slot), replace(request, take=take))
+        binding = yield from records.from_source(request.binding)
+        unique.setdefault((binding.action, binding.slot), replace(request, binding=binding))
         yield None
     return list(unique.values())
 
@@ -112,9 +112,9 @@ def compress_requests(requests: Sequence[PassRequest], scene: Any) -> Job[list[C
     """Changes nothing in the file."""
     fresh, added = [], []
     for request in (yield from with_sources(requests)):
-        earlier, passes = _earlier_result(request.take), []
+        earlier, passes = _earlier_result(request.binding), []
         if earlier and _is_partial(request):
-            passes = _passes_of(earlier, request.take.slot)
+            passes = _passes_of(earlier, request.binding.slot)
         if earlier and (method_for(request.settings).makes_bytes or records.PACKED in earlier):
             if passes:
                 request = replace(request, settings=_noting(request.settings, NOT_ADDED))
@@ -123,18 +123,20 @@ def compress_requests(requests: Sequence[PassRequest], scene: Any) -> Job[list[C
         if passes:
             added.append((request, earlier, passes))
         else:
-            other_slots = earlier and set(_stored_passes(earlier)) - {request.take.slot}
+            other_slots = earlier and set(_stored_passes(earlier)) - {request.binding.slot}
             fresh.append((request, earlier if other_slots else None))
         yield None
 
     count, compressed = len(fresh) + len(added), []
     if fresh:
-        jobs = [(request.take, request.settings) for request, _ in fresh]
-        outcomes = yield from part(compress_takes(jobs, scene), 0, len(fresh) / count)
-        added_to = {request.take: earlier for request, earlier in fresh}
+        jobs = [(request.binding, request.settings) for request, _ in fresh]
+        outcomes = yield from part(compress_bindings(jobs, scene), 0, len(fresh) / count)
+        added_to = {request.binding: earlier for request, earlier in fresh}
         for outcome in outcomes:
-            take = outcome.source.take
-            compressed.append(Compressed(outcome, take.action, [_pass(outcome)], added_to[take]))
+            binding = outcome.source.binding
+            compressed.append(
+                Compressed(outcome, binding.action, [_pass(outcome)], added_to[binding])
+            )
     for number, (request, earlier, passes) in enumerate(added, len(fresh)):
         job = _add_pass(request, earlier, passes, scene)
         try:
@@ -146,9 +148,11 @@ def compress_requests(requests: Sequence[PassRequest], scene: Any) -> Job[list[C
 
 def starting_point(request: PassRequest) -> Job[Binding]:
     """For a preview: the source, or else the result that this pass would add to."""
-    take = yield from records.from_source(request.take)
-    earlier = _earlier_result(take) if _is_partial(request) else None
-    return replace(take, action=earlier) if earlier and records.PACKED not in earlier else take
+    binding = yield from records.from_source(request.binding)
+    earlier = _earlier_result(binding) if _is_partial(request) else None
+    return (
+        replace(binding, action=earlier) if earlier and records.PACKED not in earlier else binding
+    )
 
 
 def _is_partial(request: PassRequest) -> bool:
@@ -157,9 +161,11 @@ def _is_partial(request: PassRequest) -> bool:
     return any(limit is not None for limit in limits)
 
 
-def _earlier_result(take: Binding) -> Any:
-    """The latest result of the take's action, unless either was edited before `from_source`."""
-    results = [each for each in records.results_from(take.action) if not records.is_blocking(each)]
+def _earlier_result(binding: Binding) -> Any:
+    """The latest result of the binding's action, unless either was edited before `from_source`."""
+    results = [
+        each for each in records.results_from(binding.action) if not records.is_blocking(each)
+    ]
     latest = max(results, key=lambda result: result.kinepack.serial, default=None)
     if latest is None or records.is_edited(latest, quick=True):
         return None
@@ -190,7 +196,7 @@ def passes_for_report(slots: Sequence[Compressed]) -> dict[str, Any]:
     earlier = next((each.earlier for each in slots if each.earlier), None)
     stored = _stored_passes(earlier) if earlier else {}
     for each in slots:
-        stored[each.outcome.source.take.slot] = [one.as_json() for one in each.passes]
+        stored[each.outcome.source.binding.slot] = [one.as_json() for one in each.passes]
     return stored
 
 
@@ -201,7 +207,7 @@ def _noting(settings: Settings, note: str) -> Settings:
 def _with_channels(request: PassRequest, scene: Any) -> Job[PassRequest]:
     if request.curves is None:
         return request
-    source = yield from read_source(request.take, scene)
+    source = yield from read_source(request.binding, scene)
     channels = [n for n, address in enumerate(source.addresses) if address in request.curves]
     return replace(request, settings=replace(request.settings, only_channels=channels))
 
@@ -225,27 +231,27 @@ def _pass(outcome: Outcome) -> Pass:
     )
 
 
-def _compress(take: Binding, settings: Settings, scene: Any) -> Job[Outcome]:
-    return (yield from compress_takes([(take, settings)], scene))[0]
+def _compress(binding: Binding, settings: Settings, scene: Any) -> Job[Outcome]:
+    return (yield from compress_bindings([(binding, settings)], scene))[0]
 
 
 def _add_pass(
     request: PassRequest, earlier: Any, passes: list[Pass], scene: Any
 ) -> Job[Compressed]:
-    take, settings = request.take, request.settings
-    source = yield from read_source(take, scene)
+    binding, settings = request.binding, request.settings
+    source = yield from read_source(binding, scene)
     new = _scope(source, settings)
     staying = [each for each in passes if not new.covers(each)]
     if not staying:
-        outcome = yield from _compress(take, settings, scene)
-        return Compressed(outcome, take.action, [_pass(outcome)], earlier)
+        outcome = yield from _compress(binding, settings, scene)
+        return Compressed(outcome, binding.action, [_pass(outcome)], earlier)
 
-    before = yield from read_source(replace(take, action=earlier), scene)
+    before = yield from read_source(replace(binding, action=earlier), scene)
     bound = yield from bound_of(source, scene, settings)
     unit = source.clip.metres_per_unit
     settings = replace(settings, shell=bound.shell * unit)
     # Whole curves can be made afresh. A range has to join up with the earlier result's keys.
-    start = before.take if new.frames else take
+    start = before.binding if new.frames else binding
     on_fitted_keys = bool(new.frames) and any(map(new.overlaps, passes))
     attempts = [settings]
     if settings.aim == "tolerance" and "tolerance" in method_for(settings).aims:
@@ -271,11 +277,11 @@ def _add_pass(
         if not new.bounded or _holds(measurement, outcome, new):
             passes = [*staying, new]
             outcome = _reported(outcome, source, bound, clip, measurement, passes)
-            return Compressed(outcome, take.action, passes, earlier, new.curves)
+            return Compressed(outcome, binding.action, passes, earlier, new.curves)
 
     passes = [*staying, new]
     job = _fit_together(source, bound, _noting(settings, REFITTED), passes, scene)
-    return Compressed((yield from part(job, done, 1)), take.action, passes, earlier)
+    return Compressed((yield from part(job, done, 1)), binding.action, passes, earlier)
 
 
 def _holds(measurement: Measurement, outcome: Outcome, new: Pass) -> bool:
@@ -329,7 +335,7 @@ def _fit_together(
             continue
         own = replace(own, frame_range=(start, end) if len(stretches) > 1 else None)
         shares = (np.array([start, end]) - first) / (last - first)
-        outcome = yield from part(_compress(source.take, own, scene), *shares.tolist())
+        outcome = yield from part(_compress(source.binding, own, scene), *shares.tolist())
         parts.append(outcome.result.clip.as_curves())
     cuts: Floats = np.array([start for start, _, _ in stretches[1:]])
     curves = []

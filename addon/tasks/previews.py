@@ -10,7 +10,7 @@ from ...core.jobs import Job, part
 from ...core.keys.preview import Preview, prepare_preview
 from ...core.lengths import Length
 from ..scene.bindings import swap_action
-from ..scene.characters import read_cast
+from ..scene.characters import read_moved_objects
 from ..scene.clips import read_source
 from ..scene.keyframes import fingerprint
 from . import records
@@ -35,13 +35,13 @@ class Groundwork:
 
 
 def lay_groundwork(request: PassRequest, scene: Any) -> Job[Groundwork]:
-    take = yield from starting_point(request)
-    keys = fingerprint(take.fcurves)
-    source = yield from read_source(take, scene)
+    binding = yield from starting_point(request)
+    keys = fingerprint(binding.fcurves)
+    source = yield from read_source(binding, scene)
     settings = with_bone_tolerances(request.settings, source)
-    cast = yield from read_cast(source, scene, settings, {})
+    moved = yield from read_moved_objects(source, scene, settings, {})
     reading = Reading(source, settings, keys)
-    fitting = Fitting(reading, cast, KEPT_POSE_BYTES)
+    fitting = Fitting(reading, moved, KEPT_POSE_BYTES)
     yield from fitting.prepare()
     task = yield from fitting.job()
     fit = yield from prepare_preview(*task)
@@ -68,7 +68,7 @@ def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Compariso
     record.report = json.dumps(report.as_dict())
     record.fingerprint, record.details = records.checksums(action)
     errors = report.relative_errors.T, report.errors_mm.max(axis=0)
-    return comparison_of(outcome.source.take, action, ground.figure, joints, *errors)
+    return comparison_of(outcome.source.binding, action, ground.figure, joints, *errors)
 
 
 def all_previews() -> list[Any]:

@@ -94,13 +94,13 @@ def clip_name(source: Any) -> str:
     return str(original.name if stands_in else source.name)
 
 
-def from_original(take: Binding) -> Binding:
-    return replace(take, action=original_of(take.action))
+def from_original(binding: Binding) -> Binding:
+    return replace(binding, action=original_of(binding.action))
 
 
-def from_source(take: Binding) -> Job[Binding]:
-    yield from refresh_family(take.action)
-    return replace(take, action=source_of(take.action, quick=True))
+def from_source(binding: Binding) -> Job[Binding]:
+    yield from refresh_family(binding.action)
+    return replace(binding, action=source_of(binding.action, quick=True))
 
 
 def report_of(action: Any) -> dict[str, Any]:

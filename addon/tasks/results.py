@@ -78,8 +78,8 @@ def _write(slots: list[Compressed], made: list[Any]) -> Job[Any]:
     records.forget(action)
     for each in slots:
         source = each.outcome.source
-        new = compat.fcurves(copies[source.take.action], source.take.slot)
-        old = compat.fcurves(action, source.take.slot)
+        new = compat.fcurves(copies[source.binding.action], source.binding.slot)
+        old = compat.fcurves(action, source.binding.slot)
         for path, index in source.addresses if each.written is None else each.written:
             _copy_keys(new.find(path, index=index), old.find(path, index=index))
         yield None
@@ -149,7 +149,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, Any]:
         "contacts": settings.contacts,
     }
     notes = list(dict.fromkeys(note for each in outcomes for note in each.result.report.notes))
-    if outcome.source.take.owner.library:
+    if outcome.source.binding.owner.library:
         notes.append(
             "A linked rig forgets this action once the file is closed. Make a library override"
         )
@@ -157,7 +157,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, Any]:
     for name in ("keys_before", "keys_after"):
         if name in figures:
             figures[name] = sum(getattr(each.result.report, name) for each in outcomes)
-    return figures | {"object": outcome.source.take.object.name}
+    return figures | {"object": outcome.source.binding.object.name}
 
 
 def put_in_place(drafts: list[Draft], playing: Any = None) -> None:

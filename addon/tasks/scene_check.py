@@ -11,10 +11,10 @@ from ...core.jobs import Job
 from ...core.measure.bound import Bound
 from ...core.motion.clip import merge_times, nearest
 from ..scene.dependencies import Dependencies, is_animated
+from ..scene.isolation import restore_scene, time_stretch
 from ..scene.placements import frames_between
 from ..scene.playback import Differences, compare_playback, scene_playing
 from ..scene.points import JOINTS, PointSet, point_sets
-from ..scene.stage import restore_scene, time_stretch
 from .fitting import Fitting
 from .outcomes import write_in_steps
 from .sharing import by_object, nodes_moving
@@ -25,13 +25,13 @@ def check_scene(
 ) -> Job[None]:
     """Measures what the `fresh` results move, and tells all that have a part in it."""
     restore_scene()
-    movers = by_object([f for f in fittings if f.changed and f.cast.placement.plays])
-    touched = {obj for fitting in fresh for obj in fitting.cast.objects}
+    movers = by_object([f for f in fittings if f.changed and f.moved.placement.plays])
+    touched = {obj for fitting in fresh for obj in fitting.moved.objects}
     doubtful = set()
     for fitting in fittings:
-        if fitting.changed and fitting.cast.placement.plays:
+        if fitting.changed and fitting.moved.placement.plays:
             beyond = _beyond_its_own_check(fitting, scene, dependencies)
-            doubtful.update(fitting.cast.objects if beyond else fitting.uncovered)
+            doubtful.update(fitting.moved.objects if beyond else fitting.uncovered)
             yield None
     objects = [
         obj for obj, own in movers.items() if obj in touched and (len(own) > 1 or obj in doubtful)
@@ -44,13 +44,13 @@ def check_scene(
         bounds[fitting] = yield from fitting.bound()
     # Where the tolerances differ, as relative ones do, an object is held to the largest.
     loosest = {obj: max((bounds[f] for f in movers[obj]), key=_tolerance) for obj in objects}
-    played = np.concatenate([fitting.cast.placement.scene_times for fitting in involved])
+    played = np.concatenate([fitting.moved.placement.scene_times for fitting in involved])
     times = merge_times(_scene_frames(scene), played)
 
     restore_scene()
     copies = yield from write_in_steps([fitting.outcome() for fitting in involved])
     try:
-        bindings = [fitting.source.take for fitting in involved]
+        bindings = [fitting.source.binding for fitting in involved]
         source = scene_playing({b: b.action for b in bindings}, objects, scene, dependencies)
         result = scene_playing(
             {b: copies[b.action] for b in bindings}, objects, scene, dependencies
@@ -66,7 +66,7 @@ def check_scene(
         restore_scene()
         bpy.data.batch_remove(list(copies.values()))
     for fitting in involved:
-        tolerance = max(loosest[obj].tolerance for obj in fitting.cast.objects if obj in loosest)
+        tolerance = max(loosest[obj].tolerance for obj in fitting.moved.objects if obj in loosest)
         _report_back(fitting, sets, differences, times, tolerance, time_stretch(scene))
         yield None
 
@@ -82,7 +82,7 @@ def _scene_frames(scene: Any) -> Floats:
 
 def _beyond_its_own_check(fitting: Fitting, scene: Any, dependencies: Dependencies) -> bool:
     """Whether the scene plays an action that moves things alone in a way not yet measured."""
-    placement, binding = fitting.cast.placement, fitting.source.take
+    placement, binding = fitting.moved.placement, fitting.source.binding
     posed_by_blender = fitting.is_posed_by_blender
     if placement.is_blended or placement.is_retimed or (placement.in_strip and posed_by_blender):
         return True
@@ -93,7 +93,7 @@ def _beyond_its_own_check(fitting: Fitting, scene: Any, dependencies: Dependenci
     if frames[0] >= placement.scene_times.min() and frames[-1] <= placement.scene_times.max():
         return False
     # Before and after the action, an error at its end can grow, or be carried on to other poses.
-    others = dependencies.leaders(fitting.cast.objects) - {binding.owner}
+    others = dependencies.leaders(fitting.moved.objects) - {binding.owner}
     return grows or (posed_by_blender and any(map(is_animated, others)))
 
 
@@ -109,8 +109,8 @@ def _limits(
     """One for all the points, or one for each where a rig's bones have tolerances of their own."""
     for fitting in movers:
         bound, obj = bounds[fitting], points.object
-        owners = fitting.cast.owners.get((obj, points.kind))
-        if points.kind == JOINTS and obj == fitting.source.take.object:
+        owners = fitting.moved.owners.get((obj, points.kind))
+        if points.kind == JOINTS and obj == fitting.source.binding.object:
             nodes = {name: node for node, name in enumerate(bound.clip.skeleton.names)}
             bones = obj.pose.bones.keys() if obj.pose else []
             owners = np.array([*(nodes[name] for name in bones), 0])[points.bones]
@@ -129,7 +129,7 @@ def _report_back(
     stretch: float,
 ) -> None:
     """Puts the scene's figures in its report, and gives it the errors on its own frames."""
-    objects, report = set(fitting.cast.objects), fitting.result.report
+    objects, report = set(fitting.moved.objects), fitting.result.report
     rows = [number for number, each in enumerate(sets) if each.object in objects]
     to_mm = 1000 * fitting.clip.metres_per_unit
     distances = differences.distances[rows] * to_mm
@@ -148,7 +148,7 @@ def _report_back(
             errors[nodes] = np.maximum(errors[nodes], differences.relative_errors[number])
     else:  # There is no limit, but a flip that was taken out must not spoil a blend.
         errors[:] = distances.max(axis=0) / max(report.max_error_mm, tolerance * to_mm)
-    placement = fitting.cast.placement
+    placement = fitting.moved.placement
     fitting.add_errors(placement.action_times, errors[:, nearest(times, placement.scene_times)])
     # On the frames where it does not play, it holds the pose of the nearest on which it does.
     order = np.argsort(placement.scene_times)

@@ -28,15 +28,15 @@ def by_object(fittings: Sequence[Fitting]) -> dict[Any, list[Fitting]]:
     """Those that move each object."""
     found: dict[Any, list[Fitting]] = {}
     for fitting in fittings:
-        for obj in fitting.cast.objects:
+        for obj in fitting.moved.objects:
             found.setdefault(obj, []).append(fitting)
     return found
 
 
 def nodes_moving(fitting: Fitting, obj: Any) -> Ints:
     """The nodes that an object's points belong to."""
-    owners = [own for (other, _), own in fitting.cast.owners.items() if other == obj]
-    if not owners or (obj == fitting.source.take.object and obj.pose):
+    owners = [own for (other, _), own in fitting.moved.owners.items() if other == obj]
+    if not owners or (obj == fitting.source.binding.object and obj.pose):
         return np.arange(len(fitting.clip.skeleton))
     return np.unique(np.concatenate(owners))
 
@@ -56,7 +56,7 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
         tolerances = []
         for fitting in movers:
             tolerances.append((yield from fitting.bound()).tolerance)
-        checked = all(fitting.cast.placement.plays for fitting in movers)
+        checked = all(fitting.moved.placement.plays for fitting in movers)
         for fitting, tolerance in zip(movers, tolerances, strict=True):
             share = (weights[_error_group(fitting)] / sum(weights.values())) ** (
                 BOLDNESS if checked else 1
@@ -83,13 +83,13 @@ def share_tolerance(fittings: Sequence[Fitting]) -> Job[None]:
 
 def _error_group(fitting: Fitting) -> Any:
     """The same for actions whose errors do not add up: those that take turns on one owner."""
-    return fitting if fitting.cast.placement.is_layer else fitting.source.take.owner
+    return fitting if fitting.moved.placement.is_layer else fitting.source.binding.owner
 
 
 def _shared_nodes(fitting: Fitting, obj: Any, others: Sequence[Fitting]) -> Ints:
     """A face's shape keys take nothing from the legs of the same mesh."""
-    nodes, skin = nodes_moving(fitting, obj), fitting.cast.character.skin
-    only_shapes = all(other.source.take.owner.id_type == "KEY" for other in others)
-    if only_shapes and skin and skin.morphs and fitting.cast.character.evaluate is None:
+    nodes, skin = nodes_moving(fitting, obj), fitting.moved.character.skin
+    only_shapes = all(other.source.binding.owner.id_type == "KEY" for other in others)
+    if only_shapes and skin and skin.morphs and fitting.moved.character.evaluate is None:
         return np.intersect1d(nodes, skin.morphs.nodes)
     return nodes

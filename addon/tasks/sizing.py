@@ -16,10 +16,10 @@ from ..scene.clips import channel_address, metres_per_unit, read_skeleton
 from . import watching
 
 
-def size_in_metres(take: Binding, scene: Any) -> float:
+def size_in_metres(binding: Binding, scene: Any) -> float:
     """As compressing will find it, but for what modifiers do to the meshes."""
-    obj, scale = take.object, _scale(take.object)
-    unscaled = watching.remembered(obj, "size", lambda: _size(take, scene) / scale)
+    obj, scale = binding.object, _scale(binding.object)
+    unscaled = watching.remembered(obj, "size", lambda: _size(binding, scene) / scale)
     return unscaled * scale * metres_per_unit(scene)
 
 
@@ -27,14 +27,14 @@ def _scale(obj: Any) -> float:
     return float(np.abs(obj.matrix_world.to_scale()).mean()) or 1.0
 
 
-def _size(take: Binding, scene: Any) -> float:
-    obj, skeleton = take.object, read_skeleton(take.object)
+def _size(binding: Binding, scene: Any) -> float:
+    obj, skeleton = binding.object, read_skeleton(binding.object)
     # Of the motion, only how far the root and the hips travel has a part in the size.
     channels, extremes = [], []
     for node, index in product({0, *np.flatnonzero(stem(skeleton)).tolist()}, range(3)):
         channel = Channel(node, "location", index)
         path, _ = channel_address(skeleton, channel)
-        if (fcurve := take.fcurves.find(path, index=index)) and len(fcurve.keyframe_points):
+        if (fcurve := binding.fcurves.find(path, index=index)) and len(fcurve.keyframe_points):
             keys = np.empty((len(fcurve.keyframe_points), 2), np.float32)
             fcurve.keyframe_points.foreach_get("co", keys.ravel())
             channels.append(channel)

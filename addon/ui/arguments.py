@@ -35,7 +35,7 @@ _ARGUMENTS_OF = {
 
 def to_settings(
     chosen: Any,
-    take: Binding | None,
+    binding: Binding | None,
     scene: Any,
     given: Collection[str] = (),
     game_file: bool = False,
@@ -45,13 +45,13 @@ def to_settings(
     settings = Settings(
         method=method_of(chosen).name,
         shell=chosen.shell * unit or None,
-        only_bones=_selected_bones(chosen, take),
+        only_bones=_selected_bones(chosen, binding),
         processes=process_count(),
         **_aim(chosen, unit),
     )
     reasons = _unused_aims(chosen, given, settings, game_file)
     usable = {}
-    for name, value in _options(chosen, take, scene).items():
+    for name, value in _options(chosen, binding, scene).items():
         why = why_unused(name, value, settings, game_file)
         if not why:
             usable[name] = value
@@ -59,8 +59,8 @@ def to_settings(
             reasons.append(why)
     if not chosen.use_frame_range and ("frame_start" in given or "frame_end" in given):
         reasons.append("frame_start and frame_end need use_frame_range")
-    if "only_selected" in given and chosen.only_selected and take and not take.is_rig:
-        reasons.append(f'only_selected is for bones, and "{take.action.name}" moves none')
+    if "only_selected" in given and chosen.only_selected and binding and not binding.is_rig:
+        reasons.append(f'only_selected is for bones, and "{binding.action.name}" moves none')
     notes = [unused_note(why) for why in reasons]
     return resolve(replace(settings, notes=notes, **usable), game_file)
 
@@ -96,7 +96,7 @@ def _unused_aims(
     ]
 
 
-def _options(chosen: Any, take: Binding | None, scene: Any) -> dict[str, Any]:
+def _options(chosen: Any, binding: Binding | None, scene: Any) -> dict[str, Any]:
     """The settings that only some methods use, wherever they ask for something."""
     options = {name: getattr(chosen, name).lower().replace("_", "-") for name in _CHOICES}
     for name in ("sampling", "interpolation"):
@@ -115,17 +115,17 @@ def _options(chosen: Any, take: Binding | None, scene: Any) -> dict[str, Any]:
         options["frame_range"] = (chosen.frame_start, chosen.frame_end)
     frames = list(as_frames(chosen.keep_frames, "Keep Frames"))
     if chosen.keep_markers:
-        markers = (*scene.timeline_markers, *(take.action.pose_markers if take else ()))
+        markers = (*scene.timeline_markers, *(binding.action.pose_markers if binding else ()))
         frames += [marker.frame for marker in markers]
     if frames:
         options["keep_frames"] = frames
     return options
 
 
-def _selected_bones(chosen: Any, take: Binding | None) -> list[str] | None:
-    if not (chosen.only_selected and take and take.is_rig):
+def _selected_bones(chosen: Any, binding: Binding | None) -> list[str] | None:
+    if not (chosen.only_selected and binding and binding.is_rig):
         return None
-    names = [bone.name for bone in take.object.pose.bones if compat.is_selected(bone)]
+    names = [bone.name for bone in binding.object.pose.bones if compat.is_selected(bone)]
     if not names:
         raise SettingsError("Selected Bones Only is on, but no bone is selected")
     return names

@@ -20,10 +20,10 @@ from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.report import Report
-from ..scene.bindings import active_take
+from ..scene.bindings import active_binding
 from ..scene.importing import import_job
 from ..tasks import records
-from ..tasks.compression import compress_takes
+from ..tasks.compression import compress_bindings
 from ..tasks.game import export_character
 from ..tasks.outcomes import Outcome
 from ..tasks.passes import PassRequest, with_sources
@@ -142,7 +142,9 @@ class _Export(ExportHelper):
 
 def _compress_sources(requests: list[PassRequest], scene: Any) -> Job[list[Outcome]]:
     requests = yield from with_sources(requests)
-    return (yield from compress_takes([(each.take, each.settings) for each in requests], scene))
+    return (
+        yield from compress_bindings([(each.binding, each.settings) for each in requests], scene)
+    )
 
 
 class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operator):
@@ -178,9 +180,9 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
 
 def game_character(context: Any) -> Any:
     """What Export for Games writes. A rig needs no action of its own: it may follow a target."""
-    obj, take = context.object, active_take(context.object)
-    if take:
-        return take.object
+    obj, binding = context.object, active_binding(context.object)
+    if binding:
+        return binding.object
     return obj if obj is None or obj.type == "ARMATURE" else obj.find_armature()
 
 
@@ -221,7 +223,7 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
             layout.prop(self.properties, name)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        (settings,) = self.settings_for([active_take(context.object)], context, game_file=True)
+        (settings,) = self.settings_for([active_binding(context.object)], context, game_file=True)
         self._warned = settings.notes
         if "scope" in self.given():
             self.report({"WARNING"}, unused_note("a .glb takes every action, and no scope"))

@@ -6,7 +6,7 @@ import bpy
 from bpy.props import EnumProperty, IntProperty
 
 from ...core.jobs import Job
-from ..scene.bindings import active_take
+from ..scene.bindings import active_binding
 from ..tasks.blocking import KeyPoses, find_poses, mark_poses
 from ..tasks.results import put_in_place
 from .operators import OnBinding
@@ -34,11 +34,11 @@ class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
         return next(text for name, _, text, _ in _RESULT_ITEMS if name == properties.result)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        take, given = active_take(context.object), self.properties
-        assert take is not None
-        self._playing = take.action
-        job = find_poses(take, context.scene, given.count, block=given.result == "ACTION")
-        return job, [take.object, take.action]
+        binding, given = active_binding(context.object), self.properties
+        assert binding is not None
+        self._playing = binding.action
+        job = find_poses(binding, context.scene, given.count, block=given.result == "ACTION")
+        return job, [binding.object, binding.action]
 
     def finish(self, context: Any, poses: KeyPoses) -> None:
         text = f"{len(poses.frames)} key poses"

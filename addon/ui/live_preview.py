@@ -12,7 +12,7 @@ from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.lengths import Length
-from ..scene.bindings import active_take
+from ..scene.bindings import active_binding
 from ..tasks import previews, records
 from ..tasks.passes import PassRequest
 from . import overlay
@@ -136,11 +136,11 @@ def _keep_up(context: Any) -> None:
     if not _sessions or _sessions[0].request != request:
         start_over()
         _sessions.append(_Session(request))
-    session, take = _sessions[0], wanted.take
+    session, binding = _sessions[0], wanted.binding
     if tolerance == session.failed_at:
         return
 
-    needs = [take.object, take.action]
+    needs = [binding.object, binding.action]
     if session.ground is None:
         job = previews.lay_groundwork(wanted, context.scene)
         session.run = session.run or Run(job, needs, in_background=True)
@@ -148,7 +148,7 @@ def _keep_up(context: Any) -> None:
         if session.run and session.run.done < WORTH_FINISHING:
             session.run.cancel()
         if not session.run or session.run.cancelled:
-            update = previews.update(session.ground, tolerance, take.action)
+            update = previews.update(session.ground, tolerance, binding.action)
             session.run, session.tolerance = Run(update, needs, in_background=True), tolerance
     try:
         _work(session, context)
@@ -160,12 +160,12 @@ def _keep_up(context: Any) -> None:
 def _wanted(context: Any) -> PassRequest | None:
     """What Compress Action would be asked for. Its action is the one that a preview stands for."""
     obj, settings = context.view_layer.objects.active, context.scene.kinepack
-    take = active_take(obj)
-    if take is None or obj.mode == "EDIT" or not can_preview(settings):
+    binding = active_binding(obj)
+    if binding is None or obj.mode == "EDIT" or not can_preview(settings):
         return None
-    if take.action.kinepack.preview and take.action.kinepack.original:
-        take = replace(take, action=take.action.kinepack.original)
-    return PassRequest(take, to_settings(settings, take, context.scene))
+    if binding.action.kinepack.preview and binding.action.kinepack.original:
+        binding = replace(binding, action=binding.action.kinepack.original)
+    return PassRequest(binding, to_settings(settings, binding, context.scene))
 
 
 def _work(session: _Session, context: Any) -> None:

@@ -7,7 +7,7 @@ from bl_operators.presets import AddPresetBase
 
 from ...core.jobs import Job, part
 from ...core.settings import Settings
-from ..scene.bindings import Binding, active_take, all_takes, takes_of
+from ..scene.bindings import Binding, active_binding, all_bindings, bindings_of
 from ..tasks import records
 from ..tasks.passes import PassRequest, compress_requests
 from ..tasks.results import Draft, put_in_place, write_drafts
@@ -24,20 +24,20 @@ WRITING_SHARE = 0.05  # Of the time that Compress Action takes.
 def what_is_missing(context: Any) -> str:
     """Why there is nothing to compress, or ""."""
     obj = context.object
-    if obj is None or (obj.type != "ARMATURE" and active_take(obj) is None):
+    if obj is None or (obj.type != "ARMATURE" and active_binding(obj) is None):
         return "Select an animated armature"
     if obj.mode == "EDIT":
         return "Leave Edit Mode first"
-    return "" if active_take(obj) else "Give this armature an action"
+    return "" if active_binding(obj) else "Give this armature an action"
 
 
 def current_result(context: Any) -> tuple[Binding, Any] | None:
     """The active take, and the compressed action that belongs to it."""
-    take = active_take(context.object)
-    if take is None or take.action.kinepack.preview:
+    binding = active_binding(context.object)
+    if binding is None or binding.action.kinepack.preview:
         return None
-    result = records.result_of(take.action)
-    return (take, result) if result else None
+    result = records.result_of(binding.action)
+    return (binding, result) if result else None
 
 
 class OnBinding:
@@ -75,33 +75,35 @@ class Compressing(OnBinding):
                 setattr(self.properties, name, getattr(context.scene.kinepack, name))
 
     def settings_for(
-        self, takes: list[Any], context: Any, game_file: bool = False
+        self, bindings: list[Any], context: Any, game_file: bool = False
     ) -> list[Settings]:
         """One for each take, with a warning for each argument that goes unused."""
         given = self.given()
-        made = [to_settings(self.properties, t, context.scene, given, game_file) for t in takes]
+        made = [to_settings(self.properties, t, context.scene, given, game_file) for t in bindings]
         for note in dict.fromkeys(note for settings in made for note in settings.notes):
             self.report({"WARNING"}, note)
         return made
 
     def gather(self, context: Any) -> list[PassRequest]:
         """What to compress and how. The active take comes first."""
-        takes = takes_in_scope(context, self.properties.scope)
-        return list(map(PassRequest, takes, self.settings_for(takes, context)))
+        bindings = bindings_in_scope(context, self.properties.scope)
+        return list(map(PassRequest, bindings, self.settings_for(bindings, context)))
 
 
-def takes_in_scope(context: Any, scope: str) -> list[Binding]:
-    active = active_take(context.object)
+def bindings_in_scope(context: Any, scope: str) -> list[Binding]:
+    active = active_binding(context.object)
     assert active is not None
-    takes = [active]
+    bindings = [active]
     if scope != "ACTION":
-        takes += takes_of(active.object) if scope == "OBJECT" else all_takes()
-    return takes
+        bindings += bindings_of(active.object) if scope == "OBJECT" else all_bindings()
+    return bindings
 
 
 def needed_by(requests: list[PassRequest]) -> list[Any]:
     """The data-blocks whose deletion cancels the work."""
-    return list({block for each in requests for block in (each.take.object, each.take.action)})
+    return list(
+        {block for each in requests for block in (each.binding.object, each.binding.action)}
+    )
 
 
 class MakingResults(Compressing, JobOperator):
@@ -109,7 +111,7 @@ class MakingResults(Compressing, JobOperator):
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         requests = self.gather(context)
-        self._playing = requests[0].take.action
+        self._playing = requests[0].binding.action
         return compress_and_write(requests, context.scene), needed_by(requests)
 
     def finish(self, context: Any, drafts: list[Draft]) -> None:

@@ -8,7 +8,7 @@ from bpy.props import BoolProperty, IntProperty, StringProperty
 
 from ...core.cleanup.method import CleanupSteps
 from ...core.jobs import Job
-from ..scene.bindings import Binding, active_take, swap_action
+from ..scene.bindings import Binding, active_binding, swap_action
 from ..scene.clips import metres_per_unit
 from ..tasks import cleaning, records
 from .operators import OnBinding
@@ -25,8 +25,10 @@ STEPS = {
 
 def findings(context: Any) -> dict[str, Any]:
     """The last analysis, if it is of the active take's original."""
-    take, found = active_take(context.object), records.parsed(context.scene.kinepack.quality)
-    return found if take and found.get("name") == records.original_of(take.action).name else {}
+    binding, found = active_binding(context.object), records.parsed(context.scene.kinepack.quality)
+    return (
+        found if binding and found.get("name") == records.original_of(binding.action).name else {}
+    )
 
 
 class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
@@ -36,15 +38,15 @@ class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
     bl_options = {"UNDO"}
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        take = _original_take(context)
-        return cleaning.analyse_take(take, context.scene), [take.object, take.action]
+        binding = _original_binding(context)
+        return cleaning.analyse_binding(binding, context.scene), [binding.object, binding.action]
 
     def finish(self, context: Any, figures: dict[str, Any]) -> None:
         _show(context, figures)
 
 
-def _original_take(context: Any) -> Binding:
-    playing = active_take(context.object)
+def _original_binding(context: Any) -> Binding:
+    playing = active_binding(context.object)
     assert playing is not None
     return records.from_original(playing)
 
@@ -85,7 +87,7 @@ class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
         return ". ".join([*steps, "Makes a new action, and keeps the source"])
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        given, take = self.properties, _original_take(context)
+        given, binding = self.properties, _original_binding(context)
         frames = [given.frame] if given.is_property_set("frame") else None
         chooses = frames is not None or bool(given.bone)
         steps = CleanupSteps(
@@ -95,15 +97,15 @@ class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
             frames=frames,
             bone=given.bone or None,
         )
-        job = cleaning.clean_take(take, context.scene, steps, then_analyse=True)
-        return job, [take.object, take.action]
+        job = cleaning.clean_binding(binding, context.scene, steps, then_analyse=True)
+        return job, [binding.object, binding.action]
 
     def finish(self, context: Any, outcome: cleaning.CleanedTake) -> None:
-        report, playing = outcome.cleaned.report, active_take(context.object)
+        report, playing = outcome.cleaned.report, active_binding(context.object)
         figures = outcome.figures | {"cleaned": report.lines(), "cleanup": report.as_dict()}
         if outcome.cleaned.changed_channels:
             action = cleaning.as_new_action(outcome)
-            if playing and records.original_of(playing.action) == outcome.source.take.action:
+            if playing and records.original_of(playing.action) == outcome.source.binding.action:
                 swap_action(playing.action, action)  # A compressed one was of the faulty take.
             context.view_layer.update()
             figures["name"] = action.name

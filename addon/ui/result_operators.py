@@ -9,7 +9,7 @@ from bpy.props import EnumProperty, FloatProperty, StringProperty
 from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ..scene import compat
-from ..scene.bindings import active_take, swap_action, takes_of
+from ..scene.bindings import active_binding, bindings_of, swap_action
 from ..tasks import finishing, records
 from ..tasks.comparison import compare
 from . import overlay
@@ -65,9 +65,9 @@ class KINEPACK_OT_jump_to_error(OnBinding, bpy.types.Operator):
     }
 
     def execute(self, context: Any) -> Any:
-        take, found = active_take(context.object), current_result(context)
-        assert take is not None
-        obj, report = take.object, records.report_of(found[1]) if found else {}
+        binding, found = active_binding(context.object), current_result(context)
+        assert binding is not None
+        obj, report = binding.object, records.report_of(found[1]) if found else {}
         given = self.properties.is_property_set("frame")
         frame = (
             self.properties.frame
@@ -103,8 +103,8 @@ class KINEPACK_OT_toggle_overlay(_OnResult, JobOperator, bpy.types.Operator):
         if found is None:
             raise KinepackError("Compress the action first")
         result = found[1]
-        take = replace(found[0], action=result.kinepack.original)
-        return compare(take, result, context.scene), [take.object, take.action, result]
+        binding = replace(found[0], action=result.kinepack.original)
+        return compare(binding, result, context.scene), [binding.object, binding.action, result]
 
     def finish(self, context: Any, comparison: Any) -> None:
         overlay.show(comparison)
@@ -139,13 +139,13 @@ class _Finishing(JobOperator):
 
 def _results_in_scope(context: Any, scope: str) -> list[Any]:
     """One for each original. Where it has several, the active action's."""
-    found, take = current_result(context), active_take(context.object)
+    found, binding = current_result(context), active_binding(context.object)
     results = [found[1]] if found else []
     if scope == "FILE":
         results += records.latest_results()
     elif scope == "OBJECT" and context.object:
-        takes = takes_of(take.object if take else context.object)
-        own = {records.original_of(each.action) for each in takes}
+        bindings = bindings_of(binding.object if binding else context.object)
+        own = {records.original_of(each.action) for each in bindings}
         results += [each for each in records.latest_results() if records.original_of(each) in own]
     unique: dict[Any, Any] = {}
     for result in results:

@@ -11,7 +11,7 @@ from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
-from ..scene.stage import restore_scene
+from ..scene.isolation import restore_scene
 from ..tasks.announcements import announcement
 
 # Work between two redraws: as long as Blender took for the last one, within these limits, so that

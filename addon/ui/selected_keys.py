@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.errors import KinepackError
 from ...core.methods import METHODS
-from ..scene.bindings import Binding, active_take
+from ..scene.bindings import Binding, active_binding
 from ..scene.clips import Address
 from ..tasks.passes import PassRequest
 from .operators import MakingResults
@@ -28,13 +28,13 @@ NOTHING_SELECTED = "Select the keys to compress, on more than one frame"
 Frames = tuple[float, float]  # The first and the last.
 
 
-def selection(take: Binding, shown: Any) -> tuple[frozenset[Address], Frames]:
+def selection(binding: Binding, shown: Any) -> tuple[frozenset[Address], Frames]:
     """The curves that have selected keys, and the first and last frame of those keys.
 
     `shown` are the curves that the editor lists, or None for all. Keys stay selected on the rest.
     """
     curves, first, last = set(), np.inf, -np.inf
-    for fcurve in take.fcurves:
+    for fcurve in binding.fcurves:
         if shown is not None and fcurve not in shown:
             continue
         points = fcurve.keyframe_points
@@ -52,11 +52,11 @@ def selected_in(context: Any) -> dict[Binding, tuple[frozenset[Address], Frames 
     in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
     shown = set(context.editable_fcurves or ()) if in_editor else None
     found = {}
-    for take in filter(None, map(active_take, (context.object, *context.selected_objects))):
-        curves, (first, last) = selection(take, shown)
-        start, end = take.action.curve_frame_range
+    for binding in filter(None, map(active_binding, (context.object, *context.selected_objects))):
+        curves, (first, last) = selection(binding, shown)
+        start, end = binding.action.curve_frame_range
         if first < last:
-            found[take] = curves, (first, last) if first > start or last < end else None
+            found[binding] = curves, (first, last) if first > start or last < end else None
     return found
 
 
@@ -99,8 +99,8 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
             raise KinepackError(NOTHING_SELECTED)
         pairs = zip(selections.items(), self.settings_for(list(selections), context), strict=True)
         return [
-            PassRequest(take, replace(settings, frame_range=frames), curves)
-            for (take, (curves, frames)), settings in pairs
+            PassRequest(binding, replace(settings, frame_range=frames), curves)
+            for (binding, (curves, frames)), settings in pairs
         ]
 
 

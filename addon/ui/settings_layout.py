@@ -3,7 +3,7 @@
 from typing import Any
 
 from ...core.methods import Method
-from ..scene.bindings import active_take
+from ..scene.bindings import active_binding
 from ..scene.clips import metres_per_unit
 from ..tasks.sizing import size_in_metres
 from .arguments import is_used
@@ -36,18 +36,18 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
             row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
     if aim == "PERCENT":
         # A file browser has no active object of its own.
-        if take := active_take(context.view_layer.objects.active):
-            millimetres = 10 * settings.tolerance_percent * size_in_metres(take, context.scene)
+        if binding := active_binding(context.view_layer.objects.active):
+            millimetres = 10 * settings.tolerance_percent * size_in_metres(binding, context.scene)
             rounded = float(f"{millimetres:.2g}")
-            hint(column, f"About {length_text(rounded)} on this {_kind(take)}")
+            hint(column, f"About {length_text(rounded)} on this {_kind(binding)}")
     elif aim == "LENGTH":  # Blender's field shows the scene's unit, such as 0.001 m.
         hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
     else:
         hint(column, "No limit on the error")
 
 
-def _kind(take: Any) -> str:
-    return "rig" if take.is_rig else "object"
+def _kind(binding: Any) -> str:
+    return "rig" if binding.is_rig else "object"
 
 
 def draw_sync(layout: Any, settings: Any) -> None:

@@ -88,24 +88,24 @@ def _clean_scene(options: argparse.Namespace, steps: CleanupSteps, target: str) 
     from ...addon.tasks import cleaning, headless
 
     files.open_file(options.input)
-    takes, notes = headless.choose_takes(options.input, options.action)
+    bindings, notes = headless.choose_bindings(options.input, options.action)
     if options.action is None:  # A camera's cut is no glitch.
-        others = [take.action.name for take in takes if not take.is_rig]
+        others = [binding.action.name for binding in bindings if not binding.is_rig]
         notes += [f'Left as it was, action "{name}": it moves no armature' for name in others]
-        takes = [take for take in takes if take.is_rig]
-        if not takes:
+        bindings = [binding for binding in bindings if binding.is_rig]
+        if not bindings:
             raise FileError(options.input, "it has no animated armature; name an --action")
-    if len(takes) > 1 and (target in CAPTURE_SUFFIXES or steps.chooses):
-        takes = [headless.main_take(takes, None)]
-        notes = [f'Of its actions, only "{takes[0].action.name}" was taken']
+    if len(bindings) > 1 and (target in CAPTURE_SUFFIXES or steps.chooses):
+        bindings = [headless.main_binding(bindings, None)]
+        notes = [f'Of its actions, only "{bindings[0].action.name}" was taken']
 
     with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
-        jobs = (cleaning.clean_take(take, bpy.context.scene, steps) for take in takes)
+        jobs = (cleaning.clean_binding(binding, bpy.context.scene, steps) for binding in bindings)
         outcomes = [common.with_progress(job, options.input.name) for job in jobs]
         for outcome in outcomes:
             cleaning.replace_source(outcome)
         if target in CAPTURE_SUFFIXES:
-            with headless.posing(takes[0]) as (clip, character):
+            with headless.posing(bindings[0]) as (clip, character):
                 world = finish(play(clip, character)).world
             notes += write_capture(options.output, as_plain(clip, world))
         else:

@@ -10,7 +10,7 @@ from .linear import MOST_LINEAR_CHANNELS, LinearJacobian, LinearModel
 from .sensitivity import rigid_channels
 
 # A sensitivity is that of a node's farthest point; this is the mean square over all of them.
-LEVER_SPREAD = 0.5
+SENSITIVITY_SPREAD = 0.5
 # A channel can be idle in one pose and not in the next, as a quaternion's W is near rest.
 LEAST_SENSITIVITY = 0.1
 REDUNDANCY_SAMPLES = 6
@@ -61,7 +61,7 @@ class Quadratic:
         below = body.clip.skeleton.moved_by[:, body.clip.nodes[channels]].T
         beyond = np.where(rigid[:, None] & below, 0, sensitivities)
         if beyond.any():
-            self._own += LEVER_SPREAD * beyond**2 @ self._per_node
+            self._own += SENSITIVITY_SPREAD * beyond**2 @ self._per_node
         self.stiffness = self._own.copy()  # (channels, samples)
         if poses is not None and rigid.any():
             self.jacobian = Jacobian(body, channels[rigid], poses, points, weights, tree)

@@ -28,7 +28,7 @@ def compress_open_file(source: Path, settings: Settings, result: Path) -> tuple[
     """Returns the keys after, and the CPU seconds with reading and writing the actions."""
     start = time.process_time()
     outcomes = jobs.run(
-        headless.compress_open_file(headless.choose_takes(source, None)[0], settings)
+        headless.compress_open_file(headless.choose_bindings(source, None)[0], settings)
     )
     headless.replace_originals(outcomes)
     seconds = time.process_time() - start

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from kinepack.addon.scene import files
-from kinepack.addon.scene.bindings import all_takes
+from kinepack.addon.scene.bindings import all_bindings
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, jobs, read
 
@@ -27,7 +27,7 @@ def run() -> None:
                 files.open_capture(read(path, scale=SCALES.get(path.name, USUAL_SCALE)))
             else:
                 files.open_file(path)
-            names = [binding.action.name for binding in all_takes() if binding.is_rig]
+            names = [binding.action.name for binding in all_bindings() if binding.is_rig]
             if not names:
                 continue
             chosen = names[:: -(-len(names) // MOST_ACTIONS)]
@@ -45,7 +45,7 @@ def run() -> None:
 
 def _compress(source: Path, actions: list[str], method: str, result: Path) -> None:
     files.open_file(source)
-    bindings = [binding for binding in all_takes() if binding.action.name in actions]
+    bindings = [binding for binding in all_bindings() if binding.action.name in actions]
     job = headless.compress_open_file(bindings, Settings(method=method, tolerance="1mm"))
     headless.replace_originals(jobs.run(job))
     files.save_blend(result)

@@ -93,7 +93,7 @@ def _measure(name: str, imported: Path, result: Path) -> list[float]:
     """The actions, their keys, Decimate's, each sync's keys and seconds, and the worst error."""
     files.open_file(DATA / "data" / "rigs" / name)
     files.save_blend(imported)
-    takes = headless.choose_takes(imported, None)[0]
+    takes = headless.choose_bindings(imported, None)[0]
     actions = list(dict.fromkeys(take.action.name for take in takes if take.is_rig))
     referees, before, peer = [], 0, 0
     for rig in _each_action(imported, actions):

@@ -62,7 +62,7 @@ def _poses(source: Path) -> int:
     asked: list[None] = []
     handlers: Any = bpy.app.handlers.frame_change_post
     handlers.append(lambda *_: asked.append(None))
-    bindings = headless.choose_takes(source, None)[0]
+    bindings = headless.choose_bindings(source, None)[0]
     jobs.run(headless.compress_open_file(bindings, Settings(tolerance=RIGIFY_TOLERANCE)))
     handlers.pop()
     return len(asked)

@@ -9,7 +9,7 @@ from motions import creature, points, walk, with_values
 from scenes import animate, apart_mm, play, rig_from
 
 from kinepack.addon.scene import files
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.scene.clips import read_source
 from kinepack.addon.scene.keyframes import read_curve
 from kinepack.addon.tasks import headless
@@ -25,7 +25,7 @@ def test_forward_kinematics(seed):
     bpy.ops.object.mode_set(mode="EDIT")
     rig.data.edit_bones[3].use_connect = True
     bpy.ops.object.mode_set(mode="OBJECT")
-    clip = run(read_source(active_take(rig), bpy.context.scene)).clip
+    clip = run(read_source(active_binding(rig), bpy.context.scene)).clip
     bpy.context.scene.frame_set(4, subframe=0.5)
     ours = forward(clip, clip.at(np.array([4.5]))).world[..., 0]
     for node, name in list(enumerate(clip.skeleton.names))[1:]:
@@ -83,7 +83,7 @@ def test_real_files_pass_the_outside_judge(shared, tmp_path, monkeypatch, name, 
     files.open_capture(read(source, scale=0.02)) if "bvh" in name else files.open_file(source)
     settings = Settings(method=method, tolerance="1mm", effort="fast")
     headless.replace_originals(
-        run(headless.compress_open_file(headless.choose_takes(source, None)[0], settings))
+        run(headless.compress_open_file(headless.choose_bindings(source, None)[0], settings))
     )
     files.save_blend(tmp_path / "out.blend")
     figures = judge.compare(source, tmp_path / "out.blend", 0.02)

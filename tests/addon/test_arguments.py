@@ -9,7 +9,7 @@ import pytest
 from motions import ROOT
 from spellings import OPTIONS, from_python, said, spellings
 
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.ui.arguments import AIM_OF, to_settings
 from kinepack.core.methods import METHODS
 
@@ -21,7 +21,7 @@ def from_panel(rig, method, arguments, given):
     aim = next((aim for name, aim in AIM_OF.items() if name in arguments), "PERCENT")
     for name, value in (arguments | {"aim": aim, "method": METHODS[method].identifier}).items():
         setattr(scene.kinepack, name, value)
-    return to_settings(scene.kinepack, active_take(rig), scene, given)
+    return to_settings(scene.kinepack, active_binding(rig), scene, given)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -4,7 +4,7 @@ import pytest
 from motions import walk
 from scenes import animate, rig_from
 
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.scene.camera import with_view_heights
 from kinepack.addon.scene.clips import read_source
 from kinepack.cli.main import main
@@ -29,7 +29,7 @@ def camera():
 
 def view_heights():
     scene, asked = bpy.context.scene, Settings(perceptual=Perceptual(camera=True))
-    source = run(read_source(active_take(bpy.context.object), scene))
+    source = run(read_source(active_binding(bpy.context.object), scene))
     return run(with_view_heights(asked, source, scene)).perceptual.view_heights
 
 

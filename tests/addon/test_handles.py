@@ -6,14 +6,14 @@ import pytest
 from motions import creature
 from scenes import animate, fcurves, rig_from
 
-from kinepack.addon.scene.bindings import all_takes
+from kinepack.addon.scene.bindings import all_bindings
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, jobs
 from kinepack.core.motion.curve import BEZIER
 
 
 def compress_scene(**options):
-    outcomes = jobs.run(headless.compress_open_file(all_takes(), Settings(**options)))
+    outcomes = jobs.run(headless.compress_open_file(all_bindings(), Settings(**options)))
     headless.replace_originals(outcomes)
     return outcomes[0].result
 

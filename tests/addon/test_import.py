@@ -11,7 +11,7 @@ from motions import creature, walk
 from scenes import apart_mm, key_count, play, rig_from
 
 from kinepack.addon.scene import files
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.scene.clips import read_source
 from kinepack.addon.scene.importing import import_clips, import_job
 from kinepack.cli.main import main
@@ -76,7 +76,7 @@ def test_extreme_sizes_and_rates_arrive_too(tmp_path, scale, frame_time):
 def test_an_ordinary_bvh_is_as_blenders_importer_makes_it(tmp_path):
     def made():
         rig = bpy.context.object
-        clip = run(read_source(active_take(rig), bpy.context.scene)).clip
+        clip = run(read_source(active_binding(rig), bpy.context.scene)).clip
         shape = clip.skeleton
         exact = clip.name, shape.names, shape.rotation_modes, clip.channels, list(shape.connected)
         return exact, np.concatenate([shape.rest.ravel(), clip.times, clip.values.ravel()])
@@ -99,7 +99,7 @@ def test_keys_reduced_in_a_captures_own_axes_stay_those_keys(tmp_path, suffix):
 
 
 def stored(rig):
-    return run(read_source(active_take(rig), bpy.context.scene)).clip
+    return run(read_source(active_binding(rig), bpy.context.scene)).clip
 
 
 def rest_in_pose(rig, turns):

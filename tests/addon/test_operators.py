@@ -19,9 +19,9 @@ from scenes import (
 
 import kinepack
 from kinepack.addon.scene import compat, files
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import records
-from kinepack.addon.tasks.compression import compress_takes
+from kinepack.addon.tasks.compression import compress_bindings
 from kinepack.addon.ui import overlay
 from kinepack.addon.ui.operators import what_is_missing
 from kinepack.addon.ui.panels import PRESETS
@@ -127,7 +127,7 @@ def test_an_interrupted_run_leaves_nothing_behind(rig, event):
     bpy.ops.ed.undo_push()
     action, pose = rig.animation_data.action, [bone.matrix.copy() for bone in rig.pose.bones]
     running = Run(
-        compress_takes([(active_take(rig), Settings())], bpy.context.scene), [rig, action]
+        compress_bindings([(active_binding(rig), Settings())], bpy.context.scene), [rig, action]
     )
     for _ in range(150):
         running.step(0)

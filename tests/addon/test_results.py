@@ -7,7 +7,7 @@ from motions import FIXTURES, walk
 from scenes import add_skin, apart_mm, fcurves, key_count, keys_of, play, rig_from, sway
 
 from kinepack.addon.scene import compat, files
-from kinepack.addon.scene.bindings import active_take
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import listing, passes, records
 from kinepack.addon.tasks.sizing import size_in_metres
 from kinepack.addon.ui.operators import compress_and_write
@@ -217,14 +217,14 @@ def test_the_distance_shown_before_the_click_is_the_one_used(rig, skinned):
         add_skin(rig)
     rig.scale = (2, 2, 2)
     bpy.context.view_layer.update()
-    shown = size_in_metres(active_take(rig), bpy.context.scene)  # 0.1% of it, in millimetres.
+    shown = size_in_metres(active_binding(rig), bpy.context.scene)  # 0.1% of it, in millimetres.
     ops.compress_action(effort="FAST")
     used = records.report_of(rig.animation_data.action)["tolerance_mm"]
     assert shown == pytest.approx(used, rel=0.01)
 
 
 def test_cancelling_while_results_are_written_leaves_nothing(rig):
-    request = passes.PassRequest(active_take(rig), Settings(effort="fast"))
+    request = passes.PassRequest(active_binding(rig), Settings(effort="fast"))
     running = Run(compress_and_write([request], bpy.context.scene), [rig])
     while len(bpy.data.actions) == 1:
         running.step(0)

@@ -11,7 +11,7 @@ from motions import BOUNDED
 from random_scenes import RandomScene, play_vertices
 from scenes import animate, apart_mm, fcurves, key_count, keys_of, sway
 
-from kinepack.addon.scene.stage import IsolatedScene
+from kinepack.addon.scene.isolation import IsolatedScene
 from kinepack.addon.tasks import fitting, headless, records
 from kinepack.core import Settings
 from kinepack.core.jobs import run
@@ -24,7 +24,7 @@ TOLERANCE_MM, ROUNDING_MM = 2, 0.005
 def compress_headless(method="keys"):
     """Returns the reports, by the action's name."""
     settings = Settings(method=method, tolerance=f"{TOLERANCE_MM}mm", effort="fast")
-    outcomes = run(headless.compress_open_file(headless.choose_takes(Path(), None)[0], settings))
+    outcomes = run(headless.compress_open_file(headless.choose_bindings(Path(), None)[0], settings))
     headless.replace_originals(outcomes)
     return {each.result.report.name: each.result.report.as_dict() for each in outcomes}
 

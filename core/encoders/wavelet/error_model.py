@@ -16,7 +16,7 @@ from ...arrays import Floats, Ints, Mask, norms
 from ...jobs import Job
 from ...kpk.transform import Pyramid
 from ...measure.body import Body
-from ...measure.quadratic import LEVER_SPREAD, Quadratic
+from ...measure.quadratic import SENSITIVITY_SPREAD, Quadratic
 from ...measure.sensitivity import rigid_channels
 from ...motion.kinematics import Poses
 from ...motion.twists import channel_twists
@@ -118,7 +118,7 @@ class ErrorModel:
 
         # The tree takes a vertex to move with its owner alone. Sensitivities cover its other bones.
         groups = source.groups
-        squares = LEVER_SPREAD * source.sensitivities[:, groups.nodes] ** 2
+        squares = SENSITIVITY_SPREAD * source.sensitivities[:, groups.nodes] ** 2
         in_tree = rigid[:, None] & skeleton.moved_by[np.ix_(groups.nodes, nodes)].T
         self._within, self._beyond = (squares * in_tree).astype(self._dtype), squares * ~in_tree
         self._groups_of = [
