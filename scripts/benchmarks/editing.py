@@ -38,7 +38,8 @@ def _import_thinned(clip: str, step: int, blend: Path) -> None:
     for fcurve in judge().fcurves(rig) if step > 1 else ():
         values = read_curve(fcurve).values[::step]
         write_samples(fcurve, np.arange(1.0, len(values) + 1), values, LINEAR)
-    bpy.context.scene.render.fps //= step
+    scene: Any = bpy.context.scene
+    scene.render.fps //= step
     files.save_blend(blend)
 
 
