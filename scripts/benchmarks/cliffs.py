@@ -70,11 +70,11 @@ def rigs() -> Iterator[tuple[str, Clip, Character]]:
     for path in sorted((DATA / "data" / "rigs").rglob("*.*")):
         files.open_file(path)
         try:
-            takes = headless.choose_takes(path, None)[0]
+            bindings = headless.choose_bindings(path, None)[0]
         except KinepackError:  # It holds a rig and no motion.
             continue
-        for take in takes if FULL else [headless.main_take(takes, None)]:
-            with headless.posing(take) as (clip, character):
+        for binding in bindings if FULL else [headless.main_binding(bindings, None)]:
+            with headless.posing(binding) as (clip, character):
                 yield path.name, clip, character
 
 
@@ -85,7 +85,7 @@ def sweep() -> None:
         clip = clip if FULL else excerpt(clip, EXCERPT)
         own = max(clip.skeleton.rotation_modes, key=clip.skeleton.rotation_modes.count)
         modes = [mode for mode in MODES if mode != own]
-        if character.evaluate or character.shape_values:  # These know channels by their numbers.
+        if character.evaluate or (character.skin and character.skin.morphs):  # Tied to channels.
             modes = [own]
         ways = WAYS if FULL else [WAYS[number % len(WAYS)]]
         modes = modes if FULL else [modes[number % len(modes)]]

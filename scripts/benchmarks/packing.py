@@ -54,21 +54,34 @@ def lzma_seconds(clips: list[Clip]) -> tuple[float, float]:
     return encode, sum(quickest(partial(lzma.decompress, data)) for data in packed)
 
 
+def _save(path: Path, clip: Clip) -> None:
+    if path.suffix == ".bvh":
+        write(path, clip)
+    else:
+        files.open_clips([clip])
+        files.save_blend(path)
+
+
 def _measure(name: str, clip: Clip, totals: dict[tuple[str, int], Totals], folder: Path) -> None:
-    imported, back = folder / "source.blend", folder / "back.bvh"
+    imported, turned = folder / "source.blend", folder / "quaternions.blend"
     with silence():
         judge().load(cmu_bvh(name), CMU_SCALE)
     files.save_blend(imported)
+    quaternions = in_mode(clip, "QUATERNION")
+    _save(turned, quaternions)
     for run_name, options in RUNS.items():
-        own = in_mode(clip, "QUATERNION") if "quaternions" in run_name else clip
+        # A BVH cannot hold quaternions, and Euler angles take another way between frames.
+        own, source, back = clip, imported, folder / "back.bvh"
+        if "quaternions" in run_name:
+            own, source, back = quaternions, turned, folder / "back.blend"
         for mm in MILLIMETRES:
             total, start = totals[run_name, mm], time.process_time()
             data = compress(own, method="wavelet", tolerance=f"{mm}mm", **options).data or b""
             total.encoding += time.process_time() - start
             total.decoding += quickest(partial(decompress, data))
             total.sizes.append(len(data))
-            write(back, decompress(data))
-            figures = judged(imported, back, mm, scale=CMU_SCALE)
+            _save(back, decompress(data))
+            figures = judged(source, back, mm, scale=CMU_SCALE)
             total.worst_mm = max(total.worst_mm, figures["max_mm"])
 
 
