@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import KinepackError
 from ..jobs import Job
+from ..measure.foot_contacts import limb_tops
 from ..motion.clip import Clip
 from ..motion.cloud import Cloud
 from .body import body_of_capsules
@@ -106,12 +107,14 @@ def _outside(links: Links, pose: Pose, points: Floats) -> Floats:
 
 
 def _plain_links(puppet: Puppet, cloud: Cloud, limbs: list[Limb], size: float) -> Links:
-    """Links that do not make up for a wrong pose, as a head does that swells over a raised arm."""
+    """Links that do not make up for a wrong pose, as a head or a collarbone does that swells over
+    a raised arm."""
     links = estimate_links(puppet, cloud.points, None, False, size, limbs)
     last = ~np.isin(links.nodes, puppet.parents)
     given = unit(puppet.tails[links.nodes])
     along = np.maximum((links.tails * given).sum(axis=1, keepdims=True), THINNEST_LIMB * size)
-    radii = np.where(last, np.minimum(links.radii, THICKEST_HEAD * size), links.radii)
+    beside_trunk = last | (limb_tops(puppet.clip.skeleton)[links.nodes] >= 0)
+    radii = np.where(beside_trunk, np.minimum(links.radii, THICKEST_HEAD * size), links.radii)
     for limb in limbs:
         radii = np.maximum(radii, THINNEST_LIMB * size * limb.straight[links.nodes])
     return Links(links.nodes, np.where(last[:, None], along * given, links.tails), radii)
@@ -135,7 +138,9 @@ def _with_limbs_moved(
         found = tracker.pose.heads[limb.joints]
         apart = np.linalg.norm(found - pose.heads[limb.joints], axis=1)[1:].max()
         found[0] = pose.heads[limb.joints[0]]
-        moved = limb.aimed(puppet, pose, unit(np.diff(found, axis=0)), pose.local)
+        # One camera hardly sees a bend away from it, so the straight limb is tried too.
+        ways = np.diff(found, axis=0), found[[2, 2]] - found[0]
+        moved = min((limb.aimed(puppet, pose, unit(w), pose.local) for w in ways), key=unexplained)
         # A limb that lies against the body explains little, but is better than one in the air.
         in_the_air = _in_the_air(limb, pose, maps, cloud.points, size)
         least = LEAST_EXPLAINED / 4 if in_the_air else LEAST_EXPLAINED

@@ -79,9 +79,13 @@ def test_a_cloud_that_is_no_person_is_named_or_refused():
 
 @pytest.mark.parametrize(("posed", "true"), [(RAISED, FIRST), (FIRST, RAISED)])
 def test_a_wrongly_posed_arm_is_moved_and_named(posed, true):
-    tracked = tracked_through([cloud_of(true, 0, cameras=1)], posed)
-    assert '"LeftArm" was posed' in tracked.notes[0]
-    assert np.linalg.norm(joints_of(tracked.clip) - joints_of(true), axis=2).max() < 0.15
+    whole, errors = cloud_of(true, 0, cameras=1), []
+    for seed in range(7):  # The search is random, and one order of the points can be lucky.
+        shuffled = whole.only(np.random.default_rng(seed).permutation(len(whole)))
+        tracked = tracked_through([shuffled], posed)
+        assert '"LeftArm" was posed' in tracked.notes[0]
+        errors.append(np.linalg.norm(joints_of(tracked.clip) - joints_of(true), axis=2).max())
+    assert np.median(errors) < 0.15
 
 
 @pytest.mark.parametrize("cameras", [1, 4])
