@@ -130,5 +130,7 @@ def _converted(
         return turn @ pose[:3] * scale
     if prop == "scale":  # Exact where the axes only swap, and for an even scale.
         return turn**2 @ pose[7:]
+    if modes == ("QUATERNION", "QUATERNION"):  # Their signs stay, and so the way between frames.
+        return np.vstack([pose[3], turn @ pose[4:7]])
     turned = np.einsum("ij,jks,lk->ils", turn, rotations.to_matrices(modes[0], pose[3:7]), turn)
     return rotations.from_matrices(modes[1], turned)[: rotations.component_count(modes[1])]

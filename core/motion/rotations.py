@@ -141,7 +141,8 @@ def continuous(
     def distance(to: Floats) -> Floats:
         step = to[:, 1:] - rotation[:, :-1]
         step[angles] -= 2 * np.pi * np.round(step[angles] / (2 * np.pi))
-        return np.abs(step).sum(axis=0)
+        # Of two quaternions, only the Euclidean distance tells the shorter turn in any axes.
+        return np.linalg.norm(step, 2 if mode == "QUATERNION" else 1, axis=0)
 
     swaps = (distance(twin) < margin * distance(rotation)) & may_change
     result = np.where(np.append(False, np.cumsum(swaps) % 2 == 1), twin, rotation)

@@ -1,11 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from motions import creature
+from motions import creature, with_values
 from scipy.spatial.transform import Rotation
 
 from kinepack.core.motion import rotations
-from kinepack.core.motion.kinematics import forward
+from kinepack.core.motion.kinematics import forward, local_poses
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP, as_plain
+from kinepack.core.motion.retarget import retarget
 
 
 @pytest.mark.parametrize("mode", rotations.EULER_MODES)
@@ -24,6 +27,27 @@ def test_matrices_come_back_without_flips(mode):
     values = rotations.from_matrices(mode, matrices)
     assert np.allclose(rotations.to_matrices(mode, values), matrices)
     assert np.abs(np.diff(values)).max() < 1
+
+
+def test_quaternions_from_matrices_take_the_shorter_way_across_any_jump():
+    matrices = np.moveaxis(Rotation.random(200, random_state=0).as_matrix(), 0, -1)
+    values = rotations.from_matrices("QUATERNION", matrices)
+    assert (values[:, 1:] * values[:, :-1]).sum(axis=0).min() >= 0
+
+
+def test_quaternions_on_bones_with_other_axes_take_their_own_way_between_frames():
+    clip = creature(0, modes=["QUATERNION"])
+    values, turns = clip.values.copy(), clip.props == "rotation"
+    values[turns] = np.random.default_rng(0).normal(size=values[turns].shape)
+    clip = with_values(clip, values)
+    roll, rest = np.eye(4), clip.skeleton.rest.copy()
+    roll[:3, :3] = Rotation.from_rotvec([0.3, 1, -0.5]).as_matrix()
+    rest[-1] = rest[-1] @ roll
+    rolled = retarget(clip, replace(clip.skeleton, rest=rest))[0]
+    halves = clip.times[:-1] + 0.5
+    before, after = (local_poses(c, c.at(halves))[3:7, -1] for c in (clip, rolled))
+    assert np.allclose(after[0], before[0])  # The same angle,
+    assert np.allclose(roll[:3, :3] @ after[1:], before[1:])  # about the same axis.
 
 
 @pytest.mark.parametrize("mode", rotations.MODES)
