@@ -113,6 +113,7 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
     channels, curves, addresses, kept = [], list[Curve](), [], {}
     unused: dict[str, list[str]] = {}
     other_keys = 0
+    frame_range = tuple(binding.action.frame_range)  # Blender looks through all curves for it.
     for address in [(fcurve.data_path, fcurve.array_index) for fcurve in binding.fcurves]:
         path, index = address
         fcurve = _find(binding, address)
@@ -123,9 +124,12 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
             unused.setdefault(why, []).append(f"{path}[{index}]")
             other_keys += len(fcurve.keyframe_points)
             continue
-        node = next((n for p, n in bone_nodes.items() if path.startswith(p)), 0)
-        channels.append(transforms.get(address) or Channel(node, path, index))
-        curve, why_kept = _read(binding, fcurve, isinstance(value, float))
+        if address in transforms:
+            channels.append(transforms[address])
+        else:
+            node = next((n for p, n in bone_nodes.items() if path.startswith(p)), 0)
+            channels.append(Channel(node, path, index))
+        curve, why_kept = _read(binding, fcurve, isinstance(value, float), *frame_range)
         if why_kept:
             kept[len(curves)] = why_kept
         curves.append(curve)
@@ -177,8 +181,10 @@ def _find(binding: Binding, address: Address) -> Any:
     return fcurve
 
 
-def _read(binding: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
-    """The curve, and the reason if it has to stay as it is."""
+def _read(
+    binding: Binding, fcurve: Any, is_float: bool, first: float, last: float
+) -> tuple[Curve, str]:
+    """The curve, and the reason if it has to stay as it is. The frames are the action's ends."""
     address = fcurve.data_path, fcurve.array_index
 
     def play(times: Floats) -> Floats:
@@ -191,7 +197,7 @@ def _read(binding: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
         fcurve.sampled_points.foreach_get("co", samples.ravel())
         curve = Curve.linear(*samples.T.astype(float))
     else:
-        start = np.array(binding.action.frame_range)[:1]
+        start = np.array([first])
         return replace(Curve.linear(start, play(start)), player=play), "it has no keys"
     if not (np.abs(curve.times) < MAX_VALUE).all():
         raise KinepackError(f"{binding.action.name}: a key of {address[0]} is on no real frame")
@@ -200,7 +206,6 @@ def _read(binding: Binding, fcurve: Any, is_float: bool) -> tuple[Curve, str]:
         return replace(Curve.linear(times, play(times)), player=play), "two keys share a frame"
 
     modifiers = [modifier for modifier in fcurve.modifiers if not modifier.mute]
-    first, last = binding.action.frame_range
     repeats = curve.times[0] > first + ON_KEY or curve.times[-1] < last - ON_KEY
     if modifiers or not is_float or (curve.interpolation > BEZIER).any():
         curve = replace(curve, player=play)

@@ -4,6 +4,7 @@ import zlib
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ...core.arrays import Floats, Ints
 from ...core.motion.auto_handles import fixed_handle_types, recognised_handle_types
@@ -88,7 +89,10 @@ def _wanted_types(points: Any, curve: Curve, origins: Ints) -> Ints:
 
 def _set_types(fcurve: Any, curve: Curve, wanted: Ints) -> None:
     """Blender works some types of handle out anew. Those that it would move get a fixed type."""
-    points, fixed = fcurve.keyframe_points, fixed_handle_types(curve)[:, None]
+    points = fcurve.keyframe_points
+    if len(curve) == 1 and not curve.extrapolates:  # Its handles shape nothing.
+        return _set_handles(points, curve, wanted)
+    fixed = fixed_handle_types(curve)[:, None]
     types = np.where((wanted == ALIGNED).all(axis=1, keepdims=True), fixed, wanted)
     for _ in range(TYPE_TRIALS):
         _set_handles(points, curve, types)
@@ -128,8 +132,7 @@ def _set_handles(points: Any, curve: Curve, types: Ints) -> None:
 def _moved(points: Any, curve: Curve) -> Floats:
     """(keys,): how far, beyond rounding, a handle that shapes the curve is from its place."""
     curved = curve.interpolation[:-1] == BEZIER
-    sizes = np.pad(np.abs(curve.keys), ((1, 1), (0, 0)))
-    sizes = np.maximum(np.maximum(sizes[:-2], sizes[2:]), sizes[1:-1])
+    sizes = ndimage.maximum_filter1d(np.abs(curve.keys), 3, axis=0)
     rounding = ROUNDING * np.maximum(sizes, [1, 0.1 * sizes[:, 1].max() + 1e-9])
     # Blender lines a key's long handle up with its short one, which magnifies that one's rounding.
     gaps = np.diff(curve.times)

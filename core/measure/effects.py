@@ -32,7 +32,7 @@ def measure_effects(bound: Bound, curves: Sequence[Curve], changeable: Mask) -> 
 
 
 def _moving(curves: Sequence[Curve], changeable: Mask) -> Mask:
-    return changeable & np.array([not curve.flat.all() or bool(curve.player) for curve in curves])
+    return changeable & np.array([not curve.is_flat or bool(curve.player) for curve in curves])
 
 
 def effects_from(

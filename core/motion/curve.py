@@ -53,6 +53,11 @@ class Curve:
         level = (self.right[:-1, 1] == values[:-1]) & (self.left[1:, 1] == values[1:])
         return (values[:-1] == values[1:]) & ((kinds <= LINEAR) | ((kinds == BEZIER) & level))
 
+    @cached_property
+    def is_flat(self) -> bool:
+        """From its first key to its last. Most curves of a game character are."""
+        return len(self) == 1 or bool(self.values[0] == self.values[-1] and self.flat.all())
+
     def same_keys(self, other: "Curve") -> bool:
         names = ("keys", "left", "right", "interpolation")
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
@@ -132,8 +137,8 @@ class Curve:
 
     def keyed_at(self, times: Floats) -> Floats:
         """The values that the keys alone give, with easing equations read as straight lines."""
-        if not len(times):
-            return np.zeros(0)
+        if not len(times) or (self.is_flat and not self.extrapolates):
+            return np.full(len(times), self.keys[0, 1], float)
         first, last = np.searchsorted(self.times, (times.min(), times.max() + ON_KEY))
         near = slice(max(first - 1, 0), last + 1)
         key_times, key_values = self.keys[near].T.astype(float)

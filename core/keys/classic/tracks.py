@@ -33,7 +33,7 @@ class SampledCurves:
         free &= [not (curve.player or curve.extrapolates) for curve in clip.as_curves()]
         curves = without_flips(clip, free, np.ones(len(clip.times) - 1, bool))
         may_change = free.copy()
-        still = np.flatnonzero(free & [curve.flat.all() for curve in curves])
+        still = np.flatnonzero(free & [curve.is_flat for curve in curves])
         free[still] = False
         last = int(np.argmax([curve.times[-1] for curve in curves]))
         reached = any(curves[c].times[-1] == curves[last].times[-1] for c in np.flatnonzero(free))
