@@ -1,4 +1,4 @@
-"""Reads a take into the core's clip."""
+"""Reads an action into the core's clip."""
 
 from dataclasses import dataclass, replace
 from typing import Any

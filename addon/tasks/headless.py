@@ -106,7 +106,7 @@ def main_binding(bindings: list[Binding], preferred: str | None) -> Binding:
     return min(bindings, key=rank)
 
 
-def read_take(binding: Binding, skins: SkinCache) -> tuple[Clip, Character]:
+def read_clip(binding: Binding, skins: SkinCache) -> tuple[Clip, Character]:
     source = run(read_source(binding, bpy.context.scene))
     try:
         return source.clip, run(
@@ -120,7 +120,7 @@ def read_take(binding: Binding, skins: SkinCache) -> tuple[Clip, Character]:
 def posing(binding: Binding) -> Iterator[tuple[Clip, Character]]:
     """The character may pose the rig until the block ends."""
     try:
-        yield read_take(binding, {})
+        yield read_clip(binding, {})
     finally:
         restore_scene()
 
@@ -129,7 +129,7 @@ def read_open_file() -> Iterator[tuple[Clip, Character]]:
     skins: SkinCache = {}
     for binding in all_bindings():
         with suppress(IdleActionError):
-            yield read_take(binding, skins)
+            yield read_clip(binding, skins)
 
 
 def replace_originals(outcomes: list[Outcome]) -> None:

@@ -28,6 +28,8 @@ LIKENESS = 0.2
 FEW_NODES = 0.3  # A share of those that have points.
 MOST_TARGETS = 2  # A follower that reads more limbs than this is taken to read all their nodes.
 MOST_GAIN, GAIN_MARGIN = 50, 1.15  # A few probes seldom find the largest gain.
+# A follower with a motion of its own is modelled in this many places, if that adds few points.
+PLACES, MOST_PLACED_POINTS = 40, 2000
 SPREAD_POINTS = 60  # Watched besides the outline, for moving least like any that are.
 # A nudge is about as large as the errors will be, but at least this many times Blender's rounding.
 LEAST_NUDGE = 50
@@ -59,6 +61,12 @@ def kinematic_stand_in(
     allowed = LIKENESS * np.maximum(scale, modelled) + bound.rounding
     # Only distances are compared, since a moving parent turns every error and changes none.
     unlike = np.flatnonzero((np.abs(norms(moves) - modelled) > allowed).any(axis=1))
+    following = (norms(moves) > bound.rounding).all(axis=1)
+    following[:first_follower] = following[unlike] = False
+    places = yield from _places(true_body, np.flatnonzero(following), bound.tolerance)
+    if kinematic.skin and len(places[1]):
+        everyone = np.ones(len(kinematic.skin.owners), bool)
+        kinematic = replace(kinematic, skin=_edited(kinematic.skin, everyone, *places))
     if not len(unlike):
         return kinematic
 
@@ -79,7 +87,8 @@ def kinematic_stand_in(
     kept[unlike[left_out | (carried & (unlike >= first_follower))]] = False
     points, probes = np.nonzero(responds & carried[:, None])
     added = local[:, points, probes].T, body.owners[unlike[points]]
-    model = replace(kinematic, skin=_edited(kinematic.skin, kept[body.kinds == VERTEX], *added))
+    vertices = np.append(kept[body.kinds == VERTEX], np.ones(len(places[1]), bool))
+    model = replace(kinematic, skin=_edited(kinematic.skin, vertices, *added))
     if not left_out.any():
         return model
     unmodelled = np.isin(np.arange(len(kept)), unlike[left_out])
@@ -130,13 +139,38 @@ def _carried_from(
     for column, sample in enumerate(probe_samples(clip)):
         values = clip.values[:, [sample]] + np.outer(errors[:, column], [0, 1])
         before, after = true.evaluate(values, clip.times[[sample, sample]])[0].transpose(3, 1, 0, 2)
-        offsets = np.nan_to_num(source[:, points, column].T - before[nodes, :, 3])
-        inside = np.einsum("nij,nj->ni", np.linalg.pinv(before[:, :, :3])[nodes], offsets)
+        inside = _inside(before, nodes, source[:, points, column].T)
         change = (after - before)[nodes]
         local[..., column] = inside.T
         moves[..., column] = np.einsum("nij,nj->in", change[..., :3], inside) + change[..., 3].T
         yield None
     return local, moves
+
+
+def _places(true: Body, points: Ints, tolerance: float) -> Job[tuple[Floats, Ints]]:
+    """For those `points` that wander in the space of their nodes: where they get to (places, 3),
+    and those nodes. A fit that knew one place alone would let the node turn about it."""
+    clip, nodes, evaluate = true.clip, true.owners[points], true.character.evaluate
+    assert evaluate is not None
+    count = min(PLACES, MOST_PLACED_POINTS // len(points)) if len(points) else 0
+    samples = np.unique(np.linspace(0, len(clip.times) - 1, count).round().astype(int))
+    local, reach = np.zeros((len(samples), len(points), 3)), np.zeros(len(points))
+    for row, sample in enumerate(samples):
+        values, times = clip.values[:, [sample]], clip.times[[sample]]
+        where = yield from true.points(values, times)
+        world = evaluate(values, times)[0][..., 0].transpose(1, 0, 2)
+        local[row] = _inside(world, nodes, where[:, points, 0].T)
+        gone = np.einsum("nij,nj->in", world[nodes, :, :3], local[row] - local[0])
+        reach = np.maximum(reach, norms(gone))
+        yield None
+    wanders = reach > tolerance
+    return local[:, wanders].reshape(-1, 3), np.tile(nodes[wanders], len(samples))
+
+
+def _inside(world: Floats, nodes: Ints, points: Floats) -> Floats:
+    """The points (points, 3) in the space of their nodes, whose matrices are (nodes, 3, 4)."""
+    offsets = np.nan_to_num(points - world[nodes, :, 3])
+    return np.einsum("nij,nj->ni", np.linalg.pinv(world[:, :, :3])[nodes], offsets)
 
 
 def _edited(skin: Skin, kept: Mask, local: Floats, owners: Ints) -> Skin | None:

@@ -83,6 +83,25 @@ def test_a_prop_with_its_own_motion_costs_two_playbacks(poses):
     assert len(poses) < 2 * 2 * parts.FRAMES + 60  # Twice over at most, and the probes.
 
 
+def test_a_follower_that_wanders_is_modelled_all_along_its_way(monkeypatch):
+    scene, models, find = RandomScene(1), [], fitting.kinematic_stand_in
+    follower = bpy.data.objects.new("Footsteps", None)
+    scene.scene.collection.objects.link(follower)
+    follower.parent = scene.rig
+    animate(follower, "location", 0, np.linspace(-0.05, 0.05, parts.FRAMES))
+    animate(scene.rig, "rotation_euler", 2, scene.signal(0.3))
+
+    def recording(*arguments):
+        models.append((yield from find(*arguments)))
+        return models[-1]
+
+    monkeypatch.setattr(fitting, "kinematic_stand_in", recording)
+    held()
+    skin = max((model.skin for model in models if model.skin), key=lambda skin: len(skin.owners))
+    along = skin.bind[np.flatnonzero(skin.owners == 0)].toarray()[:, 0]
+    assert np.ptp(along) >= 0.1 and len(np.unique(along.round(4))) >= parts.FRAMES
+
+
 def test_a_hierarchy_of_objects_is_fitted_as_one(poses):
     scene = RandomScene(2)
     bpy.data.batch_remove([scene.rig.animation_data.action, scene.rig, scene.skin])
