@@ -32,7 +32,7 @@ MORE_SETTLING, FEW_SAMPLES = 12, 40
 @dataclass(frozen=True)
 class WaveletEffort:
     # In the first rounds weights rise and fall, by (error / aim) ** response within `factors`.
-    rounds: int = 10
+    rounds: int = 12
     step_rounds: int = 7  # In so many of them the steps are chosen anew.
     predict_on: tuple[int, ...] = (1, 5)  # The rounds after which predictions are chosen.
     first_weight: float = 0.4
@@ -55,11 +55,12 @@ class WaveletEffort:
     doubt: float = 1.0  # A factor on the error model's. Without more, corrections overshoot.
 
 
-_NORMAL = WaveletEffort()
+# Ten rounds would save 1% of the bytes, and take about a fifth longer.
+_NORMAL = WaveletEffort(rounds=7, step_rounds=5, predict_on=(1,), first_weight=0.7)
 _FAST = WaveletEffort(
     rounds=2, predict_on=(0,), first_weight=3, least_weight=1.5, pull=1, settling_rounds=4, push=4
 )
-_CORRECTED = WaveletEffort(rounds=12, settling_rounds=16, corrections=3, doubt=4)
+_CORRECTED = WaveletEffort(settling_rounds=16, corrections=3, doubt=4)
 # Each round plays the whole block in Blender, so there are fewer, and more corrections.
 _BLENDER_POSED = replace(_FAST, rounds=5, least_weight=0.5, left_over=0.1)
 # In a file of a hundred bytes, luck decides. These stay well inside the limits, and add chances.

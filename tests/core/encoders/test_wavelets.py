@@ -77,11 +77,11 @@ def test_a_jump_does_not_ring(method, frame):
 def test_the_best_effort_is_never_larger_and_gains_on_a_long_clip(frames, share):
     clip = walk(frames)
     normal, best = (
-        compress(clip, method="wavelet", tolerance="5mm", effort=effort).data
+        compress(clip, method="wavelet", tolerance="1mm", effort=effort).data
         for effort in ("normal", "best")
     )
     assert len(best) <= share * len(normal)
-    assert errors_mm(clip, decompress(best)).max() <= 5
+    assert errors_mm(clip, decompress(best)).max() <= 1
 
 
 def test_quaternions_with_location_and_scale_compress_as_well_as_euler_angles():
