@@ -15,7 +15,9 @@ from ..motion.curve import BEZIER, CONSTANT, LINEAR, Curve
 from ..motion.loops import seam_signs
 from .glitches import repeated_frames, with_gaps_filled
 
-LOOP_OVERLAP = 3
+# A block's errors gather on its first and last samples, so a loop is coded past its end: by an
+# eighth of its samples, within these counts.
+LOOP_OVERLAP = 3, 8
 # A step is a jump, and gets a cut, when it moves the bones by this share of the skeleton in all
 # and is this many times the steps on both sides.
 JUMP_SHARE, JUMP_FACTOR = 0.1, 5
@@ -121,7 +123,7 @@ def make_coded_samples(
 
     signs = seam_signs(clip, values[:, [0, -1]]) if len(coded) and len(samples) > 2 else None
     if signs is not None:
-        overlap = min(LOOP_OVERLAP, len(samples) - 1)
+        overlap = min(int(np.clip(round(len(samples) / 8), *LOOP_OVERLAP)), len(samples) - 1)
         travels = values[:, -1] - signs * values[:, 0]
         travels[np.abs(travels) < 3e-7 * np.abs(values).max(axis=1)] = 0  # 32-bit rounding.
         travels = travels.astype(np.float32).astype(float)

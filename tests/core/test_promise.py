@@ -224,6 +224,7 @@ def test_a_loop_still_closes_without_a_kink(method, travel):
     else:
         steps = np.diff(result.values)
         assert np.abs(steps[:, 0] - steps[:, -1]).max() <= np.abs(np.diff(steps)).max() * 1.5
+        assert np.abs(steps[:, 0] - steps[:, -1]).max() <= 0.025  # Radians a frame.
 
 
 @pytest.mark.parametrize("frames", [1, 2, 3, 4])
