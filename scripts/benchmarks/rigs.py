@@ -27,10 +27,13 @@ RIGS = (
 )
 TOLERANCE_MM = 1.0
 MARGINS, BISECTIONS = (1e-7, 1e-1), 8  # Finds Decimate's margin to within 6%.
-SYNCS = {"Fewest": "channel", "Per Bone": "bone"}
+RUNS = {
+    "Fewest": Settings(tolerance="1mm", sync="channel", contacts=False),
+    "The panel's defaults": Settings(tolerance="1mm", sync="bone", contacts=True),
+}
 
 
-class Referee:
+class ActionJudge:
     """The judge's measure for one action, without opening the files again for every trial."""
 
     def __init__(self, rig: Any) -> None:
@@ -65,7 +68,7 @@ def _each_action(path: Path, actions: list[str]) -> Iterator[Any]:
         yield rig
 
 
-def _tuned_decimate(rig: Any, referee: Referee) -> int:
+def _tuned_decimate(rig: Any, own_judge: ActionJudge) -> int:
     """The fewest keys that Decimate leaves within the tolerance, half frames aside."""
     data = rig.animation_data
     source, slot, best = data.action, compat.slot_of(data), judge().key_count(rig)
@@ -79,7 +82,7 @@ def _tuned_decimate(rig: Any, referee: Referee) -> int:
         compat.assign(data, trial, slot)
         decimate(margin)
         trial.update_tag()
-        figures = referee.figures(rig)
+        figures = own_judge.figures(rig)
         if max(figures["max_mm"], figures["skin_max_mm"]) <= TOLERANCE_MM + judge().ROUNDING_MM:
             low, best = margin, min(best, judge().key_count(rig))
         else:
@@ -90,25 +93,24 @@ def _tuned_decimate(rig: Any, referee: Referee) -> int:
 
 
 def _measure(name: str, imported: Path, result: Path) -> list[float]:
-    """The actions, their keys, Decimate's, each sync's keys and seconds, and the worst error."""
+    """The actions, their keys, Decimate's, each run's keys and seconds, and the worst error."""
     files.open_file(DATA / "data" / "rigs" / name)
     files.save_blend(imported)
     takes = headless.choose_bindings(imported, None)[0]
     actions = list(dict.fromkeys(take.action.name for take in takes if take.is_rig))
-    referees, before, peer = [], 0, 0
+    judges, before, peer = [], 0, 0
     for rig in _each_action(imported, actions):
-        referees.append(Referee(rig))
+        judges.append(ActionJudge(rig))
         before += judge().key_count(rig)
-        peer += _tuned_decimate(rig, referees[-1])
+        peer += _tuned_decimate(rig, judges[-1])
 
     row: list[float] = [len(actions), before, peer]
     worst = 0.0
-    for sync in SYNCS.values():
+    for settings in RUNS.values():
         files.open_file(imported)
-        settings = Settings(tolerance="1mm", contacts=False, sync=sync)
         keys, seconds = 0, compress_open_file(imported, settings, result)[1]
-        for rig, referee in zip(_each_action(result, actions), referees, strict=True):
-            figures = referee.figures(rig)
+        for rig, own_judge in zip(_each_action(result, actions), judges, strict=True):
+            figures = own_judge.figures(rig)
             if not judge().holds(figures, TOLERANCE_MM):
                 over_the_bound.append(f"{name}, {rig.animation_data.action.name}: {figures}")
             keys += judge().key_count(rig)
@@ -128,6 +130,6 @@ def run() -> None:
         for keys, seconds in row[3:-1].reshape(-1, 2):
             line += [f"{keys:,.0f} ({row[2] / keys:.1f} times fewer)", f"{seconds:.1f} s"]
         lines.append([*line, f"{row[-1]:.3f}"])
-    each = [column for label in SYNCS for column in (label, "Time")]
+    each = [column for label in RUNS for column in (label, "Time")]
     header = ["File", "Actions", "Keys before", "Decimate", *each, "Largest error, mm"]
     table("Game characters within 1 mm", header, lines)
