@@ -62,8 +62,10 @@ class Run:
         deadline = time.perf_counter() + seconds
         try:
             while not self.cancelled:
+                before = self.done
                 self._advance(next(self._job))
-                if time.perf_counter() >= deadline or announcement():
+                ending = before < 1 <= self.done  # Putting results in place needs a step to itself.
+                if ending or time.perf_counter() >= deadline or announcement():
                     break
         except StopIteration as end:
             self.result, self.finished = end.value, True
