@@ -40,8 +40,8 @@ def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
     return sensitivities
 
 
-def probe_samples(clip: Clip) -> Ints:
-    return np.unique(np.linspace(0, len(clip.times) - 1, PROBES).round().astype(int))
+def probe_samples(clip: Clip, count: int = PROBES) -> Ints:
+    return np.unique(np.linspace(0, len(clip.times) - 1, count).round().astype(int))
 
 
 def unit_steps(bound: Bound, length: float, angle: float, share: float) -> Floats:

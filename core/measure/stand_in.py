@@ -60,8 +60,9 @@ def kinematic_stand_in(
     scale = modelled[: first_follower or None].max(axis=0)
     allowed = LIKENESS * np.maximum(scale, modelled) + bound.rounding
     # Only distances are compared, since a moving parent turns every error and changes none.
-    unlike = np.flatnonzero((np.abs(norms(moves) - modelled) > allowed).any(axis=1))
-    following = (norms(moves) > bound.rounding).all(axis=1)
+    distances = norms(moves)
+    unlike = np.flatnonzero((np.abs(distances - modelled) > allowed).any(axis=1))
+    following = (distances > bound.rounding).all(axis=1)
     following[:first_follower] = following[unlike] = False
     places = yield from _places(true_body, np.flatnonzero(following), bound.tolerance)
     if kinematic.skin and len(places[1]):
@@ -72,7 +73,7 @@ def kinematic_stand_in(
 
     # A prop that has a motion of its own is carried by its node, only not always in one place.
     local, predicted = yield from _carried_from(body, true, errors, source, unlike)
-    responds = norms(moves[:, unlike]) > LIKENESS * scale + bound.rounding
+    responds = distances[unlike] > LIKENESS * scale + bound.rounding
     misses = norms(predicted - moves[:, unlike]) - LIKENESS * norms(predicted)
     carried = ((misses <= LIKENESS * scale + bound.rounding) | ~responds).all(axis=1)
     carried &= body.kinds[unlike] == VERTEX
@@ -153,7 +154,7 @@ def _places(true: Body, points: Ints, tolerance: float) -> Job[tuple[Floats, Int
     clip, nodes, evaluate = true.clip, true.owners[points], true.character.evaluate
     assert evaluate is not None
     count = min(PLACES, MOST_PLACED_POINTS // len(points)) if len(points) else 0
-    samples = np.unique(np.linspace(0, len(clip.times) - 1, count).round().astype(int))
+    samples = probe_samples(clip, count)
     local, reach = np.zeros((len(samples), len(points), 3)), np.zeros(len(points))
     for row, sample in enumerate(samples):
         values, times = clip.values[:, [sample]], clip.times[[sample]]
