@@ -73,15 +73,18 @@ def test_a_jump_does_not_ring(method, frame):
     assert errors[frame + 1 : frame + 8].max() < 3 * smooth
 
 
-@pytest.mark.parametrize(("frames", "share"), [(6, 1), (25, 1), (300, 0.99)])
-def test_the_best_effort_is_never_larger_and_gains_on_a_long_clip(frames, share):
+@pytest.mark.parametrize(
+    ("frames", "mm", "share"),
+    [(6, 1, 1), (25, 1, 1), (300, 1, 0.99), (6, 5, 1), (25, 5, 1), (300, 5, 1)],
+)
+def test_the_best_effort_is_never_larger_and_gains_on_a_long_clip(frames, mm, share):
     clip = walk(frames)
     normal, best = (
-        compress(clip, method="wavelet", tolerance="1mm", effort=effort).data
+        compress(clip, method="wavelet", tolerance=f"{mm}mm", effort=effort).data
         for effort in ("normal", "best")
     )
     assert len(best) <= share * len(normal)
-    assert errors_mm(clip, decompress(best)).max() <= 1
+    assert errors_mm(clip, decompress(best)).max() <= mm
 
 
 def test_quaternions_with_location_and_scale_compress_as_well_as_euler_angles():
