@@ -10,7 +10,7 @@ from typing import Any
 from ..core.errors import FileError, KinepackError
 from ..core.files import TEMPORARY, check_writable, files_in, make_folder, write_bytes
 from ..core.formats.amc import find_asf
-from ..core.gltf.document import GLTF_SUFFIXES, referenced_files
+from ..core.formats.gltf.document import GLTF_SUFFIXES, referenced_files
 from ..core.jobs import Job
 from ..core.version import VERSION
 from ..core.workers.process import core_count

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
-from ..core.gltf.document import GLTF_SUFFIXES
+from ..core.formats.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job, run
 from ..core.pages.html import need_plots
 from ..core.silence import silence

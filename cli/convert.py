@@ -5,6 +5,7 @@ from typing import Any
 
 from ..core.compare.files import play
 from ..core.errors import FileError
+from ..core.exchange.gltf.method import compress_gltf
 from ..core.files import write_bytes
 from ..core.formats.captures import (
     CAPTURE_SUFFIXES,
@@ -15,8 +16,7 @@ from ..core.formats.captures import (
     read_stored,
     write_capture,
 )
-from ..core.gltf.document import GLB_SUFFIXES, GLTF_SUFFIXES
-from ..core.gltf.method import compress_gltf
+from ..core.formats.gltf.document import GLB_SUFFIXES, GLTF_SUFFIXES
 from ..core.jobs import run
 from ..core.kpk.decoding import decode
 from ..core.measure.bound import scale_hint
@@ -56,7 +56,7 @@ def decompress_file(request: Request) -> list[dict[str, Any]]:
         notes = write_capture(request.output, clips[0])
     else:
         common.start_blender(request.output)
-        from ..addon.scene import files
+        from ..addon.transfer import files
 
         notes = files.open_clips(clips) + files.save(request.output)
     return [
@@ -114,8 +114,8 @@ def _write_kpk(request: Request, results: list[Result]) -> list[Report]:
 
 def _in_blender(request: Request, settings: Settings, capture: Clip | None, target: str) -> Reports:
     common.start_blender(request.output if capture else request.input)
-    from ..addon.scene import files
     from ..addon.tasks import game, headless
+    from ..addon.transfer import files
 
     if capture is None:
         warnings = files.open_file(request.input, own_rate=target in (".fbx", *CAPTURE_SUFFIXES))

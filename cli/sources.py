@@ -28,8 +28,8 @@ def opened(
         yield common.read_options(options).read(path), Character()
         return
     common.start_blender(path)
-    from ..addon.scene import files
     from ..addon.tasks import headless
+    from ..addon.transfer import files
 
     files.open_file(path)
     bindings = headless.choose_bindings(path, options.action)[0]

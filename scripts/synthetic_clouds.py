@@ -14,11 +14,11 @@ from scipy.spatial.transform import Rotation
 from synthetic import walk
 
 from kinepack.core import Clip, write
+from kinepack.core.exchange.gltf.sampled import SampledAnimation
+from kinepack.core.formats.gltf.document import read_document
+from kinepack.core.formats.gltf.scene import read_scene
+from kinepack.core.formats.gltf.tracks import read_track
 from kinepack.core.formats.ply import Cloud, write_ply
-from kinepack.core.gltf.document import read_document
-from kinepack.core.gltf.sampled import SampledAnimation
-from kinepack.core.gltf.scene import read_scene
-from kinepack.core.gltf.tracks import read_track
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.motion.plain import as_plain
 

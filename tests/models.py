@@ -8,8 +8,8 @@ from motions import walk, wander
 from scipy.spatial.transform import Rotation
 
 from kinepack.core import Settings
-from kinepack.core.gltf.document import read_document
-from kinepack.core.gltf.method import compress_gltf
+from kinepack.core.exchange.gltf.method import compress_gltf
+from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import local_poses
 

@@ -4,10 +4,11 @@ import bpy
 import numpy as np
 from motions import wander
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.scene.clips import bone_path, rotation_path
-from kinepack.addon.scene.importing import import_clips
 from kinepack.addon.scene.keyframes import write_samples
+from kinepack.addon.transfer import files
+from kinepack.addon.transfer.importing import import_clips
 
 
 def rig_from(clip):

@@ -7,16 +7,16 @@ from typing import Any
 
 import bpy
 
-from ...core.gltf.method import ExportedFile, compress_gltf
+from ...core.exchange.gltf.method import ExportedFile, compress_gltf
 from ...core.jobs import Job, part
 from ...core.lengths import Length
 from ...core.methods import resolve
 from ...core.report import Report
 from ...core.settings import Settings
 from ..scene.clips import metres_per_unit
-from ..scene.gltf_export import export_gltf
-from ..scene.omissions import left_behind
-from ..scene.staging import ExportStage, character_objects, scene_objects
+from ..transfer.gltf_export import export_gltf
+from ..transfer.omissions import left_behind
+from ..transfer.staging import ExportStage, character_objects, scene_objects
 from . import records
 from .announcements import announce
 from .compression import bone_tolerance

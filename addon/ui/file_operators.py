@@ -21,12 +21,12 @@ from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.report import Report
 from ..scene.bindings import active_binding
-from ..scene.importing import import_job
 from ..tasks import records
 from ..tasks.compression import compress_bindings
 from ..tasks.game import export_character
 from ..tasks.outcomes import Outcome
 from ..tasks.passes import PassRequest, with_sources
+from ..transfer.importing import import_job
 from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of
 from .running import JobOperator, Run

@@ -19,7 +19,7 @@ from ...core.volumetric.start import TrackOptions
 from ...core.volumetric.take import write_take
 from ...core.volumetric.tracking import Clouds, Tracked, track
 from ..scene.clips import metres_per_unit, read_skeleton
-from ..scene.importing import import_clips
+from ..transfer.importing import import_clips
 from .running import JobOperator, Run
 
 MOST_NOTES = 5

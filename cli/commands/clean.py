@@ -71,7 +71,7 @@ def _clean_capture(options: argparse.Namespace, steps: CleanupSteps, target: str
     if target in CAPTURE_SUFFIXES:
         return [cleaned.report], write_capture(options.output, cleaned.clip)
     common.start_blender(options.output)
-    from ...addon.scene import files
+    from ...addon.transfer import files
 
     if options.input.suffix.lower() == ".bvh":
         files.open_capture(cleaned.clip)
@@ -84,8 +84,8 @@ def _clean_scene(options: argparse.Namespace, steps: CleanupSteps, target: str) 
     common.start_blender(options.input)
     import bpy
 
-    from ...addon.scene import files
     from ...addon.tasks import cleaning, headless
+    from ...addon.transfer import files
 
     files.open_file(options.input)
     bindings, notes = headless.choose_bindings(options.input, options.action)

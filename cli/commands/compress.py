@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from ...core.errors import SettingsError
-from ...core.gltf.document import GLB_SUFFIXES
+from ...core.formats.gltf.document import GLB_SUFFIXES
 from ...core.methods import METHODS, choices_of, resolve, why_unused
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings

@@ -61,8 +61,8 @@ def run(options: argparse.Namespace) -> None:
         ]
     else:
         common.start_blender(path)
-        from ...addon.scene import files
         from ...addon.tasks import headless
+        from ...addon.transfer import files
 
         files.open_file(path)
         with silence():

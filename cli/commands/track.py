@@ -81,7 +81,7 @@ def run(options: argparse.Namespace) -> None:
     elif target in CAPTURE_SUFFIXES:
         figures["notes"] += write_capture(options.output, tracked.clip)
     else:
-        from ...addon.scene import files
+        from ...addon.transfer import files
 
         figures["notes"] += files.open_clips([tracked.clip]) + files.save(options.output)
     if options.json:

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 from variations import GLITCHES, in_mode, with_glitches
 
-from kinepack.addon.scene import files
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core import Clip, KinepackError, Settings, jobs, read
 from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.layout import CORRECTIONS

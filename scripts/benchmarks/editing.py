@@ -8,8 +8,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from kinepack.addon.scene import files
 from kinepack.addon.scene.keyframes import read_curve, write_samples
+from kinepack.addon.transfer import files
 from kinepack.core.motion.curve import LINEAR
 from kinepack.core.settings import Settings
 from kinepack.core.silence import silence

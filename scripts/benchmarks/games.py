@@ -19,10 +19,10 @@ from typing import Any
 import engine_check
 import numpy as np
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.core import Settings, read
-from kinepack.core.gltf.document import Document, as_glb, read_document
-from kinepack.core.gltf.method import compress_gltf
+from kinepack.core.exchange.gltf.method import compress_gltf
+from kinepack.core.formats.gltf.document import Document, as_glb, read_document
 from kinepack.core.jobs import run as finish
 
 from .common import CMU_SCALE, DATA, cmu_bvh, over_the_bound, peers, table

@@ -9,8 +9,8 @@ from typing import Any
 import bpy
 import numpy as np
 
-from kinepack.addon.scene import files
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core import jobs
 from kinepack.core.settings import Settings
 from kinepack.core.silence import silence

@@ -12,7 +12,7 @@ from typing import Any
 
 from variations import in_mode
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.core import Clip, compress, decompress, read, write
 from kinepack.core.settings import EFFORTS
 from kinepack.core.silence import silence

@@ -3,9 +3,9 @@
 import tempfile
 from pathlib import Path
 
-from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import all_bindings
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core import Settings, jobs, read
 
 from .common import DATA, judged, table

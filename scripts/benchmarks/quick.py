@@ -10,7 +10,7 @@ from typing import Any
 
 from synthetic import walk
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.cli.common import positive
 from kinepack.cli.convert import compress_file
 from kinepack.cli.request import ReadOptions, Request

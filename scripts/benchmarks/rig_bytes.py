@@ -6,7 +6,7 @@ from typing import Any
 
 import bpy
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.core.kpk.container import payloads_of, read_file
 from kinepack.core.silence import silence
 

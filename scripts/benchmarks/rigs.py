@@ -8,8 +8,9 @@ from typing import Any
 import bpy
 import numpy as np
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core.settings import Settings
 from kinepack.core.silence import silence
 

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import ndimage
 from synthetic import walk
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.scene.clips import bone_path
 from kinepack.addon.scene.keyframes import write_samples
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core import Settings, jobs
 from kinepack.core.silence import silence
 

@@ -10,8 +10,9 @@ import bpy
 import numpy as np
 from scipy import ndimage
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.scene.keyframes import write_samples
+from kinepack.addon.transfer import files
 from kinepack.core.silence import silence
 
 from .common import DATA, judged, table

@@ -20,7 +20,7 @@ def registered():
 
 @pytest.fixture(autouse=True)
 def empty_scene(registered):
-    from kinepack.addon.scene import files
+    from kinepack.addon.transfer import files
 
     files.start_empty()
 

@@ -8,11 +8,11 @@ import pytest
 from motions import creature, points, walk, with_values
 from scenes import animate, apart_mm, play, rig_from
 
-from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.scene.clips import read_source
 from kinepack.addon.scene.keyframes import read_curve
 from kinepack.addon.tasks import headless
+from kinepack.addon.transfer import files
 from kinepack.core import Settings, compress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward

@@ -4,9 +4,9 @@ import pytest
 from motions import walk
 from scenes import apart_mm, fcurves, key_count, keys_of, play
 
-from kinepack.addon.scene import files
 from kinepack.addon.scene.keyframes import read_curve
 from kinepack.addon.tasks import records
+from kinepack.addon.transfer import files
 from kinepack.cli.main import main
 from kinepack.core import read, write
 from kinepack.core.keys.classic.tracks import interpolated

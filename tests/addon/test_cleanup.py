@@ -7,7 +7,7 @@ import pytest
 from motions import walk
 from scenes import apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.cli.main import main
 
 FRAMES = range(1, 91)

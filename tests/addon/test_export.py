@@ -5,10 +5,10 @@ import pytest
 from motions import walk
 from scenes import add_mesh, add_skin, animate, apart_mm, play, rig_from, save_and_reopen
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.cli.main import main
 from kinepack.core import write
-from kinepack.core.gltf.document import read_document
+from kinepack.core.formats.gltf.document import read_document
 
 ops = bpy.ops.kinepack
 

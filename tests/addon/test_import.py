@@ -10,10 +10,10 @@ from mathutils import Matrix
 from motions import creature, walk
 from scenes import apart_mm, key_count, play, rig_from
 
-from kinepack.addon.scene import files
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.scene.clips import read_source
-from kinepack.addon.scene.importing import import_clips, import_job
+from kinepack.addon.transfer import files
+from kinepack.addon.transfer.importing import import_clips, import_job
 from kinepack.cli.main import main
 from kinepack.core import compress, decompress, read, write
 from kinepack.core.jobs import run

@@ -18,10 +18,11 @@ from scenes import (
 )
 
 import kinepack
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import records
 from kinepack.addon.tasks.compression import compress_bindings
+from kinepack.addon.transfer import files
 from kinepack.addon.ui import overlay
 from kinepack.addon.ui.operators import what_is_missing
 from kinepack.addon.ui.panels import PRESETS

@@ -6,10 +6,11 @@ import pytest
 from motions import FIXTURES, walk
 from scenes import add_skin, apart_mm, fcurves, key_count, keys_of, play, rig_from, sway
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import listing, passes, records
 from kinepack.addon.tasks.sizing import size_in_metres
+from kinepack.addon.transfer import files
 from kinepack.addon.ui.operators import compress_and_write
 from kinepack.addon.ui.result_layout import why_stale
 from kinepack.addon.ui.running import Run

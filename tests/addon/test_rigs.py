@@ -21,8 +21,9 @@ from scenes import (
     sway,
 )
 
-from kinepack.addon.scene import compat, files
+from kinepack.addon.scene import compat
 from kinepack.addon.tasks import records
+from kinepack.addon.transfer import files
 from kinepack.core.silence import silence
 
 SMOOTH = wander(np.random.default_rng(0), 40)

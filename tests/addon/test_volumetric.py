@@ -7,7 +7,7 @@ from scenes import add_mesh, apart_mm, play, rig_from, save_and_reopen
 from scipy.spatial import KDTree
 from synthetic_clouds import dressed
 
-from kinepack.addon.scene import files
+from kinepack.addon.transfer import files
 from kinepack.addon.ui import tracking
 from kinepack.addon.ui.running import Run
 from kinepack.core.formats.ply import Cloud, write_ply

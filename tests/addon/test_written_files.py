@@ -15,13 +15,14 @@ from motions import creature
 from scenes import add_mesh, add_skin, animate, fcurves, rig_from
 from scipy.spatial import KDTree
 
-from kinepack.addon.scene import compat, fbx_elements, fbx_export, files, gltf_export
-from kinepack.addon.scene.staging import ExportStage, scene_objects
+from kinepack.addon.scene import compat
 from kinepack.addon.tasks.game import export_character
+from kinepack.addon.transfer import fbx_elements, fbx_export, files, gltf_export
+from kinepack.addon.transfer.staging import ExportStage, scene_objects
 from kinepack.cli.main import main
 from kinepack.core import KinepackError, Settings
-from kinepack.core.gltf.document import read_document
-from kinepack.core.gltf.tracks import read_track
+from kinepack.core.formats.gltf.document import read_document
+from kinepack.core.formats.gltf.tracks import read_track
 from kinepack.core.jobs import run
 
 both = pytest.mark.parametrize("suffix", ["fbx", "glb"])

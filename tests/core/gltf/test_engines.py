@@ -9,7 +9,7 @@ import pytest
 from models import Walker, compressed, tracks_of
 from needs import missing
 
-from kinepack.core.gltf.document import MESHOPT, as_glb, read_document
+from kinepack.core.formats.gltf.document import MESHOPT, as_glb, read_document
 
 OPTIONS = {
     "compatible": {},

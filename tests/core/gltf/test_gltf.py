@@ -10,10 +10,10 @@ from motions import wander
 from scipy.spatial.transform import Rotation
 
 from kinepack.core import KinepackError
-from kinepack.core.gltf import method, reduce
-from kinepack.core.gltf.check import PlaybackCheck
-from kinepack.core.gltf.document import read_document
-from kinepack.core.gltf.tracks import Track
+from kinepack.core.exchange.gltf import method, reduce
+from kinepack.core.exchange.gltf.check import PlaybackCheck
+from kinepack.core.formats.gltf.document import read_document
+from kinepack.core.formats.gltf.tracks import Track
 from kinepack.core.keys.effort import EFFORTS
 from kinepack.core.settings import TARGETS
 from kinepack.core.workers.messages import Conversation
@@ -134,7 +134,7 @@ def test_a_share_of_the_keys(tmp_path):
 @targets
 def test_a_long_take_holds_where_its_parts_meet(tmp_path, monkeypatch, target):
     monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["fast"], window=1500))
-    monkeypatch.setattr("kinepack.core.gltf.web_fit.POINT_SAMPLES_AT_ONCE", 1000)
+    monkeypatch.setattr("kinepack.core.exchange.gltf.web_fit.POINT_SAMPLES_AT_ONCE", 1000)
     source = Walker().save(tmp_path / "a.gltf")
     result, [report] = compressed(source, tolerance="3mm", effort="fast", target=target)
     assert 1 < apart_mm(source, result, SHELL, slice(21)) <= 3

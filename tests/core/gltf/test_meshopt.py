@@ -4,10 +4,10 @@ import engine_check
 import numpy as np
 import pytest
 
-from kinepack.core.gltf import meshopt_filters as filters
-from kinepack.core.gltf.meshopt import decode_attributes, encode_attributes
-from kinepack.core.gltf.meshopt_indices import decode_sequence, decode_triangles
-from kinepack.core.gltf.tracks import unit
+from kinepack.core.formats.gltf import meshopt_filters as filters
+from kinepack.core.formats.gltf.meshopt import decode_attributes, encode_attributes
+from kinepack.core.formats.gltf.meshopt_indices import decode_sequence, decode_triangles
+from kinepack.core.formats.gltf.tracks import unit
 from kinepack.core.jobs import run
 
 SHAPES = ((1, 4), (15, 8), (17, 12), (257, 8), (700, 4), (70, 256))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from models import apart_mm, compressed, swinging_arm, tracks_of
 
-from kinepack.core.gltf.document import read_document, referenced_files
+from kinepack.core.formats.gltf.document import read_document, referenced_files
 
 PNG = b"\x89PNG\r\n\x1a\n"
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from kinepack.core.gltf.storage import byte_size, with_shared_times
-from kinepack.core.gltf.tracks import Track, unit
+from kinepack.core.formats.gltf.storage import byte_size, with_shared_times
+from kinepack.core.formats.gltf.tracks import Track, unit
 from kinepack.core.jobs import run
 
 

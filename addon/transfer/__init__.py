@@ -1,0 +1,1 @@
+"""Brings files into Blender and out of it, with their takes."""

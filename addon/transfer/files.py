@@ -1,0 +1,85 @@
+"""Opens and saves whole files through Blender, for the command line.
+
+Each function returns notes on what was not kept.
+"""
+
+from pathlib import Path
+
+import bpy
+
+from ...core.files import check_readable, replacing
+from ...core.formats.gltf.document import GLB_SUFFIXES
+from ...core.jobs import run
+from ...core.motion.clip import Clip
+from ...core.silence import silence
+from . import bundled
+from .bundled import start_empty as start_empty
+from .bvh_import import import_capture
+from .fbx_export import export_fbx
+from .gltf_export import export_gltf
+from .importing import import_clips
+from .model_import import import_fbx, import_gltf
+from .omissions import left_behind
+from .staging import ExportStage, scene_objects
+from .takes import TAKE_NAME, TAKE_SPAN
+
+_UNREADABLE = "Blender cannot read it; it is damaged, cut short or of another format"
+
+
+def open_file(path: Path, own_rate: bool = False) -> list[str]:
+    """A .blend, without its scripts, or whatever Blender's own importer makes of a model.
+
+    With `own_rate`, a glTF file gets a frame rate that puts its keys on frames, as baking needs.
+    """
+    check_readable(path)
+    start_empty()
+    suffix = path.suffix.lower()
+    newer = f", or was saved by a Blender newer than {bpy.app.version_string}"
+    with bundled.blaming(path, _UNREADABLE + (newer if suffix == ".blend" else "")):
+        if suffix == ".fbx":
+            return import_fbx(path)
+        if suffix == ".blend":
+            bundled.call("wm.open_mainfile", path, use_scripts=False)
+        elif suffix == ".bvh":
+            bundled.call("import_anim.bvh", path)
+        else:
+            return import_gltf(path, own_rate)
+    return []
+
+
+def open_capture(clip: Clip) -> list[str]:
+    """A clip from a BVH."""
+    with bundled.blaming(Path(clip.name), "Blender cannot import it"):
+        return import_capture(clip)
+
+
+def open_clips(clips: list[Clip]) -> list[str]:
+    """The clips' own warnings are not among the notes."""
+    start_empty()
+    with silence():
+        notes = import_clips(clips, bpy.context)[1]
+    return [note for note in notes if not any(note in clip.warnings for clip in clips)]
+
+
+def save_blend(path: Path) -> None:
+    for action in bpy.data.actions:  # Once the user can rename or copy it, the marks would mislead.
+        action.pop(TAKE_NAME, None)
+        action.pop(TAKE_SPAN, None)
+    with replacing(path) as temporary, bundled.blaming(path, "cannot be written"):
+        bundled.call("wm.save_as_mainfile", temporary, copy=True, compress=True)
+
+
+def save(path: Path) -> list[str]:
+    """As a .blend, or with every frame baked as an .fbx or a .glb.
+
+    An .fbx is read back in place of the open file, so nothing that was held of that is valid after.
+    """
+    suffix = path.suffix.lower()
+    if suffix == ".fbx":
+        return export_fbx(path)
+    if suffix in GLB_SUFFIXES:
+        stage = ExportStage(scene_objects())
+        with replacing(path) as temporary:
+            return run(export_gltf(temporary, path, stage)) + left_behind(stage)
+    save_blend(path)
+    return []

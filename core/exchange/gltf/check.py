@@ -1,0 +1,227 @@
+"""The bound of one animation, and the check that a result keeps it in any engine.
+
+Engines differ in two ways. Some blend rotations by slerp and others by components, so a result is
+measured against its source in both ways. And some use a quaternion as it is stored, so that one
+which rounding has made longer or shorter stretches all that hangs from it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Mask, norms
+from ...formats.gltf.tracks import LINEAR, Track
+from ...jobs import Job
+from ...measure.bound import Bound, make_bound
+from ...measure.meter import ErrorMeter, Measurement
+from ...measure.scope import for_bones
+from ...motion.kinematics import forward
+from ...settings import Settings
+from .sampled import SampledAnimation
+
+CHECKED_PARTS = 6  # Where bones turn quickly, a result is checked at sixths of a frame.
+UNSEEN = 0.01  # The share by which an error may be larger between two samples than on them.
+PROBES = 32  # Poses on which the lengths of limbs are taken.
+# A quaternion's squared length is off by more than the first of these only in 16 bits, and by more
+# than the second only in a file that counts on engines to mend it.
+ROUNDED_LENGTHS = (1e-6, 1e-4)
+# Between keys that are an angle apart, the two blends differ by up to this times its cube.
+BLEND_CUBE = 1 / 230
+MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
+
+
+def bound_for(sampled: SampledAnimation, settings: Settings) -> Job[Bound]:
+    """A relative tolerance is a share of each character's own size, as it is in Blender.
+
+    The size of anything that is only a point is as far as it goes.
+    """
+    clip, scene, character = sampled.clip, sampled.scene, sampled.character()
+    places = _probed(sampled)[:, :, 3]
+    travels = np.maximum(np.ptp(places, axis=2).max(axis=0), 1)
+    sizes = np.where(scene.sizes > 1e-6 * scene.scales, scene.sizes, travels)
+    size = float(sizes[clip.nodes].max())
+    shares = np.where(np.isin(scene.characters, scene.characters[clip.nodes]), sizes / size, 1)
+    character, settings = replace(character, size=size), for_bones(settings, clip.skeleton.names)
+    if settings.shell_length.relative:
+        character = replace(character, object_scales=scene.scales / shares)
+    bound = yield from make_bound(clip, settings, character)
+    if not settings.tolerance_length.relative:
+        return bound
+    own = np.minimum(settings.tolerance_length.in_units(size, scene.unit) * shares, bound.tolerance)
+    usual = bound.node_tolerances == bound.tolerance
+    return replace(bound, node_tolerances=np.where(usual, own, bound.node_tolerances))
+
+
+def _probed(sampled: SampledAnimation) -> Floats:
+    """(3, nodes, 4, a few samples): world matrices."""
+    clip = sampled.clip
+    return forward(clip, clip.values[:, :: len(clip.times) // PROBES + 1]).world
+
+
+def stretch_of(quaternions: Floats) -> Floats:
+    """The most that each moves a point, as a share of its distance, by not being of unit length."""
+    return 2 * np.abs(np.square(norms(quaternions)) - 1) * norms(quaternions[:3])
+
+
+@dataclass(frozen=True, eq=False)
+class PlaybackCheck:
+    sampled: SampledAnimation
+    bound: Bound
+    # (channels, samples): the source, in an engine that blends so. All engines play splines alike,
+    # so those are held to the source as the specification plays it, and this is None.
+    by_components: Floats | None
+
+    @classmethod
+    def of(cls, sampled: SampledAnimation, settings: Settings) -> Job["PlaybackCheck"]:
+        # On a dense skin each of these takes a while the first time, so each gets its own step.
+        meshes = sampled.scene.meshes
+        for owner, cached in (
+            (meshes, "hulls"),
+            (meshes.skin, "outline"),
+            (meshes.skin, "clusters"),
+        ):
+            getattr(owner, cached, None)
+            yield None
+        bound = yield from bound_for(sampled, settings)
+        if settings.interpolation == "spline":
+            return cls(sampled, bound, None)
+        return cls(sampled, bound, (yield from sampled.played(sampled.tracks, by_components=True)))
+
+    def within(self, window: slice) -> "PlaybackCheck":
+        """On some of the samples."""
+        sampled, clip = self.sampled, self.sampled.clip
+        if len(clip.times[window]) == len(clip.times):
+            return self
+        clip = replace(clip, times=clip.times[window], values=clip.values[:, window])
+        seconds, between = sampled.seconds[window], sampled.between[window]
+        sampled = replace(sampled, clip=clip, seconds=seconds, between=between)
+        by_components = None if self.by_components is None else self.by_components[:, window]
+        return PlaybackCheck(sampled, self.bound, by_components)
+
+    def limits(self, kinds: Ints, nodes: Ints, samples: Mask | slice) -> Floats:
+        """(points, samples), for points of these kinds on these nodes."""
+        times, between = self.sampled.clip.times[samples], self.sampled.between[samples]
+        limits = self.bound.node_limits(kinds, nodes, times, None)
+        limits[:, between] = self._plain_bound.node_limits(kinds, nodes, times[between], None)
+        return limits
+
+    @cached_property
+    def _plain_bound(self) -> Bound:
+        """Contacts count on frames alone."""
+        return replace(self.bound, contacts=None)
+
+    @cached_property
+    def _meters(self) -> list[ErrorMeter]:
+        """For slerp, and for blending by components."""
+        clip = self.sampled.clip
+        sources = [each for each in (clip.values, self.by_components) if each is not None]
+        return [ErrorMeter.at(self._plain_bound, clip.times, values) for values in sources]
+
+    @cached_property
+    def scales(self) -> Floats:
+        """(nodes,): the most that each one's own space is enlarged in the world."""
+        return np.maximum(norms(self._world[:, :, :3]).max(axis=(1, 2)), self.sampled.scene.scales)
+
+    @cached_property
+    def _world(self) -> Floats:
+        return _probed(self.sampled)
+
+    @cached_property
+    def radii(self) -> Floats:
+        """(nodes,): of each one's shell, in its own space."""
+        scales = self.bound.body.character.object_scales
+        assert scales is not None
+        return self.bound.shell / scales
+
+    @cached_property
+    def reaches(self) -> Floats:
+        """(nodes, nodes): about the farthest that the row's points get from the column's joint.
+
+        It is 0 where the column's node does not move them.
+        """
+        skeleton, places = self.sampled.scene.skeleton, self._world[:, :, 3]
+        lengths = norms(places - places[:, skeleton.parents]).max(axis=1)
+        from_root, radii = skeleton.moved_by[:, 1:] @ lengths[1:], self.radii.copy()
+        for node, hull in self.sampled.scene.meshes.hulls.items():
+            radii[node] = max(radii[node], norms(hull.T).max())
+        return skeleton.moved_by * ((from_root + radii * self.scales)[:, None] - from_root)
+
+    def gains(self, track: Track) -> Floats:
+        """(nodes,): about the most tolerances that each moves, for a unit of the track's values."""
+        skeleton, node = self.sampled.scene.skeleton, self.sampled.scene.numbers[track.node]
+        if track.path == "translation":
+            moves = skeleton.moved_by[:, node] * self.scales[skeleton.parents[node]]
+        elif track.path == "rotation":
+            moves = 2 * self.reaches[:, node]
+        else:
+            moves = self.reaches[:, node] / max(np.abs(track.values).min(), 1e-9)
+        return moves / self.bound.node_tolerances
+
+    def widest_turn(self, track: Track) -> float:
+        """The angle between two keys of a rotation from which their gap is wide."""
+        gain = max(float(self.gains(track).max()), 1e-9)
+        return float(np.cbrt(2 * MOST_BLEND_SHARE / BLEND_CUBE / gain))
+
+    def wide_gaps(self, track: Track) -> Floats:
+        """(gaps, 2): the seconds at which a source track's wide gaps start and end.
+
+        A key inside one would change how it is blended by components.
+        """
+        if track.path != "rotation" or track.interpolation != LINEAR or self.by_components is None:
+            return np.zeros((0, 2))
+        gaps = np.stack([track.times[:-1], track.times[1:]], axis=1)
+        return gaps[track.turns > self.widest_turn(track)]
+
+    def takes_any_key(self, track: Track) -> bool:
+        """Whether no frame lies inside a wide gap of this source track."""
+        frames = self.sampled.seconds[~self.sampled.between]
+        return bool((np.diff(np.searchsorted(frames, self.wide_gaps(track))) <= 1).all())
+
+    def stretches(self, tracks: list[Track]) -> Job[Floats]:
+        """(nodes, samples): what the lengths of quaternions may add to each one's error.
+
+        The source's count too where a track has changed, as an engine shows them in its place.
+        """
+        seconds = self.sampled.seconds
+        shares = np.zeros((len(self.reaches), len(seconds)))
+        for track, source in zip(tracks, self.sampled.tracks, strict=True):
+            if track.path == "rotation" and track is not source:
+                for each in (track, source):
+                    off = np.abs(np.square(norms(each.values)) - 1).max()
+                    if ROUNDED_LENGTHS[0] < off < ROUNDED_LENGTHS[1]:
+                        node = self.sampled.scene.numbers[track.node]
+                        shares[node] += np.interp(seconds, each.times, stretch_of(each.values))
+                yield None
+        return self.reaches @ shares if shares.any() else shares
+
+    def measure(self, tracks: list[Track]) -> Job[Measurement]:
+        """The worst that any engine makes of the tracks, which stand for the animation's own."""
+        by_slerp = yield from self.sampled.played(tracks)
+        readings = [(yield from self._meters[0].read(by_slerp))]
+        if self.by_components is not None:
+            values = yield from self.sampled.played(tracks, by_components=True, start=by_slerp)
+            readings.append((yield from self._meters[1].read(values)))
+        distances, errors, point_errors = (
+            np.max([getattr(reading, name) for reading in readings], axis=0)
+            for name in ("distances", "relative_errors", "point_errors")
+        )
+        if self._contact_meter:
+            frames = ~self.sampled.between
+            planted = yield from self._contact_meter.read(by_slerp[:, frames])
+            errors[:, frames] = np.maximum(errors[:, frames], planted.relative_errors)
+        stretches = yield from self.stretches(tracks)
+        return replace(
+            readings[0],
+            distances=(distances + stretches) * (1 + UNSEEN),
+            relative_errors=(errors + stretches / self.bound.node_tolerances[:, None])
+            * (1 + UNSEEN),
+            point_errors=point_errors,
+        )
+
+    @cached_property
+    def _contact_meter(self) -> ErrorMeter | None:
+        if self.bound.contacts is None or not self.bound.contacts.any():
+            return None
+        clip, frames = self.sampled.clip, ~self.sampled.between
+        return ErrorMeter.at(self.bound, clip.times[frames], clip.values[:, frames])

@@ -1,0 +1,1 @@
+"""Reads, plays and writes FBX files."""

@@ -1,0 +1,166 @@
+"""A glTF file's nodes as a skeleton, and its meshes as the skin.
+
+Node 0 stands the scene up along Z. A node's rest matrix holds its default place, turn and mean
+scale, so that channels measure the change from those, along the bone's own axes.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...arrays import Floats, Ints, Mask, norms
+from ...errors import FileError
+from ...jobs import Job, run
+from ...motion import rotations
+from ...motion.plain import Z_UP_TO_Y_UP, depth_first
+from ...motion.skeleton import MAX_NODES, Skeleton
+from .document import Document
+from .meshes import Meshes, read_meshes
+from .tracks import unit
+
+DEFAULTS = {"translation": (0, 0, 0), "rotation": (0, 0, 0, 1), "scale": (1, 1, 1)}
+PROPS = {"translation": "location", "rotation": "rotation", "scale": "scale", "weights": "weights"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """All that reducing an animation needs to know of its file."""
+
+    skeleton: Skeleton
+    numbers: Ints  # Each glTF node's in the skeleton.
+    defaults: dict[str, Floats]  # By path: (glTF nodes, components).
+    world: Floats  # (nodes, 4, 4), in the default pose
+    meshes: Meshes
+    # (nodes,): the character or prop that each belongs to. That is all that hangs from one animated
+    # node, or from several that move the same skin.
+    characters: Ints
+    unit: float = 1.0  # Metres.
+    _conversions: dict[tuple[int, str], tuple[Floats, Floats]] = field(default_factory=dict)
+
+    def default(self, node: int, path: str) -> Floats:
+        return self.defaults[path][node]
+
+    @cached_property
+    def scales(self) -> Floats:
+        """(nodes,): the mean scale of each in world space. One that is hidden at first has 1."""
+        scales = norms(self.world[:, :3, :3].transpose(1, 0, 2)).mean(axis=1)
+        at_rest = norms(self.skeleton.world_rest[:, :3, :3].transpose(1, 0, 2)).mean(axis=1)
+        return np.where(scales > 1e-3 * at_rest, scales, np.maximum(at_rest, 1e-9))
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """(nodes,): the longest side of the box around each one's character, or 0 for a point."""
+        sizes, skin = np.zeros(len(self.skeleton)), self.meshes.skin
+        vertices, owners = np.zeros((0, 3)), np.zeros(0, int)
+        if skin:
+            vertices = skin.bind @ self.world[:, :3].transpose(0, 2, 1).reshape(-1, 3)
+            owners = self.characters[skin.owners]
+        for character in np.unique(self.characters):
+            own, points = self.characters == character, vertices[owners == character]
+            points = points if len(points) else self.world[self._body(own), :3, 3]
+            sizes[own] = np.ptp(points, axis=0).max()
+        return sizes
+
+    def _body(self, nodes: Mask) -> Mask:
+        """Without those above the first fork: they only place it, perhaps from metres away."""
+        ends = nodes & ~np.isin(np.arange(len(nodes)), self.skeleton.parents[nodes])
+        if ends.sum() < 2:
+            return nodes
+        body = nodes.copy()
+        body[np.flatnonzero(self.skeleton.moved_by[ends].all(axis=0))[:-1]] = False
+        return body
+
+    def conversion(self, node: int, path: str) -> tuple[Floats, Floats]:
+        """Channels are this matrix times a track's values less this origin."""
+        if (node, path) not in self._conversions:
+            self._conversions[node, path] = self._conversion(node, path)
+        return self._conversions[node, path]
+
+    def _conversion(self, node: int, path: str) -> tuple[Floats, Floats]:
+        rest = self.skeleton.rest[self.numbers[node]]
+        if path == "translation":
+            return np.linalg.inv(rest[:3, :3]), rest[:3, 3:]
+        if path == "scale":
+            return np.eye(3) / np.linalg.norm(rest[:3, 0]), np.zeros((3, 1))
+        x, y, z, w = unit(self.default(node, path))
+        undo = np.array([[x, y, z, w], [w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z]])
+        return undo, np.zeros((4, 1))
+
+
+def _default(document: Document, node: int, path: str) -> Floats:
+    values = np.array(document.item("nodes", node).get(path, DEFAULTS[path]), float)
+    no_turn = path == "rotation" and not values.any()
+    if values.shape != np.shape(DEFAULTS[path]) or not (np.abs(values) < 1e12).all() or no_turn:
+        raise FileError(document.path, f"node {node} has a bad {path}")
+    return values
+
+
+def read_scene(document: Document) -> Scene:
+    """With every mesh, whether it is animated or not."""
+    return run(read_animated_scene(document, set(range(len(document.json.get("nodes", ())))), {}))
+
+
+def read_animated_scene(
+    document: Document, animated: set[int], focus: Mapping[str, float]
+) -> Job[Scene]:
+    """With the meshes that these glTF nodes move."""
+    skeleton, numbers, defaults = _read_nodes(document)
+    local = skeleton.rest.copy()
+    local[:, :3, :3] *= skeleton.pose[:, None, 7:]
+    world = replace(skeleton, rest=local).world_rest
+    moved = skeleton.moved_by[:, numbers[sorted(animated)]].any(axis=1)
+    yield None
+    meshes = yield from read_meshes(document, numbers, world, moved, focus)
+    characters = _characters(skeleton, moved, meshes.rigs)
+    return Scene(skeleton, numbers, defaults, world, meshes, characters)
+
+
+def _characters(skeleton: Skeleton, moved: Mask, rigs: list[Ints]) -> Ints:
+    children = np.flatnonzero(moved[skeleton.parents] & (skeleton.parents >= 0))
+    links = [np.array([children, skeleton.parents[children]])]
+    links += [np.array([nodes[:-1], nodes[1:]]) for nodes in rigs]
+    first, second = np.hstack(links)
+    graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), shape=(len(skeleton),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _read_nodes(document: Document) -> tuple[Skeleton, Ints, dict[str, Floats]]:
+    nodes = document.json.get("nodes", [])
+    if len(nodes) >= MAX_NODES:
+        raise FileError(document.path, f"it has more than the limit of {MAX_NODES - 1:,} nodes")
+    parents = np.full(len(nodes), -1)
+    for parent, node in enumerate(nodes):
+        for child in node.get("children", ()):
+            document.item("nodes", child)
+            parents[child] = parent
+    order = depth_first(parents)
+    if len(order) < len(nodes):
+        raise FileError(document.path, "its hierarchy runs in a circle")
+    numbers, count = np.append(np.argsort(order) + 1, 0), len(nodes) + 1
+
+    defaults = {
+        path: np.array([_default(document, index, path) for index in range(len(nodes))])
+        for path in DEFAULTS
+    }
+    rest, scales = np.tile(np.eye(4), (count, 1, 1)), np.ones((count, 3))
+    rest[0, :3, :3] = Z_UP_TO_Y_UP.T
+    for index, number in enumerate(numbers[:-1].tolist()):
+        place, turn, scale = (defaults[path][index] for path in DEFAULTS)
+        mean = np.cbrt(np.abs(scale.prod())) if np.abs(scale).min() > 1e-6 else 1.0
+        rest[number, :3, :3] = (
+            rotations.to_matrices("QUATERNION", turn[[3, 0, 1, 2], None])[..., 0] * mean
+        )
+        rest[number, :3, 3], scales[number] = place, scale / mean
+        if "matrix" in nodes[index]:
+            rest[number] = np.array(nodes[index]["matrix"], float).reshape(4, 4).T
+    if not (np.abs(rest) < 1e12).all():
+        raise FileError(document.path, "a node has a bad matrix")
+    names = ("scene", *(str(nodes[index].get("name", f"node {index}")) for index in order))
+    above, modes = np.append(-1, numbers[parents[order]]), ("QUATERNION",) * count
+    skeleton = Skeleton.at_rest(names, above, rest, np.zeros((count, 3)), modes)
+    skeleton.pose[:, 7:] = scales
+    return replace(skeleton, is_object=np.arange(count) == 0), numbers[:-1], defaults
