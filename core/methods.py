@@ -70,7 +70,8 @@ METHODS = {
     method.name: method
     for method in (
         Method("keys", 0, "Keyframes", "The fewest editable Bézier keys",
-               False, ("tolerance", "keep"), reduce_keys, {"sync": SYNCS, "handles": HANDLES},
+               False, ("tolerance", "keep"), reduce_keys,
+               {"sync": SYNCS, "handles": HANDLES, "interpolation": ("linear", "spline")},
                {"tolerance": _KEYS, "keep": _KEYS}),
         Method("wavelet", WAVELET, "Wavelet", "The fewest bytes. The action is baked",
                True, ("tolerance", "ratio"), compress_wavelet, {},
@@ -152,6 +153,8 @@ def why_unused(name: str, value: Any, settings: Settings, game_file: bool = Fals
         owner = "a .glb" if game_file else method.name
         if choices and value not in choices:
             return f"for {owner}, {name} must be one of {', '.join(choices)}"
+        if name == "handles" and settings.interpolation == "linear":
+            return "straight keys have no handles"
         return ""
     web_lines = game_file and settings.target == "web" and settings.interpolation != "spline"
     if name == "effort" and web_lines:

@@ -25,7 +25,7 @@ ALLOCATIONS = ("perceptual", "bone-length", "equal")
 CODERS = ("enhanced", "base")
 SAMPLINGS = ("fixed", "adaptive", "hybrid", "dyadic")
 SYNCS = ("channel", "bone", "pose")
-HANDLES = ("aligned", "auto")
+HANDLES = ("aligned", "auto", "free")
 TARGETS = ("compatible", "web")
 DEFAULT_TOLERANCE = "0.1%"
 # The same shell on a human, in both kinds of length.
@@ -136,6 +136,11 @@ class Settings(_Keywords):
     @property
     def aim(self) -> str:
         return "keep" if self.keep is not None else "ratio" if self.ratio else "tolerance"
+
+    @property
+    def curve_kind(self) -> str:
+        """What the `keys` method gives new keys: "linear" segments, or one of the `HANDLES`."""
+        return "linear" if self.interpolation == "linear" else self.handles or "aligned"
 
     @property
     def tolerance_length(self) -> Length:

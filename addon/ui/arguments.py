@@ -50,11 +50,10 @@ def to_settings(
         **_aim(chosen, unit),
     )
     reasons = _unused_aims(chosen, given, settings, game_file)
-    usable = {}
     for name, value in _options(chosen, binding, scene).items():
         why = why_unused(name, value, settings, game_file)
         if not why:
-            usable[name] = value
+            settings = replace(settings, **{name: value})
         elif any(argument in given for argument in _ARGUMENTS_OF.get(name, (name,))):
             reasons.append(why)
     if not chosen.use_frame_range and ("frame_start" in given or "frame_end" in given):
@@ -62,7 +61,7 @@ def to_settings(
     if "only_selected" in given and chosen.only_selected and binding and not binding.is_rig:
         reasons.append(f'only_selected is for bones, and "{binding.action.name}" moves none')
     notes = [unused_note(why) for why in reasons]
-    return resolve(replace(settings, notes=notes, **usable), game_file)
+    return resolve(replace(settings, notes=notes), game_file)
 
 
 def is_used(chosen: Any, name: str) -> bool:

@@ -64,8 +64,9 @@ _SYNC_ITEMS = [
     ("POSE", "Whole Poses", "All bones are keyed on the same frames", 2),
 ]
 _HANDLES_ITEMS = [
-    ("ALIGNED", "Aligned", "Handles are fitted to the motion. Takes the fewest keys", 0),
+    ("ALIGNED", "Aligned", "Handles are fitted to the motion, and stay in line", 0),
     ("AUTO", "Auto Clamped", "Handles follow when a key is moved. Takes more keys", 1),
+    ("FREE", "Free", "The two handles of a key may differ. Takes the fewest keys", 2),
 ]
 _TARGET_ITEMS = [
     ("COMPATIBLE", "Any Engine", "Plain glTF, which every engine plays", 0),

@@ -11,23 +11,28 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .blocks import apply, dot, eliminated, inverse, product, transposed
-from .spline import GRAMS, SHAPES, LeastSquares, Weights
+from .spline import SHAPES, LeastSquares, Weights
 from .tracks import Stretches, powers
 
 LONGEST_SPAN = 3  # Segments that one edit replaces.
 
 
-def _bordered(shape: Floats, grams: Floats) -> Floats:
-    """(15, 12): from a segment's 7 moments of weight, 4 of force and its error, to its block.
+def bordered(shape: Floats) -> Floats:
+    """Return the matrix from a segment's moments of weight and force, and its error, to its block.
 
-    The block is the normal matrix bordered by the forces and the error, as an upper triangle.
+    `shape` (unknowns, powers) has the polynomial of each unknown. The block is the normal matrix
+    bordered by the forces and the error, as an upper triangle.
     """
-    block = np.zeros((5, 5, 12))
-    block[:4, :4, :7], block[:4, 4, 7:11], block[4, 4, 11] = grams, shape, 1
-    return block[np.triu_indices(5)]
+    unknowns, terms = shape.shape
+    block = np.zeros((unknowns + 1, unknowns + 1, 3 * terms))
+    block[:-1, :-1, : 2 * terms - 1] = [[np.convolve(a, b) for b in shape] for a in shape]
+    block[:-1, -1, 2 * terms - 1 : -1] = shape
+    block[-1, -1, -1] = 1
+    return block[np.triu_indices(unknowns + 1)]
 
 
-_BORDERED = [_bordered(shape, grams) for shape, grams in zip(SHAPES, GRAMS, strict=True)]
+_HERMITE = SHAPES[False]
+_BORDERED = bordered(_HERMITE)
 
 
 class Appraisal:
@@ -70,13 +75,8 @@ class Appraisal:
         share, tilt = u * u * (3 - 2 * u), 6 * u * v / gap
         left = np.array([[1 - share, gap * u * v * v], [-tilt, v * (1 - 3 * u)]])
         right = np.array([[share, -gap * u * u * v], [tilt, u * (1 - 3 * v)]])
-        if self.knots.tracks.straight:
-            left, right = np.zeros((2, *left.shape))
-            left[0, 0], right[0, 0] = v, u
         keys = self._keys
         miss = keys[:, 1:-1] - apply(left, keys[:, :-2]) - apply(right, keys[:, 2:])
-        if self.knots.tracks.straight:
-            miss[1] = 0
 
         into, onward = self._gram[:2, 2:, :-2], self._gram[:2, 2:, 1:-1]
         left_give = product(left, inverse(from_left[:, :, :-2]))
@@ -97,8 +97,6 @@ class Appraisal:
         """
         gaps, (start, out, end, into) = self.knots.gaps, self._ends
         chords = (end - start) / gaps
-        if self.knots.tracks.straight:
-            return (chords[1:-1] - chords[:-2]) * self._forces[0, 1:-1]
         leaving = (3 * chords - 2 * out - into) / gaps
         arriving = (out + 2 * into - 3 * chords) / gaps
         return (leaving[1:-1] - arriving[:-2]) * self._forces[1, 1:-1]
@@ -149,12 +147,12 @@ class Appraisal:
             *(prior.take(middles) for prior in (tracks.target, tracks.guide)),
         )
         ends[1::2] *= gaps
-        cubics = SHAPES[tracks.straight].T @ ends
+        cubics = _HERMITE.T @ ends
         forces[:] = right_sides
         for power, factor in enumerate(cubics):
             forces -= factor * moments[power : power + 4]
         sums[11] = -dot(cubics, right_sides + forces)
-        block = _BORDERED[tracks.straight] @ sums
+        block = _BORDERED @ sums
         outside[3::3] *= scales[1]
         outside[4] *= scales[2]
         block[:2] += outside[2:4]

@@ -14,7 +14,7 @@ from ..arrays import Floats, Ints, Mask
 from ..motion.auto_handles import EXACT_STEPS, SlopeRule
 from .blocks import apply, dot
 from .spline import Knots, LeastSquares, Weights, factorised
-from .tracks import AUTOMATIC, FIXED_SLOPE, KEYED, UNCLAMPED
+from .tracks import AUTOMATIC, FIXED_SLOPE, UNCLAMPED
 
 PENALTY = 1e4  # How much stiffer the rule holds a slope than the samples do.
 ROUGH_STEPS = 8  # Towards the slopes, where they only steer the search.
@@ -112,7 +112,7 @@ class AutomaticAppraisal:
     def removal_costs(self) -> Floats:
         """(keys - 2,): for all but the very first and last. Zero for those that must stay."""
         knots, costs = self.knots, np.zeros(len(self.knots))
-        loose = np.flatnonzero(knots.flags & KEYED == 0)
+        loose = np.flatnonzero(knots.loose)
         for tried in self._batches(loose - 1, loose + 1):
             keys = loose[tried]
             costs[keys] = -self._saved(np.delete(knots.at, keys), keys - 1, keys + 1)

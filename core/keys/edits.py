@@ -13,8 +13,9 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from .appraisal import LONGEST_SPAN, Appraisal
 from .automatic import AutomaticAppraisal
+from .kinked import KinkedAppraisal
 from .spline import Knots, LeastSquares, Weights
-from .tracks import AUTOMATIC, KEYED, LOCKED
+from .tracks import AUTOMATIC, LOCKED
 
 MOVE_REACH = 0.37  # Of the way to the next key.
 PREFERRED_TRIES = 0.35  # The share of the trials that go to a preferred sample, if one is in reach.
@@ -65,11 +66,13 @@ class Editor:
         self._weights, self._prices, self._rng = weights, prices, rng
 
     @cached_property
-    def _plain_appraisal(self) -> Appraisal:
+    def _plain_appraisal(self) -> Appraisal | KinkedAppraisal:
+        if self._tracks.straight or self._tracks.broken:
+            return KinkedAppraisal(self.knots, self._weights, self._weighted_goal)
         return Appraisal(self.system, self._weights, self._weighted_goal)
 
     @cached_property
-    def _appraisal(self) -> Appraisal | AutomaticAppraisal:
+    def _appraisal(self) -> Appraisal | KinkedAppraisal | AutomaticAppraisal:
         if self._tracks.automatic and (self.knots.flags & AUTOMATIC > 0).mean() > MOSTLY_AUTOMATIC:
             return AutomaticAppraisal(self.system, self._weights, self._weighted_goal)
         return self._plain_appraisal
@@ -77,10 +80,6 @@ class Editor:
     @cached_property
     def _key_prices(self) -> Floats:
         return self._prices.take(self.at // len(self._tracks.times))
-
-    @cached_property
-    def _loose(self) -> Mask:
-        return self.knots.flags & KEYED == 0
 
     def _chance(self, keys: Ints) -> Floats:
         """A random number for each of these keys, the same within a group."""
@@ -111,7 +110,7 @@ class Editor:
         """(keys,): infinite for those that must stay."""
         costs = np.zeros(len(self.at))
         costs[1:-1] = self._in_keys(self._appraisal.removal_costs(), slice(1, -1))
-        return np.where(self._loose, costs + self._key_discounts, np.inf)
+        return np.where(self.knots.loose, costs + self._key_discounts, np.inf)
 
     def removals(self, most_cost: float = np.inf) -> Edits:
         keys = np.flatnonzero(self._removal_costs < most_cost)
@@ -133,7 +132,7 @@ class Editor:
         drifts[1:-1] = self._in_keys(self._plain_appraisal.drifts(), slice(1, -1))
         room = np.where(drifts > 0, np.roll(self.knots.counts, 1), self.knots.counts)
         promising = np.abs(drifts) * room >= least_gain
-        keys = np.flatnonzero(promising & self._loose & (room > 1))
+        keys = np.flatnonzero(promising & self.knots.loose & (room > 1))
         steps = np.ceil(self._chance(keys) * MOVE_REACH * room[keys]).astype(int)
         here = at[keys]
         trials = self._trials(

@@ -79,7 +79,9 @@ class Fit(Solver):
         guide = guide_slopes(times, target)
         flags = self._flags(times, guide)
         leaders = self._share_keys(flags) if self.synced else None
-        tracks = Tracks(times, target, guide, flags, leaders=leaders)
+        tracks = Tracks(
+            times, target, guide, flags, plan.kind == "linear", leaders, broken=plan.kind == "free"
+        )
         preferred = self._preferred.compress(watched, 1)
         self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
         self.overshoot = Overshoot.of(
@@ -186,9 +188,9 @@ class Fit(Solver):
     def _fitted_keys(self) -> FittedKeys:
         if not len(self.channels):
             none, nothing = np.zeros(0, int), np.zeros(0)
-            return FittedKeys(none, none, nothing, nothing, nothing, none)
+            return FittedKeys(none, none, nothing, nothing, np.zeros((0, 2)), none)
         knots, rows = self.knots, self.rows(self.knots.at)
-        values, slopes = self.keys[:, 0] + self._origins[rows, 0], self.keys[:, 1]
+        values, slopes = self.keys[:, 0] + self._origins[rows, 0], self.keys[:, [-1, 1]]
         before = self._before.take(knots.at)
         return FittedKeys(self.channels[rows], before, knots.times, values, slopes, knots.flags)
 
@@ -197,13 +199,13 @@ class Fit(Solver):
         plan, source = self.plan, self.locks.source
         fitted, kept = self._fitted_keys(), self.locks.kept()
         if not self.synced:
-            return self.locks.reduced(fitted, kept)
+            return self.locks.reduced(fitted, kept, plan.kind)
         # A curve that stands still keeps those of its source's keys on which its group has one.
         keyed = np.pad(self.keyed_samples(source, kept), ((0, 0), (0, 1)))
         keyed[plan.groups[fitted.channels], self._samples_of(fitted.times)] = True
         still = self.locks.locked & np.roll(self.locks.locked, 1)
         kept |= still & keyed[plan.groups[source.numbers], self._samples_of(source.times)]
-        curves = self.locks.reduced(fitted, kept)
+        curves = self.locks.reduced(fitted, kept, plan.kind)
         joins = np.where(plan.joins, self.meter.times[[0, -1]], (-np.inf, np.inf))
         return in_step(curves, plan.groups, plan.bound.clip, plan.frame_range, joins)
 

@@ -12,6 +12,7 @@ from ..motion.curve import Curve
 from ..motion.curve_chain import CurveChain
 from ..motion.splicing import spliced, with_modifiers
 from .plan import Plan
+from .straightening import with_origins_in
 from .sync import in_step
 
 
@@ -28,6 +29,8 @@ def join_windows(
     curves = windows[0].curves.curves()
     if len(windows) > 1:
         curves = yield from _joined_curves(clip, plans, windows)
+    if clip.curves and plans[0].kind == "linear":  # The fit knew only the straightened source.
+        curves = list(map(with_origins_in, curves, clip.curves))
     if clip.curves:
         curves = list(map(with_modifiers, curves, clip.curves))
     values = np.hstack([windows[0].values, *(window.values[:, 1:] for window in windows[1:])])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
-from ..motion.curve import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, ON_KEY
+from ..motion.curve import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, FREE, LINEAR, ON_KEY
 from ..motion.curve_chain import CurveChain
 from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED, UNCLAMPED
 
@@ -18,7 +18,7 @@ class FittedKeys:
     before: Ints  # The source key on or before each, as from `CurveChain.keys_before`.
     times: Floats
     values: Floats
-    slopes: Floats
+    slopes: Floats  # (keys, 2): arriving and leaving
     flags: Ints
 
 
@@ -34,7 +34,8 @@ class Locks:
     locked: Mask  # For the segment that each key starts.
     needed: Mask  # False for a key inside a flat stretch, which may go even if it is locked.
     slopes: Floats  # Those that are fixed, or else NaN.
-    by_hand: Mask  # Keys that keep their handle types if they stay where they are.
+    by_hand: Mask  # Keys that an animator set, whose times are preferred.
+    keeps_types: Mask  # Keys that keep their handle types if they stay where they are.
 
     @classmethod
     def of(cls, source: CurveChain, shortest_hold: float, by_hand: Mask) -> "Locks":
@@ -46,7 +47,8 @@ class Locks:
         locked[flat] |= np.repeat(lengths >= shortest_hold, ends - starts)
         needed = np.ones(len(flat), bool)
         needed[1:] = ~(flat[:-1] & (kinds[:-1] == kinds[1:]) & (flat | (kinds == CONSTANT))[1:])
-        return cls(source, locked, needed | ~leads_on, np.full(len(flat), np.nan), by_hand)
+        slopes = np.full(len(flat), np.nan)
+        return cls(source, locked, needed | ~leads_on, slopes, by_hand, np.zeros(len(flat), bool))
 
     def copy(self) -> "Locks":
         return replace(self, locked=self.locked.copy())
@@ -81,8 +83,8 @@ class Locks:
         flags[locked & was_locked] = BARRED
         flags[locked] |= LOCKED
         flags[joins] |= KEYED | FIXED_VALUE
-        if self.by_hand.any():
-            stays = self.by_hand.take(before) & self._on_key(channels[:, None], before, times)
+        if self.keeps_types.any():
+            stays = self.keeps_types.take(before) & self._on_key(channels[:, None], before, times)
             left, right = self.source.handle_types[before[stays]].T
             rules = np.select([left == AUTO_CLAMPED, left == AUTO], [0, UNCLAMPED], -1)
             rules = np.where((left == right) & (rules >= 0), AUTOMATIC | rules, 0)
@@ -121,8 +123,8 @@ class Locks:
                 slopes[row] = into if curved[key - 1] else out
         return slopes
 
-    def reduced(self, fitted: FittedKeys, kept: Mask) -> CurveChain:
-        """The source keys that are `kept`, merged with the fitted keys."""
+    def reduced(self, fitted: FittedKeys, kept: Mask, kind: str) -> CurveChain:
+        """The source keys that are `kept`, merged with fitted keys of the plan's `kind`."""
         source, locked = self.source, self.locked
         on_source = self._on_key(fitted.channels, fitted.before, fitted.times)
         joins = on_source & kept[fitted.before]
@@ -143,9 +145,14 @@ class Locks:
         keys[is_new] = np.stack([fitted.times, fitted.values], axis=1)[fits[is_new]]
         fitted_in, fitted_out = is_new | ~locked[sources - 1], ~locked[sources]
         touched = fitted_in | fitted_out
-        interpolation = np.where(fitted_out, BEZIER, source.interpolation[sources]).astype(np.uint8)
-        interpolation[lasts[fitted_in[lasts]]] = BEZIER
-        slopes, flags = np.append(fitted.slopes, 0)[fits], np.append(fitted.flags, 0)[fits]
+        interpolation = source.interpolation[sources]
+        interpolation[fitted_out] = LINEAR if kind == "linear" else BEZIER
+        interpolation[lasts[fitted_in[lasts]]] = LINEAR if kind == "linear" else BEZIER
+        arriving, leaving = np.vstack([fitted.slopes, [0, 0]])[fits].T
+        flags = np.append(fitted.flags, 0)[fits]
+        if kind == "free":  # A handle that shapes nothing lines up with the other.
+            arriving = np.where(fitted_in, arriving, leaving)
+            leaving = np.where(fitted_out, leaving, arriving)
         automatic = flags & AUTOMATIC > 0
 
         # A source handle stays where it shapes the curve, and on keys that the fit does not touch.
@@ -158,9 +165,10 @@ class Locks:
         after, before = np.roll(frames, -1) - frames, frames - np.roll(frames, 1)
         after[lasts], before[firsts] = before[lasts], after[firsts]
         handles = []
-        for own, reach, stays in (
-            (source.left, -before / 3, ~touched | np.roll(shapes_out, 1)),
-            (source.right, after / 3, ~touched | shapes_out),
+        share = 0 if kind == "linear" else 1 / 3
+        for own, slopes, reach, stays in (
+            (source.left, arriving, -before * share, ~touched | np.roll(shapes_out, 1)),
+            (source.right, leaving, after * share, ~touched | shapes_out),
         ):
             ends = (frames + reach).astype(np.float32)
             # Blender gives an automatic handle its height before its frame is rounded.
@@ -169,8 +177,9 @@ class Locks:
             handles.append(_rounded(placed, changed))
 
         stays = ~is_new | np.append(on_source, False)[fits]
-        types = np.where(automatic, AUTO_CLAMPED, ALIGNED)[:, None]
-        own_types = ~touched | (stays & self.by_hand[sources])
+        types = np.where(arriving == leaving, ALIGNED, FREE)[:, None]
+        types[automatic | (kind == "linear")] = AUTO_CLAMPED
+        own_types = ~touched | (stays & self.keeps_types[sources])
         types = np.where(own_types[:, None], source.handle_types[sources], types).astype(np.uint8)
         origins = np.where(~is_new | own_types, source.origins[sources], -1)
         left, right = handles

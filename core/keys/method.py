@@ -14,7 +14,7 @@ from ..measure.scope import changeable_channels, keys_asked_for
 from ..measure.unflip import unflipped_curves
 from ..motion.auto_handles import could_be_automatic
 from ..motion.clip import Clip
-from ..motion.curve import AUTO, AUTO_CLAMPED, ON_KEY
+from ..motion.curve import AUTO, AUTO_CLAMPED, LINEAR, ON_KEY
 from ..report import Result, make_report
 from ..settings import Settings
 from ..workers.pool import run_all
@@ -47,7 +47,22 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
             f"{count:,} keys do not have Auto Clamped handles: they stayed as in the source, or "
             "lie on a loop's seam, a join, or a spot where the tolerance needed another slope",
         )
+    if settings.curve_kind == "linear" and (count := _count_curved(reduced, settings)):
+        notes += (
+            f"{count:,} keys are not straight: they have an easing equation, or say where "
+            "their curve extrapolates to",
+        )
     return replace(result, report=replace(result.report, notes=notes))
+
+
+def _count_curved(reduced: Clip, settings: Settings) -> int:
+    curves, count = reduced.as_curves(), 0
+    start, end = settings.frame_range or (-np.inf, np.inf)
+    for channel in np.flatnonzero(changeable_channels(reduced, settings)):
+        curve = curves[channel]
+        inside = (curve.times[:-1] >= start) & (curve.times[1:] <= end)
+        count += int((inside & (curve.interpolation[:-1] > LINEAR)).sum())
+    return count
 
 
 def _count_not_automatic(reduced: Clip, settings: Settings) -> int:

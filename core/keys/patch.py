@@ -68,7 +68,8 @@ class Patch(Solver):
             flags=flags,
             preferred=None if preferred is None else self._cut(preferred),
         )
-        self.knots, self.keys = Knots(self.tracks, at), np.zeros((len(at), 2))
+        self.knots = Knots(self.tracks, at)
+        self.keys = np.zeros(self.knots.prior.shape)
         self._first_keys = at
         if fit.overshoot is not None:
             movable = ~frozen

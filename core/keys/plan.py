@@ -18,6 +18,7 @@ from ..settings import Settings
 from .effort import EFFORTS
 from .hand_keys import keyed_by_hand, lock_for_handle_types
 from .locks import Locks
+from .straightening import straightened
 from .sync import sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
@@ -37,7 +38,11 @@ class Plan:
     groups: Ints  # (channels,): the first of the channels with which each shares its key times
     frame_range: tuple[float, float]  # Nothing outside it may change.
     joins: tuple[bool, bool]  # Whether another window comes before, and after.
-    automatic: bool  # Whether new keys get Auto Clamped handles.
+    kind: str  # What new keys get: "aligned", "auto" or "free" handles, or "linear" segments.
+
+    @property
+    def automatic(self) -> bool:
+        return self.kind == "auto"
 
     def with_modifiers(self, values: Floats, times: Floats) -> Floats:
         """Adds to `values` (channels, times) what the source's modifiers and easing add."""
@@ -56,6 +61,10 @@ def make_plans(
         for channel in _but_for_the_last_frame(effects.idle, curves):
             if clip.slots[channel] >= 0 or not _leaves_rest(curves[channel]):
                 curves[channel] = curves[channel].select(slice(1))
+    frame_range = settings.frame_range or (-np.inf, np.inf)
+    if settings.curve_kind == "linear":
+        for channel in np.flatnonzero(changeable_channels(clip, settings)).tolist():
+            curves[channel] = straightened(curves[channel], clip.times, frame_range)
     moving = effects.moving & np.array([len(curve) > 1 for curve in curves])
     longest = EFFORTS[settings.effort].window // max(int(moving.sum()), 1)
     windows = split_times(bound, max(longest, SHORTEST_WINDOW))
@@ -64,7 +73,7 @@ def make_plans(
     stops, discrete = stops_of(clip, effects.moving), discrete_channels(clip)
     frozen, groups = ~changeable_channels(clip, settings), sync_groups(clip, settings.sync, moving)
     shortest_hold, (first, last) = max(HOLD_SECONDS * clip.fps, 2.0), clip.times[[0, -1]]
-    frame_range = settings.frame_range or (-np.inf, np.inf)
+    kind = settings.curve_kind
     end_slopes = _end_slopes(clip, curves)
 
     plans = []
@@ -75,7 +84,12 @@ def make_plans(
         locks.needed[frozen[source.numbers] | np.isin(source.times, kept_frames)] = True
         locks.lock((frozen | discrete)[source.numbers] | _exact_segments(clip, source))
         locks.lock(locks.reaching_into(stops))
-        lock_for_handle_types(locks)
+        if kind in ("aligned", "auto"):
+            locks.keeps_types[:] = locks.by_hand
+            lock_for_handle_types(locks)
+        if kind == "linear":  # The outermost segments say where a curve extrapolates to.
+            outermost = ~np.roll(source.leads_on, 1) | ~np.roll(source.leads_on, -1)
+            locks.lock(outermost & source.extrapolates[source.numbers])
         _fix_end_slopes(locks, curves, end_slopes)
         if settings.frame_range:
             _keep_outside(locks, *frame_range)
@@ -91,7 +105,7 @@ def make_plans(
                 groups,
                 frame_range,
                 (bool(start > first), bool(end < last)),
-                settings.handles == "auto",
+                kind,
             )
         )
     return plans

@@ -1,8 +1,9 @@
 """Cubic Hermite splines for all channels at once, and their least-squares fit.
 
 Channels lie end to end: a key is an index into the flattened (channels, samples) array, and every
-channel has keys on its first and last sample. A key has a value and one slope, so the normal
-equations are block tridiagonal with 2 x 2 blocks.
+channel has keys on its first and last sample. A key has a value and the slope with which the curve
+leaves it. Where handles are broken, a third number is the slope with which the curve arrives. A
+segment depends on four of these numbers, so the normal equations are banded.
 """
 
 from functools import cached_property
@@ -12,7 +13,7 @@ from scipy.linalg import lapack
 
 from ..arrays import Floats, Ints, Mask
 from . import blocks
-from .tracks import FIXED_SLOPE, FIXED_VALUE, Stretches, Tracks, powers
+from .tracks import FIXED_SLOPE, FIXED_VALUE, KEYED, Stretches, Tracks, powers
 
 # Rows: the value and slope at a segment's start, then at its end. Columns: powers of u.
 _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]], float)
@@ -22,7 +23,8 @@ GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shape
 # Samples say nothing of a slope between close keys. Left free it runs wild on half frames, so it
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
-_FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE] == 0) * 1.0  # By flags.
+_FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE, FIXED_SLOPE] == 0) * 1.0  # By flags.
+_ARRIVING_FIRST, _ARRIVING_LAST = [2, 0, 1], [1, 2, 0]  # Orders of a broken key's numbers.
 BACKWARD_STEPS = 2  # How many later keys a key's block takes in.
 _RIGID = 1e9  # How much stiffer a fixed value or slope is than its samples make it.
 
@@ -45,14 +47,20 @@ class Knots:
 
     @cached_property
     def free(self) -> Floats:
-        """(keys, 2): 1 for a value or slope that may change, else 0."""
-        return _FREE.take(self.flags, 0)
+        """(keys, 2 or 3): 1 for a value or slope that may change, else 0."""
+        return _FREE[:, : 2 + self.tracks.broken].take(self.flags, 0)
+
+    @cached_property
+    def loose(self) -> Mask:
+        """(keys,): those that may be moved or removed."""
+        return self.flags & KEYED == 0
 
     @cached_property
     def prior(self) -> Floats:
-        """(keys, 2): the target's values and the guide's slopes."""
-        prior = np.empty((len(self), 2))
-        prior[:, 0], prior[:, 1] = self.tracks.target.take(self.at), self.tracks.guide.take(self.at)
+        """(keys, 2 or 3): the target's values and the guide's slopes."""
+        prior = np.empty((len(self), 2 + self.tracks.broken))
+        prior[:, 0] = self.tracks.target.take(self.at)
+        prior[:, 1:] = self.tracks.guide.take(self.at)[:, None]
         return prior
 
     def __len__(self) -> int:
@@ -87,13 +95,23 @@ class Knots:
         return np.sort(np.concatenate([self.at[stays], places]), kind="stable")
 
     def ends(self, keys: Floats) -> Floats:
-        """(4, keys): the value and slope at each segment's start and end, from keys (2, keys)."""
+        """(4, keys): the value and slope at each segment's start and end, from keys.T."""
         ends = np.zeros((4, len(self)))
-        ends[:2], ends[2:, :-1] = keys, keys[:, 1:]
+        ends[:2] = keys[:2]
+        ends[2, :-1] = keys[0, 1:]
+        ends[3, :-1] = keys[-1, 1:]
         return ends
 
+    def on_keys(self, ends: Floats) -> Floats:
+        """The transpose of `ends`: sum what the segments (4, keys) give to each key's numbers."""
+        keys = np.zeros((len(self), 2 + self.tracks.broken))
+        keys[:, :2] = ends[:2].T
+        keys[1:, 0] += ends[2, :-1]
+        keys[1:, -1] += ends[3, :-1]
+        return keys
+
     @cached_property
-    def _segments(self) -> Stretches:
+    def segments(self) -> Stretches:
         return Stretches(self.tracks, self.at, self.counts)
 
     @cached_property
@@ -103,7 +121,7 @@ class Knots:
 
     def gram(self, weights: Floats) -> Floats:
         """(4, 4, keys): each segment's normal matrix, over the keys at its two ends."""
-        moments = self._scales * self._segments.sums(weights, 7)
+        moments = self._scales * self.segments.sums(weights, 7)
         gram = (GRAMS[self.tracks.straight].reshape(16, 7) @ moments).reshape(4, 4, -1)
         gram[1::2] *= self.gaps
         gram[:, 1::2] *= self.gaps
@@ -111,7 +129,7 @@ class Knots:
 
     def right_sides(self, weighted_goal: Floats) -> Floats:
         """(4, keys): each segment's right-hand side."""
-        moments = self._scales[:4] * self._segments.sums(weighted_goal, 4)
+        moments = self._scales[:4] * self.segments.sums(weighted_goal, 4)
         right_sides = SHAPES[self.tracks.straight] @ moments
         right_sides[1::2] *= self.gaps
         return right_sides
@@ -125,7 +143,7 @@ class Knots:
         return owners, self.tracks.flat_times - self.times.take(owners)
 
     def spread(self, keys: Floats) -> Floats:
-        """(keys, 2) to (channels, samples). Zero where locked."""
+        """From keys to (channels, samples). Zero where locked."""
         ends, (owners, elapsed) = self.ends(keys.T), self._owners
         ends[1::2] *= self.gaps
         cubics = SHAPES[self.tracks.straight].T @ ends
@@ -138,26 +156,26 @@ class Knots:
 
     def gather(self, samples: Floats) -> Floats:
         """The transpose of `spread`."""
-        sums = self.right_sides(self.tracks.where_fitted(samples))
-        sums[:2, 1:] += sums[2:, :-1]
-        return sums[:2].T
+        return self.on_keys(self.right_sides(self.tracks.where_fitted(samples)))
 
     def offsets(self, keys: Floats) -> Floats:
         """(channels, samples): how far the splines are from the target."""
         return self.spread(keys) - self.tracks.where_fitted(self.tracks.target)
 
     def sample(self, keys: Floats, rows: Ints, times: Floats) -> Floats:
-        """(n, 2): the values and slopes of the splines in `rows` at `times`."""
+        """(n, 2 or 3): the values and slopes of the splines in `rows` at `times`."""
         samples = np.searchsorted(self.tracks.times, times, "right") - 1
         before = np.searchsorted(self.at, rows * len(self.tracks.times) + samples, "right") - 1
         gap = self.gaps[before]
         u = (times - self.times[before]) / gap
-        ends = np.hstack([keys[before], keys[np.minimum(before + 1, len(self) - 1)]]).T
+        ends = self.ends(keys.T).take(before, 1)
         ends[1::2] *= gap
         c0, c1, c2, c3 = SHAPES[self.tracks.straight].T @ ends
-        return np.stack(
-            [c0 + u * (c1 + u * (c2 + u * c3)), (c1 + u * (2 * c2 + 3 * u * c3)) / gap], 1
-        )
+        slopes = (c1 + u * (2 * c2 + 3 * u * c3)) / gap
+        columns = [c0 + u * (c1 + u * (c2 + u * c3)), slopes]
+        if self.tracks.broken:
+            columns.append(np.where(u == 0, keys[before, 2], slopes))
+        return np.stack(columns, 1)
 
 
 class Weights:
@@ -170,6 +188,7 @@ class Weights:
     def __init__(self, tracks: Tracks, stiffness: Floats, usual: Floats) -> None:
         self.all = stiffness = stiffness.astype(float, copy=False)
         self._usual = usual
+        self._flags = tracks.flags
         self.fitted = tracks.where_fitted(self.all)
 
     def pulls(self, at: Ints, after: Floats, before: Floats) -> Floats:
@@ -178,45 +197,91 @@ class Weights:
         usual = self._usual.take(at // self.all.shape[1])
         return np.array([own * 1e-9, np.minimum(own, usual) * close * SLOPE_PULL])
 
+    def value_pulls(self, at: Ints, stiffness: Floats) -> Floats:
+        """Return the pulls on the values of keys to which the samples give this `stiffness`."""
+        own = self.all.take(at)
+        fixed = self._flags.take(at) & FIXED_VALUE > 0
+        return np.where(fixed, _RIGID, 1e-11) * (stiffness + own) + 1e-9 * own
+
+    def side_pulls(self, at: Ints, gaps: Floats, stiffness: Floats) -> Floats:
+        """Return the pulls on the slopes of broken handles that reach into these gaps."""
+        fixed = self._flags.take(at) & FIXED_SLOPE > 0
+        rigid = np.where(fixed, _RIGID, 1e-11) * (stiffness + self.all.take(at))
+        return self.pulls(at, gaps, gaps)[1] / 2 + rigid
+
 
 class LeastSquares:
     """The normal equations of each channel by itself, for one choice of keys."""
 
     def __init__(self, knots: Knots, weights: Weights) -> None:
         self.knots = knots
-        self.gram = gram = knots.gram(weights.fitted)
-        self.own, self.onward = gram[:2, :2].copy(), gram[:2, 2:]  # Blocks (2, 2, keys).
-        self.own[:, :, 1:] += gram[2:, 2:, :-1]
+        self._weights = weights
 
-        at_keys = weights.all.take(knots.at)
-        pull = weights.pulls(knots.at, knots.gaps, np.concatenate([[1], knots.gaps[:-1]]))
-        diagonal = np.einsum("iik->ik", self.own)
-        pull += (1 - knots.free.T) * _RIGID * (diagonal + at_keys)
-        diagonal += pull + 1e-11 * diagonal
-        self.pull = pull.T  # (keys, 2): how hard each value and slope is drawn to the prior.
+    @cached_property
+    def gram(self) -> Floats:
+        return self.knots.gram(self._weights.fitted)
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        return self.knots.on_keys(np.einsum("iik->ik", self.gram))
+
+    @cached_property
+    def pull(self) -> Floats:
+        """(keys, 2 or 3): how hard each value and slope is drawn to the prior."""
+        knots, weights, diagonal = self.knots, self._weights, self._diagonal
+        before = np.append(1, knots.gaps[:-1])
+        if knots.tracks.broken:
+            values = weights.value_pulls(knots.at, diagonal[:, 0])
+            out = weights.side_pulls(knots.at, knots.gaps, diagonal[:, 1])
+            return np.stack([values, out, weights.side_pulls(knots.at, before, diagonal[:, 2])], 1)
+        pull = weights.pulls(knots.at, knots.gaps, before).T + 1e-11 * diagonal
+        return pull + (1 - knots.free) * _RIGID * (diagonal + weights.all.take(knots.at)[:, None])
+
+    @cached_property
+    def own(self) -> Floats:
+        """(2, 2, keys): each key's own block, where it has one slope."""
+        own = self.gram[:2, :2].copy()
+        own[:, :, 1:] += self.gram[2:, 2:, :-1]
+        np.einsum("iik->ik", own)[:] += self.pull.T
+        return own
 
     def bands(self) -> Floats:
-        return _bands(self.own, self.onward[:, :, :-1])
+        """Return the four diagonals of the matrix, as LAPACK takes them.
+
+        A broken key's arriving slope comes before its value, so that each segment's four
+        unknowns follow each other.
+        """
+        gram = self.gram[:, :, :-1]
+        if not self.knots.tracks.broken:
+            return _bands(self.own, gram[:2, 2:])
+        bands = np.zeros((len(self.knots), 3, 4))
+        bands[:, :, 0] = (self._diagonal + self.pull)[:, _ARRIVING_FIRST]
+        bands[1:, 0, 1] = gram[3, 2]
+        bands[:-1, 1, 1:] = gram[0, [1, 3, 2]].T
+        bands[:-1, 2, 1:3] = gram[1, [3, 2]].T
+        return bands.reshape(-1, 4).T
 
     @cached_property
     def _factor(self) -> Floats:
         return factorised(self.bands())
 
     def solve(self, right: Floats) -> Floats:
-        return lapack.dpbtrs(self._factor, right.ravel(), lower=1)[0].reshape(-1, 2)
+        if not self.knots.tracks.broken:
+            return lapack.dpbtrs(self._factor, right.ravel(), lower=1)[0].reshape(-1, 2)
+        solution = lapack.dpbtrs(self._factor, right[:, _ARRIVING_FIRST].ravel(), lower=1)[0]
+        return solution.reshape(-1, 3).take(_ARRIVING_LAST, 1)
 
     def fit(self, right_sides: Floats) -> Floats:
-        """(keys, 2): the values and slopes nearest to the goal that gave `right_sides`."""
+        """Return the keys' values and slopes nearest to the goal that gave `right_sides`."""
         # Solving for the step from the prior keeps large values from swamping small errors.
         knots = self.knots
-        forces = right_sides - blocks.apply(self.gram, knots.ends(knots.prior.T))
-        forces[:2, 1:] += forces[2:, :-1]
-        return knots.prior + self.solve(knots.free * forces[:2].T) * knots.free
+        forces = knots.on_keys(right_sides - blocks.apply(self.gram, knots.ends(knots.prior.T)))
+        return knots.prior + self.solve(knots.free * forces) * knots.free
 
     def sweeps(self) -> tuple[Floats, Floats]:
         """Each key's block once all keys before it are eliminated, and once all after it are."""
         # A key's hold on the next fades so fast that a few steps stand in for a second factor.
-        from_right, onward = self.own.copy(), self.onward[:, :, :-1]
+        from_right, onward = self.own.copy(), self.gram[:2, 2:, :-1]
         for _ in range(BACKWARD_STEPS):
             give = blocks.product(onward, blocks.inverse(from_right[:, :, 1:]))
             taken = blocks.product(give, blocks.transposed(onward))

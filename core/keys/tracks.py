@@ -35,6 +35,7 @@ class Tracks:
     leaders: Ints | None = None
     # (channels, samples): the share of its price that a key is spared there; alike within a group.
     preferred: Floats | None = None
+    broken: bool = False  # Whether a key's two slopes may differ, as with free handles.
 
     def shared(self, rows: Floats) -> Floats:
         """Each of (channels, ...) summed over its group."""
@@ -54,17 +55,18 @@ class Tracks:
         return np.tile(self.times, len(self.target))
 
     @cached_property
-    def lattice(self) -> tuple[Ints, Floats, Floats] | None:
+    def lattice(self) -> tuple[Ints, dict[int, Floats]] | None:
         """If all times are multiples of one step: each sample's multiple, and tables of powers.
 
-        The tables, of 7 powers and of 4, have a row for each difference between two multiples.
+        There is a table for each count of powers, with a row for each difference between multiples.
         """
         elapsed = self.times - self.times[0]
         for step in (np.diff(elapsed).min(initial=np.inf), 0.5, 0.1):
             ticks = np.round(elapsed / step)
             if ticks[-1] < 20 * len(ticks) and np.abs(ticks * step - elapsed).max() < 1e-5 * step:
-                table = powers(np.arange(-ticks[-1], ticks[-1] + 1) * step, 7).T.copy()
-                return np.tile(ticks.astype(np.int32), len(self.target)), table, table[:, :4].copy()
+                table = powers(np.arange(-ticks[-1], ticks[-1] + 1) * step, 7).T
+                tables = {count: table[:, :count].copy() for count in (2, 3, 4, 7)}
+                return np.tile(ticks.astype(np.int32), len(self.target)), tables
         return None
 
     @cached_property
@@ -121,23 +123,24 @@ class Stretches:
             self._samples = np.repeat(starts - edges[:-1], counts)
             self._samples += np.arange(edges[-1])
         if tracks.lattice:
-            ticks, self._table, self._short_table = tracks.lattice
-            rows = np.repeat(len(self._table) // 2 - ticks.take(origins), counts)
+            ticks, self._tables = tracks.lattice
+            rows = np.repeat(len(self._tables[7]) // 2 - ticks.take(origins), counts)
             rows += self._of(ticks)
         else:
             times = tracks.flat_times
-            self._table = powers(self._of(times) - np.repeat(times.take(origins), counts), 7).T
-            self._short_table, rows = self._table[:, :4], np.arange(edges[-1], dtype=np.int32)
-        shape = (len(counts), len(self._table))
+            table = powers(self._of(times) - np.repeat(times.take(origins), counts), 7).T
+            self._tables = {count: table[:, :count] for count in (2, 3, 4, 7)}
+            rows = np.arange(edges[-1], dtype=np.int32)
+        shape = (len(counts), len(self._tables[7]))
         self._summing = sparse.csr_array((np.empty(len(rows)), rows, edges), shape=shape)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         return values.ravel() if self._samples is None else values.take(self._samples)
 
     def sums(self, values: Floats, count: int) -> Floats:
-        """(count, runs): of `values` (channels, samples) times the first 4 or 7 powers."""
+        """(count, runs): of `values` (channels, samples) times the first 2, 3, 4 or 7 powers."""
         self._summing.data = self._of(values)
-        return (self._summing @ (self._table if count == 7 else self._short_table)).T
+        return (self._summing @ self._tables[count]).T
 
 
 def powers(x: Floats, count: int) -> Floats:

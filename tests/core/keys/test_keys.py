@@ -9,6 +9,7 @@ from kinepack.core.errors import KinepackError
 from kinepack.core.jobs import run
 from kinepack.core.keys import effort, method, plan, repair, settling
 from kinepack.core.keys.appraisal import Appraisal
+from kinepack.core.keys.kinked import KinkedAppraisal
 from kinepack.core.keys.spline import Knots, LeastSquares, Weights
 from kinepack.core.keys.tracks import KEYED, Tracks
 from kinepack.core.measure.character import Character
@@ -18,11 +19,14 @@ from kinepack.core.motion.kinematics import forward
 from kinepack.core.workers.messages import Conversation, name_of, named
 
 
-def test_an_appraisal_is_what_the_edit_then_costs():
+@pytest.mark.parametrize("kind", ["aligned", "straight", "broken"])
+def test_an_appraisal_is_what_the_edit_then_costs(kind):
     rng, at = np.random.default_rng(0), np.array([0, 9, 20, 28, 41, 59])
     target, flags = wander(rng, (1, 60), 2.0), np.zeros((1, 60), np.uint8)
     flags[:, [0, -1]] = KEYED
-    tracks = Tracks(np.arange(60.0), target, 0 * target, flags)
+    tracks = Tracks(
+        np.arange(60.0), target, 0 * target, flags, kind == "straight", broken=kind == "broken"
+    )
     weights = Weights(tracks, rng.uniform(1, 5, (1, 60)), np.full((1, 1), 1e-9))
 
     def error(keys):
@@ -31,6 +35,8 @@ def test_an_appraisal_is_what_the_edit_then_costs():
         return (weights.all * knots.offsets(fitted) ** 2).sum()
 
     appraisal = Appraisal(LeastSquares(Knots(tracks, at), weights), weights, target * weights.all)
+    if kind != "aligned":
+        appraisal = KinkedAppraisal(Knots(tracks, at), weights, target * weights.all)
     one = np.array([1])
     assert appraisal.removal_costs()[1] == pytest.approx(
         error(np.delete(at, 2)) - error(at), rel=0.01
@@ -128,7 +134,7 @@ def test_a_bound_that_not_even_the_source_keeps_is_an_error():
         run(job)
 
 
-@pytest.mark.parametrize("handles", ["aligned", "auto"])
+@pytest.mark.parametrize("handles", ["aligned", "auto", "free"])
 def test_the_last_resort_holds_the_bound_by_itself(handles, monkeypatch):
     monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
     monkeypatch.setattr(repair, "RELEASES", 0)
