@@ -1,7 +1,7 @@
 """The promise for one clip: how far each point may move, and when."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..errors import KinepackError
 from ..jobs import Job
 from ..lengths import Length
 from ..motion.clip import Clip, nearest
+from ..motion.stored import Stored
 from ..settings import Settings
 from .body import SHELL, TAIL, VERTEX, Body, make_body, rig_size
 from .character import Character
@@ -41,10 +42,27 @@ class Bound:
     rounding: float  # What Blender's own arithmetic may add.
     dtype: type[np.floating]
     notes: tuple[str, ...]
+    # Where some keys stay as an earlier fit stored them, `clip` has those keys, and errors count
+    # from this other clip. Use `original`, which is right in either case.
+    reference: Clip | None = None
+    # For each channel, the stretches of frames (stretches, 2) in which its keys may change.
+    free: tuple[Floats, ...] | None = None
 
     @property
     def clip(self) -> Clip:
         return self.body.clip
+
+    @property
+    def original(self) -> Clip:
+        """The motion that errors are measured from."""
+        return self.reference or self.clip
+
+    def starting_from(self, stored: Stored | None) -> "Bound":
+        """The same promise, for a fit that must leave some keys as they are stored."""
+        if stored is None:
+            return self
+        body = replace(self.body, clip=stored.around(self.clip))
+        return replace(self, body=body, reference=self.clip, free=stored.free)
 
     def limits(self, body: Body, times: Floats, between: Mask | None = None) -> Floats:
         """(points, samples): the distance allowed, which is doubled `between` frames."""

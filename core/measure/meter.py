@@ -137,7 +137,7 @@ class ErrorMeter:
         times = merge_times(samples, frames[:-1] + 0.5)
         whole = np.zeros(len(times), bool)
         whole[nearest(times, frames)] = True
-        return cls(bound, times, clip.at(times), whole, ~np.isin(times, samples))
+        return cls(bound, times, bound.original.at(times), whole, ~np.isin(times, samples))
 
     @classmethod
     def on_samples(cls, bound: Bound, samples: slice = slice(None)) -> "ErrorMeter":
@@ -147,7 +147,7 @@ class ErrorMeter:
     @classmethod
     def at(cls, bound: Bound, times: Floats, values: Floats | None = None) -> "ErrorMeter":
         """At any times, each with the full limit."""
-        values = bound.clip.at(times) if values is None else values
+        values = bound.original.at(times) if values is None else values
         return cls(bound, times, values, np.ones(len(times), bool), np.zeros(len(times), bool))
 
     def read(self, values: Floats) -> Job[Measurement]:
