@@ -9,6 +9,8 @@ from typing import Any
 import bpy
 
 HAS_SLOTS = "slots" in bpy.types.Action.bl_rna.properties
+# From 4.5 on, a path field must say that it takes a path such as "//takes".
+PATH_OPTIONS: set[Any] = {"PATH_SUPPORTS_BLEND_RELATIVE"} if bpy.app.version >= (4, 5) else set()
 
 
 def slots(action: Any) -> list[tuple[str, str]]:
