@@ -60,6 +60,8 @@ def import_job(clips: list[Clip], context: Any, onto: Any = None) -> Job[tuple[A
 
             action, slot = compat.new_action(played.name, rig)
             made.append(action)
+            for marker in clip.markers:
+                action.pose_markers.new(marker.name).frame = round(marker.frame)
             to_play.setdefault(rig, (action, slot))
             writing = _write_curves(played, action, slot)
             yield from part(writing, done / len(clips), (done + 1) / len(clips))

@@ -1,8 +1,9 @@
 """A stretch of motion: channels over time, on a skeleton."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ MAX_FRAMES = 2_000_000
 MAX_SAMPLES = 2**28  # frames x channels
 # Beyond this a value is damage, not motion, and its square no longer fits a 32-bit float.
 MAX_VALUE = 1e15
+MARKERS = "markers"  # The key of a clip's markers in its extras.
+
+
+class Marker(NamedTuple):
+    """A named moment of a clip, such as a footstep. Games use markers as events."""
+
+    name: str
+    frame: float
 
 
 @dataclass(frozen=True)
@@ -87,12 +96,28 @@ class Clip:
     def key_count(self) -> int:
         return self.values.size if self.curves is None else sum(map(len, self.curves))
 
+    @property
+    def markers(self) -> tuple[Marker, ...]:
+        """The markers in the extras. An entry that is no name with a frame is skipped."""
+        entries = self.extras.get(MARKERS)
+        if not isinstance(entries, list):
+            return ()
+        return tuple(Marker(*entry) for entry in entries if _is_marker(entry))
+
+    def with_markers(self, markers: Iterable[tuple[str, float]]) -> "Clip":
+        """Return the clip with these names and frames in place of its own markers."""
+        extras = {key: value for key, value in self.extras.items() if key != MARKERS}
+        in_order = sorted(markers, key=lambda marker: marker[1])
+        if in_order:
+            extras[MARKERS] = [[name, frame] for name, frame in in_order]
+        return replace(self, extras=extras)
+
     def at(self, times: Floats) -> Floats:
         """(channels, times): the values at any times."""
         if self.curves is not None:
             return np.array([curve.at(times) for curve in self.curves]).reshape(-1, len(times))
         place = np.interp(times, self.times, np.arange(len(self.times)))
-        before = place.astype(int)
+        before = place.astype(np.int64)
         values, share = self.values[:, before], place - before
         if share.any():
             after = np.minimum(before + 1, len(self.times) - 1)
@@ -109,8 +134,8 @@ class Clip:
         return replace(keyed, values=keyed.at(self.times))
 
     def on_all_frames(self) -> "Clip":
-        """The same motion, with a sample on each whole frame that had none."""
-        times = merge_times(self.whole_frames, self.times)
+        """Return the same motion with a sample on each whole frame between its first and last."""
+        times = with_whole_frames(self.times)
         if np.array_equal(times, self.times):
             return self
         return replace(self, times=times, values=self.at(times), curves=self.as_curves())
@@ -155,6 +180,23 @@ class Clip:
                     f"{self.name}: {self.describe(channel)} is not a usable number "
                     f"(NaN, infinite or huge) on frame {bad[0]:g}"
                 )
+
+
+def _is_marker(entry: Any) -> bool:
+    if not isinstance(entry, list) or len(entry) != 2:
+        return False
+    name, frame = entry
+    return isinstance(name, str) and type(frame) in (int, float) and abs(frame) < MAX_VALUE
+
+
+def with_whole_frames(keyed: Floats) -> Floats:
+    """Return these frames and the whole frames between them, in rising order.
+
+    The ends stay where they are, so a clip keeps a length that is no whole number of frames.
+    Only where no whole frame lies between them is the nearest one added, since the meter needs one.
+    """
+    whole = np.arange(np.ceil(keyed.min() - ON_KEY), np.floor(keyed.max() + ON_KEY) + 1)
+    return merge_times(whole if len(whole) else np.round(keyed[:1]), keyed)
 
 
 def merge_times(first: Floats, second: Floats) -> Floats:

@@ -99,7 +99,7 @@ def along_bones(clip: Clip) -> Clip:
     rest = turns[skeleton.parents].transpose(0, 2, 1) @ skeleton.rest @ turns[:-1]
     tails = np.outer(np.linalg.norm(tails, axis=1), [0, 1, 0])
     turned = retarget(clip, replace(skeleton, rest=rest, tails=tails))[0]
-    return replace(turned, extras={BONE_AXES: True})
+    return replace(turned, extras={BONE_AXES: True}).with_markers(clip.markers)
 
 
 def pair_nodes(source: Skeleton, target: Skeleton) -> dict[int, int]:
