@@ -19,12 +19,13 @@ from ..report import Result, make_report
 from ..settings import Settings
 from ..workers.pool import run_all
 from . import search
+from .bezier_adapter import BezierAdapter, lock_unfit_curves
 from .budget import spend
 from .effort import EFFORTS, Effort
 from .fit import Fit
 from .joining import FittedWindow, join_windows
 from .plan import Plan, make_plans
-from .repair import lock_unfit_curves, repair, watch
+from .repair import repair, watch
 from .settling import settle
 
 SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
@@ -126,6 +127,7 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
         return (yield from _as_it_is(fit))
 
     effort = _adapted(effort, fit)
+    adapter = BezierAdapter(fit)
     # Once the keys have roughly found their places, see what the watched samples leave out.
     pauses = sorted({0, effort.rounds, *(round(effort.rounds * share) for share in effort.looks)})
     for start, end in itertools.pairwise(pauses):
@@ -134,8 +136,9 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
             curves = fit.curves()
             if lock_unfit_curves(fit, curves):
                 yield from fit.refresh()
-            yield from watch(fit, multipliers, (yield from fit.read(curves)), effort)
-    curves, measurement = yield from repair(fit, multipliers, effort)
+            yield from watch(adapter, multipliers, (yield from fit.read(curves)), effort)
+    measurement = yield from repair(adapter, multipliers, effort)
+    curves = fit.curves()
     return FittedWindow(curves, fit.play(curves, plan.bound.clip.times), measurement)
 
 

@@ -1,148 +1,101 @@
-"""Takes a fit that is near the bound to one that keeps it, as stored and on every sample."""
+"""Takes a fit that is near the bound to one that keeps it, as stored and on every sample.
+
+A fit works on an active set: the samples and points that it watches. The repair settles the fit on
+those, measures the stored keys on all, and brings in what fails. As a last resort it goes back to
+the source wherever the bound is still broken. Each kind of curve has an adapter.
+"""
+
+from typing import Protocol
 
 import numpy as np
-from scipy import ndimage
 
-from ..arrays import runs
+from ..arrays import Mask
 from ..jobs import Job
-from ..measure.linear import LinearModel
 from ..measure.meter import Measurement
-from ..motion.curve import BEZIER, ON_KEY
-from ..motion.curve_chain import CurveChain
 from .effort import Effort
-from .fit import Fit
 from .search import Multipliers
-from .settling import settle
+from .solver import Solver
 
-SETTLE_PASSES = 7  # Each may add half frames, vertices or locks for the next one to settle.
-CORRECTIONS = 12  # More passes, where Blender corrects a linear model. Each poses what has changed.
-MOST_NEW_POINTS = 200
-ROUNDS_AFTER_LOCKING = 10
-AUTOMATIC_ROUNDS, RELEASES = 36, 2  # Of settling before handles are let go, and how often.
+MAX_NEW_POINTS = 200  # In one pass, so that a dense skin does not flood the fit.
+NEAR_LIMIT = 0.9  # The relative error from which a point is watched.
+LAST_RESORT_ROUNDS = 10  # Of settling, since the source's keys disturb the curves around them.
 
 
-def repair(
-    fit: Fit, multipliers: Multipliers, effort: Effort
-) -> Job[tuple[CurveChain, Measurement]]:
-    """Returns the final keys and their reading, which holds unless the source's own keys fail."""
-    for _ in range(SETTLE_PASSES + (CORRECTIONS if _correctable(fit) else 0)):
-        if fit.plan.automatic:
-            yield from _settle_automatic(fit, multipliers, effort)
-        settled = yield from settle(fit, multipliers, effort)
-        curves = fit.curves()
-        if lock_unfit_curves(fit, curves):
-            yield from fit.refresh()
-            continue
-        measurement = yield from fit.read(curves)
+class CurveAdapter(Protocol):
+    """What the repair needs to know about one kind of curve and the player that shows it."""
+
+    @property
+    def fit(self) -> Solver:
+        """The fit that is repaired in place."""
+
+    @property
+    def max_passes(self) -> int:
+        """How often the fit may be settled and measured before the last resort."""
+
+    def settle(self, multipliers: Multipliers, effort: Effort, rounds: int | None) -> Job[bool]:
+        """Settle the fit under the rules of this kind of curve, and return whether that worked.
+
+        Only the last resort limits the `rounds`.
+        """
+
+    def measure(self) -> Job[Measurement]:
+        """Measure the keys as they would be stored, on all samples and points."""
+
+    def samples_to_watch(self, measurement: Measurement, effort: Effort) -> Mask:
+        """Return the samples (all samples,) that the fit must see."""
+
+    def recalibrate(self, measurement: Measurement) -> Job[bool]:
+        """Allow for errors that the fit underrates. Return whether it now sees them differently."""
+
+    def restore_source(self, measurement: Measurement) -> Job[bool]:
+        """Go back to the source where the bound is broken. Return whether that changed anything."""
+
+
+def repair(adapter: CurveAdapter, multipliers: Multipliers, effort: Effort) -> Job[Measurement]:
+    """Return the measurement of the final keys, which holds unless the source's own keys fail."""
+    for passes_left in reversed(range(adapter.max_passes)):
+        settled = yield from adapter.settle(multipliers, effort, None)
+        measurement = yield from adapter.measure()
         if settled and measurement.holds:
-            measurement = yield from _corrected(fit, curves, measurement)
-            if measurement.holds:
-                return curves, measurement
-            yield from watch(fit, multipliers, measurement, effort)
-            continue
-        if not settled or not (yield from watch(fit, multipliers, measurement, effort)):
+            return measurement
+        if not (settled and passes_left):
             break
-    return (yield from _fall_back(fit, multipliers, effort))
-
-
-def _settle_automatic(fit: Fit, multipliers: Multipliers, effort: Effort) -> Job[None]:
-    """Where automatic handles cannot keep the bound, the keys get aligned ones."""
-    for _ in range(RELEASES):
-        if (yield from settle(fit, multipliers, effort, AUTOMATIC_ROUNDS)):
-            return
-        failing = ndimage.maximum_filter1d((yield from fit.state()).failing, 3)
-        fit.aligned_samples[fit.watched_samples] |= failing
-        yield from fit.refresh()
-
-
-def _correctable(fit: Fit) -> LinearModel | None:
-    model = fit.body.character.evaluate
-    return model if isinstance(model, LinearModel) and model.correction else None
-
-
-def _corrected(fit: Fit, curves: CurveChain, measurement: Measurement) -> Job[Measurement]:
-    """Where a linear model stands in for Blender: the reading once Blender has corrected it."""
-    model, meter = _correctable(fit), fit.meter
-    for times in (meter.times[~meter.between], meter.times[meter.between]):
-        if model and measurement.holds and len(times):
-            yield from model.correct(fit.play(curves, times), times)
-            measurement = yield from fit.read(curves)
+        if not (yield from watch(adapter, multipliers, measurement, effort)):
+            break
+    while (yield from adapter.restore_source(measurement)):
+        yield from adapter.settle(multipliers, effort, LAST_RESORT_ROUNDS)
+        measurement = yield from adapter.measure()
     return measurement
 
 
 def watch(
-    fit: Fit, multipliers: Multipliers, measurement: Measurement, effort: Effort
+    adapter: CurveAdapter, multipliers: Multipliers, measurement: Measurement, effort: Effort
 ) -> Job[bool]:
-    """Bring half frames and vertices that are near their limit into the fit, if there are any."""
-    # A half frame has twice the room, so smooth curves give it half the error of its neighbours.
-    beside = np.maximum(
-        np.roll(measurement.relative_errors, 1, axis=1),
-        np.roll(measurement.relative_errors, -1, axis=1),
-    )
-    excess = (measurement.relative_errors - beside / 2).max(axis=0)
-    failing = ndimage.maximum_filter1d(
-        (measurement.relative_errors.max(axis=0) > 1) & measurement.between, 9
-    )
-    samples = ~fit.watched_samples & ((excess > effort.watch) | failing)
-    point_errors = np.where(fit.watched_points, 0, measurement.point_errors)
-    points = np.argsort(-point_errors, kind="stable")[:MOST_NEW_POINTS]
-    points = points[point_errors[points] > 0.9]
-    if not samples.any() and not len(points):
+    """Show the fit what the measurement found near its limit. Return whether any of it was new."""
+    fit = adapter.fit
+    recalibrated = yield from adapter.recalibrate(measurement)
+    old_samples = fit.watched_samples
+    old_points = fit.watched_points
+    samples = old_samples | adapter.samples_to_watch(measurement, effort)
+    points = old_points | points_to_watch(fit, measurement)
+    if not (recalibrated or (samples != old_samples).any() or (points != old_points).any()):
         return False
-    old_samples, old_points = fit.watched_samples.copy(), fit.watched_points.copy()
-    fit.watched_samples |= samples
-    fit.watched_points[points] = True
+    fit.watched_samples = samples
+    fit.watched_points = points
     yield from fit.refresh()
-    columns, rows = old_samples[fit.watched_samples], old_points[fit.watched_points]
+
+    # A new sample takes the weights of the one before it, and a new point the least weight.
+    columns = np.cumsum(old_samples[samples]) - 1
     weights = np.full(fit.limits.shape, effort.least_weight, fit.limits.dtype)
-    weights[rows] = multipliers.points[:, np.cumsum(columns) - 1]
+    weights[old_points[points]] = multipliers.points[:, columns]
     multipliers.points = weights
-    multipliers.curves = multipliers.curves[:, np.cumsum(columns) - 1]
+    multipliers.curves = multipliers.curves[:, columns]
     return True
 
 
-def lock_unfit_curves(fit: Fit, curves: CurveChain) -> bool:
-    """Go back to the source where a fit has no fewer keys, or could turn a scale inside out."""
-    locks, source = fit.locks, fit.locks.source
-    before = fit.keyed_samples(source, locks.needed).sum(axis=1)
-    after = fit.keyed_samples(curves).sum(axis=1)
-    changed = locks.lock((after >= before)[fit.plan.groups][source.numbers])
-
-    scales = (fit.plan.bound.clip.props == "scale") & locks.open_channels
-    curved = scales[curves.numbers] & curves.leads_on & (curves.interpolation == BEZIER)
-    keys = np.flatnonzero(curved)
-    hulls = np.array([curves.values[keys], curves.right[keys, 1], curves.left[keys + 1, 1]])
-    for side in (1, -1) if len(keys) else ():
-        one_sided = np.logical_and.reduceat(side * source.values >= 0, source.firsts)
-        for key in keys[(side * hulls < 0).any(axis=0) & one_sided[curves.numbers[keys]]]:
-            start, end = curves.times[key : key + 2]
-            reach = locks.reaching_into([(start, end)])
-            changed |= locks.lock(reach & (source.numbers == curves.numbers[key]))
-    return changed
-
-
-def _fall_back(
-    fit: Fit, multipliers: Multipliers, effort: Effort
-) -> Job[tuple[CurveChain, Measurement]]:
-    """Use the source's own keys wherever the bound is still broken, until it holds.
-
-    All channels go back together: one left as it was would still make up for errors that are gone.
-    """
-    times, locks = fit.meter.times, fit.locks
-    while True:
-        curves = fit.curves()
-        if not lock_unfit_curves(fit, curves):
-            measurement = yield from fit.read(curves)
-            failing = measurement.relative_errors.max(axis=0) > 1
-            failing[fit.watched_samples] |= ((yield from fit.state()).deviations > 1).any(axis=0)
-            stretches = [
-                (times[a] - 2 * ON_KEY, times[b - 1] + 2 * ON_KEY) for a, b in runs(failing)
-            ]
-            # A pose can depend on other frames, as through a delay. Then only the source will do.
-            if not failing.any() or not (
-                locks.lock(locks.reaching_into(stretches)) or locks.lock(~locks.locked)
-            ):
-                return curves, measurement
-        yield from fit.refresh(exactly=True)
-        # The keys that now join the source disturb the curves around them.
-        yield from settle(fit, multipliers, effort, ROUNDS_AFTER_LOCKING)
+def points_to_watch(fit: Solver, measurement: Measurement) -> Mask:
+    """Return the worst of the points (all points,) that are near their limit and not watched."""
+    errors = np.where(fit.watched_points, 0, measurement.point_errors)
+    chosen = np.zeros(len(errors), bool)
+    chosen[np.argsort(-errors, kind="stable")[:MAX_NEW_POINTS]] = True
+    return chosen & (errors > NEAR_LIMIT)

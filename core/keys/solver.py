@@ -53,6 +53,8 @@ class Solver:
     knots: Knots
     limits: Floats  # (points, samples)
     deviation_limits: Floats  # (channels, samples)
+    watched_samples: Mask  # (all samples,): those that the fit works on
+    watched_points: Mask  # (all points,)
     _values: Floats  # (all the clip's channels, samples): the source's
     _source: Floats  # (3, points, samples)
 
@@ -121,6 +123,10 @@ class Solver:
         return bool((self.deviation_limits[turns, 0] > STEADY_TURN).any())
 
     def prepare(self) -> Job[None]:
+        raise NotImplementedError
+
+    def refresh(self) -> Job[None]:
+        """Prepare again, and carry the keys over to what is now watched."""
         raise NotImplementedError
 
     def source_times(self) -> list[Floats]:

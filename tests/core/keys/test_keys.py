@@ -7,7 +7,7 @@ from motions import creature, errors_mm, off_the_chord_mm, walk, wander, with_va
 from kinepack.core import Settings, compress
 from kinepack.core.errors import KinepackError
 from kinepack.core.jobs import run
-from kinepack.core.keys import effort, method, plan, repair, settling
+from kinepack.core.keys import bezier_adapter, effort, method, plan, settling
 from kinepack.core.keys.appraisal import Appraisal
 from kinepack.core.keys.kinked import KinkedAppraisal
 from kinepack.core.keys.spline import Knots, LeastSquares, Weights
@@ -137,7 +137,7 @@ def test_a_bound_that_not_even_the_source_keeps_is_an_error():
 @pytest.mark.parametrize("handles", ["aligned", "auto", "free"])
 def test_the_last_resort_holds_the_bound_by_itself(handles, monkeypatch):
     monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
-    monkeypatch.setattr(repair, "RELEASES", 0)
+    monkeypatch.setattr(bezier_adapter, "RELEASES", 0)
     clip = walk(60)
     result = compress(clip, tolerance="1mm", handles=handles)
     assert any("Auto Clamped" in note for note in result.report.notes) == (handles == "auto")
