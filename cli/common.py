@@ -5,22 +5,28 @@ import importlib.util
 import json
 import math
 import sys
-from dataclasses import fields
+from contextlib import nullcontext, suppress
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+from ..core.cleanup.report import CleanupReport
 from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
 from ..core.formats.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job, run
+from ..core.notes import Notes
 from ..core.pages.html import need_plots
+from ..core.report import Report
 from ..core.silence import silence
-from .request import ReadOptions
+from .conversion import ReadOptions
+from .interrupts import stop_if_interrupted
 
 T = TypeVar("T")
+AnyReport = TypeVar("AnyReport", Report, CleanupReport)
 BLENDER_SUFFIXES = (".blend", ".fbx", *GLTF_SUFFIXES)
 
 
@@ -57,22 +63,37 @@ def add_capture_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fps", type=positive, metavar="RATE", help="an AMC's frame rate (default: 120)")
 
 
+def add_clip_arguments(parser: argparse.ArgumentParser, default: str) -> None:
+    add_capture_arguments(parser)
+    parser.add_argument("--action", metavar="NAME", help=f"default: {default}")
+    parser.add_argument("--codebook", type=Path, metavar="BOOK", help="for a .kpk that needs one")
+
+
 def read_options(options: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**{f.name: getattr(options, f.name, None) for f in fields(ReadOptions)})
 
 
-def check_capture_arguments(options: argparse.Namespace, suffix: str) -> None:
-    read_options(options).check(suffix)
-
-
 def with_progress(job: Job[T], label: str) -> T:
     """Run a job, with a bar if standard error is a terminal."""
-    if not sys.stderr.isatty():
-        return run(job)
     tqdm.monitor_interval = 0  # Its watchdog is a thread, which an extension may not start.
     style = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, desc=label, bar_format=style, leave=False) as bar:
-        return run(job, lambda done: bar.update(max(min(done, 1) - bar.n, 0)))
+    bar = None
+    if sys.stderr.isatty():
+        bar = tqdm(total=1.0, desc=printable(label), bar_format=style, leave=False)
+
+    def show(done: float) -> None:
+        stop_if_interrupted()
+        if bar is not None:
+            bar.update(max(min(done, 1) - bar.n, 0))
+
+    with bar if bar is not None else nullcontext():
+        return run(job, show)
+
+
+def with_file_notes(reports: list[AnyReport], notes: Notes) -> list[AnyReport]:
+    """Add the notes on the whole file to those of the first report."""
+    first = reports[0]
+    return [replace(first, notes=tuple(Notes([*first.notes, *notes]))), *reports[1:]]
 
 
 def suffix_of(path: Path, allowed: tuple[str, ...], verb: str) -> str:
@@ -85,8 +106,9 @@ def suffix_of(path: Path, allowed: tuple[str, ...], verb: str) -> str:
 
 
 def check_output(source: Path, output: Path) -> None:
-    if output.exists() and source.exists() and output.samefile(source):
-        raise FileError(output, "the output would replace the input; choose another name")
+    with suppress(OSError):  # One that is missing or forbidden is named later.
+        if output.samefile(source):
+            raise FileError(output, "the output would replace the input; choose another name")
     check_writable(output)
 
 
@@ -117,6 +139,12 @@ def print_text(text: str) -> None:
     """Names come from users' files, so control characters in them must not reach the terminal."""
     encoding = sys.stdout.encoding or "utf-8"
     print(printable(text).encode(encoding, "replace").decode(encoding))
+
+
+def print_notes(notes: Notes) -> None:
+    """Notes that belong to no clip go to standard error, so that JSON and CSV stay whole."""
+    for note in notes:
+        print("kinepack:", printable(note), file=sys.stderr)
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

@@ -9,15 +9,30 @@ from pathlib import Path
 import numpy as np
 
 from ..core.errors import FileError, KinepackError, SettingsError
-from ..core.formats.captures import read_capture
-from ..core.formats.ply import make_cloud_folder, ply_files, read_ply, write_ply
+from ..core.formats.captures import CAPTURE_SUFFIXES, check_scale_and_rate
+from ..core.formats.ply import make_cloud_folder, note_other_clouds, ply_files, read_ply, write_ply
 from ..core.kpk.volumetric.stream import CloudDecoder
+from ..core.motion.clip import Clip
 from ..core.motion.cloud import Cloud
+from ..core.notes import Notes
 from ..core.volumetric.live import CloudEncoder
 from . import common
+from .conversion import ReadOptions
+from .opening import open_file
 
 PIPE = Path("-")
 READ_BYTES = 2**16
+
+
+def first_pose(options: argparse.Namespace, notes: Notes) -> Clip | None:
+    """Read the skeleton that `track` was given, if any."""
+    check_scale_and_rate(options.scale, options.fps)
+    if options.skeleton is None:
+        return None
+    suffix = common.suffix_of(options.skeleton, (*CAPTURE_SUFFIXES, ".kpk"), "reads")
+    reading = ReadOptions(scale=options.scale).suiting(suffix)
+    with open_file(options.skeleton, reading, notes).main_clip() as (clip, _):
+        return clip
 
 
 def send(options: argparse.Namespace) -> None:
@@ -26,8 +41,11 @@ def send(options: argparse.Namespace) -> None:
         raise SettingsError("--json is not for a live stream")
     if sys.stdout.isatty():
         raise SettingsError("a live stream is not text; send it to a pipe or a file")
+    notes = Notes()
+    first = first_pose(options, notes)
+    common.print_notes(notes)
     encoder = CloudEncoder(
-        read_capture(options.skeleton, options.scale) if options.skeleton else None,
+        first,
         residuals=options.residuals,
         tolerance=options.tolerance,
         fps=options.fps,
@@ -73,13 +91,23 @@ def receive(options: argparse.Namespace) -> None:
     if options.output.suffix and not options.output.is_dir():
         raise FileError(options.output, "a live stream holds only clouds; name a folder for them")
     make_cloud_folder(options.output)
-    decoder, count = CloudDecoder(), 0
+    decoder = CloudDecoder()
+    paths: list[Path] = []
     while data := os.read(sys.stdin.fileno(), READ_BYTES):
         for cloud in decoder.feed(data):
-            count += 1
-            write_ply(options.output / f"frame_{count:04}.ply", cloud)
+            paths.append(options.output / f"frame_{len(paths) + 1:04}.ply")
+            write_ply(paths[-1], cloud)
     decoder.close()
+    describe_folder(options, paths)
+
+
+def describe_folder(options: argparse.Namespace, written: list[Path], name: str = "") -> None:
+    """Say which clouds were written, and which others the output folder holds."""
+    notes = Notes()
+    note_other_clouds(options.output, written, notes)
     if options.json:
-        common.print_json({"frames": count})
-    else:
-        common.print_text(f"{count:,} point clouds in {options.output}")
+        named = {"name": name} if name else {}
+        return common.print_json(named | {"frames": len(written), "notes": list(notes)})
+    count = f"{len(written):,} point clouds in {options.output}"
+    for line in (f"{name}: {count}" if name else count, *notes):
+        common.print_text(line)

@@ -2,15 +2,19 @@
 
 import argparse
 import os
+import signal
 import sys
 from typing import NoReturn
 
-from ..core.errors import KinepackError, SettingsError
+from ..core.display import printable
+from ..core.errors import KinepackError, SettingsError, one_line
 from ..core.version import VERSION
 from . import workers
 from .commands import clean, compare, compress, decompress, info, quality, track, train
+from .interrupts import interruptible
 
-DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+DONE, FAILED, WRONG_USAGE = 0, 1, 2
+SIGNALLED = 128  # Shells add the signal's number to this.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,24 +46,29 @@ def main(arguments: list[str] | None = None) -> int:
         workers.serve()
         return DONE
     try:
-        options = parse(arguments)
-        options.module.run(options)
-        sys.stdout.flush()
+        with interruptible():
+            options = parse(arguments)
+            options.module.run(options)
+            sys.stdout.flush()
     except SystemExit as stop:  # From --help or --version.
         return int(stop.code or DONE)
-    except KinepackError as error:
-        print("kinepack:", " ".join(str(error).splitlines()), file=sys.stderr)
-        return WRONG_USAGE if isinstance(error, SettingsError) else FAILED
-    except MemoryError:
-        print("kinepack: out of memory", file=sys.stderr)
-        return FAILED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("kinepack: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return SIGNALLED + next(iter(interrupt.args), signal.SIGINT)
+    except (KinepackError, OSError, MemoryError) as error:
+        _drop_unwritable_output()
+        if not isinstance(error, BrokenPipeError):  # A reader such as `head` has had enough.
+            print("kinepack:", printable(one_line(error)), file=sys.stderr)
+        return WRONG_USAGE if isinstance(error, SettingsError) else FAILED
     return DONE
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again as it ends, and print a second error."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _with_signs_joined(arguments: list[str] | None) -> list[str]:

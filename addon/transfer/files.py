@@ -3,14 +3,20 @@
 Each function returns notes on what was not kept.
 """
 
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import bpy
 
+from ...core.errors import FileError
 from ...core.files import check_readable, replacing
+from ...core.formats.blend import check_whole
 from ...core.formats.gltf.document import GLB_SUFFIXES
+from ...core.formats.gltf_skeletons import glb_with_skeletons
 from ...core.jobs import run
 from ...core.motion.clip import Clip
+from ...core.notes import Notes
 from ...core.silence import silence
 from . import bundled
 from .bundled import start_empty as start_empty
@@ -43,8 +49,22 @@ def open_file(path: Path, own_rate: bool = False) -> list[str]:
         elif suffix == ".bvh":
             bundled.call("import_anim.bvh", path)
         else:
-            return import_gltf(path, own_rate)
+            return _import_with_skeletons(path, own_rate)
     return []
+
+
+def _import_with_skeletons(path: Path, own_rate: bool) -> list[str]:
+    """Import a glTF file so that joints become bones, even if they have no skin."""
+    notes = Notes()
+    data = None
+    with suppress(FileError):  # Blender reads some files that the core does not, or else says why.
+        data = glb_with_skeletons(path, notes)
+    if data is None:
+        return import_gltf(path, own_rate)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.stem + ".glb")
+        copy.write_bytes(data)
+        return [*notes, *import_gltf(copy, own_rate)]
 
 
 def open_capture(clip: Clip) -> list[str]:
@@ -66,7 +86,11 @@ def save_blend(path: Path) -> None:
         action.pop(TAKE_NAME, None)
         action.pop(TAKE_SPAN, None)
     with replacing(path) as temporary, bundled.blaming(path, "cannot be written"):
-        bundled.call("wm.save_as_mainfile", temporary, copy=True, compress=True)
+        try:
+            bundled.call("wm.save_as_mainfile", temporary, copy=True, compress=True)
+        finally:  # Blender has a temporary name of its own.
+            temporary.with_name(temporary.name + "@").unlink(missing_ok=True)
+        check_whole(temporary)
 
 
 def save(path: Path) -> list[str]:

@@ -9,9 +9,11 @@ from ...core.compare.sweep import sweep
 from ...core.errors import SettingsError
 from ...core.files import write_bytes
 from ...core.methods import METHODS
+from ...core.notes import Notes
 from ...core.pages.comparison import comparison_page
 from ...core.settings import ABSOLUTE_SHELL, EFFORTS, Settings
-from .. import common, sources
+from .. import common
+from ..opening import open_among_others, open_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=list(METHODS), action="append", help="only this one; repeatable")
     add("--effort", choices=EFFORTS, default="normal", help="default: normal")
     add("--shell", metavar="LENGTH", help="radius measured around joints")
-    sources.add_arguments(parser)
+    common.add_clip_arguments(parser, "the one that is playing")
     add("--json", action="store_true", help="print one JSON object per result, and nothing else")
 
 
 def run(options: argparse.Namespace) -> None:
     common.check_page(options.output)
-    study = _two_files(options) if options.other else _one_file(options)
+    notes = Notes()
+    study = _two_files(options, notes) if options.other else _one_file(options, notes)
+    figures = study.entries[0].figures
+    figures["notes"] = list(Notes([*figures["notes"], *notes]))
     if options.output:
         write_bytes(options.output, comparison_page(study))
     if options.json:
@@ -49,23 +54,25 @@ def run(options: argparse.Namespace) -> None:
         common.print_text(note)
 
 
-def _one_file(options: argparse.Namespace) -> Study:
-    common.check_capture_arguments(options, options.input.suffix.lower())
+def _one_file(options: argparse.Namespace, notes: Notes) -> Study:
     settings = Settings(effort=options.effort, shell=options.shell, contacts=False)
     names = list(dict.fromkeys(options.method or METHODS))
-    with sources.opened(options.input, options) as (clip, character):
+    opened = open_file(options.input, common.read_options(options), notes)
+    with opened.main_clip() as (clip, character):
         return common.with_progress(sweep(clip, character, names, settings), clip.name)
 
 
-def _two_files(options: argparse.Namespace) -> Study:
+def _two_files(options: argparse.Namespace, notes: Notes) -> Study:
     if options.method:
         raise SettingsError("--method is for comparing methods on one file")
     # A BVH in unknown units has no use for a shell in centimetres.
     unknown = options.input.suffix.lower() == ".bvh" and not options.scale
     settings = Settings(shell=options.shell or (None if unknown else ABSOLUTE_SHELL))
-    with sources.opened(options.input, options) as opened:
+    reading = common.read_options(options)
+    reading.note_unused([options.input, options.other], notes)
+    with open_among_others(options.input, reading, notes) as opened:
         first = common.with_progress(play(*opened), options.input.name)
-    with sources.opened(options.other, options, first.clip.name) as opened:
+    with open_among_others(options.other, reading, notes, first.clip.name) as opened:
         second = common.with_progress(play(*opened, first.seconds), options.other.name)
     study = measure_against(first, second, settings, options.other.name)
     study.entries[0].figures["file_bytes"] = options.other.stat().st_size

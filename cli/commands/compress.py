@@ -11,8 +11,8 @@ from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
 from ...core.workers.process import core_count
 from .. import common
+from ..conversion import Conversion
 from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file
-from ..request import Request
 from . import folders
 
 
@@ -90,6 +90,15 @@ def _bone(text: str) -> tuple[str, str]:
     return pattern, length
 
 
+def _last_of_each(bones: list[tuple[str, str]]) -> dict[str, str]:
+    """The last match wins, so a pattern that is repeated takes its last place."""
+    lengths: dict[str, str] = {}
+    for pattern, length in bones:
+        lengths.pop(pattern, None)
+        lengths[pattern] = length
+    return lengths
+
+
 def settings_of(options: argparse.Namespace, target: str) -> Settings:
     perceptual = {
         f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name, None)) is not None
@@ -104,7 +113,7 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         ratio=options.ratio,
         effort=options.effort,
         shell=options.shell,
-        bones=dict(options.bone),
+        bones=_last_of_each(options.bone),
         contacts=not options.no_contacts,
         only_bones=options.only,
         frame_range=options.frames,
@@ -129,17 +138,18 @@ def run(options: argparse.Namespace) -> None:
     in_folder = options.input.is_dir()
     target = f".{options.to or 'kpk'}" if in_folder else options.output.suffix.lower()
     settings = settings_of(options, target)
-    request = Request(
+    conversion = Conversion(
         input=options.input,
         output=options.output,
         reading=common.read_options(options),
         settings=settings,
     )
     if in_folder:
-        return folders.run(options, request, COMPRESS_INPUTS, COMPRESS_OUTPUTS)
+        return folders.run(options, conversion, COMPRESS_INPUTS, COMPRESS_OUTPUTS)
     folders.refuse_arguments(options, but=("jobs",))
     settings = replace(settings, processes=options.jobs or core_count())
-    reports = compress_file(replace(request, settings=settings))
+    job = compress_file(replace(conversion, settings=settings))
+    reports = common.with_progress(job, options.input.stem)
     for report in reports:
         if options.json:
             common.print_json(report.as_dict())

@@ -4,12 +4,14 @@ import argparse
 from pathlib import Path
 
 from ...core.errors import FileError
-from ...core.formats.ply import make_cloud_folder, write_ply
+from ...core.files import replacing_all
+from ...core.formats.ply import make_cloud_folder, ply_bytes
 from ...core.jobs import Job
 from ...core.volumetric.take import Player
 from .. import common, live_clouds
-from ..convert import DECOMPRESS_OUTPUTS, decompress_file
-from ..request import Request
+from ..conversion import Conversion
+from ..convert import decompress_file
+from ..opening import OUTPUTS
 from . import folders
 
 
@@ -28,24 +30,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="only these frames")
     add("--codebook", type=Path, metavar="BOOK", help="the one that it was compressed with")
     add("--json", action="store_true", help="print one JSON object per clip, and nothing else")
-    folders.add_arguments(parser, DECOMPRESS_OUTPUTS)
+    folders.add_arguments(parser, OUTPUTS)
 
 
 def run(options: argparse.Namespace) -> None:
-    request = Request(
+    conversion = Conversion(
         input=options.input,
         output=options.output,
         reading=common.read_options(options),
         frames=options.frames,
     )
     if options.input.is_dir():
-        return folders.run(options, request, (".kpk",), DECOMPRESS_OUTPUTS)
+        return folders.run(options, conversion, (".kpk",), OUTPUTS)
     folders.refuse_arguments(options)
     if options.input == live_clouds.PIPE:
         return live_clouds.receive(options)
     if options.output.is_dir() or not options.output.suffix:
         return _write_clouds(options)
-    for each in decompress_file(request):
+    for each in common.with_progress(decompress_file(conversion), options.input.name):
         if options.json:
             common.print_json(each)
         else:
@@ -70,12 +72,10 @@ def _write_clouds(options: argparse.Namespace) -> None:
     make_cloud_folder(options.output)
 
     def job() -> Job[None]:
-        for done, (number, path) in enumerate(zip(numbers, paths, strict=True)):
-            write_ply(path, player.cloud(number))
-            yield done / len(paths)
+        with replacing_all(paths) as temporaries:
+            for done, (number, temporary) in enumerate(zip(numbers, temporaries, strict=True)):
+                temporary.write_bytes(ply_bytes(player.cloud(number)))
+                yield done / len(paths)
 
-    common.with_progress(job(), options.input.name)
-    if options.json:
-        common.print_json({"name": player.clip.name, "frames": len(paths)})
-    else:
-        common.print_text(f"{player.clip.name}: {len(paths):,} point clouds in {options.output}")
+    common.with_progress(job(), options.input.stem)
+    live_clouds.describe_folder(options, paths, player.clip.name)

@@ -8,9 +8,10 @@ from typing import Any
 
 from ...core.display import printable
 from ...core.errors import FileError, KinepackError, SettingsError
+from ...core.notes import Notes
 from .. import batch, common
 from ..batch import Rows
-from ..request import Request
+from ..conversion import Conversion
 
 _COLUMNS = {
     "input": "File",
@@ -50,13 +51,18 @@ def refuse_arguments(options: argparse.Namespace, but: tuple[str, ...] = ()) -> 
 
 
 def run(
-    options: argparse.Namespace, request: Request, inputs: tuple[str, ...], outputs: tuple[str, ...]
+    options: argparse.Namespace,
+    conversion: Conversion,
+    inputs: tuple[str, ...],
+    outputs: tuple[str, ...],
 ) -> None:
     if options.json and options.csv:
         raise SettingsError("give only one of --json and --csv")
     start = time.perf_counter()
-    tasks = batch.plan(request, inputs, f".{options.to}" if options.to else outputs[0])
-    job = batch.convert_all(request.output.resolve(), tasks, options.jobs, options.scheduler)
+    notes = Notes()
+    tasks = batch.plan(conversion, inputs, f".{options.to}" if options.to else outputs[0], notes)
+    common.print_notes(notes)
+    job = batch.convert_all(conversion.output.resolve(), tasks, options.jobs, options.scheduler)
     results = common.with_progress(job, options.input.name)
     rows = [
         {"input": task.name, "output": task.output_name} | row

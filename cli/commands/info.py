@@ -4,12 +4,13 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_codebook, read_stored
+from ...core.formats.captures import read_codebook, read_stored
 from ...core.measure.body import rig_size
 from ...core.measure.character import Character
 from ...core.motion.clip import Clip
-from ...core.silence import silence
+from ...core.notes import Notes
 from .. import common
+from ..opening import INPUTS, open_file
 from ..stored import stored_figures
 
 _LABELS = {
@@ -27,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object per clip")
 
 
-def _clip_figures(clip: Clip, character: Character) -> dict[str, Any]:
+def _clip_figures(clip: Clip, character: Character, file_notes: Notes) -> dict[str, Any]:
+    notes = list(Notes([*clip.warnings, *file_notes]))
     return {
         "name": clip.name,
         "frames": len(clip.whole_frames),
@@ -38,16 +40,15 @@ def _clip_figures(clip: Clip, character: Character) -> dict[str, Any]:
         "keys": clip.key_count,
         "metres_per_unit": clip.metres_per_unit,
         "size_m": rig_size(clip, character) * clip.metres_per_unit,
-        **({"notes": list(clip.warnings)} if clip.warnings else {}),
+        **({"notes": notes} if notes else {}),
     }
 
 
 def run(options: argparse.Namespace) -> None:
     path = options.input
-    suffix = common.suffix_of(
-        path, (".kpk", ".kpb", *CAPTURE_SUFFIXES, *common.BLENDER_SUFFIXES), "reads"
-    )
-    common.check_capture_arguments(options, suffix)
+    suffix = common.suffix_of(path, (*INPUTS, ".kpb"), "reads")
+    reading = common.read_options(options)
+    reading.check(suffix)
     if suffix == ".kpk":
         described = [stored_figures(stored, path) for stored in read_stored(path)]
     elif suffix == ".kpb":
@@ -55,18 +56,12 @@ def run(options: argparse.Namespace) -> None:
         described = [
             {"name": path.stem, "codebook": codebook.hash.hex(), "trees": len(codebook.trees)}
         ]
-    elif suffix in CAPTURE_SUFFIXES:
-        described = [
-            _clip_figures(read_capture(path, options.scale, options.asf, options.fps), Character())
-        ]
     else:
-        common.start_blender(path)
-        from ...addon.tasks import headless
-        from ...addon.transfer import files
-
-        files.open_file(path)
-        with silence():
-            described = [_clip_figures(*each) for each in headless.read_open_file()]
+        notes = Notes()
+        described = [
+            _clip_figures(clip, character, Notes() if number else notes)
+            for number, (clip, character) in enumerate(open_file(path, reading, notes).clips())
+        ]
     if not described and not options.json:
         common.print_text(f"{path}: nothing in it is animated")
     for figures in described:

@@ -1,11 +1,12 @@
 """Say how good captures are, and how hard they can be compressed."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from ...core.errors import FileError, SettingsError
 from ...core.files import files_in, write_bytes
-from ...core.formats.captures import CAPTURE_SUFFIXES
+from ...core.notes import Notes
 from ...core.pages import quality as page
 from ...core.quality.analysis import (
     Analysis,
@@ -16,7 +17,8 @@ from ...core.quality.analysis import (
     same_bones,
     same_skeleton,
 )
-from .. import common, sources
+from .. import common
+from ..opening import INPUTS, open_among_others
 
 MOST_GLITCHES = 30  # In the table. The JSON has all.
 
@@ -40,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--feet", nargs=2, metavar=("LEFT", "RIGHT"), help="default: found from the contacts")
     add("-o", "--output", type=Path, metavar="PAGE.html", help="also write a page with plots")
-    sources.add_arguments(parser)
+    common.add_clip_arguments(parser, "the one that is playing")
     add("--json", action="store_true", help="print one JSON object per set, and nothing else")
 
 
@@ -73,14 +75,20 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _analyses(options: argparse.Namespace, given: list[Path]) -> list[tuple[Path, Analysis]]:
-    suffixes, found = (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES), []
-    for path in (
-        file for each in given for file in (files_in(each, suffixes) if each.is_dir() else [each])
-    ):
-        with sources.opened(path, options) as (clip, character):
-            found.append(
-                (path, common.with_progress(analyse(clip, character, options.feet), path.name))
-            )
+    reading = common.read_options(options)
+    notes = Notes()
+    paths = []
+    for path in given:
+        paths += files_in(path, INPUTS, notes) if path.is_dir() else [path]
+    if paths:
+        reading.note_unused(paths, notes)
+    common.print_notes(notes)
+    found = []
+    for path in paths:
+        own = Notes()
+        with open_among_others(path, reading, own) as (clip, character):
+            analysis = common.with_progress(analyse(clip, character, options.feet), path.name)
+        found.append((path, replace(analysis, notes=tuple(own))))
     return found
 
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...core.errors import SettingsError
-from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
+from ...core.formats.text import name_of
+from ...core.notes import Notes
 from ...core.volumetric.detail import Detail
 from ...core.volumetric.start import TrackOptions
 from ...core.volumetric.take import write_take
 from ...core.volumetric.tracking import Clouds, track
 from .. import common, live_clouds
+from ..opening import OUTPUTS, save_clips
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,26 +52,23 @@ def run(options: argparse.Namespace) -> None:
         return live_clouds.send(options)
     if options.input == live_clouds.PIPE:
         raise SettingsError("clouds that are named on standard input make a live stream; give -o -")
-    target = common.suffix_of(
-        options.output, (".kpk", *CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx"), "writes"
-    )
+    target = common.suffix_of(options.output, (".kpk", *OUTPUTS), "writes")
     for flag in ("residuals", "tolerance"):
         if getattr(options, flag) is not None and target != ".kpk":
             raise SettingsError(f"--{flag} is for a .kpk; a {target} file holds the motion alone")
     detail = Detail.of(options.residuals, options.tolerance)
     common.check_output(options.skeleton or options.input, options.output)
     if target in common.BLENDER_SUFFIXES:
-        common.start_blender(options.output)
-    first = None
-    if options.skeleton:
-        first = read_capture(options.skeleton, options.scale)
+        common.need_blender(options.output)
+    notes = Notes()
+    if first := live_clouds.first_pose(options, notes):
         first = replace(first, fps=options.fps or first.fps)
     known = TrackOptions(
         options.keep_room, None, options.fps or TrackOptions.fps, options.scale or 1.0
     )
     clouds = Clouds.in_folder(options.input)
     tracked = common.with_progress(track(first, clouds, known), "Tracking")
-    tracked = replace(tracked, clip=replace(tracked.clip, name=options.output.stem))
+    tracked = replace(tracked, clip=replace(tracked.clip, name=name_of(options.output)))
     figures, size = tracked.as_dict(), ""
     if target == ".kpk":
         figures |= common.with_progress(
@@ -78,12 +77,9 @@ def run(options: argparse.Namespace) -> None:
         size = f", {figures['file_bytes']:,} bytes, {figures['ratio']:,.0f}:1"
         if detail.tolerance:
             size += f", every point within {figures['max_error_mm']:.3g} mm"
-    elif target in CAPTURE_SUFFIXES:
-        figures["notes"] += write_capture(options.output, tracked.clip)
     else:
-        from ...addon.transfer import files
-
-        figures["notes"] += files.open_clips([tracked.clip]) + files.save(options.output)
+        save_clips(options.output, [tracked.clip], options.input, notes)
+    figures["notes"] = list(Notes([*figures["notes"], *notes]))
     if options.json:
         return common.print_json(figures)
     speed = f"tracked at {figures['frames'] / tracked.seconds:.0f} frames a second"

@@ -7,9 +7,12 @@ from pathlib import Path
 from ...core.encoders.vq.method import train_codebook
 from ...core.errors import FileError
 from ...core.files import files_in, write_bytes
-from ...core.formats.captures import CAPTURE_SUFFIXES, read_capture
+from ...core.formats.captures import CAPTURE_SUFFIXES
 from ...core.motion.clip import Clip
+from ...core.notes import Notes
 from .. import common
+from ..conversion import ReadOptions
+from ..opening import INPUTS, open_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,24 +23,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    paths, frames = files_in(options.input, CAPTURE_SUFFIXES), list[int]()
-    if options.output.suffix.lower() in (
-        *CAPTURE_SUFFIXES,
-        ".asf",
-        ".kpk",
-        *common.BLENDER_SUFFIXES,
-    ):
+    notes = Notes()
+    paths = files_in(options.input, CAPTURE_SUFFIXES, notes)
+    frames: list[int] = []
+    if options.output.suffix.lower() in (*INPUTS, ".asf"):
         raise FileError(options.output, "this is no name for a codebook; end it in .kpb")
     common.check_output(options.input, options.output)
 
     def clips() -> Iterator[Clip]:
         for path in paths:
-            clip = read_capture(path)
-            frames.append(len(clip.whole_frames))
-            yield clip
+            own = Notes()
+            for clip, _ in open_file(path, ReadOptions(), own).clips():
+                notes.extend(f"{path.name}: {note}" for note in own)
+                frames.append(len(clip.whole_frames))
+                yield clip
 
     codebook = common.with_progress(train_codebook(clips(), len(paths)), "Training")
     write_bytes(options.output, codebook.data)
+    common.print_notes(notes)
     done = {"codebook": codebook.hash.hex(), "file_bytes": len(codebook.data)}
     done |= {"clips": len(paths), "frames": sum(frames)}
     if options.json:

@@ -103,7 +103,7 @@ def clean(clip: Clip, character: Character, steps: CleanupSteps) -> Job[Cleaned]
         glitches_left=left,
         foot_slide_mm_s={"source": work.slide(clip), "result": work.slide(result)},
         noise_mm={"source": signals.noise_mm(source), "result": signals.noise_mm(motion)},
-        notes=[*clip.warnings, *_left_alone(clip, editable), *work.notes],
+        notes=(*clip.warnings, *_left_alone(clip, editable), *work.notes),
     )
     pairs = enumerate(zip(clip.as_curves(), result.as_curves(), strict=True))
     return Cleaned(result, report, {row for row, (old, new) in pairs if not new.same_keys(old)})

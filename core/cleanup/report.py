@@ -78,10 +78,10 @@ class CleanupReport:
     # Each has "source" and "result", as Analyze measures them.
     foot_slide_mm_s: dict[str, float | None]
     noise_mm: dict[str, float | None]
-    notes: list[str]
+    notes: tuple[str, ...]
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self) | {"notes": list(self.notes)}
 
     def lines(self) -> list[str]:
         """A sentence for each step."""

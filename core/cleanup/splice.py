@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats, runs
 from ..motion.clip import merge_times, nearest
 from ..motion.curve import BEZIER, LINEAR, ON_KEY, Curve
+from ..motion.rates import ON_FRAME
 
 
 def spliced(curve: Curve, frames: Floats, old: Floats, new: Floats) -> Curve:
@@ -22,7 +23,10 @@ def spliced(curve: Curve, frames: Floats, old: Floats, new: Floats) -> Curve:
         last = times[times >= last - ON_KEY].min(initial=np.inf) if times[-1] > last else last
         replaced |= (times > first + ON_KEY) & (times < last - ON_KEY)
         added |= (frames >= first) & (frames <= last)
-    key_times = merge_times(times[~replaced], frames[added])
+    kept = times[~replaced]
+    if len(kept):  # Blender would merge a new key with one that lies a hair beside its frame.
+        added &= np.abs(kept[nearest(kept, frames)] - frames) > ON_FRAME
+    key_times = merge_times(kept, frames[added])
 
     closest = nearest(times, key_times)
     origins = np.where(np.abs(times[closest] - key_times) <= ON_KEY, closest, -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FileError, KinepackError
-from ..files import check_readable, replacing
+from ..files import check_readable, check_writable, replacing_all
 from ..jobs import Job, run
 from ..motion import rotations
 from ..motion.clip import Channel, Clip, check_size
@@ -75,7 +75,12 @@ def read_amc_job(
         "asf": {"length": acclaim.length, "limits": acclaim.limits if acclaim.degrees else {}}
     }
     clip = Clip(
-        path.stem, acclaim.skeleton, acclaim.channels, times, values, fps or stated_fps or USUAL_FPS
+        text.name_of(path),
+        acclaim.skeleton,
+        acclaim.channels,
+        times,
+        values,
+        fps or stated_fps or USUAL_FPS,
     )
     if degrees:
         values[clip.props == "rotation"] *= np.pi / 180
@@ -160,8 +165,9 @@ def _bone_values(path: Path, entries: list[_Entry]) -> Floats:
         return np.concatenate([text.numbers(values, path, line) for _, line, values in entries])
 
 
-def write_amc(path: Path, clip: Clip) -> list[str]:
-    """Writes the ASF beside it, under the same name. Returns a note on that."""
+def write_amc(path: Path, clip: Clip) -> None:
+    """Write the motion, and its skeleton as an ASF of the same name beside it."""
+    check_writable(path)
     kept = clip.extras.get("asf")
     kept = kept if isinstance(kept, dict) and _is_acclaim(clip) else {}
     clip = clip if kept else _as_acclaim(clip)
@@ -180,16 +186,17 @@ def write_amc(path: Path, clip: Clip) -> list[str]:
         if count
     ]
     pattern = "\n".join(["%d", *rows, ""])
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
+    with (
+        replacing_all([path, asf] if asf_is_due else [path]) as temporaries,
+        temporaries[0].open("w", encoding="utf-8", newline="\n") as file,
+    ):
         file.write(":FULLY-SPECIFIED\n:DEGREES\n")
         if abs(clip.fps - USUAL_FPS) > 0.01:
             file.write(f":SAMPLES-PER-SECOND {text.decimal(clip.fps)}\n")
         for frame, row in zip(frames, values.T, strict=True):
             file.write(pattern % (frame, *row.tolist()))
         if asf_is_due:
-            with replacing(asf) as other:
-                other.write_text(skeleton_text, encoding="utf-8", newline="\n")
-    return [f"Its skeleton is in {asf.name}"]
+            temporaries[1].write_text(skeleton_text, encoding="utf-8", newline="\n")
 
 
 def _needs_writing(asf: Path, clip: Clip) -> bool:

@@ -90,7 +90,9 @@ def read_bvh(path: Path, metres_per_unit: float = 1.0) -> Clip:
             row -= skeleton.rest[channel.node, channel.index, 3]
     times = np.arange(1.0, len(rows) + 1)
     fps = 1 / frame_time
-    return Clip(path.stem, skeleton, channels, times, values, fps, metres_per_unit, warnings=notes)
+    return Clip(
+        text.name_of(path), skeleton, channels, times, values, fps, metres_per_unit, warnings=notes
+    )
 
 
 def _read_joints(words: _Tokens) -> list[_Joint]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..arrays import Floats
-from ..errors import FileError
+from ..errors import FileError, SettingsError
 from ..files import read_bytes
 from ..kpk.binary import DamagedError
 from ..kpk.container import StoredClip, read_file
@@ -15,11 +15,14 @@ from ..kpk.vq.codebook import Codebook, parse_codebook
 from ..motion.clip import Clip
 from ..motion.plain import as_plain
 from ..motion.rates import at_rate_of_keys, between_frames
+from ..notes import Notes
 from .amc import read_amc, write_amc
 from .bvh_reader import read_bvh
 from .bvh_writer import write_bvh
 
 CAPTURE_SUFFIXES = (".bvh", ".amc")
+SCALES = (1e-9, 1e6)  # Metres for each unit.
+RATES = (1e-3, 1e6)  # Frames a second.
 
 
 @contextmanager
@@ -61,6 +64,13 @@ def clouds_left_out(stored: StoredClip) -> list[str]:
     ]
 
 
+def check_scale_and_rate(scale: float | None, fps: float | None) -> None:
+    """Refuse a unit or a frame rate that no capture has, and with which numbers would overflow."""
+    for name, value, (least, most) in (("scale", scale, SCALES), ("fps", fps, RATES)):
+        if value is not None and not least <= value <= most:
+            raise SettingsError(f"{name} must be from {least:g} to {most:g}, not {value:g}")
+
+
 def read_capture(
     path: Path,
     scale: float | None = None,
@@ -70,6 +80,7 @@ def read_capture(
     codebook: Path | None = None,
 ) -> Clip:
     """`asf` and `fps` are for an AMC, which states neither. The others are for a .kpk."""
+    check_scale_and_rate(scale, fps)
     suffix = path.suffix.lower()
     if suffix == ".amc":
         return read_amc(path, asf, scale, fps)
@@ -85,27 +96,30 @@ def read_capture(
     return read_bvh(path, scale or 1.0)
 
 
-def write_capture(path: Path, clip: Clip, world: Floats | None = None) -> list[str]:
-    """Returns what the user should know about the file. `world` is as in `as_plain`."""
+def write_capture(
+    path: Path, clip: Clip, notes: Notes | None = None, world: Floats | None = None
+) -> None:
+    """Write a .bvh, or an .amc with its .asf. `world` is as in `as_plain`."""
     if path.suffix.lower() not in CAPTURE_SUFFIXES:
         raise FileError(path, "expected a .bvh or .amc file")
-    notes = []
+    notes = notes or Notes()  # The Python interface shows none.
     scaled = abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3
     if scaled or (clip.slots < 0).any():
-        notes.append(
+        notes.add(
             "Scale and other properties have no place in this format; "
             "only the joints' paths are kept"
         )
     if world is None and (retimed := at_rate_of_keys(clip)).fps != clip.fps:
         clip = retimed
-        notes.append(
+        notes.add(
             f"Written as {len(clip.times):,} frames at {clip.fps:.4g} a second, as its keys are"
         )
     elif between_frames(clip.times).any():
-        notes.append("This format holds only whole frames, and not the keys between them")
+        notes.add("This format holds only whole frames, and not the keys between them")
     if world is not None:
         clip = as_plain(clip, world)
     if path.suffix.lower() == ".amc":
-        return notes + write_amc(path, clip)
-    write_bvh(path, clip)
-    return notes
+        write_amc(path, clip)
+        notes.add(f"Its skeleton is in {path.with_suffix('.asf').name}")
+    else:
+        write_bvh(path, clip)

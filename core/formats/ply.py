@@ -1,6 +1,7 @@
 """Point clouds in PLY files, ASCII or binary. Only the vertices are read."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import FileError
 from ..files import files_in, make_folder, read_bytes, write_bytes
+from ..listing import some
 from ..motion.cloud import Cloud
+from ..notes import Notes
 from . import text
 
 MAX_POINTS = 20_000_000
@@ -40,7 +43,7 @@ def natural_order(path: Path) -> list[str | int]:
 
 def ply_files(folder: Path) -> list[Path]:
     """The frames of a take, in order."""
-    paths = [path for path in files_in(folder, (".ply",)) if path.parent == folder]
+    paths = [path for path in files_in(folder, (".ply",), Notes()) if path.parent == folder]
     if not paths:
         raise FileError(folder, "its .ply files are in other folders; name one of those")
     return sorted(paths, key=natural_order)
@@ -156,7 +159,18 @@ def make_cloud_folder(folder: Path) -> None:
         raise FileError(folder, "it holds other .ply files; choose an empty folder")
 
 
+def note_other_clouds(folder: Path, written: Sequence[Path], notes: Notes) -> None:
+    """Name the clouds of an earlier run, which a player would take for part of the new take."""
+    others = {path.name for path in folder.glob("*.[pP][lL][yY]")} - {p.name for p in written}
+    if others:
+        notes.add(f"The folder also holds clouds of an earlier run: {some(sorted(others))}")
+
+
 def write_ply(path: Path, cloud: Cloud) -> None:
+    write_bytes(path, ply_bytes(cloud))
+
+
+def ply_bytes(cloud: Cloud) -> bytes:
     groups = [
         ("float", ("x", "y", "z"), cloud.points),
         ("float", ("nx", "ny", "nz"), cloud.normals),
@@ -173,4 +187,4 @@ def write_ply(path: Path, cloud: Cloud) -> None:
         table[name] = column
     lines = [_START, f"element vertex {len(cloud)}"]
     lines += [*(f"property {kind} {name}" for kind, name, _ in fields), "end_header", ""]
-    write_bytes(path, "\n".join(lines).encode() + table.tobytes())
+    return "\n".join(lines).encode() + table.tobytes()

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import os
 import re
 from pathlib import Path
 
@@ -37,6 +38,14 @@ def decode(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
+
+
+def name_of(path: Path) -> str:
+    """The file's name without its suffix, as valid text even if it is in an old code page."""
+    try:
+        return path.stem.encode().decode()
+    except UnicodeEncodeError:
+        return os.fsencode(path.stem).decode("cp1252", "replace")
 
 
 def number(word: str, path: Path, line: int) -> float:

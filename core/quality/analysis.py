@@ -31,6 +31,7 @@ class Analysis:
     figures: dict[str, Any]
     cuts: list[gait.Cut]
     pace: Floats  # (frames - 1,): the fastest bone's speed in metres a second
+    notes: tuple[str, ...]  # On how the clip was read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,8 @@ def analyse(
         * clip.fps
         * clip.metres_per_unit
     )
-    return Analysis(clip.skeleton, figures, gait.cut(take, feet, steps) if feet else [], pace)
+    cuts = gait.cut(take, feet, steps) if feet else []
+    return Analysis(clip.skeleton, figures, cuts, pace, clip.warnings)
 
 
 def same_bones(a: Skeleton, b: Skeleton) -> bool:
@@ -146,6 +148,9 @@ def pool(name: str, clips: list[Analysis]) -> Pooled:
         notes.append(
             f"{len(cuts)} steps are far from the paper's {PAPER_STEPS}: compare only with as many"
         )
+    for clip in clips:
+        whose = f"{clip.figures['name']}: " if len(clips) > 1 else ""
+        notes += [whose + note for note in clip.notes]
     suggested = [
         c.figures["suggested_tolerance_mm"] for c in clips if c.figures["suggested_tolerance_mm"]
     ]

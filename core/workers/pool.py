@@ -4,8 +4,6 @@ This process always works too. So small jobs end before any worker is started, a
 worker dies, or which cannot be sent, is simply run here.
 """
 
-import os
-import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -15,8 +13,7 @@ from typing import Any, Generic
 
 from ..jobs import Job, T
 from .messages import Conversation, UnsendableError, name_of
-from .process import POLL_SECONDS, Worker
-from .serve import PROGRESS
+from .process import POLL_SECONDS, PROGRESS, Worker, python_command
 
 # A worker takes about a second to start. One is started for each such stretch of waiting work,
 # once this process has run for long enough to tell how fast the work goes.
@@ -27,8 +24,7 @@ MOST_WORKERS = 15  # Each holds its own copy of NumPy, SciPy and the character.
 def start_worker() -> Worker:
     """On this very Python, which inside Blender is Blender's own, with the extension's wheels."""
     core = Path(__file__).resolve().parent.parent
-    paths = os.pathsep.join([str(core.parent), *filter(None, sys.path)])
-    return Worker([sys.executable, "-P", "-m", f"{core.name}.workers"], {"PYTHONPATH": paths})
+    return Worker(python_command(f"{core.name}.workers", core.parent))
 
 
 @dataclass

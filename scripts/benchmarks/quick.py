@@ -12,9 +12,10 @@ from synthetic import walk
 
 from kinepack.addon.transfer import files
 from kinepack.cli.common import positive
+from kinepack.cli.conversion import Conversion, ReadOptions
 from kinepack.cli.convert import compress_file
-from kinepack.cli.request import ReadOptions, Request
 from kinepack.core import KinepackError, Settings, read, write
+from kinepack.core.jobs import run
 from kinepack.core.lengths import Length
 from kinepack.core.silence import silence
 
@@ -70,7 +71,7 @@ def with_kinepack(name: str, source: Path, referee: Referee, tolerance: Length) 
     reading = ReadOptions(action=animated_rig().animation_data.action.name)
     settings, output = Settings(tolerance=tolerance, **RUNS[name]), source.with_stem("result")
     start = time.process_time()
-    compress_file(Request(input=source, output=output, reading=reading, settings=settings))
+    run(compress_file(Conversion(input=source, output=output, reading=reading, settings=settings)))
     seconds = time.process_time() - start
     files.open_file(output)
     return name, key_count(animated_rig()), referee.error_mm(), seconds

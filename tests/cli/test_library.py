@@ -108,19 +108,14 @@ def test_a_full_disk_is_a_clear_error_and_leaves_nothing():
     assert [p.name for p in Path("out").rglob("*") if p.is_file()] == [".kinepack-done.jsonl"]
 
 
-def test_a_dead_worker_fails_one_file_and_a_killed_run_resumes(capsys):
+def test_a_dead_worker_costs_only_time_and_a_killed_run_resumes(capsys):
     line = "compress in -o out --jobs 1 --json"
     with subprocess.Popen(
         [KINEPACK, *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
         until(lambda: workers_of(run))[-1].kill()
         rows = [json.loads(text) for text in run.stdout]
-    assert run.returncode == 1 and sorted(row["status"] for row in rows) == [
-        "done",
-        "done",
-        "failed",
-    ]
-    assert "its worker died" in "".join(row.get("error", "") for row in rows)
+    assert run.returncode == 0 and [row["status"] for row in rows] == ["done"] * 3
 
     for number in range(4):
         write(f"in/long{number}.bvh", walk(400, seed=number))

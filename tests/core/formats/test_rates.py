@@ -8,6 +8,7 @@ from motions import walk
 
 from kinepack.core import read
 from kinepack.core.formats.captures import write_capture
+from kinepack.core.notes import Notes
 
 
 @pytest.mark.parametrize("suffix", ["bvh", "amc"])
@@ -15,7 +16,8 @@ from kinepack.core.formats.captures import write_capture
 def test_a_take_in_a_scene_of_another_rate_keeps_all_its_frames(tmp_path, suffix, rate):
     source, path = walk(12, fps=rate), tmp_path / f"a.{suffix}"
     in_scene = replace(source, times=np.arange(12) * 24 / rate, fps=24).on_all_frames()
-    assert "12 frames" in write_capture(path, in_scene)[0]
+    write_capture(path, in_scene, notes := Notes())
+    assert "12 frames" in next(iter(notes))
     write_capture(path.with_stem("source"), source)
     assert read(path).fps == pytest.approx(rate)
     assert np.allclose(read(path).values, read(path.with_stem("source")).values, atol=1e-5)
@@ -23,5 +25,6 @@ def test_a_take_in_a_scene_of_another_rate_keeps_all_its_frames(tmp_path, suffix
 
 def test_a_stray_key_between_frames_changes_no_rate_and_is_named(tmp_path):
     clip = replace(walk(6, fps=24), times=np.array([1, 2, 2.3, 3, 4, 5]))
-    assert "only whole frames" in write_capture(tmp_path / "a.bvh", clip)[0]
+    write_capture(tmp_path / "a.bvh", clip, notes := Notes())
+    assert "only whole frames" in next(iter(notes))
     assert read(tmp_path / "a.bvh").fps == pytest.approx(24)

@@ -1,12 +1,14 @@
 """What is asked of a file, apart from how the command line spelt it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import SettingsError
-from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture
-from ..core.motion.clip import Clip
+from ..core.formats.captures import CAPTURE_SUFFIXES
+from ..core.methods import unused_note
+from ..core.notes import Notes
 from ..core.settings import Settings
 
 
@@ -20,9 +22,6 @@ class ReadOptions:
     action: str | None = None
     codebook: Path | None = None
 
-    def read(self, path: Path) -> Clip:
-        return read_capture(path, self.scale, self.asf, self.fps, self.action, self.codebook)
-
     def check(self, suffix: str) -> None:
         if suffix not in CAPTURE_SUFFIXES and self.scale not in (None, 1):
             raise SettingsError(f"--scale is for captures; a {suffix} file has units of its own")
@@ -30,15 +29,22 @@ class ReadOptions:
             raise SettingsError(f"--asf and --fps are for .amc files, not for {suffix}")
 
     def suiting(self, suffix: str) -> "ReadOptions":
-        """In a mixed folder, an option is for the files that can use it."""
+        """Keep the options that such a file can use, as is right among files of several kinds."""
         if suffix == ".amc":
             return self
         scale = self.scale if suffix in CAPTURE_SUFFIXES else None
         return replace(self, scale=scale, asf=None, fps=None)
 
+    def note_unused(self, paths: Sequence[Path], notes: Notes) -> None:
+        """Name the options that none of these files can use."""
+        suited = [self.suiting(path.suffix.lower()) for path in paths]
+        for name in ("scale", "asf", "fps"):
+            if getattr(self, name) and not any(getattr(each, name) for each in suited):
+                notes.add(unused_note(f"--{name} is for none of these files"))
+
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class Conversion:
     """One file to convert. With `settings` it is compressed, and without them decompressed."""
 
     input: Path
@@ -48,7 +54,7 @@ class Request:
     frames: tuple[float, float] | None = None  # The only ones to decompress.
 
     def as_json(self) -> dict[str, Any]:
-        """For another process, which may have another working folder."""
+        """Describe it for another process, which may have another working folder."""
 
         def plain(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             return {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in pairs}
@@ -56,7 +62,7 @@ class Request:
         return asdict(self, dict_factory=plain)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Request":
+    def from_json(cls, fields: dict[str, Any]) -> "Conversion":
         reading = fields["reading"]
         paths = {name: reading[name] and Path(reading[name]) for name in ("asf", "codebook")}
         return cls(

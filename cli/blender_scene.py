@@ -1,0 +1,124 @@
+"""A file that is open in Blender. Only this module of the command line imports the add-on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import bpy
+
+from ..addon.scene.bindings import Binding
+from ..addon.tasks import cleaning, game, headless
+from ..addon.transfer import files
+from ..core.cleanup.method import CleanupSteps
+from ..core.cleanup.report import CleanupReport
+from ..core.compare.files import play
+from ..core.errors import FileError
+from ..core.formats.captures import CAPTURE_SUFFIXES, write_capture
+from ..core.jobs import Job, part, run
+from ..core.measure.character import Character
+from ..core.motion.clip import Clip
+from ..core.notes import Notes
+from ..core.report import Report, Result
+from ..core.settings import Settings
+from ..core.silence import silence
+
+
+class BlenderScene:
+    """Blender's open file. Compressing and cleaning change its actions in place."""
+
+    def __init__(self, path: Path, action: str | None, notes: Notes) -> None:
+        self.path = path
+        self._action = action  # The only one to work on, if the user named one.
+        self._notes = notes
+        self._changed: list[Binding] = []
+
+    @classmethod
+    def open(
+        cls, path: Path, action: str | None, notes: Notes, output: Path | None
+    ) -> "BlenderScene":
+        # A glTF file has no frame rate. A .blend or a .kpk of it lines up with an import by hand,
+        # which is at Blender's 24 frames a second. All else gets the rate of the file's keys.
+        as_by_hand = output is not None and output.suffix.lower() in (".blend", ".kpk")
+        notes.extend(files.open_file(path, own_rate=not as_by_hand))
+        return cls(path, action, notes)
+
+    @classmethod
+    def of_clips(cls, source: Path, clips: list[Clip], notes: Notes) -> "BlenderScene":
+        """Build a scene. The clip of a BVH gets the bones that Blender's own importer gives it."""
+        if source.suffix.lower() == ".bvh":
+            notes.extend(files.open_capture(clips[0]))
+        else:
+            notes.extend(files.open_clips(clips))
+        return cls(source, None, notes)
+
+    def clips(self) -> Iterator[tuple[Clip, Character]]:
+        with silence():
+            return iter(list(headless.read_open_file()))
+
+    @contextmanager
+    def main_clip(self, preferred: str | None = None) -> Iterator[tuple[Clip, Character]]:
+        """Give the action that is named, preferred or playing. It can be posed within the block."""
+        bindings = headless.choose_bindings(self.path, self._action)[0]
+        main = headless.main_binding(bindings, preferred)
+        with silence(errors_too=False), headless.posing(main) as (clip, character):
+            self._notes.extend(clip.warnings)
+            yield clip, character
+
+    def compress(self, settings: Settings, output: Path) -> Job[list[Result]]:
+        self._changed = self._fitting(self._bindings(), output)
+        with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
+            outcomes = yield from headless.compress_open_file(self._changed, settings)
+            if output.suffix.lower() != ".kpk":  # That is made of the results alone.
+                headless.replace_originals(outcomes)
+        return [outcome.result for outcome in outcomes]
+
+    def bake_and_reduce(self, settings: Settings, output: Path) -> Job[tuple[bytes, list[Report]]]:
+        """Make a file whose curves are reduced as its own format plays them."""
+        headless.choose_bindings(self.path, self._action)  # It refuses a name that is wrong.
+        return game.export_game_file(output, settings, self._action)
+
+    def clean(self, steps: CleanupSteps, output: Path) -> Job[list[CleanupReport]]:
+        bindings = self._bindings()
+        if self._action is None:  # A camera's cut is no glitch.
+            for name in (binding.action.name for binding in bindings if not binding.is_rig):
+                self._notes.add(f'Left as it was, action "{name}": it moves no armature')
+            bindings = [binding for binding in bindings if binding.is_rig]
+            if not bindings:
+                raise FileError(self.path, "it has no animated armature; name an --action")
+        if len(bindings) > 1 and steps.chooses:
+            bindings = [headless.main_binding(bindings, None)]
+            self._notes.add(f'Of its actions, only "{bindings[0].action.name}" was taken')
+        self._changed = self._fitting(bindings, output)
+
+        outcomes = []
+        count = len(self._changed)
+        with silence(errors_too=False):
+            for number, binding in enumerate(self._changed):
+                job = cleaning.clean_binding(binding, bpy.context.scene, steps)
+                outcomes.append((yield from part(job, number / count, (number + 1) / count)))
+            for outcome in outcomes:
+                cleaning.replace_source(outcome)
+        return [outcome.cleaned.report for outcome in outcomes]
+
+    def save(self, output: Path) -> None:
+        with silence(errors_too=False):
+            if output.suffix.lower() not in CAPTURE_SUFFIXES:
+                self._notes.extend(files.save(output))
+                return
+            with headless.posing(self._changed[0]) as (clip, character):
+                world = run(play(clip, character)).world
+        write_capture(output, clip, self._notes, world)
+
+    def _bindings(self) -> list[Binding]:
+        bindings, left_out = headless.choose_bindings(self.path, self._action)
+        self._notes.extend(left_out)
+        return bindings
+
+    def _fitting(self, bindings: list[Binding], output: Path) -> list[Binding]:
+        """Choose as many of the bindings as the output can hold."""
+        suffix = output.suffix.lower()
+        if suffix not in CAPTURE_SUFFIXES or len(bindings) == 1:
+            return bindings
+        main = headless.main_binding(bindings, None)
+        self._notes.add(f'A {suffix} file holds one action, and "{main.action.name}" was taken')
+        return [main]

@@ -1,0 +1,114 @@
+"""The one way in which every command opens a file, and saves what it has made of it.
+
+An opened file is a `Capture`, which the core reads, or a `BlenderScene`. Both offer the same
+operations, and put what the user must be told into the collector that they were opened with.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..core.cleanup.method import CleanupSteps, clean
+from ..core.cleanup.report import CleanupReport
+from ..core.errors import FileError
+from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
+from ..core.jobs import Job
+from ..core.measure.character import Character
+from ..core.methods import compress_job, method_for
+from ..core.motion.clip import Clip
+from ..core.motion.retarget import along_bones
+from ..core.notes import Notes
+from ..core.report import Result
+from ..core.settings import Settings
+from . import common
+from .conversion import ReadOptions
+
+if TYPE_CHECKING:
+    from .blender_scene import BlenderScene
+
+INPUTS = (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES)
+OUTPUTS = (*CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx")
+
+
+def open_file(
+    path: Path, reading: ReadOptions, notes: Notes, output: Path | None = None
+) -> "Capture | BlenderScene":
+    """Open any input. `output` is the file that is going to be made of it, if there is one."""
+    suffix = common.suffix_of(path, INPUTS, "reads")
+    reading.check(suffix)
+    if suffix in common.BLENDER_SUFFIXES:
+        return _blender(path).open(path, reading.action, notes, output)
+    if output and output.suffix.lower() in common.BLENDER_SUFFIXES:
+        common.need_blender(output)
+    clip = read_capture(
+        path, reading.scale, reading.asf, reading.fps, reading.action, reading.codebook
+    )
+    if reading.action not in (None, clip.name):
+        raise FileError(path, f'it has no action "{reading.action}" (it has: {clip.name})')
+    notes.extend(clip.warnings)
+    return Capture(path, clip, notes)
+
+
+@contextmanager
+def open_among_others(
+    path: Path, reading: ReadOptions, notes: Notes, preferred: str | None = None
+) -> Iterator[tuple[Clip, Character]]:
+    """Give the main clip of one of several files. Each takes only the options that suit it."""
+    suffix = path.suffix.lower()
+    reading = reading.suiting(suffix)
+    if suffix in CAPTURE_SUFFIXES:  # Its one clip is named after the file.
+        reading = replace(reading, action=None)
+    with open_file(path, reading, notes).main_clip(preferred) as clip_and_character:
+        yield clip_and_character
+
+
+def save_clips(output: Path, clips: list[Clip], source: Path, notes: Notes) -> None:
+    """Write clips that were made from the file `source`. A .bvh or an .amc holds only the first."""
+    if output.suffix.lower() in CAPTURE_SUFFIXES:
+        write_capture(output, clips[0], notes)
+    else:
+        _blender(output).of_clips(source, clips, notes).save(output)
+
+
+def _blender(needed_for: Path) -> "type[BlenderScene]":
+    """Blender takes a second to start, and may be missing, so it is imported only when needed."""
+    common.start_blender(needed_for)
+    from .blender_scene import BlenderScene
+
+    return BlenderScene
+
+
+class Capture:
+    """The one clip of a .bvh, an .amc or a .kpk. Compressing and cleaning replace it."""
+
+    def __init__(self, path: Path, clip: Clip, notes: Notes) -> None:
+        self.path = path
+        self.clip = clip
+        self._notes = notes
+
+    def clips(self) -> Iterator[tuple[Clip, Character]]:
+        yield self.clip, Character()
+
+    @contextmanager
+    def main_clip(self, preferred: str | None = None) -> Iterator[tuple[Clip, Character]]:
+        yield self.clip, Character()
+
+    def compress(self, settings: Settings, output: Path) -> Job[list[Result]]:
+        if output.suffix.lower() == ".kpk" and not method_for(settings).makes_bytes:
+            self.clip = along_bones(self.clip)
+        result = yield from compress_job(self.clip, settings)
+        self.clip = result.clip
+        return [result]
+
+    def clean(self, steps: CleanupSteps, output: Path) -> Job[list[CleanupReport]]:
+        cleaned = yield from clean(self.clip, Character(), steps)
+        self.clip = cleaned.clip
+        return [cleaned.report]
+
+    def in_blender(self, output: Path) -> "BlenderScene":
+        return _blender(output).of_clips(self.path, [self.clip], self._notes)
+
+    def save(self, output: Path) -> None:
+        save_clips(output, [self.clip], self.path, self._notes)
