@@ -92,8 +92,8 @@ def with_progress(job: Job[T], label: str) -> T:
 
 def with_file_notes(reports: list[AnyReport], notes: Notes) -> list[AnyReport]:
     """Add the notes on the whole file to those of the first report."""
-    first = reports[0]
-    return [replace(first, notes=tuple(Notes([*first.notes, *notes]))), *reports[1:]]
+    merged = tuple(Notes([*reports[0].notes, *notes]))
+    return [replace(reports[0], notes=merged), *reports[1:]]
 
 
 def suffix_of(path: Path, allowed: tuple[str, ...], verb: str) -> str:
