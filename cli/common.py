@@ -93,7 +93,7 @@ def with_progress(job: Job[T], label: str) -> T:
 def with_file_notes(reports: list[AnyReport], notes: Notes) -> list[AnyReport]:
     """Add the notes on the whole file to those of the first report."""
     merged = tuple(Notes([*reports[0].notes, *notes]))
-    return [replace(reports[0], notes=merged), *reports[1:]]
+    return [replace(reports[0], notes=merged)] + reports[1:]  # noqa: RUF005 - mypy misreads a star.
 
 
 def suffix_of(path: Path, allowed: tuple[str, ...], verb: str) -> str:

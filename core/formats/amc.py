@@ -252,7 +252,7 @@ def _as_acclaim(clip: Clip) -> Clip:
 
     single = (plain.parents < 0).sum() == 1 and not plain.rest[0, :3, 3].any()
     add("root", -1, np.zeros(3), plain.rotation_modes[0] if single else "XYZ")
-    nodes = np.zeros(len(plain) + 1, int)
+    nodes = np.zeros(len(plain) + 1, np.int64)
     for node in range(single, len(plain)):
         name, parent = plain.names[node], int(nodes[plain.parents[node]])
         gap = plain.rest[node, :3, 3] - joints[parent][2]

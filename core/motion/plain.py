@@ -105,7 +105,7 @@ def depth_first(parents: Ints) -> Ints:
     while pending:
         order.append(pending.pop())
         pending += children[order[-1]][::-1]
-    return np.array(order, int)
+    return np.array(order, np.int64)
 
 
 def _y_up(world: Floats, skeleton: Skeleton) -> Floats:

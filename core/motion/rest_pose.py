@@ -214,7 +214,7 @@ def misplaced_joints(clip: Clip, played: Clip, scale: float, unit: float) -> lis
     nodes = [node for node in pairs if not source.is_object[node]]
     if not nodes:
         return []
-    samples = np.unique(np.linspace(0, len(clip.times) - 1, LOOKS).astype(int))
+    samples = np.unique(np.linspace(0, len(clip.times) - 1, LOOKS).astype(np.int64))
     found = _joints(played, samples)[:, [pairs[node] for node in nodes]]
     distances = norms(found - scale * _joints(clip, samples)[:, nodes]).max(axis=1)
     if distances.max() <= NOTICEABLE * scale * (body_reach(source) or 1):

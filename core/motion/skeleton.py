@@ -52,7 +52,7 @@ class Skeleton:
     @cached_property
     def levels(self) -> list[Ints]:
         """The nodes at each depth, from the roots outward."""
-        depth = np.zeros(len(self), int)
+        depth = np.zeros(len(self), np.int64)
         for node, parent in enumerate(self.parents):
             depth[node] = depth[parent] + 1 if parent >= 0 else 0
         return [np.flatnonzero(depth == level) for level in range(depth.max() + 1)]

@@ -60,7 +60,7 @@ def cut(take: SampledMotion, feet: Feet, steps: list[Step]) -> list[Cut]:
 
 
 def _between(rows: Floats, places: Floats) -> Floats:
-    before = np.clip(places.astype(int), 0, len(rows) - 2)
+    before = np.clip(places.astype(np.int64), 0, len(rows) - 2)
     return rows[before] + (rows[before + 1] - rows[before]) * (places - before)[:, None, None]
 
 
@@ -80,7 +80,7 @@ def warps(costs: Floats) -> Ints:
     """
     count, length, frames = costs.shape
     advances = np.arange(1, 2 * frames // length + 1)
-    total, came = np.full((count, frames), np.inf), np.zeros(costs.shape, int)
+    total, came = np.full((count, frames), np.inf), np.zeros(costs.shape, np.int64)
     total[:, 0] = 0
     for place in range(1, length):
         options = np.full((len(advances), count, frames), np.inf)
@@ -103,7 +103,7 @@ def aligned_steps(cuts: list[Cut]) -> Floats:
         turns = np.array([_about_up(each.joints, joints.mean(axis=0), up) for each in cuts])
         joints = np.array([each.joints @ turn.T for each, turn in zip(cuts, turns, strict=True)])
     poses = (joints - joints[:, :, :1]).reshape(len(cuts), WARPED, -1)
-    reference = poses.mean(axis=0)[np.linspace(0, WARPED - 1, TIMELINE).round().astype(int)]
+    reference = poses.mean(axis=0)[np.linspace(0, WARPED - 1, TIMELINE).round().astype(np.int64)]
     costs = (poses**2).sum(axis=2)[:, None] - 2 * reference @ poses.swapaxes(1, 2)
     # A warp moves in whole frames. Left so, its stairs would count as variance.
     even = np.linspace(0, WARPED - 1, TIMELINE)

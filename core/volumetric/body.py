@@ -107,7 +107,7 @@ def body_of_capsules(links: Links, size: float, chosen: Mask) -> BodyModel:
     lengths = np.linalg.norm(links.tails, axis=1)
     spans = lengths + 2 * links.radii
     areas = 2 * np.pi * links.radii * spans / size**2  # A whole person has about 0.8.
-    counts = np.ceil(MODEL_POINTS * areas).astype(int) * chosen
+    counts = np.ceil(MODEL_POINTS * areas).astype(np.int64) * chosen
     owners = np.repeat(np.arange(len(links)), counts)
     numbers = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
     radii, axes = links.radii[owners], unit(links.tails)[owners]

@@ -66,7 +66,9 @@ def step(
     Each of `pulls` draws the nodes toward some local turns, with a stiffness for each node.
     """
     moved_by, nodes = puppet.clip.skeleton.moved_by, np.flatnonzero(free)
-    owners = np.append(np.repeat(nodes, 3), [puppet.root] * 3 * bool(free[puppet.root])).astype(int)
+    owners = np.append(np.repeat(nodes, 3), [puppet.root] * 3 * bool(free[puppet.root])).astype(
+        np.int64
+    )
     twists, spins = np.zeros((len(owners), 6)), 3 * len(nodes)
     twists[:spins, :3] = pose.turns[nodes].swapaxes(1, 2).reshape(-1, 3)
     twists[:spins, 3:] = np.cross(pose.heads[owners[:spins]] - pose.root, twists[:spins, :3])

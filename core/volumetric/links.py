@@ -109,7 +109,7 @@ def estimate_links(
     thickest, sure = np.full(len(lengths), 0.15 * size), np.zeros(len(lengths), bool)
     for limb in slender:
         lower = puppet.clip.skeleton.moved_by[:, limb.joints[1]]
-        thickest[limb.straight] = limb.radii[lower[limb.straight].astype(int)]
+        thickest[limb.straight] = limb.radii[lower[limb.straight].astype(np.int64)]
         sure |= limb.straight
     for round_ in range(ROUNDS):
         if not len(links):

@@ -85,7 +85,7 @@ class DepthMaps:
             axes = axes_around(direction) / self._pixel
             seen = self._projected(axes, points)
             corner = seen[:2].min(axis=1, keepdims=True) - 1
-            pixels = np.rint(seen[:2] - corner).astype(int)
+            pixels = np.rint(seen[:2] - corner).astype(np.int64)
             front = np.full(pixels.max(axis=1) + 2, -np.inf)
             order = np.argsort(seen[2])  # The nearest point of a pixel is written last.
             front[pixels[0, order], pixels[1, order]] = seen[2, order]
@@ -106,7 +106,7 @@ class DepthMaps:
         ways, hidden = np.zeros_like(places), np.full(len(places), np.inf)
         for axes, corner, front, nearest in self._maps:
             seen = self._projected(axes, places - self._middle)
-            pixels = np.rint(seen[:2] - corner).astype(int)
+            pixels = np.rint(seen[:2] - corner).astype(np.int64)
             row, column = np.clip(pixels, 0, np.array(front.shape)[:, None] - 1)
             behind = front[row, column] - seen[2]
             back = np.vstack([nearest[:, row, column] - pixels, np.minimum(behind, 0)])
