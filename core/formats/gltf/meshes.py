@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Floats, Ints, Mask, norms
+from ...arrays import Floats, Ints, Mask
 from ...jobs import Job
-from ...measure.skin import Morphs, Skin
+from ...measure.meshes import FOCUS_DISTANCE, MorphTarget, WeightedMesh, skin_of, view_corners
+from ...measure.skin import Skin
 from ...motion import rotations
 from .document import TYPES, Document
 
 DRACO, INSTANCING = "KHR_draco_mesh_compression", "EXT_mesh_gpu_instancing"
 # With more vertices than this among its instances, a rigid mesh is held by the corners of its box.
 MOST_INSTANCED = 50_000
-# glTF stores no focus distance, and need not store a shape. These are a new camera's in Blender.
-FOCUS_DISTANCE, ASPECT_RATIO = 10.0, 16 / 9
+ASPECT_RATIO = 16 / 9  # For a camera that states none.
 BUSIEST_VERTICES = 8  # Besides each target's farthest: those that all targets together move most.
 # The faces, edges and corners of a cube, one of each opposite pair.
 _DIRECTIONS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))[14:]
@@ -56,32 +56,6 @@ class Meshes:
         return hulls
 
 
-@dataclass(frozen=True, eq=False)
-class _Primitive:
-    """Each vertex is a weighted sum over slots. A slot is a matrix into the space of a node."""
-
-    positions: Floats  # (vertices, 3)
-    targets: list[Floats]  # Each (vertices, 3).
-    slots: Ints  # (vertices, influences)
-    weights: Floats  # (vertices, influences)
-    matrices: Floats  # (slots, 3, 4)
-    nodes: Ints  # (slots,)
-
-    def bind(self, vectors: Floats, width: int, node_count: int) -> sparse.csr_array:
-        """(vertices, width * nodes): of positions with a `width` of 4, or of offsets with 3."""
-        counted = (self.weights > 0) & (vectors.any(axis=1) | (width == 4))[:, None]
-        vertices, influences = np.nonzero(counted)
-        slots = self.slots[vertices, influences]
-        local = np.ones((len(vertices), width))
-        local[:, :3] = np.einsum("nij,nj->ni", self.matrices[slots, :, :3], vectors[vertices])
-        if width == 4:
-            local[:, :3] += self.matrices[slots, :, 3]
-        local *= self.weights[vertices, influences, None]
-        columns = width * self.nodes[slots, None] + np.arange(width)
-        entries = (local.ravel(), (vertices.repeat(width), columns.ravel()))
-        return sparse.csr_array(entries, shape=(len(vectors), width * node_count))
-
-
 def read_meshes(
     document: Document, numbers: Ints, world: Floats, moved: Mask, focus: Mapping[str, float]
 ) -> Job[Meshes]:
@@ -90,7 +64,7 @@ def read_meshes(
     `focus` has the focus distances that are known, by the name of the camera's node.
     """
     count, notes, rigs = len(world), [], []
-    binds, morphs = list[sparse.csr_array](), list[tuple[int, int, sparse.csr_array]]()
+    binds, morphs = list[sparse.csr_array](), list[MorphTarget]()
     shapes, defaults, offsets = (
         dict[tuple[int, int], int](),
         list[float](),
@@ -130,21 +104,18 @@ def read_meshes(
                 offsets.setdefault(index, []).append(_telling_offsets(own, world))
             first_vertex += len(primitive.positions)
             yield None
-    skin = (yield from _skin_of(binds, morphs, count)) if binds else None
+    skin = (yield from skin_of(binds, morphs, count)) if binds else None
     joined = {node: np.concatenate(parts) for node, parts in offsets.items() if node not in opaque}
     return Meshes(skin, rigs, shapes, np.array(defaults), joined, tuple(dict.fromkeys(notes)))
 
 
-def _view(camera: dict[str, Any], distance: float, node: int, world: Floats) -> _Primitive:
+def _view(camera: dict[str, Any], distance: float, node: int, world: Floats) -> WeightedMesh:
     if camera["type"] == "orthographic":
         width, height = camera["orthographic"]["xmag"], camera["orthographic"]["ymag"]
     else:
         height = distance * np.tan(camera["perspective"]["yfov"] / 2)
         width = height * camera["perspective"].get("aspectRatio", ASPECT_RATIO)
-    corners = np.array([(x * width, y * height, -distance) for x in (-1, 1) for y in (-1, 1)])
-    corners /= norms(world[node, :3, :3]).mean() or 1  # A camera ignores its scale.
-    slots = np.zeros((4, 1), int)
-    return _Primitive(corners, [], slots, np.ones((4, 1)), np.eye(3, 4)[None], np.array([node]))
+    return view_corners(width, height, distance, node, world)
 
 
 def _is_hidden(document: Document, primitive: dict[str, Any]) -> bool:
@@ -155,7 +126,7 @@ def _is_hidden(document: Document, primitive: dict[str, Any]) -> bool:
 
 def _read_primitive(
     document: Document, node: dict[str, Any], entry: dict[str, Any], nodes: Ints
-) -> _Primitive:
+) -> WeightedMesh:
     """`nodes` are the mesh's own, and then any joints."""
     attributes, hidden = entry["attributes"], _is_hidden(document, entry)
     skinned = "skin" in node and "JOINTS_0" in attributes
@@ -173,7 +144,7 @@ def _read_primitive(
         matrices = _instances(document, node)
         nodes = nodes[:1].repeat(len(matrices))
     if skinned and not hidden:
-        return _Primitive(positions, targets, *_influences(document, attributes), matrices, nodes)
+        return WeightedMesh(positions, targets, *_influences(document, attributes), matrices, nodes)
 
     # A copy for each instance or, as the weights of a hidden mesh are unknown, for each joint.
     copies = len(matrices)
@@ -181,7 +152,7 @@ def _read_primitive(
         positions = _corners(positions.min(axis=0), positions.max(axis=0))
     slots = np.arange(copies).repeat(len(positions))[:, None]
     positions, *targets = (np.tile(each, (copies, 1)) for each in (positions, *targets))
-    return _Primitive(positions, targets, slots, np.ones(slots.shape), matrices, nodes)
+    return WeightedMesh(positions, targets, slots, np.ones(slots.shape), matrices, nodes)
 
 
 def _corners(low: Floats, high: Floats) -> Floats:
@@ -245,37 +216,3 @@ def _telling_offsets(binds: list[sparse.csr_array], world: Floats) -> Floats:
     busiest = np.argsort(-lengths.sum(axis=0), kind="stable")[:BUSIEST_VERTICES]
     chosen = np.union1d(lengths.argmax(axis=1), busiest)
     return np.stack([bind[chosen] @ axes for bind in binds], axis=2)
-
-
-def _skin_of(
-    binds: list[sparse.csr_array], morphs: list[tuple[int, int, sparse.csr_array]], node_count: int
-) -> Job[Skin]:
-    """Each of the `morphs` is a shape, the first vertex of a primitive, and a bind matrix."""
-    bind = sparse.csr_array(sparse.vstack(binds))
-    bind.eliminate_zeros()
-    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for shape, first_vertex, own in morphs:
-        entries = own.tocoo()
-        rows.append(entries.row + first_vertex)
-        columns.append(entries.col.astype(int) + 3 * node_count * shape)
-        values.append(entries.data)
-    yield None
-    column = np.concatenate(columns)
-    used = np.bincount(column // 3) > 0
-    pairs, column = np.flatnonzero(used), 3 * (np.cumsum(used) - 1)[column // 3] + column % 3
-    entries = (np.concatenate(values), (np.concatenate(rows), column))
-    moves = sparse.csr_array(entries, shape=(bind.shape[0], 3 * len(pairs)))
-    yield None
-
-    # Vertices repeat along seams and flat faces. Equal rows have equal random projections.
-    rng = np.random.default_rng(0)
-    prints = sum(each @ rng.random((each.shape[1], 2)) for each in (bind, moves))
-    kept = np.sort(np.unique(prints @ np.array([1, 1j]), return_index=True)[1])
-    bind = bind[kept]
-    yield None
-    weights = bind[:, 3::4].tocoo()
-    owners, order = np.zeros(len(kept), int), np.argsort(weights.data, kind="stable")
-    owners[weights.row[order]] = weights.col[order]  # The heaviest is written last.
-    if not len(pairs):
-        return Skin(bind, owners, True)
-    return Skin(bind, owners, True, Morphs(moves[kept], pairs // node_count, pairs % node_count))
