@@ -15,8 +15,9 @@ from .jobs import run
 from .keys.classic.poses import find_key_poses
 from .kpk.container import read_file
 from .kpk.decoding import decode
-from .methods import compress_job, file_of
+from .methods import file_of
 from .motion.clip import Clip
+from .pipeline.loop import compress_clip
 from .report import Result
 from .settings import Settings
 
@@ -70,7 +71,7 @@ def compress(clip: Clip, settings: Settings | None = None, **options: Any) -> Re
         raise SettingsError("give either a Settings or keywords, not both")
     if settings is not None and not isinstance(settings, Settings):
         raise ArgumentError(f"give a Settings or keywords such as tolerance=, not {settings!r}")
-    return run(compress_job(_clip(clip), settings or Settings(**options)))
+    return run(compress_clip(_clip(clip), settings or Settings(**options)))
 
 
 @checked_call

@@ -27,6 +27,10 @@ class Report:
     worst_frame: float
     keys_before: int | None = None
     keys_after: int | None = None
+    keyed_frames: int | None = None  # The frames on which anything is keyed.
+    busiest_row: str | None = None  # The bone that is keyed on the most frames.
+    busiest_row_frames: int | None = None
+    pose_frames: tuple[float, ...] | None = None  # Where the aim was a number of poses.
     file_bytes: int | None = None
     file_bytes_before: int | None = None  # Of the whole glTF file, with all that it refers to.
     bytes_before: int | None = None  # Of a glTF animation.
@@ -80,6 +84,25 @@ def make_report(method: str, bound: Bound, measurement: Measurement, bounded: bo
         first_frame=int(frames[0]),
         errors_mm=(measurement.distances[:, on_frames] * to_mm).astype(np.float32),
         relative_errors=relative_errors[:, on_frames].astype(np.float32),
+    )
+
+
+def blank_report(method: str, clip: Clip) -> Report:
+    """The report of a clip that is as it was, and so has no error."""
+    frames = clip.whole_frames
+    no_errors = np.zeros((len(clip.skeleton), len(frames)), np.float32)
+    return Report(
+        name=clip.name,
+        method=method,
+        frames=len(frames),
+        tolerance_mm=None,
+        max_error_mm=0.0,
+        mean_error_mm=0.0,
+        worst_bone=clip.skeleton.names[0],
+        worst_frame=float(frames[0]),
+        first_frame=int(frames[0]),
+        errors_mm=no_errors,
+        relative_errors=no_errors,
     )
 
 

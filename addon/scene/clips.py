@@ -10,7 +10,7 @@ from ...core.arrays import Floats
 from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ...core.listing import some
-from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_times
+from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_times, with_whole_frames
 from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import Skeleton
@@ -158,6 +158,7 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
         kept=kept,
         warnings=warnings,
     )
+    clip = clip.with_markers((each.name, each.frame) for each in binding.action.pose_markers)
     clip.check_finite()
     return Source(binding, clip, addresses, other_keys)
 
@@ -231,10 +232,9 @@ def _only_adds(modifier: Any) -> bool:
 def _sample_times(binding: Binding, curves: list[Curve]) -> Floats:
     distinct = {curve.times.tobytes(): curve.times for curve in curves}
     keyed = np.concatenate(list(distinct.values()))
-    first, last = binding.action.frame_range
-    first, last = round(min(first, keyed.min())), round(max(last, keyed.max()))
+    keyed = np.append(keyed, binding.action.frame_range)
     try:
-        check_size(last - first + 1, len(curves))
+        check_size(np.ptp(keyed) + 1, len(curves))
     except KinepackError as error:
         raise KinepackError(f"{binding.action.name}: {error}") from error
-    return merge_times(np.arange(first, last + 1.0), keyed)
+    return with_whole_frames(keyed)

@@ -24,7 +24,7 @@ EVERYWHERE_FROM = 3  # Attempts. Errors that keep turning up on new frames are m
 
 @dataclass(frozen=True, eq=False)
 class Allowance:
-    """Factors of at most 1 on a bound's limits. Both kinds multiply."""
+    """Factors on a bound's limits. Both kinds multiply."""
 
     nodes: Floats  # (nodes,): for the whole clip
     times: Floats  # (samples,)
@@ -32,16 +32,29 @@ class Allowance:
 
     @classmethod
     def even(cls, nodes: Floats, times: Floats) -> "Allowance":
+        """Factors that are the same at all times."""
         return cls(nodes, times, np.ones((len(nodes), len(times))))
 
+    @classmethod
+    def of(cls, factors: Floats, times: Floats) -> "Allowance":
+        """Any factors (nodes, times)."""
+        largest = factors.max(axis=1)
+        return cls(largest, times, factors / largest[:, None])
+
+    @classmethod
+    def above(cls, times: Floats, relative_errors: Floats, samples: Floats) -> "Allowance":
+        """Factors that leave a whole limit on top of the errors, wherever those are over theirs."""
+        errors = _largest_near(samples, times, relative_errors)
+        errors = ndimage.maximum_filter1d(errors, 2 * NEAR_SAMPLES + 1)
+        return cls(np.ones(len(errors)), samples, np.where(errors > 1, errors + 1, 1))
+
     def local_at(self, times: Floats) -> Floats:
-        """(nodes, times)."""
+        """The local factors (nodes, times) on the samples nearest to any times."""
         return self.local[:, nearest(self.times, times)]
 
     def tightened(self, times: Floats, relative_errors: Floats, attempt: int) -> "Allowance":
-        """For another attempt, from the true `relative_errors` (nodes, times) of the last."""
-        errors = np.zeros(self.local.shape)
-        np.maximum.at(errors.T, nearest(self.times, times), relative_errors.T)
+        """The factors for another attempt, given the true errors (nodes, times) of the last."""
+        errors = _largest_near(self.times, times, relative_errors)
         excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_LOCAL_TIGHTENING)
         if attempt or excess.max() > MISPLACED_FROM:
             excess = np.broadcast_to(excess.max(axis=0), excess.shape)
@@ -54,3 +67,22 @@ class Allowance:
         return replace(
             self, nodes=self.nodes / overall, local=np.maximum(local, 1 / MOST_LOCAL_TIGHTENING)
         )
+
+
+def _largest_near(samples: Floats, times: Floats, errors: Floats) -> Floats:
+    """(nodes, samples): the largest of the errors (nodes, times) that each sample is nearest to."""
+    largest = np.zeros((len(errors), len(samples)))
+    np.maximum.at(largest.T, nearest(samples, times), errors.T)
+    return largest
+
+
+def product(*allowances: Allowance | None) -> Allowance | None:
+    """All these factors together, on the samples of the first. None stands for no factor."""
+    given = [each for each in allowances if each is not None]
+    if not given:
+        return None
+    total = given[0]
+    for other in given[1:]:
+        local = total.local * other.local_at(total.times)
+        total = Allowance(total.nodes * other.nodes, total.times, local)
+    return total

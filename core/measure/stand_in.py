@@ -201,6 +201,23 @@ def linear_stand_in(
     return clip, (yield from linear_character(bound, nudges, watched, correctable))
 
 
+def nodes_moved_by(bound: Bound, channels: Mask) -> Job[Mask]:
+    """(nodes,): those whose points the channels move, through parents or in any other way."""
+    clip, body = bound.clip, bound.body
+    moved = clip.skeleton.moved_by[:, clip.nodes[channels]].any(axis=1)
+    if channels.all():
+        return np.ones_like(moved)
+    if body.character.evaluate is None and (clip.slots[channels] >= 0).all():
+        # A vertex may belong to one node and yet be weighted to the next.
+        columns = np.repeat(moved, 4).astype(float)
+        weighted = abs(body.bind[:, : len(columns)]) @ columns > 0
+        moved[body.owners[weighted]] = True
+        return moved
+    source, nudged = yield from _probed(body, (_nudges(bound) * channels)[:, None] * _signs(clip))
+    distances = body.largest_per_node(np.nan_to_num(norms(nudged - source)))
+    return moved | (distances.max(axis=1) > bound.rounding)
+
+
 def _nudges(bound: Bound) -> Floats:
     """(channels,): 0 for those that stand still or only switch."""
     clip = bound.clip

@@ -1,0 +1,67 @@
+"""Measures the keys that are to stay as stored, before any fit, and sets the limits by them.
+
+A fit can always fall back on the original's keys where it is free. So it can hold every limit that
+the stored keys alone keep. Where they do not, more of them are freed if the request allows that,
+and otherwise the limit is what they leave plus the tolerance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..jobs import Job
+from ..measure.allowance import Allowance, product
+from ..report import Result, blank_report
+from .attempt import Attempt
+from .fitting import measured
+from .passes import pass_limits
+from .player import Player, played
+from .surrogate import choose_surrogate
+
+REFITTED_NOTE = "Earlier passes were fitted again with this one, so that their errors do not add up"
+OVER_NOTE = (
+    "The keys that had to stay are too far from the original for this tolerance, so it counts on "
+    "top of their error. Compress all of the action to hold it everywhere"
+)
+
+
+def allow_for_stored_keys(attempts: Sequence[Attempt], player: Player) -> Job[list[Attempt]]:
+    """Give each attempt that has stored keys the limits that its fit can hold."""
+    places = [n for n, a in enumerate(attempts) if a.request.stored and a.request.is_bounded]
+    if not places:
+        return list(attempts)
+    own = []
+    for place in places:
+        attempt = attempts[place]
+        limits = yield from pass_limits((yield from attempt.bound()), attempt.request.passes)
+        own.append(replace(attempt, limits=limits))
+
+    starts = yield from _measured_starts(own, player)
+    widening = [n for n, start in enumerate(starts) if start.worst > 1 and start.request.wider]
+    for number in widening:
+        request = replace(own[number].request, stored=own[number].request.wider, wider=None)
+        surrogate = yield from choose_surrogate(request)
+        own[number] = replace(own[number], request=request, surrogate=surrogate)
+        own[number] = own[number].noting(REFITTED_NOTE)
+    if widening:
+        starts = yield from _measured_starts(own, player)
+
+    allowed = list(attempts)
+    for place, attempt, start in zip(places, own, starts, strict=True):
+        if start.worst > 1:
+            room = Allowance.above(*start.errors(), attempt.request.clip.times)
+            attempt = replace(attempt, limits=product(attempt.limits, room)).noting(OVER_NOTE)
+        allowed[place] = replace(attempt, fallback=start.result)
+    return allowed
+
+
+def _measured_starts(attempts: Sequence[Attempt], player: Player) -> Job[list[Attempt]]:
+    """Each attempt with the clip that its fit starts from as its result, and that one's errors."""
+    starts = []
+    for attempt in attempts:
+        request = attempt.request
+        assert request.stored is not None
+        clip = request.stored.around(request.clip)
+        report = blank_report(request.settings.method, clip)
+        result = Result(clip, replace(report, keys_after=clip.key_count))
+        starts.append((yield from measured(replace(attempt, fitted=result, changed=True))))
+    return (yield from played(starts, starts, player))
