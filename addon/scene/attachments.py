@@ -21,7 +21,7 @@ def attached_by_response(obj: Any, source: Probed, nudged: Probed, slack: float)
     count, probes = points.shape[1:]
     responds = norms(moved - points) > slack
     last = probes - 1 - responds[:, ::-1].argmax(axis=1)  # The last probe on which each does.
-    owners, local, least = np.zeros(count, int), np.zeros((count, 3)), np.full(count, np.inf)
+    owners, local, least = np.zeros(count, np.int64), np.zeros((count, 3)), np.full(count, np.inf)
     for node in range(world.shape[1]):
         matrices = world[:, node]
         inverses = np.linalg.pinv(matrices[:, :3].transpose(2, 0, 1))

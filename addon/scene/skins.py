@@ -112,10 +112,10 @@ def _bind(carried: Any, rig: Any, names: tuple[str, ...], shown: Callable[[], An
     holder = nodes.get(_parent_bone(carried, rig), 0)
 
     entries = yield from _weights(carried, rig, shown, nodes)
-    totals = np.bincount(entries[:, 0].astype(int), entries[:, 2], len(points))
+    totals = np.bincount(entries[:, 0].astype(np.int64), entries[:, 2], len(points))
     loose = np.flatnonzero(totals == 0)
     entries = np.vstack([entries, np.stack([loose, loose * 0 + holder, loose * 0 + 1], axis=1)])
-    vertices, movers = entries[:, :2].T.astype(int)
+    vertices, movers = entries[:, :2].T.astype(np.int64)
     weights = entries[:, 2] / np.where(totals > 0, totals, 1)[vertices]
     yield None
 
@@ -129,7 +129,7 @@ def _bind(carried: Any, rig: Any, names: tuple[str, ...], shown: Callable[[], An
     shape = (len(points), 4 * len(names))
     bind = sparse.csr_array((factors, (np.repeat(vertices, 4), columns)), shape=shape)
     yield None
-    heaviest, owners = np.zeros(len(points)), np.zeros(len(points), int)
+    heaviest, owners = np.zeros(len(points)), np.zeros(len(points), np.int64)
     np.maximum.at(heaviest, vertices, weights)
     leads = weights == heaviest[vertices]
     owners[vertices[leads]] = movers[leads]
@@ -154,7 +154,9 @@ def _morphs(offsets: list[Floats], vertices: Ints, movers: Ints, axes: Floats) -
         nodes += own.tolist()
         yield None
     return Morphs(
-        sparse.csr_array(sparse.hstack(binds)), np.array(shapes, int), np.array(nodes, int)
+        sparse.csr_array(sparse.hstack(binds)),
+        np.array(shapes, np.int64),
+        np.array(nodes, np.int64),
     )
 
 
@@ -183,7 +185,7 @@ def _weights(mesh: Any, rig: Any, shown: Callable[[], Any], nodes: dict[str, int
             for member in vertex.groups[:]:  # A slice is quicker to walk than the collection.
                 numbers += (number, member.group, member.weight)
         entries = np.array(numbers, float).reshape(-1, 3)
-        entries[:, 1] = groups.take(entries[:, 1].astype(int), mode="clip")
+        entries[:, 1] = groups.take(entries[:, 1].astype(np.int64), mode="clip")
         parts.append(entries[(entries[:, 1] >= 0) & (entries[:, 2] > 0)])
         yield None
     return np.vstack(parts)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ...core.jobs import Job, part
 from ...core.methods import compress_job
 from ...core.report import Result
@@ -60,7 +62,7 @@ def _part_of(result: Result, member: Reading, first: int, count: int) -> Result:
     source, report, skeleton = member.source.clip, result.report, result.clip.skeleton
     clip = source.with_curves(result.clip.as_curves()[first : first + len(source.channels)])
     moved = skeleton.moved_by[:, result.clip.nodes[first]]
-    frames = source.whole_frames.astype(int) - report.first_frame
+    frames = source.whole_frames.astype(np.int64) - report.first_frame
     report = replace(
         report,
         name=source.name,

@@ -48,7 +48,7 @@ def _size(binding: Binding, scene: Any) -> float:
     if not meshes:
         return rig_size(clip, Character())
     corners = np.vstack([_box_at_rest(mesh, obj) for mesh in meshes])
-    owners = np.zeros(len(corners), int)
+    owners = np.zeros(len(corners), np.int64)
     deformed = any(mesh.find_armature() == obj for mesh in meshes)
     measured = None
     if deformed and any(bone.use_deform for bone in obj.data.bones):

@@ -150,7 +150,7 @@ class LinearModel:
 def interpolate(known: Floats, table: Floats, times: Floats) -> Floats:
     """A `table` (known times, ...) at other times, along straight lines."""
     place = np.interp(times, known, np.arange(len(known)))
-    before = place.astype(int)
+    before = place.astype(np.int64)
     result, shares = table[before], (place - before).astype(table.dtype)
     if shares.any():
         steps = table[np.minimum(before + 1, len(known) - 1)]

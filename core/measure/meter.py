@@ -245,7 +245,9 @@ class ErrorMeter:
         exact |= (distances > max(largest, float(known.distances.max()))) & ~between
         exact &= errors > so_far
 
-        worst = np.zeros(exact.shape, int)  # Where a cluster is measured exactly: which vertex.
+        worst = np.zeros(
+            exact.shape, np.int64
+        )  # Where a cluster is measured exactly: which vertex.
         halves = np.flatnonzero(between & exact.any(axis=0))
         change, from_chords = _by_column(change), _by_column(source.from_chords(result, halves))
         bends = [_by_column(source.quarter_bends(source.before[halves] + k)) for k in (0, 1)]

@@ -19,4 +19,4 @@ def stick_figure(body: Body) -> tuple[Ints, Ints, Ints]:
         while above >= 0 and above not in heads:
             above = parents[above]
         sticks += [(heads[above], joint)] if above >= 0 else []
-    return pairs, nodes, np.array(sticks[::-1], int).reshape(-1, 2)
+    return pairs, nodes, np.array(sticks[::-1], np.int64).reshape(-1, 2)

@@ -51,6 +51,7 @@ class Placement:
             return settings
         frames = self.scene_times / self.stretch
         kept = [time for frame in settings.keep_frames for time in self._during(frames, frame)]
+        kept = list(dict.fromkeys(kept))
         frame_range = None
         if settings.frame_range:
             shown = self._during(frames, *settings.frame_range)
