@@ -18,7 +18,7 @@ from .binary import Reader, Writer, pack_bits, require, unpack_bits
 
 # The smallest size in each class, and how many raw bits tell the sizes in it apart.
 CLASS_STARTS = np.array([0, 1, 2, 3, 4, 6, 8, 12, *(1 << bits for bits in range(4, 41))])
-CLASS_BITS = np.log2(np.diff(CLASS_STARTS)).astype(int)
+CLASS_BITS = np.log2(np.diff(CLASS_STARTS)).astype(np.int64)
 CLASS_COUNT = len(CLASS_BITS)
 LARGEST = int(CLASS_STARTS[-1]) - 1
 # The channel's and the position's parity in each pass over a band.
@@ -100,7 +100,7 @@ def write_raw_bits(
     """`signed` says which numbers can be negative; by default all."""
     places = np.flatnonzero(classes)
     numbers, used = numbers.take(places), classes.take(places)
-    sign_bits = 1 if signed is None else signed.take(places).astype(int)
+    sign_bits = 1 if signed is None else signed.take(places).astype(np.int64)
     raw = (np.abs(numbers) - CLASS_STARTS[used]) << sign_bits | (numbers < 0)
     writer.blob(pack_bits(raw, CLASS_BITS[used] + sign_bits))
 
@@ -108,7 +108,7 @@ def write_raw_bits(
 def read_raw_bits(reader: Reader, classes: Ints, signed: Mask | None = None) -> Ints:
     places = np.flatnonzero(classes)
     used = classes.take(places)
-    sign_bits = 1 if signed is None else signed.take(places).astype(int)
+    sign_bits = 1 if signed is None else signed.take(places).astype(np.int64)
     raw = unpack_bits(reader.blob(), CLASS_BITS[used] + sign_bits)
     numbers = np.zeros(classes.size, np.int64)
     numbers[places] = (CLASS_STARTS[used] + (raw >> sign_bits)) * (1 - 2 * (raw & sign_bits))

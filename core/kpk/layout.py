@@ -40,7 +40,7 @@ class Layout:
     fixed: dict[int, float | Curve]  # The channels that are in no block.
     coded: Ints
     # (n, 2): from each first sample on, so many more repeat it and are left out of the blocks.
-    holds: Ints = field(default_factory=lambda: np.zeros((0, 2), int))
+    holds: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     loop: Loop | None = None
     blocks: tuple[tuple[int, int], ...] = ()  # Start and end in the sequence. They may overlap.
     max_error_mm: float = 0.0
@@ -52,13 +52,13 @@ class Layout:
     parts: dict[int, bytes] = field(default_factory=dict)
     # Frames that the capture dropped: each repeats the sample before, yet has a place of its own
     # in the sequence, so that what is coded stays smooth.
-    dropped: Ints = field(default_factory=lambda: np.zeros(0, int))
+    dropped: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     block_version: int = BLOCK_VERSION  # The version of the format that its blocks are written in.
 
     @cached_property
     def places(self) -> Ints:
         """(samples,): where each sample is in the coded sequence."""
-        advances = np.ones(len(self.times), int)
+        advances = np.ones(len(self.times), np.int64)
         for start, count in self.holds.tolist():
             advances[start + 1 : start + 1 + count] = 0
         places = np.cumsum(advances) - 1
@@ -188,7 +188,7 @@ def read_layout(
         before, reached = reached, first + size
         blocks.append((first, reached))
     require(reached == length, "its blocks do not add up to its length")
-    held = np.array(holds, int).reshape(-1, 2)
+    held = np.array(holds, np.int64).reshape(-1, 2)
     layout = Layout(method, fps, unit, times, fixed, coded, held, loop, tuple(blocks))
     layout = replace(
         layout, max_error_mm=errors[0], mean_error_mm=errors[1], tolerance_mm=errors[2]
@@ -202,7 +202,7 @@ def read_layout(
     parts = _read_parts(reader, FLATS)
     require(len(dropped) == 1 or CONTACTS not in parts, "it has both contacts and dropped frames")
     layout = replace(
-        layout, block_version=block_version, dropped=np.array(dropped[1:], int), parts=parts
+        layout, block_version=block_version, dropped=np.array(dropped[1:], np.int64), parts=parts
     )
     return layout, (earlier + details[-WINDOW:])[-WINDOW:]
 

@@ -70,7 +70,7 @@ class SliceTransform:
             [details, np.abs(self.rises), np.abs(self.coefficients[:, 0]) / 2**8]
         )
         exponents = np.ceil(4 * np.log2(np.maximum(largest, 1e-9) / (2 ** (bits - 1) - 1))).astype(
-            int
+            np.int64
         )
         steps = step_sizes(exponents)
         rows, columns = np.nonzero(self.ranks[:, 1:] < counts[:, None])

@@ -43,7 +43,7 @@ def rotation_rows(skeleton: Skeleton, channels: tuple[Channel, ...]) -> dict[int
 
 
 def write_forms(forms: list[RotationForm], node_count: int) -> bytes:
-    writer, numbers = Writer(), np.zeros(node_count, int)
+    writer, numbers = Writer(), np.zeros(node_count, np.int64)
     for each in forms:
         numbers[each.node] = 1 + FORMS.index(each.form)
     writer.array(numbers, "u1")
@@ -89,7 +89,7 @@ def restore_rotations(
     for each in forms:
         require(each.node in rows, "a rotation that it codes lacks channels")
         own, mode = rows[each.node], skeleton.rotation_modes[each.node]
-        spellings = np.vstack([np.zeros(5, int), each.spellings])
+        spellings = np.vstack([np.zeros(5, np.int64), each.spellings])
         spelling = spellings[np.searchsorted(each.spellings[:, 0], samples, "right")].T
         plain = from_quaternions(mode, to_quaternions(each.form, values[own[:3]]))
         plain = np.where(spelling[1], twin_of(mode, plain), plain)

@@ -16,4 +16,4 @@ def step_sizes(exponents: Ints | int) -> Floats:
 
 def nearest_exponents(sizes: Floats | float) -> Ints:
     exponents = np.rint(4 * np.log2(np.maximum(sizes, 1e-30)))
-    return np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT).astype(int)
+    return np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT).astype(np.int64)

@@ -40,7 +40,9 @@ class Pyramid:
         self._sizes = [_halvings(end - start) for start, end in self._pieces]
         self._places: list[dict[int, slice]] = [{} for _ in self._pieces]
         self.bands = [slice(0, len(self._pieces))]
-        self.levels = np.empty(length, int)  # A mean counts as one level above its piece's last.
+        self.levels = np.empty(
+            length, np.int64
+        )  # A mean counts as one level above its piece's last.
         self.levels[self.bands[0]] = [len(sizes) + 1 for sizes in self._sizes]
         for level in range(max(map(len, self._sizes)), 0, -1):
             start = end = self.bands[-1].stop

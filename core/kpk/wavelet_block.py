@@ -55,7 +55,7 @@ class Block:
         writer.count(len(cuts), *np.diff(cuts, prepend=0))
         writer.row(self.exponents)
         writer.count(len(self.predictions))
-        for row in np.array([astuple(p) for p in self.predictions], int).T:
+        for row in np.array([astuple(p) for p in self.predictions], np.int64).T:
             writer.row(row)
         entropy.write_numbers(writer, self.numbers, self.pyramid.bands, contexts.context_model())
         return bytes(writer.data)
@@ -93,7 +93,7 @@ def read_block(data: bytes, channels: int, length: int, version: int = 2) -> Blo
 
 
 def _read_refinements(reader: Reader, pyramid: Pyramid) -> Ints:
-    by_cell, cell = np.zeros(-(-pyramid.length // CELL), int), -1
+    by_cell, cell = np.zeros(-(-pyramid.length // CELL), np.int64), -1
     for _ in range(reader.count("the number of refinements", len(by_cell))):
         cell += reader.count("a refined cell", len(by_cell) - 1 - cell, 1)
         by_cell[cell] = reader.count("a refinement", MOST_REFINEMENT, 1)

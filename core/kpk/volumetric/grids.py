@@ -52,7 +52,7 @@ class Grids:
         sides = np.stack(
             [self.spans[:, 1] - self.spans[:, 0], 2 * np.pi * self.links.radii], axis=1
         )
-        return np.clip(np.ceil(sides / self.cell), (1, 4), 1024).astype(int)
+        return np.clip(np.ceil(sides / self.cell), (1, 4), 1024).astype(np.int64)
 
     @cached_property
     def corners(self) -> Ints:
@@ -99,10 +99,10 @@ class Grids:
         sizes, corners = self.sizes[links].T, self.corners[links].T
         low, part = np.divmod(shares * sizes - 0.5, 1)
         rows = (
-            np.clip(low[0].astype(int) + np.array([[0], [0], [1], [1]]), 0, sizes[0] - 1)
+            np.clip(low[0].astype(np.int64) + np.array([[0], [0], [1], [1]]), 0, sizes[0] - 1)
             + corners[0]
         )
-        columns = (low[1].astype(int) + np.array([[0], [1], [0], [1]])) % sizes[1] + corners[1]
+        columns = (low[1].astype(np.int64) + np.array([[0], [1], [0], [1]])) % sizes[1] + corners[1]
         weights = np.array([1 - part[0], part[0]])[:, None] * np.array([1 - part[1], part[1]])
         return rows * self.shape[1] + columns, weights.reshape(4, -1)
 

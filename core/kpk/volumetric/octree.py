@@ -67,7 +67,7 @@ def _neighbours(nodes: Ints) -> Ints:
 def _contexts(child: int, states: Ints, neighbours: Ints, siblings: Ints) -> Ints:
     rows = [states[own].take(neighbours[node]) for node, own in zip(*_beside(child), strict=True)]
     faces, edges = (np.sum(own, 0, np.uint8) for own in (rows[:_FACES], rows[_FACES:]))
-    contexts = np.zeros(len(siblings), int)
+    contexts = np.zeros(len(siblings), np.int64)
     for count in (faces >> 4, (faces & 15) >> 1, edges >> 4, (edges & 15) >> 1):
         contexts = 4 * contexts + np.minimum(count, 3)
     none_yet = 2 + (child >= 4) + (child == 7)
@@ -79,7 +79,7 @@ def grow(depth: int, most: int, bits_of: Callable[[Ints], Ints]) -> Ints:
     nodes = np.zeros((1, 3), np.int64)
     ones, totals = np.zeros(_CONTEXTS, np.int64), np.zeros(_CONTEXTS, np.int64)
     for _ in range(depth):
-        neighbours, siblings = _neighbours(nodes), np.zeros(len(nodes), int)
+        neighbours, siblings = _neighbours(nodes), np.zeros(len(nodes), np.int64)
         states = np.full((8, len(nodes) + 1), _OPEN, np.uint8)
         states[:, -1] = 0
         ones, totals = ones // 4, totals // 4  # A level is only somewhat like the one above.

@@ -18,7 +18,7 @@ def levels(frames: Ints, spline: bool) -> Iterator[tuple[Ints, Ints, Floats]]:
     """
     last = len(frames) - 1
     ends = np.unique([0, last])
-    yield ends, np.zeros((0, len(ends)), int), np.zeros((0, len(ends)))
+    yield ends, np.zeros((0, len(ends)), np.int64), np.zeros((0, len(ends)))
     for power in reversed(range(max(last - 1, 0).bit_length())):
         stride = 1 << power
         known = np.append(np.arange(0, last, 2 * stride), last)

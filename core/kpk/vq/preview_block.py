@@ -23,7 +23,7 @@ def grid_points(length: int, intervals: int) -> Ints:
 def shape_values(shapes: Floats, chosen: Ints | int, shares: Floats) -> Floats:
     """From 0 to 1, at `shares` of the way through the `chosen` shapes (shapes, points)."""
     places = shares * (shapes.shape[1] - 1)
-    before = np.minimum(places.astype(int), shapes.shape[1] - 2)
+    before = np.minimum(places.astype(np.int64), shapes.shape[1] - 2)
     entries = chosen * shapes.shape[1] + before
     return shapes.take(entries) + (places - before) * (
         shapes.take(entries + 1) - shapes.take(entries)
@@ -54,7 +54,7 @@ def write_block(exponents: Ints, marks: np.ndarray, levels: Ints, shapes: Ints) 
     ranges = levels[inner] - levels[inner - 1]
     moving = np.flatnonzero(ranges)
     # Rises and falls mostly take turns, so a direction is coded as whether it repeats the last.
-    repeats = np.diff(np.append(False, ranges[moving] > 0).astype(int)) == 0
+    repeats = np.diff(np.append(False, ranges[moving] > 0).astype(np.int64)) == 0
     writer.count(marks.shape[1] - 1, len(inner), len(moving))
     writer.row(exponents)
     gaps = points[inner] - points[inner - 1] - 1
@@ -80,7 +80,7 @@ def decode_block(data: bytes, channels: int, length: int) -> Floats:
     require(whole and np.count_nonzero(ranges) == moving, "a block's segments do not add up")
     require(ranges.max() <= MOST_RANGE and chosen.max(initial=0) < len(SHAPES), "a bad segment")
 
-    grid, shapes = grid_points(length, intervals), np.zeros(count, int)
+    grid, shapes = grid_points(length, intervals), np.zeros(count, np.int64)
     shapes[ranges > 0] = chosen
     ranges[ranges > 0] *= 2 * (np.cumsum(repeats == 0) % 2) - 1
     before = np.cumsum(ranges) - ranges

@@ -58,7 +58,7 @@ def write_frames(writer: Writer, frames: Ints, kind: int) -> None:
     elif kind == DYADIC:  # Level by level, whether each interval with a middle is split.
         starts, ends, splits = frames[:1], frames[-1:], [frames[:0]]
         while (wide := ends - starts > 1).any():
-            splits.append(np.isin((starts + ends)[wide] // 2, frames).astype(int))
+            splits.append(np.isin((starts + ends)[wide] // 2, frames).astype(np.int64))
             starts, ends = _halves(starts[wide][splits[-1] > 0], ends[wide][splits[-1] > 0])
         writer.count(sum(map(len, splits)))
         write_lists(writer, [np.concatenate(splits)], [False])

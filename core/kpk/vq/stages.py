@@ -50,7 +50,8 @@ def quantize(
     `numbers` are the frames that `left` stands for, and `taken` (frames, sub-poses) counts each
     vector's stages; it and `left` change in place. Returns rows of vector, stage, code and gain.
     """
-    found, count = [np.zeros((4, 0), int)], left.shape[1]
+    found: list[Ints] = [np.zeros((4, 0), np.int64)]
+    count = left.shape[1]
     while True:
         open_ = (np.einsum("fgw,fgw->fg", left, left) > limits) & (taken < MOST_STAGES)
         if not open_.any():
@@ -59,7 +60,7 @@ def quantize(
         words, chosen = (stages[0], opening) if opening.any() else (stages[1], open_)
         frames, groups = np.nonzero(chosen)
         codes, sizes = _best_words(left, frames, groups, words)
-        gains = np.clip(np.rint(2 * np.log2(sizes + 1e-30)), -MOST_GAIN, MOST_GAIN).astype(int)
+        gains = np.clip(np.rint(2 * np.log2(sizes + 1e-30)), -MOST_GAIN, MOST_GAIN).astype(np.int64)
         left[frames, groups] -= words.steps(groups, codes, gains)
         found.append(np.array([numbers[frames] * count + groups, taken[chosen], codes, gains]))
         taken += chosen
@@ -68,7 +69,7 @@ def quantize(
 def _best_words(left: Floats, frames: Ints, groups: Ints, words: Codewords) -> tuple[Ints, Floats]:
     used, rows = np.unique(frames, return_inverse=True)
     directions = words.directions.transpose(0, 2, 1)
-    best = np.empty((left.shape[1], len(used)), int)
+    best = np.empty((left.shape[1], len(used)), np.int64)
     step = max(_PRODUCTS_AT_ONCE // words.directions[..., 0].size, 1)
     for start in range(0, len(used), step):
         products = left[used[start : start + step]].transpose(1, 0, 2) @ directions
@@ -110,7 +111,7 @@ def read_vectors(reader: Reader, frames: int, stages: Stages) -> Floats:
         vectors, starts = np.repeat(np.arange(len(sums)), counts), np.cumsum(counts) - counts
         first = np.arange(total) == starts[vectors]
         codes = unpack_bits(reader.blob(), _widths(vectors, first, stages))
-        gains, drop = np.zeros(len(sums), int), np.zeros(total, int)
+        gains, drop = np.zeros(len(sums), np.int64), np.zeros(total, np.int64)
         gains[counts > 0], drop[~first] = least + firsts, drops + 1
         chosen = np.flatnonzero(counts)
         for level in range(counts.max()):

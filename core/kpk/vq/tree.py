@@ -58,7 +58,7 @@ def train_tree(vectors: Floats, depth: int, largest: int, spanning: bool = False
         pulls = vectors * np.take_along_axis(products, best[:, None], 1)
         sums = np.array([np.bincount(best, column, len(leaves)) for column in pulls.T]).T
         leaves = _unit(sums + 0.1 * leaves)
-    return np.rint(leaves * (largest / np.abs(leaves).max(axis=1, keepdims=True))).astype(int)
+    return np.rint(leaves * (largest / np.abs(leaves).max(axis=1, keepdims=True))).astype(np.int64)
 
 
 def _unit(vectors: Floats) -> Floats:

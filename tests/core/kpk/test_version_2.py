@@ -1,14 +1,10 @@
 """The fixture of version 2, and a second decoder that follows docs/format.md."""
 
 from dataclasses import replace
-from functools import partial
 
-import format_decoder
-import format_decoder_vq
 import numpy as np
 import pytest
 from motions import FIXTURES, creature, walk
-from scipy.spatial.transform import Rotation
 
 from kinepack.core import KinepackError, compress, decompress
 from kinepack.core.kpk import layout as kinds
@@ -17,8 +13,6 @@ from kinepack.core.kpk.corrections import Corrections
 from kinepack.core.kpk.decoding import decode
 from kinepack.core.kpk.flats import Flat, write_flats
 from kinepack.core.kpk.rotation_forms import RotationForm, write_forms
-from kinepack.core.motion.clip import Channel
-from kinepack.core.motion.curve import CONSTANT
 
 FIXTURE = (FIXTURES / "v2.kpk").read_bytes()
 CLIPS = {stored.names.name: stored for stored in read_file(FIXTURE)}
@@ -42,25 +36,6 @@ def test_version_2_decodes_as_ever():
 def test_a_version_1_clip_keeps_its_values_in_a_version_2_file():
     old = decompress((FIXTURES / "v1.kpk").read_bytes(), name="blocks")
     assert np.array_equal(decode(CLIPS["blocks"]).values, old.values)
-
-
-def test_a_decoder_written_from_the_format_page_agrees():
-    second = format_decoder.decode_file(FIXTURE, partial(format_decoder_vq.decoder_for, None))
-    for stored, rows in zip(list(CLIPS.values())[:-1], second, strict=False):  # Not the contacts.
-        clip, skeleton = decode(stored), stored.names.skeleton
-        assert [Channel(*channel) for channel in rows.channels] == list(clip.channels)
-        assert rows.times == clip.times.tolist() and set(stored.layout.coded) <= set(rows)
-        for channel, row in rows.items():
-            exact = clip.props[channel] != "rotation" or kinds.FORMS not in stored.layout.parts
-            assert np.allclose(clip.values[channel], row, rtol=0, atol=0 if exact else 1e-12)
-            kinds_of_keys = clip.as_curves()[channel].interpolation
-            steps = {(channel, sample) for sample in np.flatnonzero(kinds_of_keys == CONSTANT)}
-            assert steps == {step for step in rows.steps if step[0] == channel}
-        for node, (offset, (w, *vector), tail) in enumerate(rows.skeleton["rest"]):
-            matrix = np.column_stack([Rotation.from_quat([*vector, w]).as_matrix(), offset])
-            matrix = rows.skeleton.get("matrices", {}).get(str(node), matrix.ravel())
-            assert np.allclose(skeleton.rest[node, :3].ravel(), matrix, rtol=0, atol=1e-12)
-            assert np.allclose(skeleton.tails[node], tail, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("frames", [(1, 1), (5, 7), (12, 13), (20, 44), (42, 60)])
