@@ -15,6 +15,7 @@ from ...core.motion.clip import Channel, Clip
 from ...core.motion.kinematics import forward
 from ...core.motion.plain import Z_UP_TO_Y_UP
 from ...core.motion.rotations import euler_axes
+from ...core.notes import Notes
 from ...core.silence import silence
 from ..scene import compat
 from . import bundled
@@ -23,21 +24,22 @@ from .importing import import_clips
 AGREEMENT = 1e-4  # Of the farthest joint's distance from the origin. Blender poses in 32 bits.
 
 
-def import_capture(clip: Clip) -> list[str]:
-    """Into an empty file. Returns notes.
+def import_capture(clip: Clip, notes: Notes) -> None:
+    """Import a capture into an empty file.
 
     The importer takes few of the forms that BVH files have, so it is given a clean copy. Where it
     still fails or misplaces a joint, as with bones too short for Blender, Kinepack builds the rig.
     """
     bundled.start_empty()
     with silence():
+        names = []
         with suppress(RuntimeError):
             names = _import_copy(clip)
-            if _plays_rightly(clip, names):
-                return _renamed(clip, names)
-        bundled.start_empty()
-        rig, _ = import_clips([clip], bpy.context)
-    return _renamed(clip, rig.data.bones.keys())
+        if not (names and _plays_rightly(clip, names)):
+            bundled.start_empty()
+            names = import_clips([clip], bpy.context)[0].data.bones.keys()
+    if lost := sorted(set(clip.skeleton.names) - set(names)):
+        notes.add(f'Blender shortened {len(lost)} of the bones\' names, such as "{lost[0]}"')
 
 
 def _import_copy(clip: Clip) -> list[str]:
@@ -107,10 +109,3 @@ def _plays_rightly(clip: Clip, names: list[str]) -> bool:
         if not np.abs(found - wanted).max() <= AGREEMENT * np.abs(wanted).max():
             return False
     return True
-
-
-def _renamed(clip: Clip, names: list[str]) -> list[str]:
-    lost = sorted(set(clip.skeleton.names) - set(names))
-    if not lost:
-        return []
-    return [f'Blender shortened {len(lost)} of the bones\' names, such as "{lost[0]}"']

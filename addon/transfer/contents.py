@@ -13,6 +13,7 @@ from ...core.arrays import Floats
 from ...core.jobs import Job, part
 from ...core.lengths import Length
 from ...core.listing import some
+from ...core.notes import Notes
 from .staging import ExportStage, bone_matrices
 from .takes import SceneTake
 
@@ -41,7 +42,7 @@ class Contents:
 
 def sampled_frames(baked: Floats) -> Floats:
     """A few of the frames that were baked. Between those, a file only interpolates."""
-    return baked[np.unique(np.round(np.array(SAMPLED) * (len(baked) - 1)).astype(int))]
+    return baked[np.unique(np.round(np.array(SAMPLED) * (len(baked) - 1)).astype(np.int64))]
 
 
 def scene_contents(
@@ -141,40 +142,45 @@ def names_of(image: Any) -> set[str]:
 
 
 def differences(wanted: Contents, found: Contents) -> Job[list[str]]:
-    """A note for each way in which a written file is not what the scene was."""
-    notes = []
+    notes = Notes()
+    yield from note_differences(wanted, found, notes)
+    return list(notes)
+
+
+def note_differences(wanted: Contents, found: Contents, notes: Notes) -> Job[bool]:
+    """Note each way in which a written file is not what the scene was. Tell if a pose is off."""
     missing = wanted.things - found.things
     named = {name for kind, name in missing if kind in ("mesh", "camera", "light")}
     missing -= {("object", name) for name in named}
     for kind in sorted({kind for kind, _ in missing}):
         names = sorted(f'"{name}"' for other, name in missing if other == kind)
-        notes.append(f"The written file lacks the {kind} {some(names)}")
+        notes.add(f"The written file lacks the {kind} {some(names)}")
     # Images that share a texture, as roughness and metalness do, get their names joined.
     written = "\n".join(name for names in found.images for name in names)
     lost = [f'"{min(names)}"' for names in wanted.images if not any(n in written for n in names)]
     if lost:
-        notes.append(f"The written file lacks the image {some(lost)}")
+        notes.add(f"The written file lacks the image {some(lost)}")
     off = {}
     for name, seconds in wanted.seconds.items():
         if name not in found.seconds:
-            notes.append(f'The written file lacks the take "{name}"')
+            notes.add(f'The written file lacks the clip "{name}"')
         elif abs(found.seconds[name] - seconds) > 1e-3:
             lengths = f"{found.seconds[name]:.3f} s in the written file, and {seconds:.3f} s"
-            notes.append(f'Take "{name}" lasts {lengths} in the source')
+            notes.add(f'Clip "{name}" lasts {lengths} in the source')
         elif worst := max(map(_farthest, wanted.poses[name], found.poses[name])):
             off[name] = worst
         yield None
     if off:
         name = max(off, key=lambda name: off[name])
         distance, label = off[name]
-        others = f", and {len(off) - 1} more takes differ" if len(off) > 1 else ""
-        notes.append(
+        others = f", and {len(off) - 1} more clips differ" if len(off) > 1 else ""
+        notes.add(
             f"Apart from compression, the written file has {label} up to {Length(distance)} "
-            f'from where Blender shows it in take "{name}"{others}'
+            f'from where Blender shows it in clip "{name}"{others}'
         )
         if any(map(_is_stretched, wanted.poses[name])):
-            notes.append("The format cannot hold a turned bone under a stretched one exactly")
-    return notes
+            notes.add("The format cannot hold a turned bone under a stretched one exactly")
+    return bool(off)
 
 
 def _is_stretched(pose: SampledPose) -> bool:
@@ -195,10 +201,14 @@ def _farthest(wanted: SampledPose, found: SampledPose) -> tuple[float, str] | tu
         a, b = (_markers(pose.matrices[name, bone], size) for pose in (wanted, found))
         label = f'bone "{bone}"' if bone else f'"{name}"'
         distances.append((float(np.linalg.norm(a - b, axis=0).max()), label))
+    trees: dict[int, KDTree] = {}  # A player may give every mesh the vertices of all.
     for name in wanted.vertices.keys() & found.vertices.keys():
         if len(wanted.vertices[name]) and len(found.vertices[name]):
             # Exporters split and reorder vertices, so each is measured to the nearest.
-            tree = KDTree(found.vertices[name], balanced_tree=False)
+            own = found.vertices[name]
+            if id(own) not in trees:
+                trees[id(own)] = KDTree(own, balanced_tree=False)
+            tree = trees[id(own)]
             distances.append((float(tree.query(wanted.vertices[name])[0].max()), f'mesh "{name}"'))
     rounding = 16 * float(np.spacing(np.float32(np.abs(points).max())))
     return max((d for d in distances if d[0] > SAME_POSE * size + rounding), default=())

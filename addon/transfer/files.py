@@ -19,13 +19,14 @@ from ...core.motion.clip import Clip
 from ...core.notes import Notes
 from ...core.silence import silence
 from . import bundled
+from .baking import Baker
 from .bundled import start_empty as start_empty
 from .bvh_import import import_capture
 from .fbx_export import export_fbx
 from .gltf_export import export_gltf
 from .importing import import_clips
 from .model_import import import_fbx, import_gltf
-from .omissions import left_behind
+from .omissions import note_left_behind
 from .staging import ExportStage, scene_objects
 from .takes import TAKE_NAME, TAKE_SPAN
 
@@ -69,15 +70,18 @@ def _import_with_skeletons(path: Path, own_rate: bool) -> list[str]:
 
 def open_capture(clip: Clip) -> list[str]:
     """A clip from a BVH."""
+    notes = Notes()
     with bundled.blaming(Path(clip.name), "Blender cannot import it"):
-        return import_capture(clip)
+        import_capture(clip, notes)
+    return list(notes)
 
 
 def open_clips(clips: list[Clip]) -> list[str]:
     """The clips' own warnings are not among the notes."""
     start_empty()
+    notes = Notes()
     with silence():
-        notes = import_clips(clips, bpy.context)[1]
+        import_clips(clips, bpy.context, notes=notes)
     return [note for note in notes if not any(note in clip.warnings for clip in clips)]
 
 
@@ -102,8 +106,10 @@ def save(path: Path) -> list[str]:
     if suffix == ".fbx":
         return export_fbx(path)
     if suffix in GLB_SUFFIXES:
-        stage = ExportStage(scene_objects())
+        baker = Baker(ExportStage(scene_objects()), Notes())
         with replacing(path) as temporary:
-            return run(export_gltf(temporary, path, stage)) + left_behind(stage)
+            run(export_gltf(temporary, path, baker))
+        note_left_behind(baker.stage, baker.notes)
+        return list(baker.notes)
     save_blend(path)
     return []

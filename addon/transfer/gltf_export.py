@@ -5,7 +5,8 @@ through constraints, ramps steps, mistimes rates that are no whole number and ca
 Kinepack plays the takes itself.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,62 +15,67 @@ import bpy
 import numpy as np
 
 from ...core.files import write_bytes
-from ...core.formats.gltf.document import WIDTHS, Document, as_glb, read_document
-from ...core.formats.gltf.tracks import Track, single
+from ...core.formats.gltf.document import as_glb, read_document
+from ...core.formats.gltf.new_animations import add_animations
 from ...core.jobs import Job, part
 from ...core.listing import some
+from ...core.notes import Notes
 from ..scene.clips import metres_per_unit
 from ..scene.temporary import collection_of
 from . import bundled
-from .contents import differences, sampled_frames, scene_contents, things_of
-from .gltf_contents import Looks, gltf_contents
-from .gltf_nodes import bake_take, baked_frames, exported_nodes
-from .omissions import omissions
+from .baking import Baker, baked_frames
+from .contents import note_differences, sampled_frames, scene_contents, things_of
+from .gltf_contents import gltf_contents
+from .gltf_nodes import ExportedNode, exported_nodes, hierarchy_of, take_tracks
+from .omissions import note_omissions
+from .reaches import deforming_weights
 from .staging import ExportStage, widgets
+from .takes import SceneTake
 
 BONES_PER_VERTEX = 4
-VERTICES_AT_ONCE = 5000  # Between two pauses.
-_FLOAT = 5126
+BAKING_SHARE = 0.8  # Of the progress bar. The rest is for reading the file back.
 
 
-def export_gltf(path: Path, shown: Path, stage: ExportStage) -> Job[list[str]]:
-    """Writes `path`, which messages call `shown`. Returns notes on what the file lacks.
+def export_gltf(path: Path, shown: Path, baker: Baker) -> Job[list[ExportedNode]]:
+    """Write `path`, which messages call `shown`, and return its nodes.
 
-    Its first step is the call into Blender's exporter, the only one that cannot be cut short.
+    The first step is the call into Blender's exporter, the only one that cannot be cut short.
     """
+    stage = baker.stage
     _export_still(path, shown, stage)
     yield None
     document = read_document(path)
+    _tidy(document.json, stage)
     nodes = exported_nodes(document, stage.with_instanced)
     yield None
-    takes = [
-        take for take in stage.takes if any(o.id_type in ("OBJECT", "KEY") for o in take.movers)
-    ]
-    baked = {}
+    takes = [t for t in stage.takes if any(o.id_type in ("OBJECT", "KEY") for o in t.movers)]
+    tracks = {}
     for done, take in enumerate(takes):
-        job = bake_take(stage, take, document, nodes)
-        shares = 0.8 * done / len(takes), 0.8 * (done + 1) / len(takes)
-        baked[take.name] = yield from part(job, *shares)
-    _add_animations(document, baked)
-    yield None
-    _tidy(document.json, stage.scene.name)
+        shares = BAKING_SHARE * done / len(takes), BAKING_SHARE * (done + 1) / len(takes)
+        baked = yield from part(baker.bake(take, hierarchy_of(nodes)), *shares)
+        tracks[take.name] = yield from take_tracks(take, baked, document, nodes)
+    yield from add_animations(document, tracks, {t.name: _extras(t, stage.fps) for t in takes})
     write_bytes(path, as_glb(document))
     yield None
 
+    note_omissions(stage, baker.notes, holds_markers=True)
+    _note_limits(stage, baker.notes)
     sampled = {take: sampled_frames(baked_frames(take)) for take in takes}
-    wanted = yield from part(scene_contents(stage, sampled, 1.0), 0.8, 1)
+    wanted = yield from part(scene_contents(stage, sampled, 1.0), BAKING_SHARE, 1)
     wanted = replace(wanted, things=things_of(set(stage.with_instanced) - widgets()))
-    looks: Looks = {}
-    for take in takes:
-        beneath = [other for other in takes[::-1] if other.playing]
-        looks[take.name] = [
-            (layer.name, single((sampled[take] - stage.zero_frame(layer, 0)) / stage.fps))
-            for layer in (*beneath, take)
-        ]
-    found = yield from gltf_contents(read_document(path), nodes, looks)
-    differing = yield from differences(wanted, found)
-    causes = (yield from _dropped_weights(stage)) if differing else []
-    return [*omissions(stage), *_limits(stage), *differing, *causes]
+    found = yield from gltf_contents(read_document(path), nodes, sampled, stage.fps)
+    if (yield from note_differences(wanted, found, baker.notes)):
+        yield from _note_dropped_weights(stage, baker.notes)
+    return nodes
+
+
+def _extras(take: SceneTake, fps: float) -> dict[str, Any]:
+    """Return a take's markers as its animation holds them, since glTF has no events of its own."""
+    markers = [
+        {"name": name, "time": round(max(frame - take.first, 0) / fps, 6)}
+        for name, frame in take.markers
+    ]
+    return {"markers": markers} if markers else {}
 
 
 def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
@@ -81,9 +87,9 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
     with (
         bundled.blaming(shown, "Blender cannot export it"),
         stage.set_up(),
-        collection_of(stage.objects, stage.scene) as collection,
+        collection_of(stage.objects, stage.scene),
+        _outside_the_scene(objects) as collection,
         bpy.context.temp_override(active_object=None),  # Else the exporter leaves Pose Mode.
-        _keeping_instances(stage),
     ):
         bundled.call(
             "export_scene.gltf",
@@ -103,86 +109,50 @@ def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:
         )
 
 
-def _keeping_instances(stage: ExportStage) -> AbstractContextManager[Any]:
-    """Newer exporters drop an instanced object that is not itself in the exported collection."""
-    if bpy.app.version < (5, 1) or len(stage.with_instanced) == len(stage.objects):
-        return nullcontext()
+@contextmanager
+def _outside_the_scene(objects: list[Any]) -> Iterator[Any]:
+    """Give a collection of the objects that is in no scene.
 
-    def is_kept(original: Any, tree: Any, node: Any, *in_instance: bool) -> bool:
-        return any(in_instance) or bool(original(tree, node, *in_instance))
-
-    method = "VExportTree.node_filter_inheritable_is_kept"
-    return bundled.standing_in("io_scene_gltf2.blender.exp.tree", method, is_kept)
-
-
-def _add_animations(document: Document, baked: dict[str, list[Track]]) -> None:
-    content, data, known = document.json, bytearray(), dict[tuple[bytes, str, bool], int]()
-
-    def accessor(values: np.ndarray, kind: str, **limits: list[float]) -> int:
-        identity = values.astype("<f4").tobytes(), kind, bool(limits)
-        if identity not in known:
-            accessors = content.setdefault("accessors", [])
-            known[identity] = len(accessors)
-            place = {"bufferView": len(document.views), "byteOffset": len(data)}
-            shape = {"componentType": _FLOAT, "count": values.size // WIDTHS[kind], "type": kind}
-            accessors.append(place | shape | limits)
-            data.extend(identity[0])
-        return known[identity]
-
-    for name, tracks in baked.items():
-        samplers, channels = [], []
-        for number, track in enumerate(tracks):
-            first, last = track.times[[0, -1]].tolist()
-            kind = "SCALAR" if track.path == "weights" else f"VEC{len(track.values)}"
-            times = accessor(track.times, "SCALAR", min=[first], max=[last])
-            values = accessor(track.values.T, kind)
-            samplers.append(
-                {"input": times, "output": values, "interpolation": track.interpolation}
-            )
-            channels.append({"sampler": number, "target": {"node": track.node, "path": track.path}})
-        if tracks:
-            animation = {"name": name, "channels": channels, "samplers": samplers}
-            content.setdefault("animations", []).append(animation)
-    if data:
-        content.setdefault("bufferViews", []).append({})
-        document.views.append(bytes(data))
+    From Blender 5.1 on, the exporter drops an instanced object that is not itself in the exported
+    collection. In a collection of the scene, it would be written once more on its own.
+    """
+    collection: Any = bpy.data.collections.new("Kinepack objects")
+    try:
+        for obj in objects:
+            collection.objects.link(obj)
+        yield collection
+    finally:
+        bpy.data.collections.remove(collection)
 
 
-def _tidy(content: dict[str, Any], scene_name: str) -> None:
-    content["scenes"][0]["name"] = scene_name
+def _tidy(content: dict[str, Any], stage: ExportStage) -> None:
+    scene = content["scenes"][0]
+    scene["name"] = stage.scene.name
+    only_instanced = {obj.name for obj in set(stage.with_instanced).difference(stage.objects)}
+    if only_instanced:
+        roots = scene["nodes"]
+        scene["nodes"] = [n for n in roots if content["nodes"][n].get("name") not in only_instanced]
     # An engine that knows no lights can still play the rest.
     required = [e for e in content.pop("extensionsRequired", ()) if e != "KHR_lights_punctual"]
     if required:
         content["extensionsRequired"] = required
 
 
-def _limits(stage: ExportStage) -> list[str]:
-    notes = []
+def _note_limits(stage: ExportStage, notes: Notes) -> None:
     if (unit := metres_per_unit(stage.scene)) != 1:
-        notes.append(f"Engines take a unit of a .glb for a metre, and this scene's is {unit:g} m")
+        notes.add(f"Engines take a unit of a .glb for a metre, and this scene's is {unit:g} m")
     plain = (int, float, str)
-    if marked := [
-        f'"{o.name}"' for o in stage.objects if any(type(v) in plain for v in o.values())
-    ]:
-        notes.append(f"The written file lacks the custom properties of {some(marked)}")
-    return notes
+    marked = [f'"{o.name}"' for o in stage.objects if any(type(v) in plain for v in o.values())]
+    if marked:
+        notes.add(f"The written file lacks the custom properties of {some(marked)}")
 
 
-def _dropped_weights(stage: ExportStage) -> Job[list[str]]:
+def _note_dropped_weights(stage: ExportStage, notes: Notes) -> Job[None]:
     names = []
     for obj in stage.objects:
-        if obj.type == "MESH" and obj.find_armature() and (yield from _has_too_many_weights(obj)):
-            names.append(f'"{obj.name}"')
-    return [f"Engines take four bones a vertex, so {some(names)} lost the weakest"] if names else []
-
-
-def _has_too_many_weights(skin: Any) -> Job[bool]:
-    names = skin.find_armature().data.bones
-    bones, start = {group.index for group in skin.vertex_groups if group.name in names}, 0
-    while vertices := skin.data.vertices[start : start + VERTICES_AT_ONCE]:
-        for vertex in vertices:
-            if sum(w.group in bones and w.weight > 0 for w in vertex.groups) > BONES_PER_VERTEX:
-                return True
-        start += VERTICES_AT_ONCE
-        yield None
-    return False
+        if obj.type == "MESH" and obj.find_armature():
+            vertices = (yield from deforming_weights(obj))[:, 0].astype(np.int64)
+            if np.bincount(vertices).max(initial=0) > BONES_PER_VERTEX:
+                names.append(f'"{obj.name}"')
+    if names:
+        notes.add(f"Engines take four bones a vertex, so {some(names)} lost the weakest")

@@ -17,74 +17,110 @@ from ...core.motion.retarget import BONE_AXES, rest_matrices, retarget_job
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import POSE_SLOTS
 from ...core.motion.stem import stem
+from ...core.notes import Notes
 from ..scene import compat
 from ..scene.bindings import resolves
 from ..scene.clips import channel_address, metres_per_unit, read_skeleton, rotation_path
 from ..scene.keyframes import write_curve, write_samples
 from ..scene.temporary import removed_on_failure
+from .staging import character_objects
 
 SHORTEST_BONE = 1e-5  # Blender drops a bone much shorter than this.
 _BAKED = "The keys were baked, since this rig has other axes, rotation modes or another rest pose"
 _JOINT_AXES = "To keep the keys, the bones lie along the capture's Y axes, and not along the limbs"
 
 
-def import_clips(clips: list[Clip], context: Any, onto: Any = None) -> tuple[Any, list[str]]:
-    return run(import_job(clips, context, onto))
+def import_clips(
+    clips: list[Clip], context: Any, onto: Any = None, notes: Notes | None = None
+) -> list[Any]:
+    """Run `import_job` to its end."""
+    return run(import_job(clips, context, onto, notes or Notes()))
 
 
-def import_job(clips: list[Clip], context: Any, onto: Any = None) -> Job[tuple[Any, list[str]]]:
-    """Makes an action of each clip, and plays each rig's first. Returns the last rig, and notes.
+def import_job(clips: list[Clip], context: Any, onto: Any, notes: Notes) -> Job[list[Any]]:
+    """Make an action of each clip, play each rig's first, and return the rigs.
 
     Closing the job removes what it has made.
     """
     rigs: dict[int, tuple[Any, tuple[str, ...]]] = {}
     to_play: dict[Any, tuple[Any, str]] = {}
-    notes: list[str] = []
     with removed_on_failure(context.view_layer) as made:
         for done, clip in enumerate(clips):
+            notes.extend(clip.warnings)
             scale = clip.metres_per_unit / metres_per_unit(context.scene)
             if not onto and id(clip.skeleton) not in rigs:
                 rig, _ = rigs[id(clip.skeleton)] = build_rig(clip, scale, context)
                 made += filter(None, (rig, rig.data, rig.parent))
                 if _keeps_joint_axes(clip):
-                    notes.append(_JOINT_AXES)
+                    notes.add(_JOINT_AXES)
                 yield None
             rig, names = (onto, clip.skeleton.names) if onto else rigs[id(clip.skeleton)]
             clip = replace(clip, skeleton=replace(clip.skeleton, names=names))
-            if onto:
-                fitting = _fitted(clip, rig, _size_ratio(clip, rig) or scale, context.scene)
-            else:
-                fitting = retarget_job(clip, read_skeleton(rig), scale)
-            played, mismatches = yield from fitting
-            notes += [*clip.warnings, *mismatches, *_side_effects(clip, played, rig)]
+            parts = _by_owner(clip, rig)
+            if own := parts.get(rig):
+                if onto:
+                    scale = _size_ratio(own, rig) or scale
+                    parts[rig] = yield from _fitted(own, rig, scale, context.scene, notes)
+                else:
+                    parts[rig] = yield from retarget_job(own, read_skeleton(rig), scale, notes)
+                _note_side_effects(own, parts[rig], rig, notes)
 
-            action, slot = compat.new_action(played.name, rig)
-            made.append(action)
-            for marker in clip.markers:
-                action.pose_markers.new(marker.name).frame = round(marker.frame)
-            to_play.setdefault(rig, (action, slot))
-            writing = _write_curves(played, action, slot)
-            yield from part(writing, done / len(clips), (done + 1) / len(clips))
-            action.use_fake_user = len(clips) > 1
+            action = None
+            for owner, played in parts.items():
+                action, slot = _new_slot(action, clip, owner)
+                made.append(action)
+                action.use_fake_user = len(clips) > 1
+                to_play.setdefault(owner, (action, slot))
+                writing = _write_curves(played, action, slot)
+                yield from part(writing, done / len(clips), (done + 1) / len(clips))
         for owner, (action, slot) in to_play.items():
             _play(owner, action, slot)
     if not onto:
         _time_scene_for(clips, context.scene)
-    return rig, list(dict.fromkeys(notes + _other_rates(clips, context.scene)))
+    _note_other_rates(clips, context.scene, notes)
+    return [onto] if onto else [rig for rig, _ in rigs.values()]
 
 
-def _side_effects(clip: Clip, played: Clip, rig: Any) -> list[str]:
-    notes = []
+def _by_owner(clip: Clip, rig: Any) -> dict[Any, Clip]:
+    """Split a clip into what plays on the rig and what plays on the shape keys of its meshes.
+
+    A shape key's channel goes to a mesh that has it, and first to the one that its node names.
+    """
+    shaped = [o for o in character_objects(rig) if o.type == "MESH" and o.data.shape_keys]
+    rows: dict[Any, list[int]] = {}
+    for row, channel in enumerate(clip.channels):
+        meshes = shaped if channel.prop.startswith("key_blocks[") else []
+        meshes = [mesh for mesh in meshes if resolves(mesh.data.shape_keys, channel.prop)]
+        named = [mesh for mesh in meshes if mesh.name == clip.skeleton.names[channel.node]]
+        owner = (named or meshes)[0].data.shape_keys if meshes else rig
+        rows.setdefault(owner, []).append(row)
+    if len(rows) == 1:
+        return dict.fromkeys(rows, clip)
+    return {owner: clip.only_channels(own) for owner, own in rows.items()}
+
+
+def _new_slot(action: Any, clip: Clip, owner: Any) -> tuple[Any, str]:
+    """Return a new slot of the clip's action, which is made if it is None or takes no more."""
+    if action and compat.HAS_SLOTS:
+        slot = action.slots.new(owner.id_type, owner.name)
+        action.layers[0].strips[0].channelbag(slot, ensure=True)
+        return action, slot.identifier
+    action, identifier = compat.new_action(clip.name, owner)
+    for marker in clip.markers:
+        action.pose_markers.new(marker.name).frame = round(marker.frame)
+    return action, identifier
+
+
+def _note_side_effects(clip: Clip, played: Clip, rig: Any, notes: Notes) -> None:
     if clip.curves and played.key_count > 2 * clip.key_count:
-        notes.append(_BAKED)
+        notes.add(_BAKED)
     others = sorted({c.prop for c in played.channels if c.prop not in POSE_SLOTS})
     if idle := [path for path in others if not resolves(rig, path)]:
-        notes.append(f"Kept in the action, but not on this rig: {some(idle)}")
-    return notes
+        notes.add(f"Kept in the action, but not on this rig: {some(idle)}")
 
 
-def _play(rig: Any, action: Any, slot: str) -> None:
-    data = rig.animation_data or rig.animation_data_create()
+def _play(owner: Any, action: Any, slot: str) -> None:
+    data = owner.animation_data or owner.animation_data_create()
     data.use_tweak_mode = False
     if data.action and not data.action.library:
         data.action.use_fake_user = True
@@ -97,12 +133,10 @@ def _time_scene_for(clips: list[Clip], scene: Any) -> None:
     scene.frame_end = max(scene.frame_end, *(round(clip.times[-1]) for clip in clips))
 
 
-def _other_rates(clips: list[Clip], scene: Any) -> list[str]:
-    return [
-        f"The clip is for {fps:.4g} frames a second, and the scene is not"
-        for fps in sorted({clip.fps for clip in clips})
-        if abs(scene.render.fps / scene.render.fps_base / fps - 1) > 2e-4
-    ]
+def _note_other_rates(clips: list[Clip], scene: Any, notes: Notes) -> None:
+    for fps in sorted({clip.fps for clip in clips}):
+        if abs(scene.render.fps / scene.render.fps_base / fps - 1) > 2e-4:
+            notes.add(f"The clip is for {fps:.4g} frames a second, and the scene is not")
 
 
 def _size_ratio(clip: Clip, rig: Any) -> float | None:
@@ -118,18 +152,19 @@ def _size_ratio(clip: Clip, rig: Any) -> float | None:
     return next((k for k in known if ratio and abs(ratio / k - 1) < 1e-4), ratio)
 
 
-def _fitted(clip: Clip, rig: Any, scale: float, scene: Any) -> Job[tuple[Clip, list[str]]]:
-    """The clip on a rig that it may not have been made for, and notes on how well it fits."""
+def _fitted(clip: Clip, rig: Any, scale: float, scene: Any, notes: Notes) -> Job[Clip]:
+    """Return the clip on a rig that it may not have been made for, and note how well it fits."""
     skeleton = read_skeleton(rig)
     clip = upright_like(clip, skeleton)
     rewritten, changed = yield from in_rest_pose_of(clip, skeleton, scale)
-    played, notes = yield from retarget_job(rewritten, skeleton, scale)
+    played = yield from retarget_job(rewritten, skeleton, scale, notes)
     if changed:
-        notes.append(f"This rig has another rest pose; the keys of {changed} bones make up for it")
+        notes.add(f"This rig has another rest pose; the keys of {changed} bones make up for it")
     if changed and any(bone.constraints for bone in rig.pose.bones):
-        notes.append("The rig's constraints may move bones from where the clip has them")
+        notes.add("The rig's constraints may move bones from where the clip has them")
     unit = metres_per_unit(scene) * float(np.abs(rig.matrix_world.to_scale()).mean())
-    return played, notes + misplaced_joints(clip, played, scale, unit)
+    notes.extend(misplaced_joints(clip, played, scale, unit))
+    return played
 
 
 def _write_curves(played: Clip, action: Any, slot: str) -> Job[None]:

@@ -1,61 +1,118 @@
 """Notes on what a scene has that an FBX or glTF file has no place for."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import bpy
 
 from ...core.listing import some
+from ...core.notes import Notes
 from ..scene import compat
 from .staging import ExportStage, widgets
-from .takes import held_bindings, is_mixed, shows_through
+from .takes import SAME_FRAME, held_bindings, is_mixed, plays, shows_through
 
 # Curves whose effect is in the baked motion: transforms, and whatever only steers them.
 _BAKED = re.compile(
-    r"(delta_)?(location|rotation_\w+|scale)|pose\.bones\[.*|constraints\[.*|\[.*\]|rigid_body\..*"
+    r"(delta_)?(location|rotation_\w+|scale)|pose\.bones\[.*|constraints\[.*|rigid_body\..*"
     r"|key_blocks\[.*\]\.value"
 )
+_NAME = r'\["(?:[^"\\]|\\.)*"\]'
+CUSTOM_PROPERTY = re.compile(rf"(pose\.bones{_NAME})?{_NAME}")
 
 
-def omissions(stage: ExportStage, also_held: tuple[str, ...] = ()) -> list[str]:
-    """`also_held` are the paths of other properties that the format can animate."""
-    notes = []
-    lost = {
-        f'{fcurve.data_path} of "{binding.owner.name}"'
+def note_omissions(
+    stage: ExportStage,
+    notes: Notes,
+    held: Collection[tuple[Any, str]] = (),
+    holds_markers: bool = False,
+) -> None:
+    """Note what the file lacks. `held` has the owner and path of other properties that it keys."""
+    _note_curves(stage, notes, held)
+    _note_slots(stage, notes)
+    _note_markers(stage, notes, holds_markers)
+    shown = (modifier for modifier in stage.unapplied_modifiers() if modifier.show_viewport)
+    if names := [f'"{modifier.name}" of "{modifier.id_data.name}"' for modifier in shown]:
+        notes.add(f"Not applied, to keep the shape keys: modifier {some(names)}")
+
+    if any(not take.bindings for take in stage.takes):
+        cause = "NLA strips" if any(map(is_mixed, stage.owners)) else "drivers or constraints"
+        notes.add(f'Clip "{stage.takes[0].name}" holds the scene as its {cause} play it')
+        return
+    if layered := [f'"{owner.name}"' for owner in stage.owners if shows_through(owner)]:
+        notes.add(f"The NLA tracks of {some(layered)} are separate clips, and not layered")
+    playing = [take for take in stage.takes if take.playing]
+    start = min((take.first for take in playing), default=0)
+    if late := [
+        f'"{take.name}" by {(take.first - start) / stage.fps:.3g} s'
+        for take in playing
+        if take.first > start + SAME_FRAME
+    ]:
+        notes.add(
+            f"Each clip starts at time zero. To play them as the scene does, delay {some(late)}"
+        )
+
+
+def _note_curves(stage: ExportStage, notes: Notes, held: Collection[tuple[Any, str]]) -> None:
+    exported = set(stage.owners)
+    keyed = {
+        (binding.owner, fcurve.data_path)
         for take in stage.takes
         for binding in take.bindings
-        if binding.owner in stage.owners
+        if binding.owner in exported
         for fcurve in binding.fcurves
-        if not (fcurve.mute or _BAKED.fullmatch(fcurve.data_path) or fcurve.data_path in also_held)
+        if plays(fcurve)
     }
+    lost, custom = set(), set()
+    for owner, path in keyed.difference(held):
+        if CUSTOM_PROPERTY.fullmatch(path):
+            custom.add(f'{path.removeprefix("pose.bones")} of "{owner.name}"')
+        elif not _BAKED.fullmatch(path):
+            lost.add(f'{path} of "{owner.name}"')
     materials = {s.material for obj in stage.objects for s in obj.material_slots if s.material}
     for material in materials:
         if any(_is_keyed(block) for block in (material, material.node_tree)):
             lost.add(f'material "{material.name}"')
     if lost:
-        notes.append(f"The written file lacks the animation of {some(sorted(lost))}")
-    shown = (modifier for modifier in stage.unapplied_modifiers() if modifier.show_viewport)
-    if names := [f'"{modifier.name}" of "{modifier.id_data.name}"' for modifier in shown]:
-        notes.append(f"Not applied, to keep the shape keys: modifier {some(names)}")
-
-    if any(not take.bindings for take in stage.takes):
-        cause = "NLA strips" if any(map(is_mixed, stage.owners)) else "drivers or constraints"
-        notes.append(f'Take "{stage.takes[0].name}" holds the scene as its {cause} play it')
-    elif layered := [f'"{owner.name}"' for owner in stage.owners if shows_through(owner)]:
-        notes.append(f"The NLA tracks of {some(layered)} are separate takes, and not layered")
-    return notes
+        notes.add(f"The written file lacks the animation of {some(sorted(lost))}")
+    if custom:
+        notes.add(
+            "The written file has what they drive, but not the curves, of the custom properties "
+            + some(sorted(custom))
+        )
 
 
 def _is_keyed(block: Any) -> bool:
     return bool(block and block.animation_data and block.animation_data.action)
 
 
-def left_behind(stage: ExportStage) -> list[str]:
-    """For an export of the whole scene: what else the file has."""
-    notes = []
+def _note_slots(stage: ExportStage, notes: Notes) -> None:
+    """Note the slots of exported actions that neither a clip nor any object plays."""
+    bindings = [binding for take in stage.takes for binding in take.bindings]
+    known = {(b.action, b.slot) for b in (*bindings, *held_bindings(stage.stand_ins))}
+    if slots := [
+        f'"{slot[2:]}" of "{action.name}"'
+        for action in dict.fromkeys(binding.action for binding in bindings)
+        for slot, _ in compat.slots(action)
+        if (action, slot) not in known and len(compat.fcurves(action, slot))
+    ]:
+        notes.add(f"Left out, since it moves nothing that was exported: slot {some(slots)}")
+
+
+def _note_markers(stage: ExportStage, notes: Notes, holds_markers: bool) -> None:
+    inside = {marker.name for take in stage.takes for marker in take.markers}
+    actions = {binding.action for take in stage.takes for binding in take.bindings}
+    every = inside | {marker.name for action in actions for marker in action.pose_markers}
+    if lost := [f'"{name}"' for name in sorted(every - inside if holds_markers else every)]:
+        why = "since no clip has its frame" if holds_markers else "since the format has no markers"
+        notes.add(f"Left out, {why}: marker {some(lost)}")
+
+
+def note_left_behind(stage: ExportStage, notes: Notes) -> None:
+    """Note what else the open file has, for an export of the whole scene."""
     inside = {*stage.with_instanced, *widgets()}
     if others := [f'"{o.name}"' for o in bpy.data.objects if o.users_scene and o not in inside]:
-        notes.append(f"Left out, being in another scene or an excluded collection: {some(others)}")
+        notes.add(f"Left out, being in another scene or an excluded collection: {some(others)}")
     known = {binding.action for take in stage.takes for binding in take.bindings}
     known |= {binding.action for binding in held_bindings({})} | set(stage.stand_ins)
     unused = [
@@ -64,7 +121,16 @@ def left_behind(stage: ExportStage) -> list[str]:
         if action not in known and any(compat.fcurves(action, s) for s, _ in compat.slots(action))
     ]
     if unused:
-        notes.append(
-            f"Left out, since it moves no object, bone or shape key: action {some(unused)}"
-        )
-    return notes
+        notes.add(f"Left out, since it moves no object, bone or shape key: action {some(unused)}")
+
+
+def omissions(stage: ExportStage, also_held: tuple[str, ...] = ()) -> list[str]:
+    notes = Notes()
+    note_omissions(stage, notes, [(owner, path) for owner in stage.owners for path in also_held])
+    return list(notes)
+
+
+def left_behind(stage: ExportStage) -> list[str]:
+    notes = Notes()
+    note_left_behind(stage, notes)
+    return list(notes)

@@ -13,7 +13,7 @@ from ...core.arrays import Floats
 from ...core.jobs import Job
 from ..scene import compat
 from ..scene.bindings import Binding, owners, players
-from ..scene.clips import Address
+from ..scene.clips import Address, current_value
 from ..scene.temporary import (
     assigned,
     evaluated,
@@ -26,10 +26,11 @@ from .takes import (
     Dependents,
     SceneTake,
     action_takes,
-    held_bindings,
     is_mixed,
     is_simulated,
+    layered_fcurves,
     may_move_unkeyed,
+    plays,
 )
 
 T = TypeVar("T")
@@ -96,13 +97,13 @@ class ExportStage:
         self.owners = list(dict.fromkeys(o for obj in self.with_instanced for o in owners(obj)))
         self.fps: float = self.scene.render.fps / self.scene.render.fps_base
         self._known: dict[Binding, set[Address]] = {}
+        self._rests: dict[Any, dict[Address, float]] = {}
         self.takes = action_takes(self.with_instanced, self.stand_ins, names or {})
         self.takes[:0] = self._scene_take()
 
-    def zero_frame(self, take: SceneTake, usual: float) -> float:
-        """The frame that is time zero in the file. Takes that play together stay in step."""
-        together = [other for other in self.takes if other.playing] if take.playing else [take]
-        return min(usual, *(other.first for other in together))
+    def zero_frame(self, take: SceneTake, usual: float = 0) -> float:
+        """Return the frame that is time zero in the file."""
+        return take.first
 
     def unapplied_modifiers(self) -> list[Any]:
         """Those of meshes with shape keys, which applying them would drop."""
@@ -130,24 +131,38 @@ class ExportStage:
 
     @contextmanager
     def playing(self, take: SceneTake) -> Iterator[None]:
-        """Inside `set_up`: the take's owners play its actions alone, and all else plays on."""
+        """Play a take alone until the block ends. Use it inside `set_up`.
+
+        What its owners' other actions key stands at rest. Other owners play on, since the take may
+        follow them, except that a take which the scene does not show stops its own followers.
+        """
+        own = {binding.owner: binding for binding in take.bindings}
+        followers = (
+            [] if take.playing else [o for o in take.movers - own.keys() if o.animation_data]
+        )
+        rests = {owner: self.leftovers(owner, own.get(owner)) for owner in (*own, *followers)}
+        changed = {(owner, path) for owner, rest in rests.items() for path, _ in rest}
+        if not take.playing:
+            changed |= {(b.owner, path) for b in take.bindings for path, _ in self._addresses(b)}
         with ExitStack() as undo:
-            idle = () if take.playing else take.bindings
-            paths = {(b.owner, path) for b in idle for path, _ in self._keyed_on(b.owner)}
-            if idle:
-                undo.enter_context(keeping_pose(paths, self.scene))
-            for binding in take.bindings:
-                if not binding.owner.animation_data:
-                    binding.owner.animation_data_create()
-                    undo.callback(binding.owner.animation_data_clear)
-                data = binding.owner.animation_data
-                undo.enter_context(setting(data, "use_tweak_mode", False))
-                undo.enter_context(setting(data, "use_nla", False))
-                undo.enter_context(assigned(data, binding.action, binding.slot))
-            for binding in idle:
-                for path, index in self._keyed_on(binding.owner) - self._addresses(binding):
-                    _put_at_rest(binding.owner, path, index)
+            if changed:
+                undo.enter_context(keeping_pose(changed, self.scene))
+            for owner, rest in rests.items():
+                undo.enter_context(_playing_alone(owner, own.get(owner)))
+                for address, value in rest.items():
+                    _put(owner, address, value)
             yield
+
+    def leftovers(self, owner: Any, binding: Binding | None) -> dict[Address, float]:
+        """Return the values at rest of what other actions key on an owner and `binding` does not.
+
+        Left alone, these would hold whatever the frame under the playhead gave them.
+        """
+        if owner not in self._rests:
+            bindings = (b for take in self.takes for b in take.bindings if b.owner == owner)
+            self._rests[owner] = _rest_values(owner, set().union(*map(self._addresses, bindings)))
+        own = self._addresses(binding) if binding else set()
+        return {key: value for key, value in self._rests[owner].items() if key not in own}
 
     def sample(self, take: SceneTake, frames: Floats, read: Callable[[Any], T]) -> Job[list[T]]:
         """`read` gets the dependency graph on each frame. At each pause the scene is as it was."""
@@ -169,20 +184,19 @@ class ExportStage:
         return bpy.context.evaluated_depsgraph_get()
 
     def _addresses(self, binding: Binding) -> set[Address]:
+        """Return the addresses of the binding's curves that play."""
         if binding not in self._known:
-            self._known[binding] = {(c.data_path, c.array_index) for c in binding.fcurves}
+            playing = (c for c in binding.fcurves if plays(c))
+            self._known[binding] = {(c.data_path, c.array_index) for c in playing}
         return self._known[binding]
-
-    def _keyed_on(self, owner: Any) -> set[Address]:
-        """By any of its takes."""
-        bindings = (b for take in self.takes for b in take.bindings if b.owner == owner)
-        return set[Address]().union(*map(self._addresses, bindings))
 
     @cached_property
     def _keyed_paths(self) -> set[tuple[Any, str]]:
         """Whatever playing can change, which the user may have posed without keying it yet."""
-        playing = [binding for binding, plays in held_bindings({}).items() if plays]
-        return {(b.owner, fcurve.data_path) for b in playing for fcurve in b.fcurves}
+        everyone = {owner for obj in bpy.data.objects for owner in owners(obj)}
+        return {
+            (owner, fcurve.data_path) for owner in everyone for fcurve in layered_fcurves(owner)
+        }
 
     def _scene_take(self) -> list[SceneTake]:
         """The scene as it plays, if that has motion which no single action gives."""
@@ -208,17 +222,52 @@ class ExportStage:
         return [SceneTake(name, (), frozenset(movers), first, last, playing=True)]
 
 
-def _put_at_rest(owner: Any, path: str, index: int) -> None:
-    """Else a take would hold what some other action left behind."""
-    name = path.rpartition(".")[2]
-    try:
-        value = owner.path_resolve(path)
-    except ValueError:
+@contextmanager
+def _playing_alone(owner: Any, binding: Binding | None) -> Iterator[None]:
+    """Have an owner play this binding, or nothing at all, without its NLA."""
+    with ExitStack() as undo:
+        if not owner.animation_data:
+            owner.animation_data_create()
+            undo.callback(owner.animation_data_clear)
+        data = owner.animation_data
+        undo.enter_context(setting(data, "use_tweak_mode", False))
+        undo.enter_context(setting(data, "use_nla", False))
+        action, slot = (binding.action, binding.slot) if binding else (None, "")
+        undo.enter_context(assigned(data, action, slot))
+        yield
+
+
+def _rest_values(owner: Any, keyed: set[Address]) -> dict[Address, float]:
+    """Return a value that does not depend on the playhead for each address that needs one.
+
+    Bones and shape keys have a rest. Anything else that the scene plays, such as an object's place
+    or an IK switch, takes the value with which its curve starts.
+    """
+    values = {
+        (fcurve.data_path, fcurve.array_index): fcurve.evaluate(fcurve.range()[0])
+        for fcurve in layered_fcurves(owner)
+        if plays(fcurve)
+    }
+    for path, index in keyed | values.keys():
+        name = path.rpartition(".")[2]
+        if path.startswith("key_blocks[") and name == "value":
+            values[path, index] = 0.0
+        elif path.startswith("pose.bones[") and path.endswith(f'"].{name}') and name in _REST:
+            values[path, index] = _REST[name][index % len(_REST[name])]
+    return values
+
+
+def _put(owner: Any, address: Address, value: float) -> None:
+    """Set a number or a switch. What the owner lacks, or has as a choice of names, is skipped."""
+    path, index = address
+    before = current_value(owner, address)
+    if not isinstance(before, float | int) or before == value:
         return
-    if path.startswith("key_blocks[") and name == "value":
-        set_value(owner, path, 0.0)
-    elif path.startswith("pose.bones[") and path.endswith(f'"].{name}') and name in _REST:
-        value[index] = _REST[name][index]
+    whole = owner.path_resolve(path)
+    if isinstance(whole, float | int):
+        set_value(owner, path, type(before)(value))
+    else:
+        whole[index] = type(before)(value)
 
 
 def bone_matrices(rig: Any) -> Floats:

@@ -19,7 +19,9 @@ from ...core.kpk.layout import SHARED
 from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import file_of, unused_note
 from ...core.motion.clip import Clip
+from ...core.notes import Notes
 from ...core.report import Report
+from ..scene import compat
 from ..scene.bindings import active_binding
 from ..tasks import records
 from ..tasks.compression import compress_bindings
@@ -65,18 +67,22 @@ class _Import(JobOperator, ImportHelper):
             raise KinepackError("Leave Edit Mode first")
         return self._import(obj if selected else None), [obj] if selected else []
 
-    def _import(self, onto: Any) -> Job[list[str]]:
+    def _import(self, onto: Any) -> Job[Notes]:
         clips = yield from part(self.read(Path(bpy.path.abspath(self.properties.filepath))), 0, 0.5)
-        return (yield from part(import_job(clips, bpy.context, onto), 0.5, 1))[1]
+        notes = Notes()
+        yield from part(import_job(clips, bpy.context, onto, notes), 0.5, 1)
+        return notes
 
-    def finish(self, context: Any, notes: list[str]) -> None:
+    def finish(self, context: Any, notes: Notes) -> None:
         for note in notes:
             self.report({"WARNING"}, note)
 
 
 def path_properties(suffix: str) -> dict[str, Any]:
     return {
-        "filepath": StringProperty(name="File Path", subtype="FILE_PATH", options={"SKIP_SAVE"}),
+        "filepath": StringProperty(
+            name="File Path", subtype="FILE_PATH", options=compat.PATH_OPTIONS | {"SKIP_SAVE"}
+        ),
         "filter_glob": StringProperty(default=f"*{suffix}", options={"HIDDEN"}),
     }
 

@@ -68,12 +68,12 @@ class Clip:
                 c.node * POSE_SIZE + POSE_SLOTS[c.prop] + c.index if c.prop in POSE_SLOTS else -1
                 for c in self.channels
             ],
-            int,
+            np.int64,
         )
 
     @cached_property
     def nodes(self) -> Ints:
-        return np.array([channel.node for channel in self.channels], int)
+        return np.array([channel.node for channel in self.channels], np.int64)
 
     @cached_property
     def props(self) -> np.ndarray:
@@ -132,6 +132,16 @@ class Clip:
     def with_curves(self, curves: tuple[Curve, ...]) -> "Clip":
         keyed = replace(self, curves=curves)
         return replace(keyed, values=keyed.at(self.times))
+
+    def only_channels(self, rows: list[int]) -> "Clip":
+        """Return a clip of these channels alone."""
+        return replace(
+            self,
+            channels=tuple(self.channels[row] for row in rows),
+            values=self.values[rows],
+            curves=self.curves and tuple(self.curves[row] for row in rows),
+            kept={new: self.kept[row] for new, row in enumerate(rows) if row in self.kept},
+        )
 
     def on_all_frames(self) -> "Clip":
         """Return the same motion with a sample on each whole frame between its first and last."""

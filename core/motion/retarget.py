@@ -8,6 +8,7 @@ from ..arrays import Floats
 from ..errors import KinepackError
 from ..jobs import Job, run
 from ..listing import some
+from ..notes import Notes
 from . import rotations
 from .bone_axes import bone_axes, visible_tails
 from .clip import Channel, Clip
@@ -21,11 +22,12 @@ BONE_AXES = "bone_axes"  # In the extras of a clip from `along_bones`.
 
 
 def retarget(clip: Clip, target: Skeleton, scale: float = 1.0) -> tuple[Clip, list[str]]:
-    return run(retarget_job(clip, target, scale))
+    notes = Notes()
+    return run(retarget_job(clip, target, scale, notes)), list(notes)
 
 
-def retarget_job(clip: Clip, target: Skeleton, scale: float) -> Job[tuple[Clip, list[str]]]:
-    """The clip on `target`, and notes on the bones that do not match.
+def retarget_job(clip: Clip, target: Skeleton, scale: float, notes: Notes) -> Job[Clip]:
+    """Return the clip on `target`, and note the bones that do not match.
 
     Each bone turns from its rest pose as the clip's does, whatever its roll and rotation mode.
     Locations are multiplied by `scale`. Where nothing differs, the curves pass through as they are.
@@ -69,8 +71,8 @@ def retarget_job(clip: Clip, target: Skeleton, scale: float) -> Job[tuple[Clip, 
         n for i, n in enumerate(target.names) if i not in pairs.values() and not target.is_object[i]
     ]
     lacks = {"Not on this rig": missing, "Not in the clip": unused}
-    notes = [f"{what}: {some(names, 12)}" for what, names in lacks.items() if names]
-    return (yield from rekeyed(clip, target, channels, curves)), notes
+    notes.extend(f"{what}: {some(names, 12)}" for what, names in lacks.items() if names)
+    return (yield from rekeyed(clip, target, channels, curves))
 
 
 def rekeyed(

@@ -19,8 +19,15 @@ from kinepack.core import compress, decompress, read, write
 from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.motion.plain import Z_UP_TO_Y_UP
+from kinepack.core.notes import Notes
 
 FRAMES = [1, 4, 8]
+
+
+def notes_of_import(clip, onto=None):
+    notes = Notes()
+    import_clips([clip], bpy.context, onto, notes)
+    return list(notes)
 
 
 def joints(rig, ends=("head", "tail")):
@@ -93,7 +100,8 @@ def test_keys_reduced_in_a_captures_own_axes_stay_those_keys(tmp_path, suffix):
     write(tmp_path / f"a.{suffix}", walk(24, fps=120))
     result = compress(read(tmp_path / f"a.{suffix}"), tolerance="2cm", effort="fast")
     write(tmp_path / "a.kpk", result)
-    rig, notes = import_clips([decompress(tmp_path / "a.kpk")], bpy.context)
+    notes = notes_of_import(decompress(tmp_path / "a.kpk"))
+    rig = bpy.context.object
     assert key_count(rig) == result.report.keys_after and "Y axes" in notes[0]
     assert apart_mm(joints(rig, ["head"]), joints_of(result.clip)) < 0.01
 
@@ -128,7 +136,7 @@ def test_a_clip_puts_the_bones_of_an_a_pose_where_its_t_pose_had_them(from_blend
     clip = stored(rig) if from_blender else clip
     expected, shells = joints(rig), play(FRAMES)
     rest_in_pose(rig, A_POSE)
-    notes = import_clips([clip], bpy.context, rig)[1]
+    notes = notes_of_import(clip, rig)
     assert apart_mm(joints(rig), expected) < 0.05
     assert len(notes) == 1 and "another rest pose" in notes[0]
     assert not from_blender or apart_mm(play(FRAMES), shells) < 0.05
@@ -168,7 +176,7 @@ def test_a_rig_that_its_object_stands_up_plays_a_capture_upright():
     rig.animation_data_clear()
     rig.data.transform(lying)
     rig.matrix_world = lying.inverted()
-    assert import_clips([clip], bpy.context, rig)[1] == []
+    assert notes_of_import(clip, rig) == []
     assert apart_mm(joints(rig), expected) < 0.05
 
 
@@ -178,13 +186,13 @@ def test_other_rolls_are_no_other_rest_pose_and_other_lengths_are_reported():
     bpy.ops.object.mode_set(mode="EDIT")
     rig.data.edit_bones["LeftForeArm"].roll += 0.5
     bpy.ops.object.mode_set(mode="OBJECT")
-    assert import_clips([clip], bpy.context, rig)[1] == []
+    assert notes_of_import(clip, rig) == []
     assert apart_mm(joints(rig), expected) < 0.05
     bpy.ops.object.mode_set(mode="EDIT")
     hand = rig.data.edit_bones["LeftHand"]
     hand.translate(hand.parent.vector)
     bpy.ops.object.mode_set(mode="OBJECT")
-    assert '"LeftHand" is up to 2' in import_clips([clip], bpy.context, rig)[1][-1]
+    assert '"LeftHand" is up to 2' in notes_of_import(clip, rig)[-1]
 
 
 @pytest.mark.parametrize("onto_selected", [False, True])
@@ -194,7 +202,10 @@ def test_a_cancelled_import_leaves_nothing_behind(onto_selected):
         return blocks, bpy.context.object, bpy.context.selected_objects, rig.animation_data.action
 
     rig, clip = rig_from(walk(3)), walk(4)
-    before, job = state(), import_job([clip, clip], bpy.context, rig if onto_selected else None)
+    before, job = (
+        state(),
+        import_job([clip, clip], bpy.context, rig if onto_selected else None, Notes()),
+    )
     next(done for done in job if done and done > 0.7)
     assert len(bpy.data.actions) == 3
     job.close()

@@ -11,8 +11,8 @@ from dataclasses import replace
 import bpy
 import numpy as np
 import pytest
-from motions import creature
-from scenes import add_mesh, add_skin, animate, fcurves, rig_from
+from exports import add, character, stash, tracks, triangle
+from scenes import add_mesh, animate, fcurves
 from scipy.spatial import KDTree
 
 from kinepack.addon.scene import compat
@@ -22,40 +22,9 @@ from kinepack.addon.transfer.staging import ExportStage, scene_objects
 from kinepack.cli.main import main
 from kinepack.core import KinepackError, Settings
 from kinepack.core.formats.gltf.document import read_document
-from kinepack.core.formats.gltf.tracks import read_track
 from kinepack.core.jobs import run
 
 both = pytest.mark.parametrize("suffix", ["fbx", "glb"])
-
-
-def character(name="A", frames=6, seed=0):
-    clip = creature(seed, frames, bones=3)
-    rows = np.flatnonzero(clip.props != "scale")
-    clip = replace(clip, channels=tuple(clip.channels[r] for r in rows), values=clip.values[rows])
-    rig = rig_from(replace(clip, name=name))
-    rig.location.x = 3 * seed
-    add_skin(rig).name = f"{name} skin"
-    return rig
-
-
-def triangle(name="Prop"):
-    return add_mesh(name, [(0, 0, 0), (0.3, 0, 0), (0, 0, 0.3)], [(0, 1, 2)])
-
-
-def add(name, data=None):
-    obj = bpy.data.objects.new(name, data)
-    bpy.context.scene.collection.objects.link(obj)
-    return obj
-
-
-def stash(owner, name):
-    """Puts the playing action away, as the Action Editor's Stash does."""
-    data = owner.animation_data
-    data.action.name, slot = name, compat.slot_of(data)
-    track = data.nla_tracks.new()
-    track.mute = True
-    compat.assign(track.strips.new(name, 1, data.action), data.action, slot)
-    data.action = None
 
 
 def vertices(frames):
@@ -86,16 +55,20 @@ def reopened(path):
     return {take.name: round(take.last - take.first + 1, 2) for take in stage.takes}, stage.fps
 
 
-def tracks(path):
-    document = read_document(path)
-    return {
-        (each["name"], document.json["nodes"][target["node"]]["name"], target["path"]): read_track(
-            document, target["node"], target["path"], each["samplers"][channel["sampler"]], ""
-        )
-        for each in document.json["animations"]
-        for channel in each["channels"]
-        for target in [channel["target"]]
-    }
+def reopened_at_the_same_rate(path):
+    """Each take's length in frames. Every take starts on frame 1, as it did in the scene."""
+    render = bpy.context.scene.render
+    rate = render.fps, render.fps_base
+    if path.suffix == ".fbx":
+        return reopened(path)[0]
+    files.start_empty()
+    bpy.context.scene.render.fps, bpy.context.scene.render.fps_base = rate
+    bpy.ops.import_scene.gltf(filepath=str(path))
+    for action in bpy.data.actions:
+        for slot, _ in compat.slots(action):
+            for key in (key for c in compat.fcurves(action, slot) for key in c.keyframe_points):
+                key.co.x += 1
+    return {take.name: round(take.last, 2) for take in ExportStage(scene_objects()).takes}
 
 
 def compress(capsys, source, result):
@@ -172,7 +145,7 @@ def test_what_follows_an_action_moves_in_its_take(tmp_path, suffix):
     face.data.shape_keys.animation_data.drivers[0].driver.type = "SUM"
     expected = vertices([1, 5, 6])
     assert files.save(tmp_path / f"a.{suffix}") == []
-    assert reopened(tmp_path / f"a.{suffix}")[0] == {"Action": 6}
+    assert reopened_at_the_same_rate(tmp_path / f"a.{suffix}") == {"Action": 6}
     assert off_mm(expected, vertices([1, 5, 6])) < 0.05 < 100 < off_mm(expected[:1], expected[2:])
 
 
@@ -189,7 +162,7 @@ def test_motion_that_no_single_action_gives_is_a_take_of_the_scene(tmp_path, suf
         track.mute, track.strips[0].scale = False, 4
     expected = vertices([1, 4, 9])
     (note,) = files.save(tmp_path / f"a.{suffix}")
-    assert cause in note and reopened(tmp_path / f"a.{suffix}")[0]["Scene"] == 9
+    assert cause in note and reopened_at_the_same_rate(tmp_path / f"a.{suffix}")["Scene"] == 9
     assert off_mm(expected, vertices([1, 4, 9])) < 0.05
 
 
@@ -248,7 +221,7 @@ def test_cameras_lights_instances_and_modifiers_are_kept(tmp_path, suffix):
     half.location = copy.location = 0.1, 0.2, 0.3
     expected, looking = vertices([1, 3]), np.array(camera.matrix_world)
     assert files.save(tmp_path / f"a.{suffix}") == []
-    reopened(tmp_path / f"a.{suffix}")
+    reopened_at_the_same_rate(tmp_path / f"a.{suffix}")
     assert off_mm(expected, vertices([1, 3])) < 0.05
     assert np.allclose(bpy.data.objects["Camera"].matrix_world, looking, atol=1e-5)
     assert bpy.data.objects["Lamp"].type == "LIGHT"
@@ -277,7 +250,7 @@ def test_reading_back_finds_a_pose_that_the_format_cannot_hold(tmp_path, suffix)
     for bone in rig.data.bones:
         bone.inherit_scale = "NONE"  # This takes a shear to undo.
     note, cause = files.save(tmp_path / f"a.{suffix}")
-    assert 'mm from where Blender shows it in take "A"' in note and "stretched" in cause
+    assert 'mm from where Blender shows it in clip "A"' in note and "stretched" in cause
 
 
 def test_reading_back_finds_what_an_exporter_cuts_or_drops(tmp_path, monkeypatch):
@@ -289,15 +262,15 @@ def test_reading_back_finds_what_an_exporter_cuts_or_drops(tmp_path, monkeypatch
     def short_or_none(exporter, data, stage, take, bake=fbx_export._bake):
         return bake(exporter, data, stage, replace(take, last=3)) if take.name == "A" else None
 
-    def late(document, baked, add=gltf_export._add_animations):
-        add(document, {"A": [replace(t, times=2 * t.times) for t in baked["A"]]})
+    def late(document, baked, extras, add=gltf_export.add_animations):
+        return add(document, {"A": [replace(t, times=2 * t.times) for t in baked["A"]]})
 
     monkeypatch.setattr(fbx_export, "_bake", short_or_none)
-    monkeypatch.setattr(gltf_export, "_add_animations", late)
+    monkeypatch.setattr(gltf_export, "add_animations", late)
     for suffix, length in (("fbx", "0.067 s"), ("glb", "0.333 s")):
         scene()
         notes = "\n".join(files.save(tmp_path / f"a.{suffix}"))
-        assert f'Take "A" lasts {length}' in notes and 'lacks the take "B"' in notes
+        assert f'Clip "A" lasts {length}' in notes and 'lacks the clip "B"' in notes
     assert 'lacks the mesh "Wire"' in notes
 
 
@@ -312,7 +285,7 @@ def test_steps_stay_steps_in_a_glb_and_are_named_in_an_fbx(tmp_path, capsys):
     assert compress(capsys, tmp_path / "a.blend", tmp_path / "a.glb") == []
     found = tracks(tmp_path / "a.glb")
     assert np.allclose(
-        found["Action", "Prop", "translation"].at(times / 24)[0], expected, atol=2e-3
+        found["Action", "Prop", "translation"].at((times - 1) / 24)[0], expected, atol=2e-3
     )
     assert found["Action", "Prop", "rotation"].interpolation == "STEP"
     assert "Steps become ramps" in compress(capsys, tmp_path / "a.blend", tmp_path / "a.fbx")[0]
@@ -405,7 +378,7 @@ def test_an_fbx_keeps_its_stated_span_and_visibility_and_its_bends_are_named(tmp
     )
     assert "straight lines" in files.open_file(path)[0]
     assert files.save(tmp_path / "b.fbx") == []
-    assert stated_span(tmp_path / "b.fbx") == pytest.approx((start, 3 * stop))
+    assert stated_span(tmp_path / "b.fbx") == pytest.approx((0, 3 * stop - start))
     assert bpy.data.objects["Hidden"].hide_viewport  # In the file, which is now the open one.
 
 
