@@ -1,11 +1,13 @@
 "use strict";
 // Plays the original and the chosen result side by side. Dragging turns the view.
 const data = JSON.parse(document.getElementById("data").textContent);
-const [canvas, chooser, slider, button, counter] = ["stage", "result", "time", "play", "frame"].map(
-  (id) => document.getElementById(id),
-);
+const canvas = /** @type {HTMLCanvasElement} */ (document.getElementById("stage"));
+const chooser = /** @type {HTMLSelectElement} */ (document.getElementById("result"));
+const slider = /** @type {HTMLInputElement} */ (document.getElementById("time"));
+const button = document.getElementById("play");
+const counter = /** @type {HTMLOutputElement} */ (document.getElementById("frame"));
 const pen = canvas.getContext("2d");
-const rows = [...document.querySelectorAll("#results tbody tr")];
+const rows = /** @type {HTMLElement[]} */ ([...document.querySelectorAll("#results tbody tr")]);
 const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 const unpackShifts = (text) => new Int16Array(unpack(text).buffer);
 const original = unpack(data.original);
@@ -33,8 +35,8 @@ function draw() {
     });
     pen.beginPath();
     for (const [a, b] of pairs) {
-      pen.moveTo(...seen[a]);
-      pen.lineTo(...seen[b]);
+      pen.moveTo(seen[a][0], seen[a][1]);
+      pen.lineTo(seen[b][0], seen[b][1]);
     }
     Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: "round" }).stroke();
   };
@@ -60,19 +62,19 @@ function choose(index) {
   chooser.selectedIndex = index;
   shifts = unpackShifts(data.results[index].shifts);
   rows.forEach((row, number) => row.classList.toggle("chosen", number === index));
-  document.querySelectorAll(".detail").forEach((detail, number) => (detail.hidden = number !== index));
+  document.querySelectorAll(".detail").forEach((detail, number) => detail.toggleAttribute("hidden", number !== index));
   draw();
 }
 
 function tick(now) {
   if (started === null) return;
-  slider.value = Math.floor((Math.max(now - started, 0) / 1000) * data.rate) % (Number(slider.max) + 1);
+  slider.valueAsNumber = Math.floor((Math.max(now - started, 0) / 1000) * data.rate) % (Number(slider.max) + 1);
   draw();
   requestAnimationFrame(tick);
 }
 
 function setPlaying(playing) {
-  started = playing ? performance.now() - (1000 * slider.value) / data.rate : null;
+  started = playing ? performance.now() - (1000 * slider.valueAsNumber) / data.rate : null;
   button.textContent = playing ? "Pause" : "Play";
   if (playing) requestAnimationFrame(tick);
 }

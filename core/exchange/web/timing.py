@@ -1,0 +1,90 @@
+"""Chooses the frame rate of a clip, and lists the sets of samples that it could be stored on."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...arrays import Floats, Mask
+from ...formats.gltf.tracks import STEP, Track, single
+from ...motion.clip import check_size, merge_times
+
+USUAL_RATES = (30, 24, 25, 60, 50, 48, 120, 30_000 / 1001, 24_000 / 1001, 60_000 / 1001)
+MIN_RATE = 10
+MAX_RATE = 240
+DENSER = 2.1  # How many times as many frames as keys a rate over the first of those may have.
+ON_FRAME = 1e-3  # A key this many frames from one is on it, as is one that only 32 bits put off it.
+DIVISIONS = (1, 2, 4, 8, 16)  # The samples that a frame may be divided into.
+
+
+def key_seconds(tracks: Sequence[Track]) -> Floats:
+    """Give the start and the end of an animation, and every key of a track that moves."""
+    ends = np.concatenate([track.times[[0, -1]] for track in tracks])
+    moving = [track.times for track in tracks if not track.constant]
+    return np.unique(np.concatenate([[ends.min(), ends.max()], *moving]))
+
+
+def step_seconds(tracks: Sequence[Track]) -> Floats:
+    """Give the moments at which a track jumps."""
+    stepped = [track for track in tracks if track.interpolation == STEP and not track.constant]
+    jumps = [track.times[1:][np.diff(track.values).any(axis=0)] for track in stepped]
+    return np.unique(np.concatenate([[], *jumps]))
+
+
+def frame_rate(tracks: Sequence[Track], preferred: float | None = None) -> float:
+    """Find a rate that has frames on the most keys, and few more frames than there are keys."""
+    keys = key_seconds(tracks)
+    gaps = [np.diff(track.times) for track in tracks if not track.constant]
+    key_rate = min(float(1 / np.median(np.concatenate(gaps))), MAX_RATE) if gaps else 0.0
+    rates = [preferred or 0, round(key_rate), *USUAL_RATES]
+    fastest = max(DENSER * key_rate, USUAL_RATES[0])
+    rates = [rate for rate in rates if MIN_RATE <= rate <= fastest]
+    hits = [_on_frames(keys, rate, 0.0).mean() for rate in rates]
+    if max(hits) > 0.5:
+        return float(rates[int(np.argmax(hits))])
+
+    # The keys do not start on a frame, or their times were rounded, or they follow no rate at all.
+    rate = key_rate if key_rate >= MIN_RATE else rates[0]
+    span = float(np.ptp(keys))
+    frames = max(round(span * rate), 1)
+    if not span or abs(span * round(rate) - frames) < ON_FRAME:
+        return float(round(rate))
+    return frames / span
+
+
+def _on_frames(seconds: Floats, fps: float, first: float) -> Mask:
+    frames = seconds * fps - first
+    return np.abs(frames - np.round(frames)) <= ON_FRAME + seconds * fps * 2**-22
+
+
+def samplings(tracks: Sequence[Track], fps: float) -> Iterator[tuple[Floats, Floats]]:
+    """Yield ever finer sets of samples, each as its frames and the seconds that they stand for.
+
+    Evenly spaced samples come first, since their times take no bytes.
+    """
+    keys = key_seconds(tracks)
+    first = keys[0] * fps
+    if _on_frames(keys[:1], fps, 0.0)[0]:
+        first = round(first)
+    length = round(keys[-1] * fps - first)
+    channels = sum(len(track.values) for track in tracks)
+    check_size(length, channels)
+    on_frames = _on_frames(keys, fps, first)
+    key_frames = np.where(on_frames, first + np.round(keys * fps - first), keys * fps)
+
+    def with_seconds(frames: Floats) -> tuple[Floats, Floats]:
+        return frames, np.interp(frames, key_frames, keys)
+
+    if on_frames[-1] and not on_frames.all():
+        yield with_seconds(first + np.arange(length + 1.0))
+    for division in DIVISIONS:
+        check_size(length * division, channels)
+        grid = first + np.arange(length * division + 1) / division
+        yield with_seconds(merge_times(np.unique(key_frames), grid[grid <= key_frames[-1]]))
+
+
+def rate_for_steps(tracks: Sequence[Track], fps: float, frames: Floats, seconds: Floats) -> float:
+    """Raise the rate in its last digits, if rounding would make a step later than the source's."""
+    on_steps = np.isin(seconds, step_seconds(tracks))
+    if (single(frames / fps) <= seconds)[on_steps].all():
+        return fps
+    return float((frames[on_steps] / seconds[on_steps]).max())
