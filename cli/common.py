@@ -18,6 +18,7 @@ from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
 from ..core.formats.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job, run
+from ..core.motion.clip import MAX_VALUE
 from ..core.notes import Notes
 from ..core.pages.html import need_plots
 from ..core.report import Report
@@ -42,9 +43,12 @@ def positive(text: str) -> float:
 
 def frame_list(text: str) -> list[int]:
     try:
-        return [int(word) for word in text.replace(",", " ").split()]
+        frames = [int(word) for word in text.replace(",", " ").split()]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"must be frame numbers, not {text!r}") from None
+        raise argparse.ArgumentTypeError(f"must be frame numbers, not {text!r:.60}") from None
+    if any(abs(frame) > MAX_VALUE for frame in frames):
+        raise argparse.ArgumentTypeError(f"is far too large for a frame: {text!r:.60}")
+    return frames
 
 
 def frame_range(text: str) -> tuple[int, int]:

@@ -16,10 +16,11 @@ from ..core.errors import FileError
 from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
 from ..core.jobs import Job
 from ..core.measure.character import Character
-from ..core.methods import compress_job, method_for
+from ..core.methods import method_for
 from ..core.motion.clip import Clip
 from ..core.motion.retarget import along_bones
 from ..core.notes import Notes
+from ..core.pipeline.loop import compress_clip
 from ..core.report import Result
 from ..core.settings import Settings
 from . import common
@@ -98,7 +99,7 @@ class Capture:
     def compress(self, settings: Settings, output: Path) -> Job[list[Result]]:
         if output.suffix.lower() == ".kpk" and not method_for(settings).makes_bytes:
             self.clip = along_bones(self.clip)
-        result = yield from compress_job(self.clip, settings)
+        result = yield from compress_clip(self.clip, settings)
         self.clip = result.clip
         return [result]
 

@@ -9,6 +9,7 @@ from .errors import SettingsError
 
 _METRES = {"um": 1e-6, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "in": 0.0254, "ft": 0.3048}
 _LENGTH = re.compile(r"\s*([+-]?[0-9]*[.,]?[0-9]+(?:e[+-]?[0-9]+)?)\s*(\S*)\s*")
+SHORTEST, LONGEST = 1e-15, 1e12  # Beyond these, squares and quotients of lengths overflow.
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Length:
             length = value if isinstance(value, Length) else cls(float(as_number(value, what)))
         if not 0 < length.amount < math.inf:
             raise SettingsError(f"{what} must be above zero, not {value}")
+        if not SHORTEST <= length.amount <= LONGEST:
+            raise SettingsError(
+                f"{what} is far too {'large' if length.amount > 1 else 'small'}: {value}"
+            )
         return length
 
     def in_units(self, size: float, metres_per_unit: float) -> float:

@@ -11,8 +11,9 @@ from ..measure.bound import make_bound
 from ..measure.character import Character
 from ..measure.classic import classic_errors
 from ..measure.sticks import stick_figure
-from ..methods import METHODS, as_file, compress_job
+from ..methods import METHODS, as_file
 from ..motion.clip import Clip
+from ..pipeline.loop import compress_clip
 from ..settings import Settings
 from .study import Entry, Study, as_poses, shown_frames
 
@@ -46,7 +47,7 @@ def sweep(clip: Clip, character: Character, names: Sequence[str], common: Settin
 
     runs, entries = list(_runs(names, common)), []
     for number, (label, settings) in enumerate(runs):
-        job = compress_job(clip, settings, character)
+        job = compress_clip(clip, settings, character)
         result = yield from part(job, number / len(runs), (number + 1) / len(runs))
         figures = as_file(result).report.as_dict() | classic_errors(clip, result.clip)
         shown = yield from poses(result.clip)

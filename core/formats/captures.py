@@ -22,7 +22,7 @@ from .bvh_writer import write_bvh
 
 CAPTURE_SUFFIXES = (".bvh", ".amc")
 SCALES = (1e-9, 1e6)  # Metres for each unit.
-RATES = (1e-3, 1e6)  # Frames a second.
+RATES = (1e-3, 1e4)  # Frames a second.
 
 
 @contextmanager

@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, Ints, Mask
 from ..compare.files import Played
+from ..errors import KinepackError
+from ..formats.captures import RATES
 from ..measure.body import TAIL, Body, make_body, rig_size
 from ..measure.classic import endpoints
 from ..motion.clip import Clip
@@ -24,7 +26,12 @@ class SampledMotion:
 
     @classmethod
     def of(cls, played: Played) -> "SampledMotion":
-        clip, size = played.clip, rig_size(played.clip, played.character)
+        clip = played.clip
+        if clip.fps > RATES[1]:  # The measures look at stretches of so many seconds.
+            raise KinepackError(
+                f"{clip.name}: {clip.fps:,.0f} frames a second is over the limit of {RATES[1]:,.0f}"
+            )
+        size = rig_size(clip, played.character)
         body = make_body(clip, played.character, Settings().shell_length.in_units(size, 1))
         return cls(played, size, body.only(body.kinds <= TAIL))
 

@@ -17,8 +17,8 @@ from ..kpk.layout import CLOUDS, VOXELS
 from ..kpk.volumetric.placement import placement_of
 from ..kpk.volumetric.take import TakeDecoder
 from ..lengths import Length
-from ..methods import compress_job
 from ..motion.cloud import Cloud
+from ..pipeline.loop import compress_clip
 from ..settings import Settings
 from .coder import RAW_BYTES, SurfaceCoder
 from .detail import Detail
@@ -35,7 +35,7 @@ def write_take(path: Path, tracked: Tracked, clouds: Clouds, detail: Detail) -> 
     settings = Settings(
         method="wavelet", tolerance=tolerance, shell=Length(10 * tolerance.amount), contacts=False
     )
-    result = yield from part(compress_job(clip, settings), 0, 0.2)
+    result = yield from part(compress_clip(clip, settings), 0, 0.2)
     stored = read_file(result.data or b"")[0]
     clip = replace(clip, values=result.clip.at(clip.times))
     parts = stored.layout.parts | {CLOUDS: clouds.count.to_bytes(4, "little")}
