@@ -19,14 +19,16 @@ from .jobs import Job
 from .keys.classic import heuristics, removal
 from .keys.classic.method import Chooser, remove_points
 from .keys.method import reduce_keys
+from .keys.sources import sampled_for
 from .kpk.container import read_file, write_file
 from .kpk.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
 from .measure.bound import Bound, make_bound
 from .measure.character import Character
 from .motion.clip import Clip
 from .motion.handles import INTERPOLATIONS
+from .motion.stored import Stored
 from .report import Result, check_holds
-from .settings import CODERS, HANDLES, SAMPLINGS, SYNCS, TARGETS, Settings
+from .settings import AIMS, CODERS, HANDLES, SAMPLINGS, SYNCS, TARGETS, Settings
 from .workers.pool import run_all
 
 
@@ -65,14 +67,15 @@ def _classic(
 
 
 _BOUNDED = ("contacts", "bones", "keep_frames")
-_KEYS = (*_BOUNDED, "effort", "frame_range")
+_KEYS = (*_BOUNDED, "effort", "frame_range", "extremes", "whole_frames")
 METHODS = {
     method.name: method
     for method in (
         Method("keys", 0, "Keyframes", "The fewest editable Bézier keys",
-               False, ("tolerance", "keep"), reduce_keys,
-               {"sync": SYNCS, "handles": HANDLES, "interpolation": ("linear", "spline")},
-               {"tolerance": _KEYS, "keep": _KEYS}),
+               False, ("tolerance", "keep", "poses"), reduce_keys,
+               {"sync": SYNCS, "handles": HANDLES,
+                "interpolation": ("linear", "spline", "stepped")},
+               {"tolerance": _KEYS, "keep": _KEYS, "poses": _KEYS}),
         Method("wavelet", WAVELET, "Wavelet", "The fewest bytes. The action is baked",
                True, ("tolerance", "ratio"), compress_wavelet, {},
                {"tolerance": (*_BOUNDED, "effort"),
@@ -103,16 +106,19 @@ METHODS = {
 # The rules for `keys` when it writes a .glb, which `gltf/` does.
 GAME_FILE = replace(
     METHODS["keys"],
+    aims=("tolerance", "keep"),
     options={"interpolation": ("linear", "spline"), "target": TARGETS},
     uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort")),
 )
 
+Task = tuple[Clip, Settings, Character] | tuple[Clip, Settings, Character, Stored | None]
 SETUP_SAMPLES = 50  # Setting a channel up takes about as long as this many of its samples.
-AIMS = ("tolerance", "keep", "ratio")
 # The settings that only some methods use, as messages name them.
 _NAMES = {
     "frame_range": "frame range",
     "keep_frames": "kept frames",
+    "extremes": "keys on extremes",
+    "whole_frames": "whole frames",
     "effort": "effort",
     "contacts": "choice about contacts",
     "bones": "tolerances of single bones",
@@ -132,7 +138,7 @@ def choices_of(option: str) -> list[str]:
 def method_for(settings: Settings, game_file: bool = False) -> Method:
     if not isinstance(settings.method, str) or settings.method not in METHODS:
         raise SettingsError(f"method must be one of {', '.join(METHODS)}, not {settings.method!r}")
-    if game_file and (settings.method != "keys" or settings.ratio):
+    if game_file and (settings.method != "keys" or settings.ratio or settings.poses):
         raise SettingsError(
             "a .glb is written by the keys method, at a tolerance or a share of the keys"
         )
@@ -146,8 +152,9 @@ def why_unused(name: str, value: Any, settings: Settings, game_file: bool = Fals
     if name in AIMS:
         if not method.aims:
             return f"{subject} takes no {name}"
-        aims = " or ".join(method.aims)
-        return "" if name in method.aims else f"{subject} aims at a {aims}, not at a {name}"
+        aims = " or ".join(aim for aim in method.aims if aim != "poses")
+        asked = "number of poses" if name == "poses" else name
+        return "" if name in method.aims else f"{subject} aims at a {aims}, not at a {asked}"
     if name in method.options:
         choices = method.options[name]
         owner = "a .glb" if game_file else method.name
@@ -155,6 +162,10 @@ def why_unused(name: str, value: Any, settings: Settings, game_file: bool = Fals
             return f"for {owner}, {name} must be one of {', '.join(choices)}"
         if name == "handles" and settings.interpolation == "linear":
             return "straight keys have no handles"
+        if value == "stepped" and not settings.poses:
+            return "stepped keys need a number of poses"
+        if name == "sync" and settings.poses and value != "pose":
+            return "a number of poses keys all bones together"
         return ""
     web_lines = game_file and settings.target == "web" and settings.interpolation != "spline"
     if name == "effort" and web_lines:
@@ -201,26 +212,29 @@ def file_of(results: list[Result]) -> bytes:
     return write_file([read_file(as_file(result).data or b"")[0] for result in results])
 
 
-def compress_job(clip: Clip, settings: Settings, character: Character | None = None) -> Job[Result]:
+def compress_job(
+    clip: Clip, settings: Settings, character: Character | None = None, stored: Stored | None = None
+) -> Job[Result]:
+    """Run the chosen method once. Where keys are `stored`, only their free stretches change."""
     settings, method = resolve(settings), method_for(settings)
     if not clip.channels:
         raise KinepackError(f"{clip.name}: nothing is animated")
     clip.check_finite()
-    clip = clip.on_all_frames()
+    clip = sampled_for(clip, settings)
     start = time.perf_counter()
     bound = yield from make_bound(clip, settings, character or Character())
-    result = yield from method.run(bound, settings)
+    result = yield from method.run(bound.starting_from(stored), settings)
     check_holds(result.report)
     seconds = result.report.seconds or time.perf_counter() - start
     notes = (*settings.notes, *result.report.notes)
     return replace(result, report=replace(result.report, seconds=seconds, notes=notes))
 
 
-def compress_all(tasks: Sequence[tuple[Clip, Settings, Character]]) -> Job[list[Result]]:
+def compress_all(tasks: Sequence[Task]) -> Job[list[Result]]:
     """Clips that do not depend on each other. Several of them share the processes that one has."""
-    processes = max((settings.processes for _, settings, _ in tasks), default=1)
-    sizes = [SETUP_SAMPLES * len(clip.channels) + clip.values.size for clip, _, _ in tasks]
+    processes = max((settings.processes for _, settings, *_ in tasks), default=1)
+    sizes = [SETUP_SAMPLES * len(clip.channels) + clip.values.size for clip, *_ in tasks]
     if max(sizes, default=0) > 0.8 * sum(sizes):  # One long take: its windows are shared instead.
         return (yield from run_all(compress_job, tasks, sizes, 1))
-    alone = [(clip, replace(own, processes=1), character) for clip, own, character in tasks]
+    alone = [(clip, replace(own, processes=1), *rest) for clip, own, *rest in tasks]
     return (yield from run_all(compress_job, alone, sizes, processes))

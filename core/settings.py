@@ -20,6 +20,7 @@ from .arguments import (
 from .errors import ArgumentError, SettingsError
 from .lengths import Length
 
+AIMS = ("tolerance", "keep", "poses", "ratio")
 EFFORTS = ("fast", "normal", "best")
 ALLOCATIONS = ("perceptual", "bone-length", "equal")
 CODERS = ("enhanced", "base")
@@ -82,12 +83,14 @@ class Perceptual(_Keywords):
 class Settings(_Keywords):
     """Lengths are text such as "1mm" or "0.1%", or a number of metres.
 
-    Give at most one aim: `tolerance`, `keep` (a share of the keys, 0 to 1) or `ratio`.
+    Give at most one aim: `tolerance`, `keep` (a share of the keys, 0 to 1), `poses` (a number of
+    whole poses) or `ratio`.
     """
 
     method: str = "keys"
     tolerance: Length | str | float | None = None
     keep: float | None = None
+    poses: int | None = None
     ratio: float | None = None
     effort: str = "normal"
     shell: Length | str | float | None = None
@@ -96,6 +99,8 @@ class Settings(_Keywords):
     only_bones: Sequence[str] | None = None
     frame_range: tuple[float, float] | None = None
     keep_frames: Sequence[float] = ()
+    extremes: bool = False  # Whether large extremes and the ends of contacts get their keys first.
+    whole_frames: bool = False  # Whether only whole frames are keyed and measured.
     perceptual: Perceptual = field(default_factory=Perceptual)
     foot_cleanup: bool = True
     # Each of these is for some methods only. None leaves the choice to the method.
@@ -115,8 +120,8 @@ class Settings(_Keywords):
 
     def __post_init__(self) -> None:
         self._take_what_is_meant()
-        if sum(aim is not None for aim in (self.tolerance, self.keep, self.ratio)) > 1:
-            raise SettingsError("give only one of tolerance, keep and ratio")
+        if sum(getattr(self, aim) is not None for aim in AIMS) > 1:
+            raise SettingsError("give only one of tolerance, keep and ratio, or else poses")
         if self.effort not in EFFORTS:
             raise SettingsError(f"effort must be one of {', '.join(EFFORTS)}, not {self.effort!r}")
         if self.keep is not None and not 0 < self.keep <= 1:
@@ -135,7 +140,7 @@ class Settings(_Keywords):
 
     @property
     def aim(self) -> str:
-        return "keep" if self.keep is not None else "ratio" if self.ratio else "tolerance"
+        return next((aim for aim in AIMS if getattr(self, aim) is not None), "tolerance")
 
     @property
     def curve_kind(self) -> str:
@@ -188,8 +193,16 @@ def _as_kept_frames(value: Any, name: str) -> tuple[float, ...]:
     return frames
 
 
+def _as_pose_count(value: Any, name: str) -> int:
+    count = as_number(value, name)
+    if not (2 <= count < math.inf and count == int(count)):
+        raise SettingsError(f"{name} must be a whole number of at least 2, not {count:g}")
+    return int(count)
+
+
 _CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
     "keep": as_share,
+    "poses": _as_pose_count,
     "ratio": as_number,
     "bones": _as_bones,
     "only_bones": as_names,

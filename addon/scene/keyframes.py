@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ...core.arrays import Floats, Ints
 from ...core.motion.auto_handles import fixed_handle_types, recognised_handle_types
-from ...core.motion.curve import ALIGNED, BEZIER, FREE, Curve
+from ...core.motion.curve import ALIGNED, BEZIER, FREE, KEYFRAME, Curve
 
 _SIDES = ("handle_left_type", "handle_right_type")
 ROUNDING = 5e-7  # Of a key's frame or value: what Blender's 32-bit arithmetic leaves open.
@@ -63,6 +63,9 @@ def write_curve(fcurve: Any, curve: Curve) -> None:
         eased = (curve.interpolation > BEZIER).any()
         for name in _DETAILS if eased else ("type",):
             details[name][old] = _get(points, name, _DETAILS[name][0])[origins[old]]
+    if curve.key_types is not None:
+        plain = details["type"] == KEYFRAME
+        details["type"][plain] = curve.key_types[plain]
 
     points.clear()
     points.add(len(curve))

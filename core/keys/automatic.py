@@ -102,7 +102,7 @@ class AutomaticAppraisal:
         lengths, order = last - first, np.lexsort((first, last - first))
         # Spans that are alike are told apart by how many came before.
         codes = (lengths * len(self.knots) + first)[order]
-        repeats = np.empty(len(first), int)
+        repeats = np.empty(len(first), np.int64)
         repeats[order] = np.arange(len(first)) - np.searchsorted(codes, codes)
         phases = self.knots.twins[first] % (lengths + TRIAL_GAP)
         batches = (repeats * 8 + lengths) * 8 + phases

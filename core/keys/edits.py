@@ -123,7 +123,7 @@ class Editor:
         costs = self._removal_costs
         keys = np.flatnonzero(np.maximum(costs[:-1], costs[1:]) < most_cost)
         shares = 0.5 + MERGE_SPREAD * (self._chance(keys) - 0.5)
-        places = self.at[keys] + np.round(shares * self.knots.counts[keys]).astype(int)
+        places = self.at[keys] + np.round(shares * self.knots.counts[keys]).astype(np.int64)
         return self._trials(keys - 1, keys + 2, places, self.at[keys])
 
     def moves(self, least_gain: float) -> Edits:
@@ -133,7 +133,7 @@ class Editor:
         room = np.where(drifts > 0, np.roll(self.knots.counts, 1), self.knots.counts)
         promising = np.abs(drifts) * room >= least_gain
         keys = np.flatnonzero(promising & self.knots.loose & (room > 1))
-        steps = np.ceil(self._chance(keys) * MOVE_REACH * room[keys]).astype(int)
+        steps = np.ceil(self._chance(keys) * MOVE_REACH * room[keys]).astype(np.int64)
         here = at[keys]
         trials = self._trials(
             keys - 1, keys + 1, here + np.where(drifts[keys] > 0, -steps, steps), here
@@ -165,7 +165,8 @@ class Editor:
             for n in range(tries)
         )
         return [
-            self._trials(segments, segments + 1, np.round(p).astype(int), worst) for p in places
+            self._trials(segments, segments + 1, np.round(p).astype(np.int64), worst)
+            for p in places
         ]
 
     def _trials(self, first: Ints, last: Ints, places: Ints, otherwise: Ints) -> Edits:
@@ -192,17 +193,26 @@ class Editor:
             gains += self._discounts(places) - (running[last - 1] - running[first])
         return Edits(first, last, places, gains)
 
-    def edited(self, edits: Edits, profits: Floats, most: int | None = None) -> "Editor":
-        """After the edits that profit most and do not touch each other, or the `most` best."""
+    def edited(self, edits: Edits, profits: Floats) -> "Editor":
+        """Return an editor after the edits that profit most and do not touch each other."""
         order = np.flatnonzero(profits > 0)
-        if not len(order):
-            return self
         order = order[np.argsort(profits[order], kind="stable")]
-        edits = edits.only(order)
-        edits = edits.only(_apart(edits.first, edits.last, len(self.at)))
-        if most is not None:
-            twins = self.knots.twins[edits.first]
-            edits = edits.only(np.isin(twins, twins[-most:]))
+        return self._after(self._apart(edits.only(order)))
+
+    def edited_best(self, edits: Edits, count: int) -> "Editor":
+        """Return an editor after about `count` of the best edits, whether they profit or not."""
+        order = np.lexsort((self.knots.twins[edits.first], edits.gains))
+        edits = self._apart(edits.only(order))
+        twins = self.knots.twins[edits.first]
+        return self._after(edits.only(np.isin(twins, twins[-count:])))
+
+    def _apart(self, edits: Edits) -> Edits:
+        """Return those that do not touch a later one."""
+        return edits.only(_apart(edits.first, edits.last, len(self.at)))
+
+    def _after(self, edits: Edits) -> "Editor":
+        if not len(edits.first):
+            return self
         at = self.knots.replaced(edits.first, edits.last, edits.places[edits.places != NOWHERE])
         system = LeastSquares(Knots(self._tracks, at), self._weights)
         return Editor(system, self._weighted_goal, self._weights, self._prices, self._rng)
@@ -216,7 +226,7 @@ def _apart(first: Ints, last: Ints, keys: int) -> Mask:
     cells = 2 * np.minimum(first[:, None] + steps, last[:, None] - 1) + 1
     cells += (last == first + 1)[:, None] * (steps - 1)
     chosen, waiting = np.zeros(len(first), bool), np.arange(len(first))
-    claims, taken = np.empty(2 * keys, int), np.zeros(2 * keys, bool)
+    claims, taken = np.empty(2 * keys, np.int64), np.zeros(2 * keys, bool)
     for _ in range(CHOOSING_PASSES):
         claims[cells.ravel()] = np.repeat(waiting, LONGEST_SPAN)  # The last to claim a cell has it.
         best = np.maximum.reduce(claims.take(cells.T)) == waiting

@@ -11,14 +11,15 @@ from ..measure.meter import ErrorMeter, Measurement, bend_allowance
 from ..motion.clip import nearest
 from ..motion.curve import ON_KEY
 from ..motion.curve_chain import CurveChain
-from .landmarks import contact_ends, extremes
+from .effort import Effort
+from .landmarks import Landmarks
 from .locks import FittedKeys
 from .overshoot import MOST_DEVIATION, Overshoot, overshoot_limits
 from .plan import Plan, guide_slopes
 from .solver import Solver
 from .spline import Knots
 from .sync import in_step, share_flags
-from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, OFF_FRAME, Tracks
+from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED, OFF_FRAME, Tracks
 
 # The fit leaves this share of each limit for the rounding of keys to 32 bits.
 HEADROOM = 0.002
@@ -26,6 +27,8 @@ CLOSEST_KEYS = 0.02  # Frames. Blender merges keys that are closer when they are
 # The share of its price that a key is spared on an extreme or the end of a contact, and where an
 # animator put one.
 LANDMARK_DISCOUNT, HAND_KEY_DISCOUNT = 0.2, 0.4
+LIMB_DISCOUNT = 0.5  # The same on the landmarks of its limb, where those get their keys first,
+POSE_DISCOUNT = 0.6  # and for a whole pose on a contact or on the body's largest extreme.
 # Tolerances per frame. Levelling a quicker end puts the half frame beside it over its limit.
 FASTEST_LEVEL_END = 6
 
@@ -56,9 +59,6 @@ class Fit(Solver):
         self._all_values = plan.with_modifiers(targets, meter.times)
         self._all_before = source.keys_before(meter.times)[channels]
         self._overshoot_limits = overshoot_limits(plan.bound.clip)[channels, None]
-        self._max_deviations = np.minimum(
-            plan.max_deviations[channels, None], MOST_DEVIATION * self._overshoot_limits
-        )
 
     def prepare(self) -> Job[None]:
         """Lay out the watched samples and points, under the present locks."""
@@ -67,11 +67,17 @@ class Fit(Solver):
         self.body = plan.bound.body.only(self.watched_points)
         self.limits = plan.bound.limits(self.body, times, between) * (1 - HEADROOM)
         self._values = self._all_values.compress(watched, 1)
-        self._source = yield from self.body.points(self._values.astype(plan.bound.dtype), times)
+        original = self._values
+        if plan.bound.reference:
+            original = meter.source_values.compress(watched, 1)
+        self._source = yield from self.body.points(original.astype(plan.bound.dtype), times)
         if between.any():
             before = np.cumsum(whole)[between] - 1
             self.limits[:, between] += bend_allowance(self._source.compress(whole, 2), before)
-        self.deviation_limits = self._max_deviations * np.where(between, 1e3, 1)
+        max_deviations = np.minimum(
+            plan.max_deviations[self.channels, None], MOST_DEVIATION * self._overshoot_limits
+        )
+        self.deviation_limits = max_deviations * np.where(between, 1e3, 1)
         yield None
 
         target = self._all_targets.compress(watched, 1)
@@ -84,22 +90,24 @@ class Fit(Solver):
         )
         preferred = self._preferred.compress(watched, 1)
         self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
-        self.overshoot = Overshoot.of(
-            self.tracks, whole, self._overshoot_limits, self._max_deviations
-        )
+        self.overshoot = Overshoot.of(self.tracks, whole, self._overshoot_limits, max_deviations)
 
     def _flags(self, times: Floats, guide: Floats) -> Ints:
         """Also sets the `guide` where a slope is fixed."""
         plan, meter, watched = self.plan, self.meter, self.watched_samples
-        kinds = np.where(meter.whole[watched], 0, OFF_FRAME)
+        kinds = np.where(meter.whole[watched], 0, BARRED if plan.whole_frames else OFF_FRAME)
         close = np.diff(times) < CLOSEST_KEYS
         crowded = np.append(False, close) | np.append(close, False)
         kinds[meter.between[watched] | (crowded & (kinds > 0))] = BARRED
-        kinds[np.isin(times, plan.kept_frames)] = KEYED | FIXED_VALUE
+        kinds[np.isin(times, plan.kept_frames)] = (
+            KEYED if plan.counts_poses else KEYED | FIXED_VALUE
+        )
         flags = np.tile(kinds.astype(np.uint8), (len(guide), 1))
         if plan.automatic:
             flags[self._may_be_automatic(guide)] |= AUTOMATIC
         self.locks.mark(self.channels, self._before, times, flags, guide)
+        if plan.limbs is not None:
+            self._key_landmarks(times, flags, guide)
         if close.any():
             keyed = flags & KEYED > 0
             flags[:, 1:][close & keyed[:, :-1]] |= BARRED
@@ -128,20 +136,68 @@ class Fit(Solver):
         share_flags(flags, leaders)
         return leaders
 
+    def _key_landmarks(self, times: Floats, flags: Ints, guide: Floats) -> None:
+        """Level the handles on extremes. Demand a key on each landmark, unless poses are whole."""
+        plan = self.plan
+        landmarks = plan.landmarks.only(self._in_window(plan.landmarks))
+        rows = self._rows_of[landmarks.channels]
+        samples = nearest(times, landmarks.frames)
+        own = flags[rows, samples]
+        possible = own & (BARRED | LOCKED | FIXED_SLOPE) == 0
+        if not plan.whole_poses:
+            flags[rows[possible], samples[possible]] |= KEYED
+        level = possible & landmarks.is_extreme & (own & AUTOMATIC == 0)
+        flags[rows[level], samples[level]] |= FIXED_SLOPE
+        guide[rows[level], samples[level]] = 0
+
+    def _in_window(self, landmarks: Landmarks) -> Mask:
+        start, end = self.meter.times[[0, -1]]
+        inside = (landmarks.frames > start) & (landmarks.frames < end)
+        return inside & (self._rows_of[landmarks.channels] >= 0)
+
+    @cached_property
+    def _rows_of(self) -> Ints:
+        """(all channels,): the row of each one that is fitted, or else -1."""
+        rows = np.full(len(self.plan.groups), -1)
+        rows[self.channels] = np.arange(len(self.channels))
+        return rows
+
     @cached_property
     def _preferred(self) -> Floats:
         """(channels, all samples): the discounts for keys, alike within a group."""
-        plan, whole, source = self.plan, self.meter.whole, self.locks.source
-        discounts = np.zeros((len(plan.groups), len(whole)))
-        groups = plan.groups[self.channels]
-        if whole.any():
-            values, most = self._all_targets.compress(whole, 1), plan.max_deviations[self.channels]
-            landmarks = extremes(plan.bound, self.channels, values, most)
-            landmarks |= contact_ends(plan.bound, self.channels, self.meter.times[whole])
-            rows, frames = np.nonzero(landmarks)
-            discounts[groups[rows], np.flatnonzero(whole)[frames]] = LANDMARK_DISCOUNT
-        discounts[self.keyed_samples(source, self.locks.by_hand)] = HAND_KEY_DISCOUNT
-        return discounts[groups]
+        plan = self.plan
+        landmarks = plan.landmarks.only(self._in_window(plan.landmarks))
+        samples = nearest(self.meter.times, landmarks.frames)
+        discounts = np.zeros((len(plan.groups), len(self.meter.times)))
+        if plan.limbs is None:
+            discounts[plan.groups[landmarks.channels], samples] = LANDMARK_DISCOUNT
+        elif plan.whole_poses:
+            discounts[plan.groups[plan.posed][0]] = _pose_discounts(
+                landmarks, samples, discounts.shape[1]
+            )
+        else:
+            by_limb = np.zeros((plan.limbs.max() + 1, len(self.meter.times)))
+            by_limb[plan.limbs[landmarks.channels], samples] = LIMB_DISCOUNT
+            discounts = by_limb[plan.limbs]
+        by_hand = self.keyed_samples(self.locks.source, self.locks.by_hand)
+        discounts[by_hand] = np.maximum(discounts[by_hand], HAND_KEY_DISCOUNT)
+        return discounts[plan.groups[self.channels]]
+
+    def adapted(self, effort: Effort) -> Effort:
+        """Return the effort for keys that are as dense and as widely shared as the present ones."""
+        groups = len(np.unique(self.plan.groups[self.channels]))
+        return effort.adapted(
+            self.tracks.target.size / len(self.knots), len(self.channels) / groups
+        )
+
+    def rescale(self, factor: float) -> Job[None]:
+        """Multiply all limits, where the aim is a number of keys and no tolerance."""
+        plan = self.plan
+        bound = replace(plan.bound, node_tolerances=factor * plan.bound.node_tolerances)
+        self.plan = replace(plan, bound=bound, max_deviations=factor * plan.max_deviations)
+        self.meter = ErrorMeter.on_frames(bound)
+        self.usual_weights = None
+        yield from self.refresh()
 
     def _samples_of(self, times: Floats) -> Ints:
         """The sample that each time is on, or else one past the last."""
@@ -187,7 +243,7 @@ class Fit(Solver):
 
     def _fitted_keys(self) -> FittedKeys:
         if not len(self.channels):
-            none, nothing = np.zeros(0, int), np.zeros(0)
+            none, nothing = np.zeros(0, np.int64), np.zeros(0)
             return FittedKeys(none, none, nothing, nothing, np.zeros((0, 2)), none)
         knots, rows = self.knots, self.rows(self.knots.at)
         values, slopes = self.keys[:, 0] + self._origins[rows, 0], self.keys[:, [-1, 1]]
@@ -207,7 +263,7 @@ class Fit(Solver):
         kept |= still & keyed[plan.groups[source.numbers], self._samples_of(source.times)]
         curves = self.locks.reduced(fitted, kept, plan.kind)
         joins = np.where(plan.joins, self.meter.times[[0, -1]], (-np.inf, np.inf))
-        return in_step(curves, plan.groups, plan.bound.clip, plan.frame_range, joins)
+        return in_step(curves, plan.groups, plan.bound.clip, plan.free, joins)
 
     def play(self, curves: CurveChain, times: Floats) -> Floats:
         """(all channels, times): what Blender will make of these curves."""
@@ -217,3 +273,11 @@ class Fit(Solver):
         values = self.play(curves, self.meter.times)
         yield None
         return (yield from self.meter.read(values))
+
+
+def _pose_discounts(landmarks: Landmarks, samples: Ints, count: int) -> Floats:
+    """Return (samples,): the discounts for whole poses, by how much of the body turns around."""
+    sizes = np.bincount(samples, landmarks.sizes, count)
+    discounts = POSE_DISCOUNT * np.sqrt(sizes / max(sizes.max(), 1e-30))
+    discounts[samples[~landmarks.is_extreme]] = POSE_DISCOUNT
+    return discounts

@@ -3,19 +3,20 @@
 import numpy as np
 
 from ..arrays import Mask
+from ..motion.clip import Clip
 from ..motion.curve import AUTO, AUTO_CLAMPED, BEZIER, VECTOR
-from ..motion.curve_chain import CurveChain
 from .locks import Locks
 
 LEAST_MEAN_GAP = 1.5  # Frames between keys. A curve with less was baked or captured.
 
 
-def keyed_by_hand(source: CurveChain) -> Mask:
-    """(keys,): those of Bézier curves that have far fewer keys than frames."""
-    curved = (source.interpolation == BEZIER) & source.leads_on
-    frames = source.times[source.lasts] - source.times[source.firsts]
-    sparse = frames >= LEAST_MEAN_GAP * (source.lasts - source.firsts)
-    return (sparse & np.logical_or.reduceat(curved, source.firsts))[source.numbers]
+def keyed_by_hand(clip: Clip) -> Mask:
+    """Return (channels,): the Bézier curves that have far fewer keys than frames."""
+    by_hand = np.zeros(len(clip.channels), bool)
+    for channel, curve in enumerate(clip.curves or ()):
+        if curve.times[-1] - curve.times[0] >= LEAST_MEAN_GAP * (len(curve) - 1):
+            by_hand[channel] = (curve.interpolation[:-1] == BEZIER).any()
+    return by_hand
 
 
 def lock_for_handle_types(locks: Locks) -> None:

@@ -1,4 +1,4 @@
-"""Puts the windows of a long take together."""
+"""Puts the windows of a long take together, and finishes the curves."""
 
 from dataclasses import dataclass, replace
 
@@ -6,13 +6,17 @@ import numpy as np
 
 from ..arrays import Floats
 from ..jobs import Job
+from ..measure.bound import Bound
 from ..measure.meter import Measurement, join_measurements
 from ..motion.clip import Clip
 from ..motion.curve import Curve
 from ..motion.curve_chain import CurveChain
 from ..motion.splicing import spliced, with_modifiers
+from ..settings import Settings
+from .columns import pose_frames, with_key_types, with_whole_poses
 from .plan import Plan
-from .straightening import with_origins_in
+from .resampling import with_origins_in
+from .sources import rewrites_keys
 from .sync import in_step
 
 
@@ -24,13 +28,19 @@ class FittedWindow:
 
 
 def join_windows(
-    clip: Clip, plans: list[Plan], windows: list[FittedWindow]
+    bound: Bound, settings: Settings, plans: list[Plan], windows: list[FittedWindow]
 ) -> Job[tuple[Clip, Measurement]]:
+    clip = bound.clip
+    whole = replace(plans[0], bound=bound)
     curves = windows[0].curves.curves()
     if len(windows) > 1:
         curves = yield from _joined_curves(clip, plans, windows)
-    if clip.curves and plans[0].kind == "linear":  # The fit knew only the straightened source.
-        curves = list(map(with_origins_in, curves, clip.curves))
+    if rewrites_keys(settings):  # The fit knew only the rewritten source.
+        curves = list(map(with_origins_in, curves, clip.as_curves()))
+    if whole.whole_poses:
+        curves = with_whole_poses(curves, whole, pose_frames(curves, whole.posed, whole.free))
+    if settings.extremes:
+        curves = with_key_types(curves, whole)
     if clip.curves:
         curves = list(map(with_modifiers, curves, clip.curves))
     values = np.hstack([windows[0].values, *(window.values[:, 1:] for window in windows[1:])])
@@ -46,4 +56,4 @@ def _joined_curves(clip: Clip, plans: list[Plan], windows: list[FittedWindow]) -
         curves.append(spliced(parts, joins, parts[0]))
         yield None
     chain, no_joins = CurveChain.of_reduced(curves), np.array([-np.inf, np.inf])
-    return in_step(chain, plans[0].groups, clip, plans[0].frame_range, no_joins).curves()
+    return in_step(chain, plans[0].groups, clip, plans[0].free, no_joins).curves()

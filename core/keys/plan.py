@@ -9,16 +9,19 @@ from ..jobs import Job
 from ..measure.bound import Bound
 from ..measure.effects import ChannelEffects
 from ..measure.meter import split_times
-from ..measure.scope import changeable_channels, discrete_channels, stops_of
+from ..measure.scope import discrete_channels, stops_of
+from ..motion import stretches
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
 from ..motion.curve_chain import CurveChain
 from ..motion.loops import seam_signs
 from ..settings import Settings
 from .effort import EFFORTS
+from .freedom import Freedom, always_free, ever_free, free_segments, free_stretches
 from .hand_keys import keyed_by_hand, lock_for_handle_types
+from .landmarks import Landmarks, find_landmarks, gathered, limbs_of
 from .locks import Locks
-from .straightening import straightened
+from .sources import at_rest, posable_channels, rewritten
 from .sync import sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
@@ -28,21 +31,33 @@ SHORTEST_WINDOW = 400  # Samples, however many channels there are.
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that the fit of one window needs. Nothing in it is shared with another window."""
+    """All that the fit of one window needs. Nothing in it is changed by another window."""
 
     bound: Bound  # Its clip is the window.
     locks: Locks
+    joins: tuple[bool, bool]  # Whether another window comes before, and after.
     sensitivities: Floats  # (channels, nodes)
     max_deviations: Floats  # (channels,): how far each curve may leave its source
+    free: Freedom  # Nothing outside these stretches may change.
     kept_frames: Floats
     groups: Ints  # (channels,): the first of the channels with which each shares its key times
-    frame_range: tuple[float, float]  # Nothing outside it may change.
-    joins: tuple[bool, bool]  # Whether another window comes before, and after.
+    by_hand: Mask  # (channels,): those that an animator keyed
     kind: str  # What new keys get: "aligned", "auto" or "free" handles, or "linear" segments.
+    whole_frames: bool  # Whether new keys must lie on whole frames, whatever that costs.
+    landmarks: Landmarks
+    limbs: Ints | None  # (channels,): each one's limb, if landmarks get their keys first
+    # For Whole Poses, the channels that are fitted on the poses, and those only keyed on them.
+    posed: Mask
+    still: Mask
+    counts_poses: bool  # Whether the aim is a number of poses.
 
     @property
     def automatic(self) -> bool:
         return self.kind == "auto"
+
+    @property
+    def whole_poses(self) -> bool:
+        return bool(self.posed.any())
 
     def with_modifiers(self, values: Floats, times: Floats) -> Floats:
         """Adds to `values` (channels, times) what the source's modifiers and easing add."""
@@ -53,62 +68,95 @@ class Plan:
 
 
 def make_plans(
-    bound: Bound, settings: Settings, curves: list[Curve], effects: ChannelEffects, tidy: bool
+    bound: Bound, settings: Settings, curves: list[Curve], effects: ChannelEffects
 ) -> Job[list[Plan]]:
-    """`curves` are the clip's, with any flips taken out. With `tidy`, idle ones get one key."""
-    clip, curves = bound.clip, list(curves)
-    if tidy:
-        for channel in _but_for_the_last_frame(effects.idle, curves):
-            if clip.slots[channel] >= 0 or not _leaves_rest(curves[channel]):
-                curves[channel] = curves[channel].select(slice(1))
-    frame_range = settings.frame_range or (-np.inf, np.inf)
-    if settings.curve_kind == "linear":
-        for channel in np.flatnonzero(changeable_channels(clip, settings)).tolist():
-            curves[channel] = straightened(curves[channel], clip.times, frame_range)
+    """Return a plan for each window. `curves` are the clip's, as `tidy_source` gives them."""
+    clip = bound.clip
+    free = free_stretches(bound, settings)
     moving = effects.moving & np.array([len(curve) > 1 for curve in curves])
-    longest = EFFORTS[settings.effort].window // max(int(moving.sum()), 1)
-    windows = split_times(bound, max(longest, SHORTEST_WINDOW))
-    kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
+    curves = rewritten(clip, settings, curves, free)
+    fitted = ever_free(free) & ~discrete_channels(clip)
+    sync = settings.sync
+    if settings.poses:
+        fitted = posable_channels(clip, fitted)
+        moving &= fitted
+        sync = "pose"
+    still = ever_free(free) & np.array([_is_still(curve) for curve in curves])
+    groups = sync_groups(clip, sync, moving)
+    by_hand = keyed_by_hand(bound.original) & (not settings.poses)
     yield None
-    stops, discrete = stops_of(clip, effects.moving), discrete_channels(clip)
-    frozen, groups = ~changeable_channels(clip, settings), sync_groups(clip, settings.sync, moving)
-    shortest_hold, (first, last) = max(HOLD_SECONDS * clip.fps, 2.0), clip.times[[0, -1]]
-    kind = settings.curve_kind
-    end_slopes = _end_slopes(clip, curves)
 
+    landmarks = find_landmarks(bound, curves, replace(effects, moving=moving & fitted))
+    limbs = None
+    if settings.extremes:
+        limbs = limbs_of(clip, moving)
+        landmarks = gathered(landmarks.only(landmarks.is_main), limbs, clip.fps)
+    yield None
+
+    longest = EFFORTS[settings.effort].window // max(int(moving.sum()), 1)
+    # A join of two windows would be a pose in a place that nothing chose.
+    windows = split_times(
+        bound, len(clip.times) if settings.poses else max(longest, SHORTEST_WINDOW)
+    )
+    kept_frames = clip.times[nearest(clip.times, np.array(settings.keep_frames, float))]
+    stops = stops_of(clip, effects.moving)
+    shortest_hold = max(HOLD_SECONDS * clip.fps, 2.0)
+    end_slopes = _end_slopes(clip, curves)
     plans = []
     for start, end in windows:
         yield None
         source = CurveChain.of(curves, start - shortest_hold, end + shortest_hold)
-        locks = Locks.of(source, shortest_hold, keyed_by_hand(source))
-        locks.needed[frozen[source.numbers] | np.isin(source.times, kept_frames)] = True
-        locks.lock((frozen | discrete)[source.numbers] | _exact_segments(clip, source))
-        locks.lock(locks.reaching_into(stops))
-        if kind in ("aligned", "auto"):
-            locks.keeps_types[:] = locks.by_hand
-            lock_for_handle_types(locks)
-        if kind == "linear":  # The outermost segments say where a curve extrapolates to.
-            outermost = ~np.roll(source.leads_on, 1) | ~np.roll(source.leads_on, -1)
-            locks.lock(outermost & source.extrapolates[source.numbers])
+        locks = Locks.of(
+            source, np.inf if settings.poses else shortest_hold, by_hand[source.numbers]
+        )
+        locks.needed[~ever_free(free)[source.numbers] | np.isin(source.times, kept_frames)] = True
+        if settings.poses:
+            locks.needed[moving[source.numbers]] = True
+            locks.lock(~moving[source.numbers])
+        else:
+            locks.lock(~fitted[source.numbers] | _exact_segments(clip, source))
+            locks.lock(locks.reaching_into(stops))
+        _lock_for_kind(locks, settings.curve_kind)
         _fix_end_slopes(locks, curves, end_slopes)
-        if settings.frame_range:
-            _keep_outside(locks, *frame_range)
+        _keep_outside(locks, free)
         if len(windows) > 1:
             _keep_to_window(locks, start, end)
-        plans.append(
-            Plan(
-                bound if len(windows) == 1 else _window_of(bound, start, end),
-                locks,
-                effects.sensitivities,
-                effects.max_deviations,
-                kept_frames,
-                groups,
-                frame_range,
-                (bool(start > first), bool(end < last)),
-                kind,
-            )
+        plan = Plan(
+            bound=bound if len(windows) == 1 else _window_of(bound, start, end),
+            locks=locks,
+            joins=(bool(start > clip.times[0]), bool(end < clip.times[-1])),
+            sensitivities=effects.sensitivities,
+            max_deviations=effects.max_deviations,
+            free=free,
+            kept_frames=kept_frames,
+            groups=groups,
+            by_hand=by_hand,
+            kind=settings.curve_kind,
+            whole_frames=bool(settings.whole_frames or settings.poses),
+            landmarks=landmarks,
+            limbs=limbs,
+            posed=moving & (sync == "pose"),
+            still=still & ~moving & (sync == "pose"),
+            counts_poses=bool(settings.poses),
         )
+        plans.append(plan)
     return plans
+
+
+def _is_still(curve: Curve) -> bool:
+    return curve.is_flat and not (
+        curve.extrapolates and (curve.slope(0, -1) or curve.slope(len(curve) - 1, 1))
+    )
+
+
+def _lock_for_kind(locks: Locks, kind: str) -> None:
+    source = locks.source
+    if kind in ("aligned", "auto"):
+        locks.keeps_types[:] = locks.by_hand
+        lock_for_handle_types(locks)
+    if kind == "linear":  # The outermost segments say where a curve extrapolates to.
+        outermost = ~np.roll(source.leads_on, 1) | ~np.roll(source.leads_on, -1)
+        locks.lock(outermost & source.extrapolates[source.numbers])
 
 
 def _window_of(bound: Bound, start: float, end: float) -> Bound:
@@ -127,27 +175,10 @@ def _window_of(bound: Bound, start: float, end: float) -> Bound:
     return replace(bound, body=replace(bound.body, clip=window), contacts=contacts)
 
 
-def _but_for_the_last_frame(idle: Ints, curves: list[Curve]) -> Ints:
-    """An idle curve keeps only its first key, but the action must not get shorter."""
-    ends = np.array([curve.times[-1] for curve in curves])
-    last = np.flatnonzero(ends == ends.max())
-    return idle[idle != last[0]] if np.isin(last, idle).all() else idle
-
-
-def _at_rest(values: Floats) -> Mask:
-    return (values == 0) | (values == 1)
-
-
-def _leaves_rest(curve: Curve) -> bool:
-    """Whether it rests somewhere, but not on its first value."""
-    values = curve.values[:-1]
-    return bool((curve.flat & _at_rest(values) & (values != curve.values[0])).any())
-
-
 def _exact_segments(clip: Clip, source: CurveChain) -> Mask:
     """A scale of zero hides something, and a renderer skips a shape key only while it is off."""
     hidden = (clip.props == "scale")[source.numbers] & (source.values == 0)
-    rests = (clip.slots < 0)[source.numbers] & source.flat & _at_rest(source.values)
+    rests = (clip.slots < 0)[source.numbers] & source.flat & at_rest(source.values)
     return hidden | np.roll(hidden, -1) | rests
 
 
@@ -180,19 +211,21 @@ def _fix_end_slopes(locks: Locks, curves: list[Curve], slopes: Floats) -> None:
     locks.needed[np.minimum(firsts + 1, lasts)] = locks.needed[np.maximum(lasts - 1, firsts)] = True
 
 
-def _keep_outside(locks: Locks, start: float, end: float) -> None:
-    """Leave all that is not wholly inside the range, and meet it without a kink."""
+def _keep_outside(locks: Locks, free: Freedom) -> None:
+    """Leave all that is not wholly inside a free stretch, and meet it without a kink."""
     source = locks.source
-    inside = (source.times >= start - ON_KEY) & (source.times <= end + ON_KEY)
-    segments = inside & np.roll(inside, -1) & source.leads_on
-    locks.lock(~segments)
-    locks.needed[~(segments & np.roll(segments, 1))] = True
-    for side, edges in (
-        (-1, inside & np.roll(~inside & source.leads_on, 1)),
-        (1, inside & ~segments & source.leads_on),
-    ):
-        for key in np.flatnonzero(edges).tolist():
-            locks.slopes[key] = source.whole.slope(key, side)
+    for channel in np.flatnonzero(ever_free(free) & ~always_free(free)).tolist():
+        keys = np.arange(source.starts[channel], source.starts[channel + 1])
+        segments = free_segments(source.times[keys], free[channel])
+        into = np.append(False, segments)
+        out = np.append(segments, False)
+        locks.locked[keys[~out]] = True
+        locks.needed[keys[~(into & out)]] = True
+        inside = stretches.covers(free[channel], source.times[keys])
+        for key in keys[1:][(inside & ~into)[1:]].tolist():
+            locks.slopes[key] = source.whole.slope(key, -1)
+        for key in keys[:-1][(inside & ~out)[:-1]].tolist():
+            locks.slopes[key] = source.whole.slope(key, 1)
 
 
 def _keep_to_window(locks: Locks, start: float, end: float) -> None:

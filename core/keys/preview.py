@@ -8,16 +8,17 @@ from ..lengths import Length
 from ..measure.bound import Bound, Survey, bound_from, survey_clip
 from ..measure.character import Character
 from ..measure.effects import effects_from, measure_effects
-from ..measure.scope import changeable_channels
-from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip
 from ..motion.curve import Curve
+from ..motion.stored import Stored
 from ..report import Result
 from ..settings import Settings
 from .effort import PREVIEW
+from .freedom import ever_free, free_stretches
 from .joining import join_windows
 from .method import as_result, sketch_window
 from .plan import make_plans
+from .sources import sampled_for, with_idle_cut, without_flips
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,32 +28,34 @@ class Preview:
     settings: Settings
     bound: Bound  # At the tolerance in `settings`.
     survey: Survey
-    curves: list[Curve]  # The clip's, with any flips taken out.
+    stored: Stored | None
+    curves: list[Curve]  # Those that the fit starts from, with any flips taken out.
     sensitivities: Floats
 
     def at(self, tolerance: Length | str | float | None) -> Job[Result]:
         """The report has the errors that were measured, which may be over the tolerance."""
         settings = replace(self.settings, tolerance=tolerance)
-        bound, changeable = (
-            bound_from(self.survey, settings),
-            changeable_channels(self.bound.clip, settings),
-        )
-        effects = effects_from(bound, self.curves, changeable, self.sensitivities)
-        tidy = settings.frame_range is None
-        plans = yield from make_plans(bound, settings, self.curves, effects, tidy)
+        bound = bound_from(self.survey, settings).starting_from(self.stored)
+        free = free_stretches(bound, settings)
+        effects = effects_from(bound, self.curves, ever_free(free), self.sensitivities)
+        curves = with_idle_cut(bound.clip, self.curves, effects.idle, free)
+        plans = yield from make_plans(bound, settings, curves, effects)
         windows = []
         for number, plan in enumerate(plans):
             job = sketch_window(plan, PREVIEW)
             windows.append((yield from part(job, number / len(plans), (number + 1) / len(plans))))
-        reduced, measurement = yield from join_windows(bound.clip, plans, windows)
+        reduced, measurement = yield from join_windows(bound, settings, plans, windows)
         return as_result(bound, reduced, measurement, bounded=True)
 
 
-def prepare_preview(clip: Clip, settings: Settings, character: Character) -> Job[Preview]:
+def prepare_preview(
+    clip: Clip, settings: Settings, character: Character, stored: Stored | None = None
+) -> Job[Preview]:
     """The shell around the joints stays that of `settings`, whatever tolerance follows."""
     clip.check_finite()
-    survey = yield from survey_clip(clip.on_all_frames(), settings, character)
-    bound, changeable = bound_from(survey, settings), changeable_channels(clip, settings)
-    curves = yield from unflipped_curves(bound, changeable & (settings.frame_range is None))
-    effects = yield from measure_effects(bound, curves, changeable)
-    return Preview(settings, bound, survey, curves, effects.sensitivities)
+    survey = yield from survey_clip(sampled_for(clip, settings), settings, character)
+    bound = bound_from(survey, settings).starting_from(stored)
+    free = free_stretches(bound, settings)
+    curves = yield from without_flips(bound, free)
+    effects = yield from measure_effects(bound, curves, ever_free(free))
+    return Preview(settings, bound, survey, stored, curves, effects.sensitivities)

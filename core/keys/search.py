@@ -47,8 +47,8 @@ class Multipliers:
     prices: Floats  # (channels,)
 
 
-def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
-    """Thin out each channel by itself, under even weights."""
+def first_editor(fit: Solver, effort: Effort) -> Job[tuple[Editor, Multipliers]]:
+    """Prepare the fit, and return an editor of plenty of keys under even weights."""
     yield from fit.prepare()
     points = np.full(fit.limits.shape, effort.first_weight, fit.limits.dtype)
     curves = np.full(fit.tracks.target.shape, effort.pull)
@@ -58,7 +58,12 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     yield None
-    editor = fit.first_editor(prices)
+    return fit.first_editor(prices), Multipliers(points, curves, prices)
+
+
+def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
+    """Thin out each channel by itself, under even weights."""
+    editor, multipliers = yield from first_editor(fit, effort)
     for price in FIRST_PRICES:
         count, removals = len(editor.at), editor.removals(price)
         editor = editor.edited(removals, removals.gains + price)
@@ -66,7 +71,7 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
         if price == FIRST_PRICES[-1] and count - len(editor.at) < FIRST_STOP * len(editor.at):
             break
     fit.begin(editor)
-    return Multipliers(points, curves, prices)
+    return multipliers
 
 
 def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range) -> Job[None]:
@@ -74,7 +79,7 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
     for round_ in rounds:
         state = yield from fit.state()
         if round_:
-            _reweigh(multipliers, state, effort)
+            reweigh(multipliers, state, effort)
         fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         yield None
         editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
@@ -118,7 +123,8 @@ def _remove(editor: Editor, price: float, effort: Effort) -> Job[Editor]:
     return editor.edited(edits, edits.gains - price * edits.added)
 
 
-def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
+def reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
+    """Raise the weights of what is near its limit, and lower the others."""
     errors = _with_neighbours(state.relative_errors, NEIGHBOUR_ERROR, np.maximum)
     least, most = (effort.aim * step ** (1 / RESPONSE) for step in WEIGHT_STEPS)
     points = np.clip(errors, least, most, out=errors) ** RESPONSE
@@ -128,10 +134,6 @@ def _reweigh(multipliers: Multipliers, state: State, effort: Effort) -> None:
     multipliers.points = np.clip(points, effort.least_weight, effort.most_weight, out=points)
     factors = np.clip((state.deviations / effort.aim) ** 2, *WEIGHT_STEPS)
     multipliers.curves = np.maximum(multipliers.curves * factors, effort.pull)
-    reweigh_overshoot(multipliers, state)
-
-
-def reweigh_overshoot(multipliers: Multipliers, state: State) -> None:
     if state.overshoot_weights is not None:
         least = OVERSHOOT_PULL * state.overshoot_weights
         np.maximum(multipliers.curves, least, out=multipliers.curves)

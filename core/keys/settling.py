@@ -45,7 +45,7 @@ def settle(
             return False
         samples = stretches_around(fit, state, reach) if local else None
         if samples is None or samples.mean() > PATCH_SHARE:
-            yield from _push(fit, state, multipliers, urgency, effort)
+            yield from push(fit, state, multipliers, urgency, effort)
             rounds += 1
         else:
             used = yield from _mend(
@@ -67,7 +67,7 @@ def _mend(
     )
     own, own_urgency, rounds = Multipliers(points, curves, multipliers.prices), urgency[samples], 0
     while rounds < PATCH_ROUNDS and (state := (yield from patch.state())).failing.any():
-        yield from _push(patch, state, own, own_urgency, effort)
+        yield from push(patch, state, own, own_urgency, effort)
         rounds += 1
     patch.apply()
     multipliers.points[:, samples], multipliers.curves[:, samples] = own.points, own.curves
@@ -75,25 +75,36 @@ def _mend(
     return rounds
 
 
-def _push(
-    fit: Solver, state: State, multipliers: Multipliers, urgency: Floats, effort: Effort
+def push(
+    fit: Solver,
+    state: State,
+    multipliers: Multipliers,
+    urgency: Floats,
+    effort: Effort,
+    room: int | None = None,
 ) -> Job[None]:
-    """One round. It raises the `urgency` (samples,) and the multipliers in place."""
+    """Run one round, which raises the `urgency` (samples,) and the multipliers in place.
+
+    With `room`, it adds no more than about that many keys.
+    """
     aim, failing, errors = effort.settle_aim, state.failing, state.relative_errors
     near = ndimage.maximum_filter1d(failing, 3)
     urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
-    push = PUSH * urgency * (1 - aim / np.maximum(errors, aim))
+    shove = PUSH * urgency * (1 - aim / np.maximum(errors, aim))
     crowd = np.square(np.square(np.minimum(errors, 1)))
-    multipliers.points += push + CROWD_PUSH * (urgency - 1) * near * crowd
+    multipliers.points += shove + CROWD_PUSH * (urgency - 1) * near * crowd
     pull = PUSH * urgency * (1 - aim / np.maximum(state.deviations, aim))
     if state.overshoot_weights is not None:
         pull *= np.maximum(state.overshoot_weights, 1)
     multipliers.curves += pull
-    forces = multipliers.points + push
+    forces = multipliers.points + shove
     closeness = np.clip((errors / aim - BARRIER_FROM) / (1 - BARRIER_FROM), 0, 1)
     stiffness = forces + BARRIER * urgency * closeness**2 + DAMPING
     fit.weigh(state, stiffness, forces, multipliers.curves)
     yield None
+    if room is not None and room <= 0:
+        fit.refit(2 * effort.steps - 3)
+        return
 
     editor, misses = fit.editor(effort.steps - 1, multipliers.prices)
     yield None
@@ -107,6 +118,11 @@ def _push(
     best[samples[order]] = gains[order]
     leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
     gains = gains * np.where(leads, need[samples], need[samples] > 0)
-    editor = editor.edited(edits, gains - effort.settle_price)
+    if room is None:
+        editor = editor.edited(edits, gains - effort.settle_price)
+    else:
+        editor = editor.edited_best(
+            edits._replace(gains=gains).only(gains > effort.settle_price), room
+        )
     yield None
     yield from fit.add_keys(editor, max(effort.steps - 2, 2))

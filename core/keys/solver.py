@@ -192,6 +192,10 @@ class Solver:
             self.knots = editor.knots
         yield from self.adopt(editor, steps)
 
+    def refit(self, steps: int) -> None:
+        """Fit the values and slopes under the present weights."""
+        self._refit(LeastSquares(self.knots, self.weights), steps)
+
     def _refit(self, system: LeastSquares, steps: int) -> None:
         if not self.tracks.automatic:
             self.keys, self._gradient = minimise(

@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask
+from ..motion import stretches
 from ..motion.clip import Clip, merge_times
-from ..motion.curve import ON_KEY
+from ..motion.curve import ON_KEY, Curve
 from ..motion.curve_chain import CurveChain
+from .freedom import Freedom
 from .tracks import BARRED, KEYED
 
 
@@ -38,9 +40,9 @@ def share_flags(flags: Ints, leaders: Ints) -> None:
 
 
 def in_step(
-    curves: CurveChain, groups: Ints, clip: Clip, frame_range: tuple[float, float], joins: Floats
+    curves: CurveChain, groups: Ints, clip: Clip, free: Freedom, joins: Floats
 ) -> CurveChain:
-    """Give each curve a key wherever one of its group has one, within the range.
+    """Give each curve a key wherever one of its group has one, where it is free.
 
     The fit leaves such gaps only where a curve kept its source's keys. No shape changes. A segment
     that reaches over one of the two `joins` with other windows is left whole.
@@ -56,7 +58,8 @@ def in_step(
         members = np.flatnonzero(groups == group).tolist()
         times = merge_times(np.zeros(0), np.concatenate([filled[c].times for c in members]))
         for channel in members:
-            (start, end), own = frame_range, filled[channel].times
+            start, end = -np.inf, np.inf
+            own = filled[channel].times
             if clip.curves and clip.curves[channel].player:
                 # A Cycles modifier repeats what lies between the end keys.
                 start, end = max(start, own[0]), min(end, own[-1])
@@ -66,5 +69,10 @@ def in_step(
                 end = min(end, own[own <= joins[1] + ON_KEY].max(initial=-np.inf))
             wanted = times[(times >= start - ON_KEY) & (times <= end + ON_KEY)]
             if len(own) < len(times):
-                filled[channel] = filled[channel].with_keys_at(wanted)
+                filled[channel] = with_keys_in(filled[channel], wanted, free[channel])
     return CurveChain.of_reduced(filled)
+
+
+def with_keys_in(curve: Curve, times: Floats, free: Floats) -> Curve:
+    """Return the same shape, with a key on each of the times that lie in the free stretches."""
+    return curve.with_keys_at(times[stretches.covers(free, times)])

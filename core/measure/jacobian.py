@@ -23,7 +23,7 @@ class JointTree:
         self.nodes = clip.nodes[channels]
         kinds = 2 * self.nodes + (clip.props[channels] == "rotation")
         kinds, self.joints = np.unique(kinds, return_inverse=True)
-        self.slots = np.array([clip.channels[channel].index for channel in channels], int)
+        self.slots = np.array([clip.channels[channel].index for channel in channels], np.int64)
 
         # Nodes come after their parents, so joints do too.
         carriers = np.full(len(clip.skeleton) + 1, -1)  # The last joint at or above each node.

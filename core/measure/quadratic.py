@@ -95,7 +95,7 @@ class Quadratic:
         redundancy = np.ones(len(self._own))
         if self._joint and self.rigid.sum() <= REDUNDANCY_CHANNELS:
             last = self._own.shape[1] - 1
-            samples = np.linspace(min(1, last), last, REDUNDANCY_SAMPLES).astype(int)
+            samples = np.linspace(min(1, last), last, REDUNDANCY_SAMPLES).astype(np.int64)
             matrices = self._joint.matrices(samples)
             diagonal = np.einsum("sii->si", matrices)
             diagonal += self._own[self.rigid][:, samples].T + 1e-5 * np.abs(diagonal)

@@ -41,7 +41,7 @@ def measure_sensitivities(bound: Bound, channels: Ints) -> Job[Floats]:
 
 
 def probe_samples(clip: Clip, count: int = PROBES) -> Ints:
-    return np.unique(np.linspace(0, len(clip.times) - 1, count).round().astype(int))
+    return np.unique(np.linspace(0, len(clip.times) - 1, count).round().astype(np.int64))
 
 
 def unit_steps(bound: Bound, length: float, angle: float, share: float) -> Floats:

@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints, Mask
 # Blender's numbers for a key's interpolation. Those above BEZIER are its easing equations.
 CONSTANT, LINEAR, BEZIER = 0, 1, 2
 FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)  # And its numbers for a handle's type.
+KEYFRAME, EXTREME, BREAKDOWN = range(3)  # And those for a key's type.
 # Blender takes a time this close to a key, in frames, to be on it.
 ON_KEY = 1e-4
 
@@ -29,6 +30,8 @@ class Curve:
     # In a reduced curve, the index of the source key that each key is, or -1 for a new one.
     origins: Ints | None = None
     handle_types: Ints | None = None  # (keys, 2): left and right, where they are known
+    # (keys,): in a reduced curve, the types of the keys that have none of their own in the source
+    key_types: Ints | None = None
 
     @classmethod
     def linear(cls, times: Floats, values: Floats) -> "Curve":
@@ -80,6 +83,7 @@ class Curve:
             if isinstance(indices, slice)
             else np.arange(len(self))[indices],
             handle_types=None if self.handle_types is None else self.handle_types[indices],
+            key_types=None if self.key_types is None else self.key_types[indices],
             player=None,
         )
 

@@ -27,7 +27,7 @@ def share_out(tracks: SampledCurves, budget: int) -> Ints:
     scales = np.sort(np.append(room / claims, 0))
     given = np.minimum(scales[:, None] * claims, room).sum(axis=1)
     counts = np.minimum(np.interp(spare, given, scales) * claims, room)
-    return np.minimum(np.diff(np.rint(np.cumsum(counts)), prepend=0).astype(int), room)
+    return np.minimum(np.diff(np.rint(np.cumsum(counts)), prepend=0).astype(np.int64), room)
 
 
 def periodic(tracks: SampledCurves, budget: int) -> Job[Mask]:

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from ...arrays import Mask
 from ...jobs import Job, part
 from ...measure.bound import Bound
 from ...measure.classic import classic_errors
 from ...measure.meter import measure_clip
-from ...measure.scope import keys_asked_for
+from ...motion.stretches import NEVER
 from ...report import Result, make_report
 from ...settings import Settings
+from ..budget import keys_asked_for
+from ..freedom import free_stretches
 from .tracks import SampledCurves
 
 DEFAULT_KEEP = 0.15  # Where the paper finds that error starts to show.
@@ -22,8 +22,9 @@ Chooser = Callable[[SampledCurves, int], Job[Mask]]
 def remove_points(choose: Chooser, bound: Bound, settings: Settings) -> Job[Result]:
     clip, tracks = bound.clip, SampledCurves.of(bound, settings)
     settings_with_share = replace(settings, keep=settings.keep or DEFAULT_KEEP)
-    left_whole = dict.fromkeys(np.flatnonzero(~tracks.may_change).tolist(), "")
-    asked = keys_asked_for(replace(clip, kept=left_whole), settings_with_share)
+    free = free_stretches(bound, settings)
+    thinned = [own if may else NEVER for own, may in zip(free, tracks.may_change, strict=True)]
+    asked = keys_asked_for(clip, settings_with_share, thinned)
     others = sum(map(len, tracks.curves)) - sum(len(tracks.curves[c]) for c in tracks.channels)
     kept = tracks.keyed
     if len(tracks.channels):
@@ -31,7 +32,7 @@ def remove_points(choose: Chooser, bound: Bound, settings: Settings) -> Job[Resu
     reduced = clip.with_curves(tracks.reduced(kept))
     measurement = yield from part(measure_clip(bound, reduced), 0.9, 1)
     report = make_report(settings.method, bound, measurement, bounded=False)
-    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(clip, settings) + 1:
+    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(clip, settings, free) + 1:
         note = "More keys stay than were asked for: ends, steps and switches need them"
         report = replace(report, notes=(*report.notes, note))
     report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count)

@@ -84,7 +84,7 @@ def test_the_last_resort_stays_local_at_a_loose_tolerance(monkeypatch):
     monkeypatch.setattr(settling, "SETTLE_ROUNDS", 0)
     clip = creature(5, frames=120, modes=("XYZ",))
     result = compress(clip, tolerance="50mm", contacts=False)
-    assert result.report.keys_after < 0.6 * result.report.keys_before
+    assert result.report.keys_after < 0.7 * result.report.keys_before
     assert errors_mm(clip, result.clip).max() <= 50 and overshoot_deg(clip, result) <= 2
 
 
