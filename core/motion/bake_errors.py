@@ -15,7 +15,7 @@ from .transforms import Transforms, in_space_of
 THIRDS = np.array([1, 2]) / 3
 BETWEEN_PROBES = 1.3  # A cubic strays from its chord by up to this much more than at its thirds.
 MAX_PARTS = 8  # A jump looks like a sharp bend at first, so a gap is split a little at a time.
-MIN_GAP = 2**-7  # Frames. At frame 100,000, Blender tells no closer times apart.
+MIN_GAP = 2**-6  # Frames. Blender merges keys that are under a hundredth of a frame apart.
 ROUNDING = 1e-6  # The share of a point's distance from the origin that is noise in 32 bits.
 
 
