@@ -16,7 +16,7 @@ from ...core.errors import KinepackError
 from ...core.jobs import Job, part
 from ...core.lengths import Length
 from ...core.motion.bake_errors import MIN_GAP, THIRDS, BakedNode, Probes, parts_needed
-from ...core.motion.clip import MAX_FRAMES, MAX_VALUE, nearest
+from ...core.motion.clip import MAX_FRAMES, MAX_VALUE, merge_times, nearest
 from ...core.notes import Notes
 from ...core.report import Report
 from ...core.settings import Settings
@@ -67,7 +67,6 @@ class Baker:
     def __post_init__(self) -> None:
         self._spent = 0.0  # The largest share of a limit by which lines miss any take.
         self._errors: dict[str, float] = {}  # The most by which they miss each take, in metres.
-        self._counts: dict[str, tuple[int, int]] = {}  # Each take's first samples, and all of them.
         self._unit = metres_per_unit(self.stage.scene)
         self._reaches = Reaches(self.stage.with_instanced)
 
@@ -79,6 +78,10 @@ class Baker:
         shaped = [o for o in self.stage.with_instanced if _shape_keys(o) in take.movers]
         sampler = _Sampler(self.stage, take, {*(o for o, _ in joints), *shaped}, list(properties))
         frames, ramps, starts = _first_frames(self.stage, take)
+        if self.settings.whole_frames or self.settings.keep:  # No bound holds between frames.
+            whole = np.floor(starts) + 1
+            frames = merge_times(frames, whole[whole < take.last])
+            starts = starts[:0]
         plain_count = len(frames)
         yield from part(sampler.add(frames), 0, 0.2 if len(starts) else 1)
 
@@ -99,7 +102,6 @@ class Baker:
             frames = np.union1d(frames, added)
             starts = np.union1d(starts[~done], added)
 
-        self._counts[take.name] = plain_count, len(frames)
         seconds = (frames - take.first) / self.stage.fps
         return BakedTake(frames, seconds, np.isin(frames, ramps), sampler.on(frames))
 
@@ -110,38 +112,20 @@ class Baker:
             return replace(length, amount=length.amount * (1 - self._spent))
 
         settings = self.settings
-        if settings.keep is not None:  # It is a share of the frames, and not of what lies between.
-            plain, samples = np.sum(list(self._counts.values()) or [(1, 1)], axis=0)
-            settings = replace(settings, keep=settings.keep * plain / samples)
-        elif self._spent:
+        if self._spent:
             bones = {pattern: less(length) for pattern, length in settings.bone_lengths}
             settings = replace(settings, tolerance=less(settings.tolerance_length), bones=bones)
         return settings, {joint: less(length) for joint, length in self.bone_tolerances.items()}
 
     def from_source(self, reports: list[Report]) -> list[Report]:
-        """Turn the reports on reducing the bake into reports that count from the scene.
-
-        The sizes before become those of a bake with no samples between its frames.
-        """
-        counted = []
-        extra_bytes = 0
-        for report in reports:
-            plain, samples = self._counts.get(report.name, (1, 1))
-            error_mm = report.max_error_mm + 1000 * self._errors.get(report.name, 0)
-            report = replace(report, max_error_mm=error_mm)
-            if report.tolerance_mm:
-                report = replace(report, tolerance_mm=report.tolerance_mm / (1 - self._spent))
-            if report.keys_before and report.bytes_before:
-                before = report.bytes_before * plain // samples
-                extra_bytes += report.bytes_before - before
-                keys = report.keys_before * plain // samples
-                report = replace(report, keys_before=keys, bytes_before=before)
-            counted.append(report)
+        """Turn the reports on reducing the bake into reports that count from the scene."""
         return [
-            replace(report, file_bytes_before=report.file_bytes_before - extra_bytes)
-            if report.file_bytes_before
-            else report
-            for report in counted
+            replace(
+                report,
+                max_error_mm=report.max_error_mm + 1000 * self._errors.get(report.name, 0),
+                tolerance_mm=report.tolerance_mm and report.tolerance_mm / (1 - self._spent),
+            )
+            for report in reports
         ]
 
     def _misses(

@@ -18,6 +18,7 @@ from ...core.jobs import run
 from ...core.motion.clip import Clip
 from ...core.notes import Notes
 from ...core.silence import silence
+from ..scene.bindings import Binding
 from . import bundled
 from .baking import Baker
 from .bundled import start_empty as start_empty
@@ -83,6 +84,11 @@ def open_clips(clips: list[Clip]) -> list[str]:
     with silence():
         import_clips(clips, bpy.context, notes=notes)
     return [note for note in notes if not any(note in clip.warnings for clip in clips)]
+
+
+def play_alone(binding: Binding) -> None:
+    """Have the open file play one action alone, as a capture of it must."""
+    ExportStage([binding.object]).leave_playing(binding)
 
 
 def save_blend(path: Path) -> None:

@@ -1,7 +1,7 @@
 """Notes on what a scene has that an FBX or glTF file has no place for."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import bpy
@@ -9,8 +9,9 @@ import bpy
 from ...core.listing import some
 from ...core.notes import Notes
 from ..scene import compat
+from ..scene.bindings import Binding
 from .staging import ExportStage, widgets
-from .takes import SAME_FRAME, held_bindings, is_mixed, plays, shows_through
+from .takes import SAME_FRAME, held_bindings, is_mixed, plays, shows_through, slot_name
 
 # Curves whose effect is in the baked motion: transforms, and whatever only steers them.
 _BAKED = re.compile(
@@ -29,7 +30,8 @@ def note_omissions(
 ) -> None:
     """Note what the file lacks. `held` has the owner and path of other properties that it keys."""
     _note_curves(stage, notes, held)
-    _note_slots(stage, notes)
+    bindings = [binding for take in stage.takes for binding in take.bindings]
+    note_slots(bindings, held_bindings(stage.stand_ins), notes)
     _note_markers(stage, notes, holds_markers)
     shown = (modifier for modifier in stage.unapplied_modifiers() if modifier.show_viewport)
     if names := [f'"{modifier.name}" of "{modifier.id_data.name}"' for modifier in shown]:
@@ -86,12 +88,11 @@ def _is_keyed(block: Any) -> bool:
     return bool(block and block.animation_data and block.animation_data.action)
 
 
-def _note_slots(stage: ExportStage, notes: Notes) -> None:
-    """Note the slots of exported actions that neither a clip nor any object plays."""
-    bindings = [binding for take in stage.takes for binding in take.bindings]
-    known = {(b.action, b.slot) for b in (*bindings, *held_bindings(stage.stand_ins))}
+def note_slots(bindings: list[Binding], elsewhere: Iterable[Binding], notes: Notes) -> None:
+    """Note the slots of the exported actions that are neither exported nor play `elsewhere`."""
+    known = {(binding.action, binding.slot) for binding in (*bindings, *elsewhere)}
     if slots := [
-        f'"{slot[2:]}" of "{action.name}"'
+        f'"{slot_name(slot)}" of "{action.name}"'
         for action in dict.fromkeys(binding.action for binding in bindings)
         for slot, _ in compat.slots(action)
         if (action, slot) not in known and len(compat.fcurves(action, slot))

@@ -11,17 +11,18 @@ import numpy as np
 
 from ...core.arrays import Floats
 from ...core.jobs import Job
+from ...core.motion.skeleton import Skeleton
 from ..scene import compat
 from ..scene.bindings import Binding, owners, players
-from ..scene.clips import Address, current_value
+from ..scene.clips import Address, read_skeleton
 from ..scene.temporary import (
     assigned,
     evaluated,
     keeping_pose,
     out_of_edit_mode,
-    set_value,
     setting,
 )
+from .rests import put_value, rest_values
 from .takes import (
     Dependents,
     SceneTake,
@@ -36,13 +37,6 @@ from .takes import (
 T = TypeVar("T")
 SLICE_SECONDS = 0.08  # Of playing, between two pauses.
 PROBES = (0, 0.13, 0.37, 0.58, 0.81, 1)  # Shares of the scene's range; uneven, for cycles.
-_REST = {
-    "location": (0, 0, 0),
-    "rotation_euler": (0, 0, 0),
-    "rotation_quaternion": (1, 0, 0, 0),
-    "rotation_axis_angle": (0, 0, 1, 0),
-    "scale": (1, 1, 1),
-}
 
 
 def scene_objects() -> list[Any]:
@@ -140,7 +134,7 @@ class ExportStage:
         followers = (
             [] if take.playing else [o for o in take.movers - own.keys() if o.animation_data]
         )
-        rests = {owner: self.leftovers(owner, own.get(owner)) for owner in (*own, *followers)}
+        rests = {owner: self._leftovers(owner, own.get(owner)) for owner in (*own, *followers)}
         changed = {(owner, path) for owner, rest in rests.items() for path, _ in rest}
         if not take.playing:
             changed |= {(b.owner, path) for b in take.bindings for path, _ in self._addresses(b)}
@@ -150,17 +144,39 @@ class ExportStage:
             for owner, rest in rests.items():
                 undo.enter_context(_playing_alone(owner, own.get(owner)))
                 for address, value in rest.items():
-                    _put(owner, address, value)
+                    put_value(owner, address, value)
             yield
 
-    def leftovers(self, owner: Any, binding: Binding | None) -> dict[Address, float]:
+    def resting_skeletons(self, objects: set[Any]) -> dict[Any, Skeleton]:
+        """Return the objects' skeletons on the first frame, with all that is keyed at rest."""
+        rests = {obj: self._leftovers(obj, None) for obj in objects}
+        paths = {(obj, path) for obj, rest in rests.items() for path, _ in rest}
+        with keeping_pose(paths | self._keyed_paths, self.scene):
+            self.show(self.scene.frame_start)
+            for obj, rest in rests.items():
+                for address, value in rest.items():
+                    put_value(obj, address, value)
+            return {obj: read_skeleton(obj) for obj in objects}
+
+    def leave_playing(self, binding: Binding) -> None:
+        """Have an owner play one binding alone from now on, in a file that will not be saved."""
+        rest = self._leftovers(binding.owner, binding)
+        data = binding.owner.animation_data or binding.owner.animation_data_create()
+        data.use_tweak_mode = False
+        data.use_nla = False
+        compat.assign(data, binding.action, binding.slot)
+        for address, value in rest.items():
+            put_value(binding.owner, address, value)
+        self.show(self.scene.frame_start)
+
+    def _leftovers(self, owner: Any, binding: Binding | None) -> dict[Address, float]:
         """Return the values at rest of what other actions key on an owner and `binding` does not.
 
         Left alone, these would hold whatever the frame under the playhead gave them.
         """
         if owner not in self._rests:
             bindings = (b for take in self.takes for b in take.bindings if b.owner == owner)
-            self._rests[owner] = _rest_values(owner, set().union(*map(self._addresses, bindings)))
+            self._rests[owner] = rest_values(owner, set().union(*map(self._addresses, bindings)))
         own = self._addresses(binding) if binding else set()
         return {key: value for key, value in self._rests[owner].items() if key not in own}
 
@@ -235,39 +251,6 @@ def _playing_alone(owner: Any, binding: Binding | None) -> Iterator[None]:
         action, slot = (binding.action, binding.slot) if binding else (None, "")
         undo.enter_context(assigned(data, action, slot))
         yield
-
-
-def _rest_values(owner: Any, keyed: set[Address]) -> dict[Address, float]:
-    """Return a value that does not depend on the playhead for each address that needs one.
-
-    Bones and shape keys have a rest. Anything else that the scene plays, such as an object's place
-    or an IK switch, takes the value with which its curve starts.
-    """
-    values = {
-        (fcurve.data_path, fcurve.array_index): fcurve.evaluate(fcurve.range()[0])
-        for fcurve in layered_fcurves(owner)
-        if plays(fcurve)
-    }
-    for path, index in keyed | values.keys():
-        name = path.rpartition(".")[2]
-        if path.startswith("key_blocks[") and name == "value":
-            values[path, index] = 0.0
-        elif path.startswith("pose.bones[") and path.endswith(f'"].{name}') and name in _REST:
-            values[path, index] = _REST[name][index % len(_REST[name])]
-    return values
-
-
-def _put(owner: Any, address: Address, value: float) -> None:
-    """Set a number or a switch. What the owner lacks, or has as a choice of names, is skipped."""
-    path, index = address
-    before = current_value(owner, address)
-    if not isinstance(before, float | int) or before == value:
-        return
-    whole = owner.path_resolve(path)
-    if isinstance(whole, float | int):
-        set_value(owner, path, type(before)(value))
-    else:
-        whole[index] = type(before)(value)
 
 
 def bone_matrices(rig: Any) -> Floats:

@@ -91,12 +91,12 @@ def action_takes(
     takes: list[SceneTake] = []
     for name, group in _by_take_name(bindings, names).items():
         parts = _by_slot(group)
-        for slot_name, part in parts.items():
+        for label, part in parts.items():
             own = {binding.owner for binding in part}
             movers = frozenset((own | links.followers(own)) & exported)
             first, last = _frame_range(part, whole_action=len(parts) == 1)
             playing = all(held.get(binding) for binding in part)
-            own_name = f"{name}|{slot_name}" if slot_name else name
+            own_name = f"{name}|{label}" if label else name
             while any(take.name == own_name for take in takes):
                 own_name += "_"
             takes.append(SceneTake(own_name, tuple(part), movers, first, last, playing))
@@ -127,14 +127,14 @@ def _by_slot(group: list[Binding]) -> dict[str, list[Binding]]:
     Another owner's slot joins the part of its own name, or else the first part.
     """
     slots = Counter(binding.owner for binding in {(b.owner, b.slot): b for b in group}.values())
-    names = [_slot_name(binding.slot) for binding in group if slots[binding.owner] > 1]
+    names = [slot_name(binding.slot) for binding in group if slots[binding.owner] > 1]
     parts: dict[str, list[Binding]] = {name: [] for name in names or [""]}
     for binding in group:
-        parts.get(_slot_name(binding.slot), next(iter(parts.values()))).append(binding)
+        parts.get(slot_name(binding.slot), next(iter(parts.values()))).append(binding)
     return parts
 
 
-def _slot_name(slot: str) -> str:
+def slot_name(slot: str) -> str:
     """Return a slot's identifier without the two letters that say what type it animates."""
     return slot[2:]
 
@@ -191,7 +191,7 @@ def _best_fit(choices: list[Binding], held: Mapping[Binding, bool]) -> Binding |
     def fit(choice: Binding) -> tuple[int, bool, bool, bool]:
         has_parts = choice.owner.id_type == "KEY" or getattr(choice.owner, "pose", None)
         count = sum(resolves(choice.owner, path) for path in parts) if has_parts else 0
-        named = choice.owner.name == _slot_name(choice.slot)
+        named = choice.owner.name == slot_name(choice.slot)
         holding = [b for b in held if b.owner == choice.owner] if count else []
         same_slot = any(binding.slot == choice.slot for binding in holding)
         same_action = any(binding.action == choice.action for binding in holding)

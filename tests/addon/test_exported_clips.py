@@ -10,16 +10,20 @@ from motions import creature
 from scenes import animate, fcurves
 
 from kinepack.addon.scene import compat
+from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks.game import export_game_file
 from kinepack.addon.transfer import files
 from kinepack.addon.transfer.importing import import_clips
+from kinepack.addon.transfer.packing import PackedActions
 from kinepack.addon.transfer.staging import ExportStage, scene_objects
 from kinepack.core import KinepackError, Settings
 from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.jobs import run
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER
+from kinepack.core.motion.skeleton import rest_pose
 from kinepack.core.motion.transforms import Transforms
+from kinepack.core.notes import Notes
 
 slotted = pytest.mark.skipif(not compat.HAS_SLOTS, reason="this Blender has no slots")
 HIPS = 'pose.bones["b0"].location'
@@ -202,3 +206,20 @@ def test_an_imported_clip_plays_on_the_rig_and_its_face_and_has_its_markers():
     action = rig.animation_data.action
     assert (keys.animation_data.action == action) == compat.HAS_SLOTS
     assert [(marker.name, marker.frame) for marker in action.pose_markers] == [("step", 4)]
+
+
+@slotted
+def test_a_kpk_gets_every_slot_under_its_own_name_on_a_skeleton_at_rest():
+    rig, keys = character(), face("Smile")
+    action = rig.animation_data.action
+    new_slot(keys, action, "Face")
+    animate(keys, 'key_blocks["Smile"].value', 0, [0, 1])
+    bpy.context.scene.frame_set(4)
+    posed = rig.pose.bones["b1"].matrix_basis.copy()
+    binding = active_binding(rig)
+    packed = PackedActions([binding], Notes())
+    clips = [packed.standalone(each, creature(0, 2)) for each in packed.bindings]
+    assert [clip.name for clip in clips] == ["A", "A|Face"]
+    skeleton = clips[0].skeleton
+    assert np.array_equal(skeleton.pose[1:], rest_pose(skeleton.rotation_modes)[1:])
+    assert rig.pose.bones["b1"].matrix_basis == posed
