@@ -7,6 +7,7 @@ from typing import Any
 
 from ..core.errors import FileError
 from ..core.exchange.gltf.method import compress_gltf
+from ..core.exchange.web.packing import pack_gltf
 from ..core.files import write_bytes
 from ..core.formats.captures import (
     CAPTURE_SUFFIXES,
@@ -20,7 +21,7 @@ from ..core.formats.gltf.document import GLB_SUFFIXES, GLTF_SUFFIXES
 from ..core.jobs import Job
 from ..core.kpk.decoding import decode
 from ..core.measure.bound import scale_hint
-from ..core.methods import as_file, file_of, resolve
+from ..core.methods import as_file, file_of, resolve, unused_note
 from ..core.notes import Notes
 from ..core.report import Report
 from ..core.settings import Settings
@@ -41,6 +42,7 @@ DIRECT_ROUTES: list[tuple[tuple[str, ...], tuple[str, ...], Route]] = [
         GLB_SUFFIXES,
         lambda path, settings, only, _: compress_gltf(path, settings, only),
     ),
+    (GLTF_SUFFIXES, (".kpk",), pack_gltf),
 ]
 BAKED_OUTPUTS = (".glb",)  # From any other input, Blender bakes these and the core reduces them.
 
@@ -90,6 +92,10 @@ def compress_file(conversion: Conversion) -> Job[list[Report]]:
     notes = Notes()
     for inputs, outputs, route in DIRECT_ROUTES:
         if source in inputs and target in outputs:
+            if settings.whole_frames and target != ".kpk":
+                notes.add(
+                    unused_note("a file that is rewritten keeps the bound between frames too")
+                )
             job = route(conversion.input, settings, conversion.reading.action, notes)
             data, reports = yield from job
             write_bytes(output, data)

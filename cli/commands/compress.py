@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     aim("--tolerance", metavar="LENGTH", help="1mm, 0.5cm, or a share of the rig (default: 0.1%%)")
     aim("--ratio", type=common.positive, metavar="45", help="aim at a compression ratio instead")
     aim("--keep", type=_share, metavar="15%", help="aim at a share of the keys instead")
+    aim("--poses", type=int, metavar="N", help="aim at exactly this many whole poses instead")
     common.add_capture_arguments(parser)
     add("--effort", choices=EFFORTS, default="normal", help="default: normal")
     add("--shell", metavar="LENGTH", help="radius measured around joints (default: 3cm or 1.7%%)")
@@ -52,12 +53,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--interpolation",
         choices=choices_of("interpolation"),
-        help="for vq, the classic methods and .glb files",
+        help="how keys or samples are joined",
     )
     add("--sync", choices=choices_of("sync"),
         help="which curves share their key times (default: channel)")  # fmt: skip
     add("--handles", choices=choices_of("handles"),
         help="auto handles follow a moved key (default: aligned)")  # fmt: skip
+    add("--extremes", action="store_true", help="key each bone's large extremes first")
+    add("--whole-frames", action="store_true", help="put every key on a whole frame")
     add("--target", choices=choices_of("target"),
         help="for a .glb: web is smallest (default: compatible)")  # fmt: skip
     folders.add_arguments(parser, COMPRESS_OUTPUTS)
@@ -104,13 +107,17 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name, None)) is not None
     }
     from_kpk = options.input.suffix.lower() == ".kpk"
-    about_keys = options.keep or options.sync or options.handles
+    key_options = ("keep", "poses", "sync", "handles", "extremes", "whole_frames")
+    about_keys = any(getattr(options, name) not in (None, False) for name in key_options)
     default = "wavelet" if options.ratio or (target == ".kpk" and not about_keys) else "keys"
     settings = Settings(
         method=options.method or default,
         tolerance=options.tolerance,
         keep=options.keep,
         ratio=options.ratio,
+        poses=options.poses,
+        extremes=options.extremes,
+        whole_frames=options.whole_frames,
         effort=options.effort,
         shell=options.shell,
         bones=_last_of_each(options.bone),
@@ -177,6 +184,11 @@ def _describe(report: Report, alone: bool) -> None:
         f"({report.worst_bone}, frame {report.worst_frame:g}), mean {report.mean_error_mm:.3g} mm. "
         f"{report.seconds:.1f} s"
     )
+    if report.keyed_frames and report.busiest_row:
+        common.print_text(
+            f"  {report.keyed_frames:,} frames keyed; "
+            f"the busiest row is {report.busiest_row}, with {report.busiest_row_frames:,}"
+        )
     if slide := report.foot_slide_mm_s:
         common.print_text(
             f"  Planted feet slide {slide['result']:.3g} mm/s "

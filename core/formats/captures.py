@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..arrays import Floats
 from ..errors import FileError, SettingsError
 from ..files import read_bytes
@@ -12,6 +14,7 @@ from ..kpk.binary import DamagedError
 from ..kpk.container import StoredClip, read_file
 from ..kpk.decoding import decode
 from ..kpk.vq.codebook import Codebook, parse_codebook
+from ..listing import some
 from ..motion.clip import Clip
 from ..motion.plain import as_plain
 from ..motion.rates import at_rate_of_keys, between_frames
@@ -103,12 +106,7 @@ def write_capture(
     if path.suffix.lower() not in CAPTURE_SUFFIXES:
         raise FileError(path, "expected a .bvh or .amc file")
     notes = notes or Notes()  # The Python interface shows none.
-    scaled = abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3
-    if scaled or (clip.slots < 0).any():
-        notes.add(
-            "Scale and other properties have no place in this format; "
-            "only the joints' paths are kept"
-        )
+    _note_what_is_dropped(clip, notes)
     if world is None and (retimed := at_rate_of_keys(clip)).fps != clip.fps:
         clip = retimed
         notes.add(
@@ -116,6 +114,10 @@ def write_capture(
         )
     elif between_frames(clip.times).any():
         notes.add("This format holds only whole frames, and not the keys between them")
+        length = np.ptp(clip.times, keepdims=True)
+        if between_frames(length).any():
+            whole = len(clip.whole_frames) - 1
+            notes.add(f"It lasts {length[0]:.5g} frames, which this format rounds to {whole:,}")
     if world is not None:
         clip = as_plain(clip, world)
     if path.suffix.lower() == ".amc":
@@ -123,3 +125,14 @@ def write_capture(
         notes.add(f"Its skeleton is in {path.with_suffix('.asf').name}")
     else:
         write_bvh(path, clip)
+
+
+def _note_what_is_dropped(clip: Clip, notes: Notes) -> None:
+    if abs(clip.values[clip.props == "scale"] - 1).max(initial=0) > 1e-3:
+        notes.add("Scale has no place in this format; only the joints' paths are kept")
+    if properties := sorted(set(clip.props[clip.slots < 0].tolist())):
+        notes.add(
+            f"Left out, since the format has no place for them: the curves of {some(properties)}"
+        )
+    if markers := sorted({f'"{marker.name}"' for marker in clip.markers}):
+        notes.add(f"Left out, since the format has no markers: marker {some(markers)}")
