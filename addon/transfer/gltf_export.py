@@ -17,6 +17,7 @@ import numpy as np
 from ...core.files import write_bytes
 from ...core.formats.gltf.document import as_glb, read_document
 from ...core.formats.gltf.new_animations import add_animations
+from ...core.formats.gltf.tracks import single
 from ...core.jobs import Job, part
 from ...core.listing import some
 from ...core.notes import Notes
@@ -50,10 +51,19 @@ def export_gltf(path: Path, shown: Path, baker: Baker) -> Job[list[ExportedNode]
     yield None
     takes = [t for t in stage.takes if any(o.id_type in ("OBJECT", "KEY") for o in t.movers)]
     tracks = {}
+    ramped = []
     for done, take in enumerate(takes):
         shares = BAKING_SHARE * done / len(takes), BAKING_SHARE * (done + 1) / len(takes)
         baked = yield from part(baker.bake(take, hierarchy_of(nodes)), *shares)
         tracks[take.name] = yield from take_tracks(take, baked, document, nodes)
+        ramps = single(baked.seconds[baked.in_ramp])
+        if len(ramps) and any(np.isin(ramps, track.times).any() for track in tracks[take.name]):
+            ramped.append(f'"{take.name}"')
+    if ramped:
+        baker.notes.add(
+            "A glTF track cannot mix steps with curves, so there a step takes a hundredth of a "
+            f"frame: clip {some(ramped)}"
+        )
     yield from add_animations(document, tracks, {t.name: _extras(t, stage.fps) for t in takes})
     write_bytes(path, as_glb(document))
     yield None

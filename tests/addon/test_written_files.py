@@ -282,7 +282,8 @@ def test_steps_stay_steps_in_a_glb_and_are_named_in_an_fbx(tmp_path, capsys):
     times = times[(times < 6.4) | (times > 9)]
     expected = [curve.evaluate(time) for time in times]
     files.save_blend(tmp_path / "a.blend")
-    assert compress(capsys, tmp_path / "a.blend", tmp_path / "a.glb") == []
+    (note,) = compress(capsys, tmp_path / "a.blend", tmp_path / "a.glb")
+    assert "a step takes a hundredth of a frame" in note
     found = tracks(tmp_path / "a.glb")
     assert np.allclose(
         found["Action", "Prop", "translation"].at((times - 1) / 24)[0], expected, atol=2e-3
