@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 from bpy.props import PointerProperty
 
-from .tasks import watching
+from .tasks import records, references, watching
 from .ui import (
     file_operators,
     key_poses,
@@ -36,9 +36,10 @@ def _run_command(arguments: list[str]) -> int:
 
 
 def register() -> None:
+    records.register()
+    _undo.callback(records.unregister)
     classes: list[Any] = [
         properties.KinepackSettings,
-        properties.KinepackRecord,
         session.KinepackSession,
         preferences.KinepackPreferences,
     ]
@@ -50,8 +51,9 @@ def register() -> None:
         _undo.callback(bpy.utils.unregister_class, cls)
     unsaved = (bpy.types.WindowManager, "kinepack", PointerProperty(type=session.KinepackSession))
     for holder, name, prop in (*properties.attached_properties(), unsaved):
-        setattr(holder, name, prop)
-        _undo.callback(delattr, holder, name)
+        if not hasattr(holder, name):
+            setattr(holder, name, prop)
+            _undo.callback(delattr, holder, name)
 
     hooks: list[tuple[Any, Any]] = [
         (handlers, running.cancel_current) for handlers in running.HANDLERS
@@ -60,6 +62,7 @@ def register() -> None:
     hooks += [
         *live_preview.HOOKS,
         (bpy.app.handlers.depsgraph_update_post, watching.note_changes),
+        (bpy.app.handlers.load_post, references.add_missing_histories),
         (bpy.app.handlers.load_pre, overlay.hide),
         (bpy.app.handlers.frame_change_pre, playback.follow_frame),
     ]

@@ -4,17 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import bpy
-
 from ..addon.scene.bindings import Binding
-from ..addon.tasks import cleaning, game, headless
+from ..addon.tasks import game, headless, records
 from ..addon.transfer import files
 from ..core.cleanup.method import CleanupSteps
 from ..core.cleanup.report import CleanupReport
 from ..core.compare.files import play
 from ..core.errors import FileError
 from ..core.formats.captures import CAPTURE_SUFFIXES, write_capture
-from ..core.jobs import Job, part, run
+from ..core.jobs import Job, run
 from ..core.measure.character import Character
 from ..core.motion.clip import Clip
 from ..core.notes import Notes
@@ -39,6 +37,7 @@ class BlenderScene:
         # A glTF file has no frame rate. A .blend or a .kpk of it lines up with an import by hand,
         # which is at Blender's 24 frames a second. All else gets the rate of the file's keys.
         as_by_hand = output is not None and output.suffix.lower() in (".blend", ".kpk")
+        records.register()  # Or opening the file would drop what overrides remember of them.
         notes.extend(files.open_file(path, own_rate=not as_by_hand))
         return cls(path, action, notes)
 
@@ -69,7 +68,7 @@ class BlenderScene:
         with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
             outcomes = yield from headless.compress_open_file(self._changed, settings)
             if output.suffix.lower() != ".kpk":  # That is made of the results alone.
-                headless.replace_originals(outcomes)
+                self._changed = headless.replace_originals(outcomes)
         return [outcome.result for outcome in outcomes]
 
     def bake_and_reduce(self, settings: Settings, output: Path) -> Job[tuple[bytes, list[Report]]]:
@@ -88,17 +87,10 @@ class BlenderScene:
         if len(bindings) > 1 and steps.chooses:
             bindings = [headless.main_binding(bindings, None)]
             self._notes.add(f'Of its actions, only "{bindings[0].action.name}" was taken')
-        self._changed = self._fitting(bindings, output)
-
-        outcomes = []
-        count = len(self._changed)
         with silence(errors_too=False):
-            for number, binding in enumerate(self._changed):
-                job = cleaning.clean_binding(binding, bpy.context.scene, steps)
-                outcomes.append((yield from part(job, number / count, (number + 1) / count)))
-            for outcome in outcomes:
-                cleaning.replace_source(outcome)
-        return [outcome.cleaned.report for outcome in outcomes]
+            job = headless.clean_open_file(self._fitting(bindings, output), steps)
+            self._changed, reports = yield from job
+        return reports
 
     def save(self, output: Path) -> None:
         with silence(errors_too=False):

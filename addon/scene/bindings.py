@@ -18,10 +18,16 @@ class Binding:
     owner: Any  # The data-block that the curves' paths start from.
     action: Any
     slot: str
+    content: Any = None  # Another action, whose curves stand in for those of `action`.
+
+    @property
+    def curves_in(self) -> Any:
+        """The action that the curves are read from."""
+        return self.content or self.action
 
     @property
     def fcurves(self) -> Any:
-        return compat.fcurves(self.action, self.slot)
+        return compat.fcurves(self.curves_in, self.slot)
 
     @property
     def is_rig(self) -> bool:
@@ -71,6 +77,15 @@ def active_binding(obj: Any) -> Binding | None:
     return active_binding(obj.find_armature()) if obj.type == "MESH" else None
 
 
+def playing_bindings(obj: Any) -> list[Binding]:
+    """All that plays on an object, its data and its shape keys, and on the rig that deforms it."""
+    rig = obj.find_armature() if obj.type == "MESH" else None
+    held = [each for holder in filter(None, (obj, rig)) for each in _held(holder)]
+    muted = (track for each in held for track in each[1].owner.animation_data.nla_tracks)
+    silent = [strip for track in muted if track.mute for strip in track.strips]
+    return [binding for player, binding in held if player not in silent]
+
+
 def bindings_of(obj: Any) -> list[Binding]:
     """Every action that an object holds, and the unused ones that fit it best."""
     held = {(binding.action, binding.slot) for _, binding in _held(obj) if binding.owner == obj}
@@ -82,7 +97,9 @@ def bindings_of(obj: Any) -> list[Binding]:
 def all_bindings() -> list[Binding]:
     """One for each slot in the file. Where an action moves a rig, its other slots stay."""
     in_scenes = {obj for scene in bpy.data.scenes for obj in scene.objects}
-    objects = sorted(bpy.data.objects, key=lambda o: (o not in in_scenes, o.type != "ARMATURE"))
+    unseen = _overridden() - in_scenes
+    objects = [obj for obj in bpy.data.objects if obj not in unseen]
+    objects.sort(key=lambda obj: (obj not in in_scenes, obj.type != "ARMATURE"))
     fitting = [(obj, owner) for obj in objects for owner in owners(obj) if _has_parts(owner)]
     resolving = cache(resolves)
     found: dict[tuple[Any, str], Binding] = {}
@@ -134,9 +151,17 @@ def resolves(owner: Any, path: str) -> bool:
 
 def holds(player: Any, binding: Binding) -> bool:
     """Whether a player has the binding's curves, or a result that a new one will replace."""
-    record = getattr(player.action, "kinepack", None)
-    same = player.action == binding.action or (record and record.original == binding.action)
-    return bool(same) and compat.slot_of(player) == binding.slot
+    return is_version_of(player.action, binding.action) and compat.slot_of(player) == binding.slot
+
+
+def is_version_of(action: Any, original: Any) -> bool:
+    """Whether an action is the original, or a result or a preview that was made from it."""
+    seen = []
+    while action and action != original and action not in seen:
+        seen.append(action)
+        record = getattr(action, "kinepack", None)
+        action = record and record.original
+    return bool(action == original)
 
 
 def sharers(binding: Binding) -> list[Any]:
@@ -158,9 +183,20 @@ def constraint_actions() -> set[Any]:
     return {constraint.action for constraint in constraints if constraint.type == "ACTION"}
 
 
+def _overridden() -> set[Any]:
+    """The linked data-blocks that library overrides rest on."""
+    blocks = [*bpy.data.objects, *bpy.data.meshes, *bpy.data.cameras, *bpy.data.lights]
+    linked = {each.override_library.reference for each in blocks if each.override_library}
+    return linked | {getattr(each, "shape_keys", None) for each in linked}
+
+
 def swap_action(old: Any, new: Any) -> None:
-    """Put `new` wherever `old` plays, with the same slots and timing."""
-    for owner in {owner for obj in bpy.data.objects for owner in owners(obj)}:
+    """Put `new` wherever `old` plays, with the same slots and timing.
+
+    The linked data that a library override rests on stays as it is. Blender saves only how the
+    override differs from that, so changing both would save nothing.
+    """
+    for owner in {owner for obj in bpy.data.objects for owner in owners(obj)} - _overridden():
         if not any(player.action == old for player in players(owner)):
             continue
         data = owner.animation_data

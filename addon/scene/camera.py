@@ -8,7 +8,7 @@ import numpy as np
 from ...core.jobs import Job
 from ...core.settings import Settings
 from .clips import Source
-from .isolation import restore_scene
+from .isolation import take_down_scratch_scene
 
 LOOKS_PER_SECOND = 8
 LEAST_HEIGHT = 1e-6  # Metres, for a camera inside the character.
@@ -21,7 +21,7 @@ def with_view_heights(settings: Settings, source: Source, scene: Any) -> Job[Set
     """
     if not (settings.perceptual.camera and scene.camera and scene.camera.type == "CAMERA"):
         return settings
-    restore_scene()
+    take_down_scratch_scene()
     binding, clip = source.binding, source.clip
     data = binding.owner.animation_data
     playing = data and data.action == binding.action and not data.use_tweak_mode

@@ -13,6 +13,7 @@ from ...core.measure.scope import discrete_channels
 from ...core.measure.sensitivity import probe_samples
 from ...core.motion.clip import Clip
 from ...core.motion.kinematics import forward
+from ...core.pipeline.placement import Placement
 from ...core.settings import Settings
 from .attachments import attached_by_name, attached_by_response
 from .bindings import sharers
@@ -27,8 +28,8 @@ from .coverage import (
 )
 from .dependencies import Dependencies
 from .evaluator import PoseReader, RigEvaluator
-from .isolation import restore_scene
-from .placements import Placement, placement_of
+from .isolation import take_down_scratch_scene
+from .placements import placement_of
 from .points import GEOMETRY, INSTANCES, JOINTS, PointSet, point_sets
 from .shape_keys import shape_values
 from .skins import Part, read_parts, skin_of
@@ -42,6 +43,7 @@ SkinCache = dict[Any, Any]
 class MovedObjects:
     """Everything that one binding's curves move."""
 
+    source: Source
     character: Character
     placement: Placement
     objects: list[Any]
@@ -63,15 +65,15 @@ def dependencies_of(scene: Any, skins: SkinCache) -> Dependencies:
 def read_moved_objects(
     source: Source, scene: Any, settings: Settings, skins: SkinCache
 ) -> Job[MovedObjects]:
-    """Call `restore_scene` when done with the character, which may have Blender pose it."""
-    restore_scene()
+    """Find all that the source moves. The character may have Blender pose it."""
+    take_down_scratch_scene()
     binding, dependencies = source.binding, dependencies_of(scene, skins)
     obj, others = binding.object, sharers(binding)
-    placement = placement_of(binding, source.clip, scene)
+    placement = placement_of(binding, scene, source.clip)
     objects = dependencies.followers([obj, binding.owner, *others])
     parts, character = yield from _carried(source, others, scene, skins)
     moved = MovedObjects(
-        character, placement, objects, {(p.object, GEOMETRY): p.owners for p in parts}
+        source, character, placement, objects, {(p.object, GEOMETRY): p.owners for p in parts}
     )
     plain_bones = not others and not placement.is_layer and bones_are_plain(source)
     alone = objects == [obj] and not (parts or obj.parent or _shows_more(obj, placement))
@@ -90,7 +92,7 @@ def read_moved_objects(
         character = replace(known.character, shape_values=character.shape_values)
         return replace(moved, character=character, owners=known.owners)
     moved = yield from _probed(moved, source, parts, plain_bones, scene, settings, dependencies)
-    restore_scene()
+    take_down_scratch_scene()
     if skinning_only and moved.character.evaluate is None:
         skins[key] = moved
     return moved

@@ -15,7 +15,7 @@ from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import Skeleton
 from .bindings import Binding
-from .keyframes import read_curve
+from .keyframes import fingerprint, read_curve
 
 _ROTATION_PATHS = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}
 Address = tuple[str, int]  # An F-curve's data path and index.
@@ -31,6 +31,7 @@ class Source:
     clip: Clip
     addresses: list[Address]  # Of each channel.
     other_keys: int  # On the curves that do not play.
+    fingerprint: str  # Of the keys when they were read.
 
 
 def rotation_path(mode: str) -> str:
@@ -107,13 +108,15 @@ def _transform_channels(skeleton: Skeleton) -> dict[Address, Channel]:
 
 
 def read_source(binding: Binding, scene: Any) -> Job[Source]:
+    """Read the curves of a binding that play, and note those that do not."""
+    keys = fingerprint(binding.fcurves)
     skeleton = read_skeleton(binding.object)
     transforms = _transform_channels(skeleton) if binding.owner == binding.object else {}
     bone_nodes = {bone_path(name): node for node, name in enumerate(skeleton.names) if node}
     channels, curves, addresses, kept = [], list[Curve](), [], {}
     unused: dict[str, list[str]] = {}
     other_keys = 0
-    frame_range = tuple(binding.action.frame_range)  # Blender looks through all curves for it.
+    frame_range = tuple(binding.curves_in.frame_range)  # Blender looks through all curves for it.
     for address in [(fcurve.data_path, fcurve.array_index) for fcurve in binding.fcurves]:
         path, index = address
         fcurve = _find(binding, address)
@@ -158,9 +161,9 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
         kept=kept,
         warnings=warnings,
     )
-    clip = clip.with_markers((each.name, each.frame) for each in binding.action.pose_markers)
+    clip = clip.with_markers((each.name, each.frame) for each in binding.curves_in.pose_markers)
     clip.check_finite()
-    return Source(binding, clip, addresses, other_keys)
+    return Source(binding, clip, addresses, other_keys, keys)
 
 
 def current_value(owner: Any, address: Address) -> Any:
@@ -223,6 +226,13 @@ def _read(
     return curve, ""
 
 
+def must_stay(fcurve: Any) -> bool:
+    """Whether the user has muted or locked a curve, or put a modifier on it that reads its keys."""
+    holders = [fcurve, fcurve.group] if fcurve.group else [fcurve]
+    modifiers = [each for each in fcurve.modifiers if not each.mute and each.type != "CYCLES"]
+    return any(each.mute or each.lock for each in holders) or not all(map(_only_adds, modifiers))
+
+
 def _only_adds(modifier: Any) -> bool:
     if modifier.type == "NOISE":
         return bool(modifier.blend_type != "MULTIPLY")
@@ -232,7 +242,7 @@ def _only_adds(modifier: Any) -> bool:
 def _sample_times(binding: Binding, curves: list[Curve]) -> Floats:
     distinct = {curve.times.tobytes(): curve.times for curve in curves}
     keyed = np.concatenate(list(distinct.values()))
-    keyed = np.append(keyed, binding.action.frame_range)
+    keyed = np.append(keyed, binding.curves_in.frame_range)
     try:
         check_size(np.ptp(keyed) + 1, len(curves))
     except KinepackError as error:

@@ -11,12 +11,12 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.jobs import Job
 from ...core.motion.clip import Clip
+from ...core.pipeline.placement import Placement
 from . import compat
 from .bindings import holds, players, sharers
 from .clips import Source
 from .dependencies import Dependencies
 from .isolation import IsolatedScene
-from .placements import Placement
 from .points import PointSet, joint_matrices, read_points
 from .temporary import assigned, setting
 

@@ -1,7 +1,6 @@
 """Reads animated objects that are parented to each other as one skeleton, as bones would be."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,15 @@ from ...core.measure.body import rigid_bind
 from ...core.measure.character import Character
 from ...core.measure.sensitivity import probe_samples
 from ...core.measure.skin import Skin
-from ...core.motion.clip import Channel, Clip, merge_times
-from ...core.motion.curve import Curve
+from ...core.motion.clip import Clip
 from ...core.motion.kinematics import forward
 from ...core.motion.skeleton import Skeleton
+from ...core.pipeline.hierarchy import joined_clip
 from .bindings import sharers
 from .clips import Source, read_skeleton
 from .coverage import ancestors, hierarchy_is_plain, matrices_agree, rounding_slack
 from .dependencies import Dependencies
-from .isolation import restore_scene
+from .isolation import take_down_scratch_scene
 from .placements import placement_of
 from .playback import scene_playing
 from .points import has_geometry, joint_matrices, local_points
@@ -49,7 +48,7 @@ def find_hierarchies(
 
 def _plays_as_keyed(source: Source, scene: Any) -> bool:
     """Alone, on its own frames, and standing still past its ends."""
-    placement = placement_of(source.binding, source.clip, scene)
+    placement = placement_of(source.binding, scene, source.clip)
     return (
         placement.plays
         and not (placement.in_strip or placement.is_blended or placement.is_retimed)
@@ -64,8 +63,11 @@ def read_hierarchy(
     """One clip with the channels of all, in order. None if Blender poses the objects otherwise."""
     objects = dependencies.followers(source.binding.object for source in sources)
     objects.sort(key=lambda obj: len(ancestors(obj)))
-    clip = yield from _joined_clip(sources, objects)
-    actions = {source.binding: source.binding.action for source in sources}
+    nodes = {obj: node for node, obj in enumerate(objects)}
+    moved = [nodes[source.binding.object] for source in sources]
+    clips = [source.clip for source in sources]
+    clip = yield from joined_clip(clips, moved, _joined_skeleton(nodes))
+    actions = {source.binding: source.binding.curves_in for source in sources}
     isolated = scene_playing(actions, objects, scene, dependencies)
     probes, poses = probe_samples(clip), []
     for time in clip.times[probes]:
@@ -77,7 +79,7 @@ def read_hierarchy(
         local_points(obj.evaluated_get(depsgraph)) if has_geometry(obj) else np.zeros((0, 3))
         for obj in objects
     ]
-    restore_scene()
+    take_down_scratch_scene()
     yield None
 
     owners = np.repeat(np.arange(len(objects)), [len(points) for points in shapes])
@@ -88,33 +90,6 @@ def read_hierarchy(
     if not size or not matrices_agree(own, world, rounding_slack(size, world)):
         return None
     return clip, Character(skin if len(owners) else None, size=size)
-
-
-def _joined_clip(sources: Sequence[Source], objects: list[Any]) -> Job[Clip]:
-    nodes = {obj: node for node, obj in enumerate(objects)}
-    channels, curves, kept = list[Channel](), list[Curve](), dict[int, str]()
-    times: Floats = np.zeros(0)
-    for source in sources:
-        clip, node = source.clip, nodes[source.binding.object]
-        kept |= {len(channels) + channel: why for channel, why in clip.kept.items()}
-        channels += [replace(channel, node=node) for channel in clip.channels]
-        curves += clip.as_curves()
-        times = merge_times(times, clip.times)
-    times = merge_times(np.arange(round(times[0]), round(times[-1]) + 1.0), times)
-    values = []
-    for source in sources:
-        values.append(source.clip.at(times))
-        yield None
-    return replace(
-        sources[0].clip,
-        skeleton=_joined_skeleton(nodes),
-        channels=tuple(channels),
-        times=times,
-        values=np.vstack(values),
-        curves=tuple(curves),
-        kept=kept,
-        warnings=tuple(dict.fromkeys(text for each in sources for text in each.clip.warnings)),
-    )
 
 
 def _joined_skeleton(nodes: dict[Any, int]) -> Skeleton:

@@ -20,14 +20,17 @@ _RENDER_SETTINGS = ("fps", "fps_base", "use_simplify", "simplify_subdivision")
 _standing: list["IsolatedScene"] = []
 
 
-def restore_scene() -> None:
-    """Put the file back as the user had it. Called whenever a job hands control to Blender."""
+def take_down_scratch_scene() -> None:
+    """Put the file back as the user had it. The scene sets itself up again when it is next asked.
+
+    The player does this when it is done, and the modal runner whenever Blender is to have control.
+    """
     while _standing:
         _standing.pop().undo.close()
 
 
 class IsolatedScene:
-    """Sets itself up when first asked for a frame, and stands until `restore_scene`."""
+    """Sets itself up when first asked for a frame, and stands until it is taken down."""
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class IsolatedScene:
     def set_up(self) -> None:
         if self in _standing:
             return
-        restore_scene()
+        take_down_scratch_scene()
         _standing.append(self)
         undo = self.undo
         for obj in self._objects:  # Blender does not pose what is disabled.

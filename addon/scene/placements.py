@@ -1,6 +1,5 @@
 """Where and how an action plays in the scene: as the active action, or in NLA strips."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,47 +7,31 @@ import numpy as np
 from ...core.arrays import Floats
 from ...core.motion.clip import Clip
 from ...core.motion.curve import ON_KEY
-from .bindings import Binding, holds, sharers
+from ...core.pipeline.placement import Placement, cycled
+from ...core.settings import Settings
+from .bindings import Binding, holds, is_version_of, sharers
 from .isolation import time_stretch
 
 
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """Plain data. Times are as the curves see them, past any time stretching of the scene."""
-
-    scene_times: Floats  # The scene's whole frames on which it plays, for each player in turn,
-    action_times: Floats  # and the action's own time on each.
-    in_strip: bool
-    is_layer: bool  # It is added to what lies beneath it, and does not replace that.
-    is_blended: bool  # It is not all that plays on its owner, or not at its full strength.
-
-    @property
-    def plays(self) -> bool:
-        return bool(len(self.scene_times))
-
-    @property
-    def is_retimed(self) -> bool:
-        """Whether some frame of the scene falls between two of the action's."""
-        return bool((np.abs(self.action_times - np.round(self.action_times)) > ON_KEY).any())
-
-    def scene_time(self, action_time: float) -> float:
-        """About when the scene plays this moment of the action."""
-        if not self.plays:
-            return action_time
-        nearest = np.abs(self.action_times - action_time).argmin()
-        return float(self.scene_times[nearest])
-
-
-def placement_of(binding: Binding, clip: Clip, scene: Any) -> Placement:
+def placement_of(binding: Binding, scene: Any, clip: Clip | None = None) -> Placement:
+    """Where the scene plays an action. With its `clip`, that includes the rounds of a cycle."""
+    first, last = binding.curves_in.frame_range if clip is None else clip.times[[0, -1]]
+    cycle = None if clip is None else _cycle_of(binding, first, last)
     scene_times: list[Floats] = [np.zeros(0)]
     action_times: list[Floats] = [np.zeros(0)]
-    own, blended = [], False
+    own = []
+    blended = False
     for owner in (binding.owner, *sharers(binding)):
         heard = _players_heard(owner)
         for player in (player for player in heard if _plays(player, binding)):
-            times = frames_between(*_span(player, clip), scene)
+            if _is_strip(player):
+                times = frames_between(player.frame_start, player.frame_end, scene)
+                shown = _strip_times(player, times)
+            else:
+                times = frames_between(first, last, scene)
+                shown = times = np.union1d(times, scene_frames(scene)) if cycle else times
             scene_times.append(times)
-            action_times.append(_strip_times(player, times) if _is_strip(player) else times)
+            action_times.append(cycled(shown, *cycle) if cycle else shown)
             own.append(player)
             blended |= len(heard) > 1 or not _at_full_strength(player)
     return Placement(
@@ -57,7 +40,32 @@ def placement_of(binding: Binding, clip: Clip, scene: Any) -> Placement:
         in_strip=bool(own) and all(map(_is_strip, own)),
         is_layer=any(_blend_type(player) != "REPLACE" for player in own),
         is_blended=blended,
+        stretch=time_stretch(scene),
     )
+
+
+def in_action_frames(settings: Settings, binding: Binding, scene: Any) -> Settings:
+    """Turn the scene's frames in the settings into the frames of the action that play on them."""
+    if not (settings.keep_frames or settings.frame_range):
+        return settings
+    return placement_of(binding, scene).in_clip_time(settings)
+
+
+def _cycle_of(binding: Binding, first: float, last: float) -> tuple[float, float, bool] | None:
+    """The frames that Cycles modifiers repeat, and whether every other round is mirrored."""
+    for fcurve in binding.fcurves:
+        for modifier in fcurve.modifiers:
+            start, end = fcurve.range()
+            spans_all = start < first + 1 and end > last - 1 and end > start
+            if modifier.type == "CYCLES" and not modifier.mute and spans_all:
+                return start, end, "MIRROR" in (modifier.mode_before, modifier.mode_after)
+    return None
+
+
+def scene_frames(scene: Any) -> Floats:
+    """The times of the frames from the scene's start to its end."""
+    stretch = time_stretch(scene)
+    return frames_between(scene.frame_start * stretch, scene.frame_end * stretch, scene)
 
 
 def frames_between(start: float, end: float, scene: Any) -> Floats:
@@ -72,7 +80,7 @@ def _is_strip(player: Any) -> bool:
 
 def _plays(player: Any, binding: Binding) -> bool:
     if not _is_strip(player) and player.use_tweak_mode:  # It holds the tweaked strip's action.
-        return bool(getattr(player, "action_tweak_storage", None) == binding.action)
+        return is_version_of(getattr(player, "action_tweak_storage", None), binding.action)
     return holds(player, binding)
 
 
@@ -106,12 +114,6 @@ def _at_full_strength(player: Any) -> bool:
     if not _is_strip(player):
         return bool(player.action_influence == 1)
     return not (player.blend_in or player.blend_out or player.use_animated_influence)
-
-
-def _span(player: Any, clip: Clip) -> tuple[float, float]:
-    if _is_strip(player):
-        return player.frame_start, player.frame_end
-    return clip.times[0], clip.times[-1]
 
 
 def _strip_times(strip: Any, times: Floats) -> Floats:

@@ -1,8 +1,7 @@
 """Has Blender play the scene with the source actions and with the results, and compares them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,14 +16,6 @@ from .points import PointSet, box_corners, read_points
 from .temporary import assigned, setting
 
 POINTS_AT_ONCE = 4_000_000  # Points x frames of the source that are kept, before the result plays.
-
-
-@dataclass(frozen=True, eq=False)
-class Differences:
-    """For each point set and time: its largest distance, and the largest share of a limit."""
-
-    distances: Floats  # (sets, times)
-    relative_errors: Floats
 
 
 def scene_playing(
@@ -50,28 +41,24 @@ def compare_playback(
     source: IsolatedScene,
     result: IsolatedScene,
     sets: Sequence[PointSet],
-    limits: Sequence[Floats],
     times: Floats,
-) -> Job[Differences]:
-    """`limits` has, for each set, one distance for each point or one for all."""
-    distances, relative_errors = np.zeros((2, len(sets), len(times)))
+    on_distances: Callable[[int, int, Floats], None],
+) -> Job[None]:
+    """Play both scenes, and hand over how far apart the points of each set are at each time."""
     start = 0
     while start < len(times):
-        kept, count = list[list[Floats]](), 0
+        kept: list[list[Floats]] = []
+        count = 0
         while start + len(kept) < len(times) and count < POINTS_AT_ONCE:
             kept.append(read_points(sets, source.at(times[start + len(kept)])))
             count += sum(map(len, kept[-1]))
             yield None
         for frame, before in enumerate(kept, start):
             after = read_points(sets, result.at(times[frame]))
-            for number, limit in enumerate(limits):
-                apart = _apart(before[number], after[number])
-                distances[number, frame] = apart.max(initial=0)
-                own = limit if len(limit) == len(apart) else limit.max()
-                relative_errors[number, frame] = (apart / own).max(initial=0)
+            for number in range(len(sets)):
+                on_distances(number, frame, _apart(before[number], after[number]))
             yield None
         start += len(kept)
-    return Differences(distances, relative_errors)
 
 
 def _apart(before: Floats, after: Floats) -> Floats:

@@ -14,7 +14,7 @@ from ...core.jobs import Job
 from ...core.measure.skin import Morphs, Skin
 from .clips import ordered_bones
 from .dependencies import Dependencies
-from .isolation import IsolatedScene, restore_scene
+from .isolation import IsolatedScene, take_down_scratch_scene
 from .points import world_points
 from .shape_keys import Shape, animated_shapes, read_shapes
 from .temporary import setting
@@ -86,7 +86,7 @@ def read_parts(
         shown = partial(isolated.at, scene.frame_current_final)
         parts.append((yield from _bind(carried, obj, names, shown)))
         yield None
-    restore_scene()
+    take_down_scratch_scene()
     return [part for part in parts if len(part.owners)]
 
 

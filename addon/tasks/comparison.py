@@ -1,5 +1,6 @@
-"""Plays an original and its result side by side, for the overlay."""
+"""Plays a reference and its result side by side, for the overlay and for figures after an edit."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +10,15 @@ from ...core.arrays import Floats, Ints
 from ...core.errors import KinepackError
 from ...core.jobs import Job, part
 from ...core.measure.body import TAIL, Body
-from ...core.measure.bound import Bound, make_bound
-from ...core.measure.meter import measure_clip
 from ...core.measure.sticks import stick_figure
-from ...core.motion.clip import Clip, nearest
-from ...core.settings import Settings
+from ...core.motion.clip import Clip
+from ...core.pipeline.loop import measure
+from ...core.report import Report
 from ..scene.bindings import Binding
-from ..scene.characters import read_moved_objects
 from ..scene.clips import Source, read_source
-from ..scene.isolation import restore_scene
-from . import records
-from .compression import with_bone_tolerances
+from ..scene.player import BlenderPlayer
+from . import checksums, records, reports
+from .references import read_references
 
 FRAMES_AT_ONCE = 200
 
@@ -30,7 +29,7 @@ class Comparison:
 
     object_name: str
     result_name: str
-    result_checksums: tuple[str, str]
+    result_checksum: str
     first_frame: int
     original: Floats  # (frames, joints, 3), in world space
     result: Floats
@@ -38,6 +37,7 @@ class Comparison:
     joint_nodes: Ints  # (joints,)
     relative_errors: Floats  # (frames, nodes): error as a share of its limit
     errors_mm: Floats  # (frames,): the largest
+    figures: dict[str, Any]  # As in a report.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,51 +65,45 @@ class StickFigure:
         return np.concatenate(parts)
 
 
-def bound_of(source: Source, scene: Any, settings: Settings) -> Job[Bound]:
-    """The bound may pose the rig, so the caller ends with `restore_scene`."""
-    settings = with_bone_tolerances(settings, source)
-    moved = yield from read_moved_objects(source, scene, settings, {})
-    return (yield from make_bound(source.clip, settings, moved.character))
-
-
 def comparison_of(
-    binding: Binding,
-    result: Any,
-    figure: StickFigure,
-    joints: Floats,
-    relative_errors: Floats,
-    errors_mm: Floats,
+    source: Source, result: Any, figure: StickFigure, joints: Floats, report: Report
 ) -> Comparison:
-    """`joints` are those of the `result` action."""
+    """Put together what the overlay draws. `joints` are those of the `result` action."""
     return Comparison(
-        binding.object.name,
+        source.binding.object.name,
         result.name,
-        records.checksums(result),
+        checksums.curves_checksum(result),
         int(figure.body.clip.whole_frames[0]),
         figure.original,
         joints,
         figure.sticks,
         figure.nodes,
-        relative_errors,
-        errors_mm,
+        report.relative_errors.T,
+        report.errors_mm.max(axis=0),
+        reports.figures_of(report, source),
     )
 
 
-def compare(binding: Binding, result: Any, scene: Any) -> Job[Comparison]:
-    try:
-        source = yield from read_source(binding, scene)
-        other = yield from read_source(replace(binding, action=result), scene)
+def compare(binding: Binding, scene: Any) -> Job[Comparison]:
+    """Measure a binding's result as it is now, edits included, against its reference.
+
+    An action that has only been cleaned up is its own reference, so it is set beside its original.
+    """
+    with ExitStack() as scratch, BlenderPlayer(scene) as player:
+        reference = (yield from read_references([binding], scratch))[binding]
+        result = reference.result
+        if records.report_of(result).get("method") == records.CLEANING:
+            reference = replace(reference, content=None)
+        source = yield from read_source(reference.bind(binding), scene)
+        other = yield from read_source(replace(source.binding, content=result), scene)
         if other.addresses != source.addresses:
             raise KinepackError(f"{result.name}: it no longer has the curves of its original")
-        bound = yield from bound_of(source, scene, records.measured_with(result))
-        measurement = yield from part(measure_clip(bound, other.clip), 0, 0.7)
+        request = yield from player.request(source, reports.measured_with(result))
+        measured = yield from part(measure(request, other.clip, player), 0, 0.7)
+        bound = yield from measured.bound()
         figure = yield from StickFigure.of(bound.body)
         joints = yield from figure.play(other.clip)
-    finally:
-        restore_scene()
-    on_frames = nearest(measurement.times, source.clip.whole_frames)
-    errors = measurement.distances[:, on_frames].max(axis=0) * source.clip.metres_per_unit * 1000
-    relative_errors = measurement.relative_errors
+    report = replace(measured.result.report, keys_after=other.clip.key_count + other.other_keys)
     if "tolerance_mm" not in records.report_of(result):  # Aimed at a size, so nothing is a limit.
-        relative_errors = measurement.shares_of_worst
-    return comparison_of(binding, result, figure, joints, relative_errors[:, on_frames].T, errors)
+        report = replace(report, relative_errors=report.errors_mm / (report.max_error_mm or 1))
+    return comparison_of(source, result, figure, joints, report)

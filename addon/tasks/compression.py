@@ -1,142 +1,165 @@
-"""Compresses actions so that the scene keeps to the tolerance. Panel and command line come here.
-
-Each action is read, fitted to a model that is plain data, and checked by Blender wherever that
-model does not cover the scene. What is over is fitted again to tighter limits, and what still
-cannot be held stays as it was.
-"""
+"""Reads actions and hands them to the pipeline. The panel and the command line both come here."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, part
-from ...core.methods import compress_all, resolve
+from ...core.motion.flips import flips_taken_out
+from ...core.notes import Notes
+from ...core.pipeline.hierarchy import parted_results
+from ...core.pipeline.loop import compress
+from ...core.pipeline.passes import Pass, with_last_pass_made
+from ...core.pipeline.request import Request
+from ...core.report import Result
 from ...core.settings import Settings
 from ..scene.bindings import Binding, constraint_actions
-from ..scene.camera import with_view_heights
-from ..scene.characters import SkinCache, dependencies_of, read_moved_objects
-from ..scene.clips import IdleActionError, Source, read_source
-from ..scene.isolation import restore_scene
-from ..scene.keyframes import fingerprint
+from ..scene.clips import IdleActionError, Source
+from ..scene.hierarchies import find_hierarchies, read_hierarchy
+from ..scene.overrides import missing_note
+from ..scene.player import BlenderPlayer
 from ..scene.simulations import simulation_notes
-from .fitting import Fitting
-from .hierarchies import compress_hierarchies
-from .outcomes import Outcome, Reading
-from .scene_check import check_scene
-from .sharing import share_tolerance
+from ..scene.tolerances import BONE_TOLERANCE as BONE_TOLERANCE
+from ..scene.tolerances import bone_tolerance as bone_tolerance
+from .orders import Order, Reading, read_order
+from .references import distinct, read_references
 
-BONE_TOLERANCE = "kinepack_tolerance"  # A pose bone's own tolerance, in scene units.
-KEPT_POSE_BYTES = 400_000_000  # For all the actions of a run.
-READING_SHARE, PREPARING_SHARE = 0.1, 0.03  # Of the time.
-
-
-def compress_bindings(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
-    """Changes nothing in the file. An action that is left out gets a note, and no outcome."""
-    skins: SkinCache = {}
-    try:
-        readings, notes = yield from part(_read(jobs, scene), 0, READING_SHARE)
-        job = compress_hierarchies(readings, scene, dependencies_of(scene, skins))
-        done = {each.source.binding: each for each in (yield from part(job, READING_SHARE, 1))}
-        others = [each for each in readings if each.source.binding not in done]
-        start = 1 - (1 - READING_SHARE) * len(others) / max(len(readings), 1)
-        for outcome in (yield from part(_compress_each(others, scene, skins), start, 1)):
-            done[outcome.source.binding] = outcome
-    finally:
-        restore_scene()
-    outcomes = [done[each.source.binding] for each in readings]
-    return [first.noting(notes) for first in outcomes[:1]] + outcomes[1:]
+# The shares of the time that have passed when the curves are read, and all that they move.
+READ = 0.1
+DESCRIBED = 0.13
+FLIPS_NOTE = "Euler wraps or quaternion sign flips were taken out. The poses are the same"
 
 
-def _read(jobs: list[tuple[Binding, Settings]], scene: Any) -> Job[tuple[list[Reading], list[str]]]:
-    """Also returns a note for each action that is left out."""
-    readings, left_out, in_constraints = [], list[KinepackError](), constraint_actions()
-    for number, (binding, settings) in enumerate(jobs):
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What the pipeline made of one reading. The report is of all its passes together."""
+
+    reading: Reading
+    result: Result
+    passes: list[Pass]
+
+    @property
+    def source(self) -> Source:
+        """The curves that the result was fitted to."""
+        return self.reading.source
+
+
+def compress_for_export(orders: Sequence[Order], scene: Any) -> Job[list[Outcome]]:
+    """Compress actions for a file of their own. Nothing in the open file changes."""
+    with ExitStack() as scratch:
+        return (yield from compress_orders(orders, scene, scratch))
+
+
+def compress_bindings(jobs: Sequence[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
+    return compress_for_export([Order(*job) for job in jobs], scene)
+
+
+def compress_orders(orders: Sequence[Order], scene: Any, scratch: ExitStack) -> Job[list[Outcome]]:
+    """One outcome for each action, in order. One that is left out gets a note instead.
+
+    Nothing in the file changes. The outcomes can be written until `scratch` closes.
+    """
+    notes = Notes()
+    readings = yield from part(read_orders(orders, scene, scratch, notes), 0, READ)
+    return (yield from part(compress_readings(readings, scene, notes), READ, 1))
+
+
+def read_orders(
+    orders: Sequence[Order], scene: Any, scratch: ExitStack, notes: Notes
+) -> Job[list[Reading]]:
+    """Read the first order for each action. It is an error if none has anything to compress."""
+    by_binding = {order.binding: order for order in reversed(orders)}
+    bindings = distinct(order.binding for order in orders)
+    adding = {order.binding for order in orders if order.is_partial}
+    references = yield from read_references(bindings, scratch, adding)
+    in_constraints = constraint_actions()
+    readings = []
+    left_out: list[KinepackError] = []
+    for number, binding in enumerate(bindings, 1):
         if binding.action in in_constraints:
             why = "an Action constraint plays it, at times that cannot be foreseen"
             left_out.append(KinepackError(f"{binding.action.name}: {why}"))
             continue
-        keys = fingerprint(binding.fcurves)
         try:
-            source = yield from read_source(binding, scene)
+            reading = yield from read_order(by_binding[binding], references[binding], scene)
+            readings.append(reading)
         except IdleActionError as error:
             left_out.append(error)
-            continue
-        settings = with_bone_tolerances(settings, source)
-        settings = yield from with_view_heights(settings, source, scene)
-        resolve(settings)  # Refuses bad settings before any time is spent.
-        readings.append(Reading(source, settings, keys))
-        yield (number + 1) / len(jobs)
+        yield number / len(bindings)
+    if missing := missing_note():
+        notes.add(missing)
     if left_out and not readings:
-        raise left_out[0]
-    return readings, [f"Left as it was, action {error}" for error in left_out]
+        raise KinepackError(". ".join([str(left_out[0]), *notes]))
+    notes.extend(f"Left as it was, action {error}" for error in left_out)
+    return readings
 
 
-def _compress_each(readings: Sequence[Reading], scene: Any, skins: SkinCache) -> Job[list[Outcome]]:
-    """Fit, check and tighten, until nothing is over."""
-    fittings = []
+def compress_readings(readings: Sequence[Reading], scene: Any, notes: Notes) -> Job[list[Outcome]]:
+    """Compress what has been read. The first outcome gets the notes that concern them all."""
+    results: dict[Reading, Result] = {}
+    with BlenderPlayer(scene) as player:
+        requests = yield from part(_requests(readings, player), 0, DESCRIBED - READ)
+        made = yield from part(compress(list(requests), player), DESCRIBED - READ, 1)
+    for members, result in zip(requests.values(), made, strict=True):
+        parts = [result]
+        if len(members) > 1:
+            parts = yield from parted_results(result, [each.source.clip for each in members])
+        results |= dict(zip(members, parts, strict=True))
+    outcomes: list[Outcome] = []
     for reading in readings:
-        moved = yield from read_moved_objects(reading.source, scene, reading.settings, skins)
-        fittings.append(Fitting(reading, moved, KEPT_POSE_BYTES // len(readings)))
-        fittings[-1].notes += simulation_notes(moved.objects)
-        yield from fittings[-1].prepare()
-        yield PREPARING_SHARE * len(fittings) / len(readings)
-    yield from share_tolerance(fittings)
-    posed = any(fitting.is_posed_by_blender for fitting in fittings)
-    # Progress is known only up to the first check. Each attempt after it takes half the rest.
-    start, end = PREPARING_SHARE, 0.8 if posed or len(fittings) > 1 else 1.0
-    pending, unchecked = fittings, list(fittings)
-    while unchecked:
-        yield from part(_fit(pending, again=pending is not fittings), start, end)
-        if all(fitting.worst <= 1 for fitting in pending):  # Else the scene can wait.
-            yield from check_scene(fittings, unchecked, scene, dependencies_of(scene, skins))
-            unchecked = []
-        over = [fitting for fitting in fittings if fitting.worst > 1]
-        pending = [fitting for fitting in over if fitting.try_again()]
-        hopeless = [fitting for fitting in over if fitting.bounded and fitting not in pending]
-        for fitting in hopeless:
-            fitting.give_up()
-        unchecked += pending + hopeless
-        start, end = end, (end + 1) / 2
-    outcomes = []
-    for fitting in fittings:
-        outcomes.append(fitting.outcome())
+        outcomes.append(_outcome(reading, results[reading], Notes(() if outcomes else notes)))
         yield None
     return outcomes
 
 
-def _fit(fittings: list[Fitting], again: bool) -> Job[None]:
-    """One attempt for each, with its own check."""
-    posed = sum(fitting.is_posed_by_blender for fitting in fittings)
-    blenders_share = 0.6 * posed / max(len(fittings), 1)  # Of the time, about.
-    start, end, jobs = 0.7 * blenders_share, 1 - 0.3 * blenders_share, []
-    for number, fitting in enumerate(fittings):
-        done = (start * n / len(fittings) for n in (number, number + 1))
-        jobs.append((yield from part(fitting.job(), *done)))
-    restore_scene()
-    try:
-        results = yield from part(compress_all(jobs), start, end)
-    except KinepackError:
-        if not again:
-            raise
-        # The limits have become too tight for any coding, so the last results were the best.
-        for fitting in fittings:
-            fitting.give_up()
-        return
-    for number, (fitting, result) in enumerate(zip(fittings, results, strict=True)):
-        done = (end + (1 - end) * n / len(fittings) for n in (number, number + 1))
-        yield from part(fitting.check(result), *done)
+def _requests(
+    readings: Sequence[Reading], player: BlenderPlayer
+) -> Job[dict[Request, list[Reading]]]:
+    """One request for each hierarchy of objects that can be joined, and each other reading."""
+    requests = {}
+    alone = {each.source.binding: each for each in readings}
+    sources = [each.source for each in readings]
+    for group in (yield from find_hierarchies(sources, player.scene, player.dependencies)):
+        members = [alone[source.binding] for source in group]
+        joined = None
+        if _can_join(members):
+            joined = yield from read_hierarchy(group, player.scene, player.dependencies)
+        if joined:
+            objects = player.dependencies.followers(source.binding.object for source in group)
+            own = [note for each in members for note in each.settings.notes]
+            settings = replace(members[0].settings, notes=(*own, *simulation_notes(objects)))
+            requests[Request(joined[0], settings, joined[1])] = members
+            for source in group:
+                del alone[source.binding]
+    for number, reading in enumerate(alone.values(), 1):
+        request = yield from player.request(reading.source, reading.settings)
+        requests[reading.with_stored_keys(request)] = [reading]
+        yield number / len(alone)
+    return requests
 
 
-def with_bone_tolerances(settings: Settings, source: Source) -> Settings:
-    """Tolerances stored on bones come first, so that those in the settings win."""
-    pose, unit = source.binding.object.pose, source.clip.metres_per_unit
-    stored = {bone.name: bone_tolerance(bone) * unit for bone in pose.bones} if pose else {}
-    stored = {name: length for name, length in stored.items() if length > 0}
-    stored = {name: length for name, length in stored.items() if name not in settings.bones}
-    return replace(settings, bones={**stored, **settings.bones})
+def _can_join(members: Sequence[Reading]) -> bool:
+    """Whether they all ask for keys at the same tolerance, on all their curves."""
+    settings = members[0].settings
+    return (
+        (settings.method, settings.aim) == ("keys", "tolerance")
+        and settings.only_bones is None
+        and all(each.settings == settings and not each.keeps_stored_keys for each in members)
+    )
 
 
-def bone_tolerance(pose_bone: Any) -> float:
-    value = pose_bone.get(BONE_TOLERANCE, 0.0)
-    return float(value) if isinstance(value, float | int) else 0.0
+def _outcome(reading: Reading, result: Result, notes: Notes) -> Outcome:
+    """The keys of the curves that do not play are counted in, and lost flips are noted."""
+    source = reading.source
+    passes, report = with_last_pass_made(reading.passes, result.report)
+    if report.keys_before is not None and report.keys_after is not None:
+        before = report.keys_before + source.other_keys
+        report = replace(
+            report, keys_before=before, keys_after=report.keys_after + source.other_keys
+        )
+    if flips_taken_out(source.clip, result.clip):
+        notes.add(FLIPS_NOTE)
+    report = replace(report, notes=(*report.notes, *notes))
+    return Outcome(reading, replace(result, report=report), passes)

@@ -8,6 +8,7 @@ import bpy
 from ...core.jobs import Job
 from ..scene.bindings import swap_action
 from . import records
+from .checksums import OWN_PROPERTIES
 from .results import add_markers
 
 
@@ -34,12 +35,12 @@ def apply(result: Any) -> list[str]:
     """
     originals, notes = records.lineage(result)[1:], []
     had_fake_user = [result, *originals][-2].kinepack.had_fake_user
-    labelled = [each for each in originals[:-1] if records.is_labelled(each)]
+    labelled = [each for each in originals[:-1] if records.is_adopted(each)]
     others = [other for each in originals for other in records.results_from(each)]
     others = [other for other in others if other != result and other not in originals]
     spare = [each for each in others if not records.is_touched(each, quick=True)]
     spare = [each for each in spare if not records.is_blocking(each)]
-    notes += [_kept(each) for each in (*labelled, *others) if each not in spare]
+    notes += [records.kept_note(each) for each in (*labelled, *others) if each not in spare]
     for action in (result, *originals[:-1], *others):
         records.forget(action)
     for old in (*originals, *spare):
@@ -70,7 +71,7 @@ def _inherit(result: Any, original: Any) -> None:
             preview = result.preview_ensure()
             preview.image_size = original.preview.image_size
             preview.image_pixels = original.preview.image_pixels
-    for name in set(original.keys()) - set(result.keys()) - {"kinepack", records.PACKED}:
+    for name in set(original.keys()) - set(result.keys()) - OWN_PROPERTIES:
         result[name] = original[name]
     add_markers(result, original)
 
@@ -86,18 +87,14 @@ def revert(result: Any) -> list[str]:
     records.forget(result)
     if touched:
         result.use_fake_user = True
-        notes.append(_kept(result))
+        notes.append(records.kept_note(result))
     else:
         result.user_remap(original)
         bpy.data.actions.remove(result)
     for other in records.results_from(original):  # Or it would count as the latest result now.
         records.forget(other)
-        notes.append(_kept(other))
+        notes.append(records.kept_note(other))
     if not original.library:
         original.use_fake_user = False
         original.use_fake_user = bool(had_fake_user or original.asset_data or not original.users)
     return notes
-
-
-def _kept(action: Any) -> str:
-    return f'"{action.name}" stays in the file as an action of its own'

@@ -1,15 +1,17 @@
 """Compresses the actions of the open file in place of their originals."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import bpy
 
+from ...core.cleanup.method import CleanupSteps
+from ...core.cleanup.report import CleanupReport
 from ...core.errors import FileError
-from ...core.jobs import Job, run
+from ...core.jobs import Job, part, run
 from ...core.listing import some
 from ...core.measure.bound import matching
 from ...core.measure.character import Character
@@ -18,12 +20,18 @@ from ...core.methods import why_unused
 from ...core.motion.clip import Clip
 from ...core.settings import Settings
 from ..scene import compat
-from ..scene.bindings import Binding, all_bindings, swap_action
-from ..scene.characters import SkinCache, read_moved_objects
+from ..scene.bindings import Binding, all_bindings
 from ..scene.clips import IdleActionError, read_source
-from ..scene.isolation import restore_scene
-from .compression import BONE_TOLERANCE, compress_bindings
-from .outcomes import Outcome, write_actions, write_outcome
+from ..scene.overrides import missing_note
+from ..scene.placements import in_action_frames
+from ..scene.player import BlenderPlayer
+from ..scene.writing import discard
+from . import finishing, records
+from .cleaning import clean_binding
+from .compression import Outcome, compress_orders
+from .orders import Order
+from .references import distinct, family_of, read_references
+from .results import Draft, put_in_place, write_drafts, write_outcome
 
 
 def choose_bindings(path: Path, action: str | None) -> tuple[list[Binding], list[str]]:
@@ -35,14 +43,14 @@ def choose_bindings(path: Path, action: str | None) -> tuple[list[Binding], list
         names = ", ".join(sorted({binding.action.name for binding in bindings})[:20]) or "none"
         raise FileError(path, f'it has no action "{action}" (it has: {names})')
     if not bindings:
-        raise FileError(path, "nothing in it is animated")
+        raise FileError(path, missing_note() or "nothing in it is animated")
     held = {binding.action for binding in bindings}
     notes = [
         f'Left as it was, action "{other.name}": {_why_not_held(other)}'
         for other in bpy.data.actions
         if other not in held
     ]
-    return bindings, notes + _other_slots_notes(bindings)
+    return distinct(bindings), notes + _other_slots_notes(bindings)
 
 
 def _other_slots_notes(bindings: list[Binding]) -> list[str]:
@@ -64,8 +72,14 @@ def _why_not_held(action: Any) -> str:
     return "it has no curves"
 
 
-def compress_open_file(bindings: list[Binding], settings: Settings) -> Job[list[Outcome]]:
+def compress_open_file(
+    bindings: list[Binding],
+    settings: Settings,
+    adapt: Callable[[Binding, Clip], Clip] | None = None,
+) -> Job[list[Outcome]]:
+    """Compress the bindings. `replace_originals` then writes the outcomes."""
     scene: Any = bpy.context.scene
+    records.register()
     names = {
         binding: {
             binding.object.name,
@@ -74,7 +88,8 @@ def compress_open_file(bindings: list[Binding], settings: Settings) -> Job[list[
         for binding in bindings
     }
     check_bone_patterns(settings, sorted(set().union(*names.values())))
-    jobs, keeps = [], not why_unused("keep_frames", None, settings)
+    orders = []
+    keeps = not why_unused("keep_frames", None, settings)
     for binding in bindings:
         chosen = for_bones(settings, sorted(names[binding]))
         data = binding.owner.animation_data
@@ -82,9 +97,14 @@ def compress_open_file(bindings: list[Binding], settings: Settings) -> Job[list[
         playing = data and data.action == binding.action
         if keeps and playing and any(_paths(binding) - _paths(other) for other in others):
             # What the rig's other actions do not key stays as this frame leaves it.
-            chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
-        jobs.append((binding, chosen))
-    return compress_bindings(jobs, scene)
+            first, last = binding.action.frame_range
+            if first <= scene.frame_current <= last:
+                chosen = replace(chosen, keep_frames=[*settings.keep_frames, scene.frame_current])
+        orders.append(Order(binding, in_action_frames(chosen, binding, scene), adapt=adapt))
+    with ExitStack() as on_failure:
+        outcomes = yield from compress_orders(orders, scene, on_failure)
+        on_failure.pop_all()
+    return outcomes
 
 
 def _paths(binding: Binding) -> set[tuple[str, int]]:
@@ -106,51 +126,80 @@ def main_binding(bindings: list[Binding], preferred: str | None) -> Binding:
     return min(bindings, key=rank)
 
 
-def read_clip(binding: Binding, skins: SkinCache) -> tuple[Clip, Character]:
-    source = run(read_source(binding, bpy.context.scene))
-    try:
-        return source.clip, run(
-            read_moved_objects(source, bpy.context.scene, Settings(), skins)
-        ).character
-    finally:
-        restore_scene()
-
-
 @contextmanager
 def posing(binding: Binding) -> Iterator[tuple[Clip, Character]]:
-    """The character may pose the rig until the block ends."""
-    try:
-        yield read_clip(binding, {})
-    finally:
-        restore_scene()
+    """The action as it plays, with its edits. The character can be posed until the block ends."""
+    with ExitStack() as scratch, BlenderPlayer(bpy.context.scene) as player:
+        yield _read_clip(binding, player, scratch)
 
 
 def read_open_file() -> Iterator[tuple[Clip, Character]]:
-    skins: SkinCache = {}
-    for binding in all_bindings():
-        with suppress(IdleActionError):
-            yield read_clip(binding, skins)
+    """Each action of the file once."""
+    with ExitStack() as scratch, BlenderPlayer(bpy.context.scene) as player:
+        for binding in distinct(all_bindings()):
+            with suppress(IdleActionError):
+                yield _read_clip(binding, player, scratch)
 
 
-def replace_originals(outcomes: list[Outcome]) -> None:
-    """Written in place, which spares the memory of a copy. A linked action gets a local one."""
-    linked = [outcome for outcome in outcomes if outcome.source.binding.action.library]
+def _read_clip(
+    binding: Binding, player: BlenderPlayer, scratch: ExitStack
+) -> tuple[Clip, Character]:
+    reference = run(read_references([binding], scratch))[binding]
+    source = run(read_source(reference.bind(binding), player.scene))
+    return source.clip, run(player.character(source))
+
+
+def replace_originals(outcomes: list[Outcome]) -> list[Binding]:
+    """Put the results in the places of their originals, and return their bindings.
+
+    A local action without results is written in place, which spares the memory of a copy.
+    """
+    others = []
     for outcome in outcomes:
         _store_bone_tolerances(outcome)
-        action = outcome.source.binding.action
-        if not action.library:
-            write_outcome(outcome, action)
-            action.use_fake_user |= not action.users
-    for original, result in write_actions(linked).items():
-        swap_action(original, result)
-        result.use_fake_user = True
+        reference = outcome.reading.reference
+        if reference.result or reference.original.library:
+            others.append(outcome)
+        else:
+            run(write_outcome(outcome, reference.original))
+            reference.original.use_fake_user |= not reference.original.users
+    bindings = [outcome.source.binding for outcome in outcomes]
+    drafts = run(write_drafts(others))
+    discard({each.reading.reference.content for each in others})
+    return _applied(drafts, bindings)
+
+
+def clean_open_file(
+    bindings: list[Binding], steps: CleanupSteps
+) -> Job[tuple[list[Binding], list[CleanupReport]]]:
+    """Clean the bindings up in place. Returns them as they are afterwards, and their reports."""
+    records.register()
+    reports = []
+    for number in range(len(bindings)):
+        job = clean_binding(bindings[number], bpy.context.scene, steps)
+        outcome = yield from part(job, number / len(bindings), (number + 1) / len(bindings))
+        bindings = _applied([outcome.draft] if outcome.draft else [], bindings)
+        reports.append(outcome.cleaned.report)
+    return bindings, reports
+
+
+def _applied(drafts: Sequence[Draft], bindings: list[Binding]) -> list[Binding]:
+    """Do with the drafts what Apply does. Returns the bindings, with the actions that now play."""
+    successors = {draft.reference.original: draft.action for draft in drafts}
+    actions = [successors.get(family_of(each.action)[0], each.action) for each in bindings]
+    put_in_place(drafts)
+    for draft in drafts:
+        finishing.apply(draft.action)
+    pairs = zip(bindings, actions, strict=True)
+    return [replace(binding, action=action, content=None) for binding, action in pairs]
 
 
 def _store_bone_tolerances(outcome: Outcome) -> None:
     obj, clip = outcome.source.binding.object, outcome.source.clip
-    for pattern, length in outcome.settings.bone_lengths if obj.pose and not obj.library else ():
+    if not obj.pose or obj.library:
+        return
+    for pattern, length in outcome.reading.settings.bone_lengths:
         for node in matching(clip.skeleton.names, pattern):
             if node and not length.relative:
-                obj.pose.bones[clip.skeleton.names[node]][BONE_TOLERANCE] = (
-                    length.amount / clip.metres_per_unit
-                )
+                bone = obj.pose.bones[clip.skeleton.names[node]]
+                bone.kinepack_own_tolerance = length.amount / clip.metres_per_unit

@@ -1,27 +1,26 @@
 """Live Preview's actions: quick fits that play for a while, and are neither checked nor saved."""
 
 import json
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 import bpy
 
 from ...core.jobs import Job, part
-from ...core.keys.preview import Preview, prepare_preview
+from ...core.keys.preview import Preview
 from ...core.lengths import Length
+from ...core.notes import Notes
+from ...core.pipeline.loop import prepare_sketches
 from ..scene.bindings import swap_action
-from ..scene.characters import read_moved_objects
-from ..scene.clips import read_source
-from ..scene.keyframes import fingerprint
+from ..scene.player import BlenderPlayer
+from ..scene.writing import discard
 from . import records
 from .comparison import Comparison, StickFigure, comparison_of
-from .compression import with_bone_tolerances
-from .fitting import Fitting
-from .outcomes import Reading, make_outcome, write_in_steps
-from .passes import PassRequest, starting_point
-from .results import copy_editor_state, discard
+from .compression import Outcome, read_orders
+from .orders import Order, Reading
+from .results import copy_editor_state, copy_of, write_outcome
 
-KEPT_POSE_BYTES = 50_000_000
 FITTING_SHARE = 0.8  # Of the time that one update takes.
 
 
@@ -34,41 +33,45 @@ class Groundwork:
     figure: StickFigure
 
 
-def lay_groundwork(request: PassRequest, scene: Any) -> Job[Groundwork]:
-    binding = yield from starting_point(request)
-    keys = fingerprint(binding.fcurves)
-    source = yield from read_source(binding, scene)
-    settings = with_bone_tolerances(request.settings, source)
-    moved = yield from read_moved_objects(source, scene, settings, {})
-    reading = Reading(source, settings, keys)
-    fitting = Fitting(reading, moved, KEPT_POSE_BYTES)
-    yield from fitting.prepare()
-    task = yield from fitting.job()
-    fit = yield from prepare_preview(*task)
-    figure = yield from StickFigure.of(fit.bound.body)
+def lay_groundwork(order: Order, scene: Any, scratch: ExitStack) -> Job[Groundwork]:
+    """Read the action and model its character. The groundwork serves until `scratch` closes."""
+    (reading,) = yield from read_orders([order], scene, scratch, Notes())
+    with BlenderPlayer(scene) as player:
+        request = yield from player.request(reading.source, reading.settings)
+        fit = yield from prepare_sketches(reading.with_stored_keys(request))
+        figure = yield from StickFigure.of(replace(fit.bound.body, clip=fit.bound.original))
     return Groundwork(reading, fit, figure)
 
 
 def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Comparison]:
     """Put a preview in the place of the `playing` action, or of the preview before."""
+    source = ground.reading.source
     result = yield from part(ground.fit.at(tolerance), 0, FITTING_SHARE)
     joints = yield from ground.figure.play(result.clip)
-    outcome = make_outcome(ground.reading, result)
-    (action,) = (yield from write_in_steps([outcome])).values()
+    with ExitStack() as on_failure:
+        action = copy_of(ground.reading.reference)
+        on_failure.callback(discard, [action])
+        yield from write_outcome(Outcome(ground.reading, result, []), action)
+        on_failure.pop_all()
 
-    records.forget(action)
     earlier = all_previews()
     copy_editor_state(earlier[0] if earlier else playing, action)
     for old in (playing, *earlier):
         swap_action(old, action)
     discard(earlier)
     action.name = f"{records.original_of(playing).name} Preview"
-    record, report = action.kinepack, outcome.result.report
-    record.preview, record.original = True, playing
+    report = replace(
+        result.report,
+        keys_before=source.clip.key_count + source.other_keys,
+        keys_after=result.clip.key_count + source.other_keys,
+    )
+    comparison = comparison_of(source, action, ground.figure, joints, report)
+    record = action.kinepack
+    record.preview = True
+    record.original = playing
     record.report = json.dumps(report.as_dict())
-    record.fingerprint, record.details = records.checksums(action)
-    errors = report.relative_errors.T, report.errors_mm.max(axis=0)
-    return comparison_of(outcome.source.binding, action, ground.figure, joints, *errors)
+    record.fingerprint = comparison.result_checksum
+    return comparison
 
 
 def all_previews() -> list[Any]:

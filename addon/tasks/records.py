@@ -1,30 +1,67 @@
 """What a .blend keeps about a compressed action: its original, its report, and what has changed.
 
-A result points to the action that it was made from. That is an original, or else an earlier result
-that the user has edited, so results can form a chain.
+A result points to its original. In files of earlier releases that can itself be a result, which
+the user had edited, so results can form a chain.
 """
 
 import json
-import zlib
-from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import bpy
-import numpy as np
+from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
 
 from ...core.jobs import Job
-from ...core.lengths import Length
-from ...core.settings import Settings
-from ..scene import compat
-from ..scene.bindings import Binding
-from ..scene.keyframes import fingerprint
-from . import watching
+from ..scene.tolerances import tolerance_property
+from . import checksums
 
-PACKED = "_kinepack_kpk"  # On a baked action: the .kpk that it was decoded from, in Base64.
-KEY_POSE = "Key Pose "  # How the markers that Key Poses adds begin.
-BLOCKING = "blocking"  # The method in the report of Block Action.
+# Two custom properties of a result, both in Base64. A baked one has the .kpk that it was decoded
+# from, and each has what `core/pipeline/history.py` packs.
+PACKED = "_kinepack_kpk"
+HISTORY = "_kinepack_history"
+KEY_POSE = checksums.KEY_POSE
+# The methods in the reports of Block Action, and of Clean Up on an action that is not compressed.
+BLOCKING = "blocking"
+CLEANING = "clean"
+
+
+class KinepackRecord(bpy.types.PropertyGroup):
+    """What a result keeps. The names are stored in users' files: never change or reuse one."""
+
+    __annotations__ = {
+        "original": PointerProperty(type=bpy.types.Action),
+        "serial": IntProperty(),
+        "fingerprint": StringProperty(),
+        "report": StringProperty(),
+        # How things stood when it was written. Results of release 1 have none of these.
+        "details": StringProperty(),  # Only release 2 has this, as the end of its fingerprint.
+        "labels": StringProperty(),
+        "given_name": StringProperty(),
+        "original_fingerprint": StringProperty(),
+        "had_fake_user": BoolProperty(default=True),  # Said of the original.
+        "preview": BoolProperty(),  # Live Preview's, and no result.
+    }
+
+
+def is_registered() -> bool:
+    """Whether records can be read. The command line works without the rest of the add-on."""
+    return hasattr(bpy.types.Action, "kinepack")
+
+
+def register() -> None:
+    """Add the properties that files keep on actions and bones. Do this before a file is opened."""
+    if not is_registered():
+        types: Any = bpy.types
+        bpy.utils.register_class(KinepackRecord)
+        types.Action.kinepack = PointerProperty(type=KinepackRecord)
+        types.PoseBone.kinepack_own_tolerance = tolerance_property()
+
+
+def unregister() -> None:
+    """Take those properties away again. Their values stay in the file."""
+    types: Any = bpy.types
+    del types.Action.kinepack, types.PoseBone.kinepack_own_tolerance
+    bpy.utils.unregister_class(KinepackRecord)
 
 
 def all_results() -> list[Any]:
@@ -94,15 +131,6 @@ def clip_name(source: Any) -> str:
     return str(original.name if stands_in else source.name)
 
 
-def from_original(binding: Binding) -> Binding:
-    return replace(binding, action=original_of(binding.action))
-
-
-def from_source(binding: Binding) -> Job[Binding]:
-    yield from refresh_family(binding.action)
-    return replace(binding, action=source_of(binding.action, quick=True))
-
-
 def report_of(action: Any) -> dict[str, Any]:
     return parsed(action.kinepack.report)
 
@@ -119,90 +147,31 @@ def is_blocking(result: Any) -> bool:
     return report_of(result).get("method") == BLOCKING
 
 
-def measured_with(action: Any) -> Settings:
-    """The settings that decide how a result's error is measured."""
-    measure = report_of(action).get("measure")
-    if not measure:
-        return Settings()
-    tolerance, shell = (Length(*measure[name]) for name in ("tolerance", "shell"))
-    return Settings(tolerance=tolerance, shell=shell, contacts=measure["contacts"])
-
-
-def keys_checksum(action: Any) -> str:
-    """Of keys and handles. Files keep it, so how it is worked out must not change."""
-    return "".join(fingerprint(compat.fcurves(action, slot)) for slot, _ in compat.slots(action))
-
-
-def details_checksum(action: Any) -> str:
-    """Of what an animator can set on curves and keys besides their places."""
-    checksum = 0
-    for slot, _ in compat.slots(action):
-        for fcurve in compat.fcurves(action, slot):
-            points = fcurve.keyframe_points
-            numbers = np.empty(len(points), np.int32)
-            for name in ("interpolation", "easing", "type"):
-                points.foreach_get(name, numbers)
-                checksum = zlib.crc32(numbers, checksum)
-            muted = fcurve.mute or bool(fcurve.group and fcurve.group.mute)
-            state = [muted, fcurve.extrapolation, *map(_modifier_state, fcurve.modifiers)]
-            checksum = zlib.crc32(repr(state).encode(), checksum)
-    return f"{checksum:08x}"
-
-
-def _modifier_state(modifier: Any) -> list[Any]:
-    names = ["type", "mute", "influence", "frame_start", "frame_end", "mode_before", "mode_after"]
-    names += ["strength", "scale", "phase", "offset", "amplitude", "frame_step", "min_y", "max_y"]
-    return [getattr(modifier, name, None) for name in names]
-
-
-def labels_checksum(action: Any) -> str:
-    """Of what a user can put on an action without changing its curves."""
-    markers = [(m.name, m.frame) for m in action.pose_markers if not m.name.startswith(KEY_POSE)]
-    custom = sorted(set(action.keys()) - {"kinepack", PACKED})
-    manual_range = tuple(action.frame_range) if action.use_frame_range else None
-    return f"{zlib.crc32(repr([markers, custom, manual_range, action.use_cyclic]).encode()):08x}"
-
-
-def checksums(action: Any, quick: bool = False) -> tuple[str, str]:
-    """Of keys and of details. `quick` takes the last ones unless Blender has reported a change."""
-    if not quick:
-        watching.forget(action)
-    keys, details = (_remembered_checksum(action, of) for of in (keys_checksum, details_checksum))
-    return keys, details
-
-
-def _remembered_checksum(action: Any, work_out: Callable[[Any], str]) -> str:
-    return watching.remembered(action, work_out.__name__, lambda: work_out(action))
-
-
-def refresh(action: Any) -> Job[None]:
-    """Work out its checksums afresh and in steps, so that `quick` can be trusted after."""
-    watching.forget(action)
-    _remembered_checksum(action, keys_checksum)
-    yield None
-    _remembered_checksum(action, details_checksum)
-    yield None
-
-
 def refresh_family(action: Any) -> Job[None]:
-    """The same for all that `source_of`, Apply and Revert look at."""
+    """Work out afresh the checksums of an original and its results, so `quick` can be trusted."""
     for each in lineage(result_of(action) or action)[1:]:
         for member in (each, *results_from(each)):
-            yield from refresh(member)
+            yield from checksums.refresh(member)
 
 
 def is_edited(result: Any, quick: bool = False) -> bool:
     """Whether its curves are no longer as Kinepack wrote them."""
-    record, (keys, details) = result.kinepack, checksums(result, quick)
-    return keys != record.fingerprint or record.details not in ("", details)
+    record = result.kinepack
+    return not checksums.curves_match(result, record.fingerprint + record.details, quick)
 
 
 def original_is_edited(result: Any, quick: bool = False) -> bool:
-    """Whether the action that it was made from has been edited since."""
+    """Whether the action that it was made from has been edited since. Release 1 cannot tell."""
     record = result.kinepack
-    if not record.original_fingerprint:  # Release 1 did not keep it.
-        return False
-    return bool("".join(checksums(record.original, quick)) != record.original_fingerprint)
+    stored = record.original_fingerprint
+    return bool(stored) and not checksums.curves_match(record.original, stored, quick)
+
+
+def has_edits(result: Any, quick: bool = False) -> bool:
+    """Whether it holds work of the user's, of this round or of an earlier one."""
+    if report_of(result).get("has_edits") or is_edited(result, quick):
+        return True
+    return not checksums.labels_match(result, result.kinepack.labels)
 
 
 def is_renamed(result: Any) -> bool:
@@ -212,16 +181,19 @@ def is_renamed(result: Any) -> bool:
     return bool(record.original) and result.name != f"{record.original.name} Kinepack"
 
 
-def is_labelled(result: Any) -> bool:
-    """Whether the user has made it their own by a name, an asset mark, markers or the like."""
-    labels = result.kinepack.labels
-    if is_renamed(result) or result.asset_data:
-        return True
-    return bool(labels) and labels != labels_checksum(result)
+def is_adopted(result: Any) -> bool:
+    """Whether the user has made it an action of their own, by a name or an asset mark."""
+    return is_renamed(result) or bool(result.asset_data)
 
 
 def is_touched(result: Any, quick: bool = False) -> bool:
-    return is_labelled(result) or is_edited(result, quick)
+    """Whether deleting it would lose anything of the user's."""
+    return is_adopted(result) or has_edits(result, quick)
+
+
+def kept_note(action: Any) -> str:
+    """Tell the user that a former result has not been deleted."""
+    return f'"{action.name}" stays in the file as an action of its own'
 
 
 def forget(action: Any) -> None:
@@ -231,5 +203,6 @@ def forget(action: Any) -> None:
     for prop in record.bl_rna.properties:
         if prop.identifier not in ("rna_type", "name", "original"):
             record.property_unset(prop.identifier)
-    if PACKED in action:
-        del action[PACKED]
+    for name in (PACKED, HISTORY):
+        if name in action:
+            del action[name]

@@ -2,30 +2,32 @@
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 import bpy
-import numpy as np
 
 from ...core.errors import KinepackError
-from ...core.jobs import Job
+from ...core.jobs import Job, part
+from ...core.motion.flips import on_branch_of
+from ...core.motion.key_tables import KeyTable, as_table
+from ...core.notes import Notes
+from ...core.pipeline.history import CurveKey
 from ..scene import compat
-from ..scene.bindings import swap_action
-from . import records
-from .outcomes import Outcome, write_in_steps
-from .passes import Compressed, passes_for_report
+from ..scene.bindings import Binding, swap_action
+from ..scene.key_tables import read_table, select_keys, slot_place, write_table
+from ..scene.overrides import make_editable
+from ..scene.writing import check_unchanged, discard, write_clip
+from . import checksums, records, reports
+from .compression import Outcome, compress_orders
+from .orders import Order
+from .references import Reference, history_text, new_history
 
-WORST_BONES = 5
+WRITING_SHARE = 0.05  # Of the time that Compress Action takes.
 _GROUP_STATE = ("select", "show_expanded", "show_expanded_graph", "use_pin")
-_KEY_FIELDS: dict[str, tuple[Any, int]] = {
-    **dict.fromkeys(("handle_left_type", "handle_right_type", "interpolation"), (np.int32, 1)),
-    **dict.fromkeys(("type", "easing"), (np.int32, 1)),
-    **dict.fromkeys(("co", "handle_left", "handle_right"), (np.float32, 2)),
-    **dict.fromkeys(("back", "amplitude", "period"), (np.float32, 1)),
-    **{f"select_{part}": (bool, 1) for part in ("control_point", "left_handle", "right_handle")},
-}
+_SUFFIXES = {records.BLOCKING: "Blocking", records.CLEANING: "Clean"}
 
 
 @dataclass(frozen=True)
@@ -33,70 +35,168 @@ class Draft:
     """A written result that nothing uses or points to yet, so that it is not saved."""
 
     action: Any
-    original: Any
+    reference: Reference
+    bindings: list[Binding]
     report: dict[str, Any]
-    checksums: dict[str, str]  # Fields of its record.
-    replaces: list[Any]  # Earlier results that are still as Kinepack wrote them.
+    checksums: tuple[str, str]  # Those of its own curves and of the original's.
+    history: str
     data: bytes | None = None
 
 
-def write_drafts(compressed: Sequence[Compressed]) -> Job[list[Draft]]:
+def compress_and_write(orders: Sequence[Order], scene: Any) -> Job[list[Draft]]:
+    """Do all that Compress Action does before it changes what the user sees."""
+    with ExitStack() as scratch:
+        outcomes = yield from part(compress_orders(orders, scene, scratch), 0, 1 - WRITING_SHARE)
+        return (yield from part(write_drafts(outcomes), 1 - WRITING_SHARE, 1))
+
+
+def write_drafts(outcomes: Sequence[Outcome]) -> Job[list[Draft]]:
     """One draft for each original. Closing the job removes those that are written."""
-    by_original: dict[Any, list[Compressed]] = {}
-    for each in compressed:
-        by_original.setdefault(each.original, []).append(each)
-    made: list[Any] = []
+    by_reference: dict[Reference, list[Outcome]] = {}
+    for outcome in outcomes:
+        by_reference.setdefault(outcome.reading.reference, []).append(outcome)
     drafts = []
-    try:
-        for original, slots in by_original.items():
-            action = yield from _write(slots, made)
-            report = summary([each.outcome for each in slots])
-            draft = yield from make_draft(
-                action, original, report | {"passes": passes_for_report(slots)}
-            )
-            drafts.append(replace(draft, data=slots[0].outcome.result.data))
-            yield len(drafts) / len(by_original)
+    with ExitStack() as on_failure:
+        for reference, slots in by_reference.items():
+            action = copy_of(reference)
+            on_failure.callback(discard, [action])
+            rewritten: dict[CurveKey, KeyTable] = {}
+            for outcome in slots:
+                rewritten |= _rewritten(outcome)
+                yield from write_outcome(outcome, action)
+            bindings = [each.source.binding for each in slots]
+            draft = yield from make_draft(action, reference, bindings, _report(slots), rewritten)
+            drafts.append(replace(draft, data=slots[0].result.data))
+            yield len(drafts) / len(by_reference)
         if not {draft.action for draft in drafts} <= set(bpy.data.actions):
             raise KinepackError("Cancelled: unused data was purged while results were written")
-    except BaseException:
-        discard(made)
-        raise
+        on_failure.pop_all()
     return drafts
 
 
-def _write(slots: list[Compressed], made: list[Any]) -> Job[Any]:
-    """One action's new curves, among those of its earlier passes. Adds new actions to `made`."""
-    copies = yield from write_in_steps([each.outcome for each in slots])
-    made += copies.values()
-    for copy in copies.values():
-        records.forget(copy)
-    yield None
-    earlier = next((each.earlier for each in slots if each.earlier), None)
-    if earlier is None:
-        return copies[slots[0].original]
-    made.append(action := earlier.copy())
+def copy_of(reference: Reference) -> Any:
+    """A new action with the reference's curves, which is no result of anything yet."""
+    action = (reference.content or reference.original).copy()
+    action.use_fake_user = False
     records.forget(action)
-    for each in slots:
-        source = each.outcome.source
-        new = compat.fcurves(copies[source.binding.action], source.binding.slot)
-        old = compat.fcurves(action, source.binding.slot)
-        for path, index in source.addresses if each.written is None else each.written:
-            _copy_keys(new.find(path, index=index), old.find(path, index=index))
-        yield None
-    discard(list(copies.values()))
     return action
 
 
-def _copy_keys(source: Any, target: Any) -> None:
-    count = len(source.keyframe_points)
-    if count == 0:
-        return
-    target.keyframe_points.clear()
-    target.keyframe_points.add(count)
-    for name, (dtype, width) in _KEY_FIELDS.items():
-        values = np.empty(count * width, dtype)
-        source.keyframe_points.foreach_get(name, values)
-        target.keyframe_points.foreach_set(name, values)
+def write_outcome(outcome: Outcome, action: Any) -> Job[None]:
+    """Write one slot's new curves into an action that has the reference's."""
+    source, earlier = outcome.source, outcome.reading.earlier
+    fcurves = compat.fcurves(action, source.binding.slot)
+    check_unchanged(source)
+    if earlier:
+        check_unchanged(earlier)
+        for stored in earlier.binding.fcurves:
+            write_table(
+                fcurves.find(stored.data_path, index=stored.array_index), read_table(stored)
+            )
+        yield None
+    baked = outcome.result.data is not None
+    yield from write_clip(action, earlier or source, outcome.result.clip, baked)
+    for (path, index), chosen in (outcome.reading.order.selection or {}).items():
+        if fcurve := compat.fcurves(action, source.binding.slot).find(path, index=index):
+            select_keys(fcurve, chosen)
+
+
+def _rewritten(outcome: Outcome) -> dict[CurveKey, KeyTable]:
+    """The reference's curves that have flips which the result lacks, with those taken out."""
+    source = outcome.source
+    curves = on_branch_of(source.clip, outcome.result.clip)
+    place = slot_place(source.binding.curves_in, source.binding.slot)
+    tables = {}
+    for channel, curve in curves.items():
+        path, index = source.addresses[channel]
+        details = read_table(source.binding.fcurves.find(path, index=index))
+        tables[place, path, index] = as_table(curve, details)
+    return tables
+
+
+def _report(slots: Sequence[Outcome]) -> dict[str, Any]:
+    """The report of an action, from the outcomes of its slots. The worst one speaks for all."""
+    worst = max(slots, key=lambda each: each.result.report.max_error_mm)
+    settings, reference = worst.reading.settings, worst.reading.reference
+    report = reports.figures_of(worst.result.report, worst.source)
+    report["notes"] = list(Notes(note for each in slots for note in each.result.report.notes))
+    for name in ("keys_before", "keys_after"):
+        if name in report:
+            report[name] = sum(getattr(each.result.report, name) for each in slots)
+    if settings.interpolation == "stepped":
+        report["method"] = records.BLOCKING
+    made = {each.source.binding.slot: (each.source, each.passes) for each in slots}
+    report["passes"] = reports.stored_passes(made, reference.content and reference.result)
+    return report | reports.stored_settings(settings)
+
+
+def make_draft(
+    action: Any,
+    reference: Reference,
+    bindings: list[Binding],
+    report: dict[str, Any],
+    rewritten: Mapping[CurveKey, KeyTable],
+) -> Job[Draft]:
+    """Work out what a written action must remember."""
+    history = yield from history_text((yield from new_history(action, reference, rewritten)))
+    sums = []
+    for each in (action, reference.original):
+        yield from checksums.refresh(each)
+        sums.append(checksums.curves_checksum(each, quick=True))
+    if reference.result and checksums.curves_checksum(reference.result) != reference.seen:
+        raise KinepackError(f"{reference.result.name}: the action was edited meanwhile")
+    report = report | {"has_edits": reference.has_edits, "cleaned": reference.is_cleaned}
+    return Draft(action, reference, bindings, report, (sums[0], sums[1]), history)
+
+
+def put_in_place(drafts: Sequence[Draft]) -> None:
+    """Play each draft wherever its original did, or the result that it goes on from."""
+    for draft in drafts:
+        result, record = draft.action, draft.action.kinepack
+        original, before = draft.reference.original, draft.reference.result
+        notes = Notes(draft.report["notes"])
+        earlier = records.results_from(original)
+        replaced = [each for each in earlier if each == before or not records.is_touched(each)]
+        for binding in draft.bindings:
+            make_editable(binding, notes)
+        if before:
+            copy_editor_state(before, result)
+            add_markers(result, before)
+        for old in (original, *replaced):
+            swap_action(old, result)
+        record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1
+        record.had_fake_user = (
+            earlier[0].kinepack.had_fake_user if earlier else original.use_fake_user
+        )
+        for old in replaced:
+            _retire(old, result, notes)
+
+        stem = original if records.is_renamed(original) else records.original_of(original)
+        result.name = f"{stem.name} {_SUFFIXES.get(draft.report['method'], 'Kinepack')}"
+        # Whichever of the two is not playing would otherwise be dropped when the file is saved.
+        result.use_fake_user = True
+        if not original.library:
+            original.use_fake_user = True
+        if draft.data is not None:
+            result[records.PACKED] = base64.b64encode(draft.data).decode()
+        result[records.HISTORY] = draft.history
+        draft.report["notes"] = list(notes)
+        record.original = original
+        record.report = json.dumps(draft.report)
+        record.given_name = result.name
+        record.labels = checksums.labels_checksum(result)
+        record.fingerprint, record.original_fingerprint = draft.checksums
+
+
+def _retire(old: Any, new: Any, notes: Notes) -> None:
+    """Remove a result that a new one replaces, unless the user has made it their own."""
+    if records.is_adopted(old):
+        records.forget(old)
+        old.use_fake_user = True
+        notes.add(records.kept_note(old))
+    else:
+        old.user_remap(new)
+        bpy.data.actions.remove(old)
 
 
 def copy_editor_state(source: Any, target: Any) -> None:
@@ -110,108 +210,8 @@ def copy_editor_state(source: Any, target: Any) -> None:
                     setattr(new.group, name, getattr(before.group, name))
 
 
-def discard(actions: list[Any]) -> None:
-    present = set(bpy.data.actions)  # Purging unused data takes drafts too.
-    bpy.data.batch_remove([action for action in actions if action in present])
-
-
-def make_draft(action: Any, original: Any, report: dict[str, Any]) -> Job[Draft]:
-    for each in (action, original):
-        yield from records.refresh(each)
-    keys, details = records.checksums(action, quick=True)
-    checksums = {"fingerprint": keys, "details": details}
-    checksums["original_fingerprint"] = "".join(records.checksums(original, quick=True))
-    replaces, blocking = [], report["method"] == records.BLOCKING
-    for earlier in records.results_from(original):
-        yield from records.refresh(earlier)
-        if records.is_blocking(earlier) == blocking and not records.is_touched(earlier, quick=True):
-            replaces.append(earlier)
-    return Draft(action, original, report, checksums, replaces)
-
-
-def summary(outcomes: list[Outcome]) -> dict[str, Any]:
-    """The report of an action, from the outcomes of its slots. The worst one speaks for all."""
-    outcome = max(outcomes, key=lambda each: each.result.report.max_error_mm)
-    report, settings = outcome.result.report, outcome.settings
-    names, largest = outcome.source.clip.skeleton.names, report.errors_mm.max(axis=1)
-    worst = [
-        (
-            names[node],
-            float(largest[node]),
-            report.first_frame + int(report.errors_mm[node].argmax()),
-        )
-        for node in np.argsort(-largest, kind="stable")[:WORST_BONES]
-        if largest[node] > 0
-    ]
-    measure = {
-        "tolerance": [settings.tolerance_length.amount, settings.tolerance_length.relative],
-        "shell": [settings.shell_length.amount, settings.shell_length.relative],
-        "contacts": settings.contacts,
-    }
-    notes = list(dict.fromkeys(note for each in outcomes for note in each.result.report.notes))
-    if outcome.source.binding.owner.library:
-        notes.append(
-            "A linked rig forgets this action once the file is closed. Make a library override"
-        )
-    figures = report.as_dict() | {"worst_bones": worst, "measure": measure, "notes": notes}
-    for name in ("keys_before", "keys_after"):
-        if name in figures:
-            figures[name] = sum(getattr(each.result.report, name) for each in outcomes)
-    return figures | {"object": outcome.source.binding.object.name}
-
-
-def put_in_place(drafts: list[Draft], playing: Any = None) -> None:
-    """Play each draft wherever its original did, or a result that it replaces.
-
-    Another earlier result gives way only if it is the `playing` action, and is never deleted.
-    """
-    first_original = playing and records.original_of(playing)
-    for draft in drafts:
-        result, original, record = draft.action, draft.original, draft.action.kinepack
-        earlier = records.results_from(original)
-        replaced = [
-            each
-            for each in earlier
-            if each in draft.replaces and not records.is_touched(each, quick=True)
-        ]
-        for old in (original, *replaced):
-            swap_action(old, result)
-        if records.original_of(original) == first_original:
-            swap_action(playing, result)
-            copy_editor_state(playing, result)
-            add_markers(result, playing)
-            first_original = None
-        record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1
-        record.had_fake_user = (
-            earlier[0].kinepack.had_fake_user if earlier else original.use_fake_user
-        )
-        _remove_unused(replaced)
-        result.name = _name_for(original, draft.report["method"] == records.BLOCKING)
-        # Whichever of the two is not playing would otherwise be dropped when the file is saved.
-        result.use_fake_user = True
-        if not original.library:
-            original.use_fake_user = True
-        if draft.data is not None:
-            result[records.PACKED] = base64.b64encode(draft.data).decode()
-        record.original, record.report = original, json.dumps(draft.report)
-        record.given_name, record.labels = result.name, records.labels_checksum(result)
-        for name, checksum in draft.checksums.items():
-            setattr(record, name, checksum)
-
-
-def _name_for(original: Any, blocking: bool) -> str:
-    own_name = records.is_renamed(original)
-    name = original.name if own_name else records.original_of(original).name
-    return f"{name} Blocking" if blocking else f"{name} Kinepack"
-
-
-def _remove_unused(results: list[Any]) -> None:
-    for result in results:
-        if result.users <= result.use_fake_user:
-            bpy.data.actions.remove(result)
-
-
 def add_markers(result: Any, other: Any) -> None:
+    """Give a result those pose markers of another action that it has no namesake of."""
     marked = {marker.name for marker in result.pose_markers}
     for marker in other.pose_markers:
         if marker.name not in marked:

@@ -43,11 +43,11 @@ class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
     def finish(self, context: Any, poses: KeyPoses) -> None:
         text = f"{len(poses.frames)} key poses"
         if poses.draft:
-            put_in_place([poses.draft], self._playing)
+            put_in_place([poses.draft])
             marked = [poses.draft.action]
             text += f", at most {length_text(poses.draft.report['max_error_mm'])} off between them"
         else:  # On the source too, from which the next result is made.
-            marked = [action for action in {self._playing, poses.source} if not action.library]
+            marked = [action for action in {self._playing, poses.original} if not action.library]
         for action in marked:
             mark_poses(action, poses.frames)
         for area in context.screen.areas if context.screen else ():

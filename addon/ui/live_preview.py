@@ -4,7 +4,8 @@ A preview is taken out before saving and before undo, and comes back by itself a
 operator of Kinepack's turns it off first.
 """
 
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import bpy
@@ -14,7 +15,7 @@ from ...core.errors import KinepackError
 from ...core.lengths import Length
 from ..scene.bindings import active_binding
 from ..tasks import previews, records
-from ..tasks.passes import PassRequest
+from ..tasks.orders import Order
 from . import overlay
 from .arguments import to_settings
 from .properties import can_preview
@@ -31,11 +32,12 @@ _EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "N
 class _Session:
     """One action with one set of settings, at whatever tolerance."""
 
-    request: PassRequest  # Without the tolerance.
+    request: Order  # Without the tolerance.
     ground: previews.Groundwork | None = None
     run: Run | None = None
     tolerance: Length | None = None  # Of the preview that is on show or under way.
     failed_at: Length | None = None
+    scratch: ExitStack = field(default_factory=ExitStack)  # Holds what the groundwork has made.
 
 
 _sessions: list[_Session] = []
@@ -75,7 +77,8 @@ def take_out(*_: Any) -> None:
 @persistent
 def start_over(*_: Any) -> None:
     take_out()
-    _sessions.clear()
+    while _sessions:
+        _sessions.pop().scratch.close()
 
 
 @persistent
@@ -142,7 +145,7 @@ def _keep_up(context: Any) -> None:
 
     needs = [binding.object, binding.action]
     if session.ground is None:
-        job = previews.lay_groundwork(wanted, context.scene)
+        job = previews.lay_groundwork(wanted, context.scene, session.scratch)
         session.run = session.run or Run(job, needs, in_background=True)
     elif tolerance != session.tolerance:
         if session.run and session.run.done < WORTH_FINISHING:
@@ -157,7 +160,7 @@ def _keep_up(context: Any) -> None:
         raise
 
 
-def _wanted(context: Any) -> PassRequest | None:
+def _wanted(context: Any) -> Order | None:
     """What Compress Action would be asked for. Its action is the one that a preview stands for."""
     obj, settings = context.view_layer.objects.active, context.scene.kinepack
     binding = active_binding(obj)
@@ -165,7 +168,7 @@ def _wanted(context: Any) -> PassRequest | None:
         return None
     if binding.action.kinepack.preview and binding.action.kinepack.original:
         binding = replace(binding, action=binding.action.kinepack.original)
-    return PassRequest(binding, to_settings(settings, binding, context.scene))
+    return Order(binding, to_settings(settings, binding, context.scene))
 
 
 def _work(session: _Session, context: Any) -> None:

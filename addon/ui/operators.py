@@ -5,12 +5,12 @@ from typing import Any
 import bpy
 from bl_operators.presets import AddPresetBase
 
-from ...core.jobs import Job, part
+from ...core.jobs import Job
 from ...core.settings import Settings
-from ..scene.bindings import Binding, active_binding, all_bindings, bindings_of
+from ..scene.bindings import Binding, active_binding, all_bindings, bindings_of, playing_bindings
 from ..tasks import records
-from ..tasks.passes import PassRequest, compress_requests
-from ..tasks.results import Draft, put_in_place, write_drafts
+from ..tasks.orders import Order
+from ..tasks.results import Draft, compress_and_write, put_in_place
 from . import overlay
 from .arguments import AIM_OF, to_settings
 from .properties import compression_properties
@@ -18,7 +18,6 @@ from .running import JobOperator, Run
 from .widgets import counted, length_text, size_text
 
 SETTING_NAMES = tuple(compression_properties(set()))
-WRITING_SHARE = 0.05  # Of the time that Compress Action takes.
 
 
 def what_is_missing(context: Any) -> str:
@@ -84,49 +83,43 @@ class Compressing(OnBinding):
             self.report({"WARNING"}, note)
         return made
 
-    def gather(self, context: Any) -> list[PassRequest]:
+    def gather(self, context: Any) -> list[Order]:
         """What to compress and how. The active take comes first."""
         bindings = bindings_in_scope(context, self.properties.scope)
-        return list(map(PassRequest, bindings, self.settings_for(bindings, context)))
+        return list(map(Order, bindings, self.settings_for(bindings, context)))
 
 
 def bindings_in_scope(context: Any, scope: str) -> list[Binding]:
     active = active_binding(context.object)
     assert active is not None
     bindings = [active]
-    if scope != "ACTION":
+    if scope == "SELECTED":
+        bindings += [each for obj in context.selected_objects for each in playing_bindings(obj)]
+    elif scope != "ACTION":
         bindings += bindings_of(active.object) if scope == "OBJECT" else all_bindings()
     return bindings
 
 
-def needed_by(requests: list[PassRequest]) -> list[Any]:
+def needed_by(orders: list[Order]) -> list[Any]:
     """The data-blocks whose deletion cancels the work."""
-    return list(
-        {block for each in requests for block in (each.binding.object, each.binding.action)}
-    )
+    return list({block for each in orders for block in (each.binding.object, each.binding.action)})
 
 
 class MakingResults(Compressing, JobOperator):
     """For operators that put compressed actions in place."""
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        requests = self.gather(context)
-        self._playing = requests[0].binding.action
-        return compress_and_write(requests, context.scene), needed_by(requests)
+        orders = self.gather(context)
+        return compress_and_write(orders, context.scene), needed_by(orders)
 
     def finish(self, context: Any, drafts: list[Draft]) -> None:
         had_overlay = overlay.shown() is not None
-        put_in_place(drafts, self._playing)
+        put_in_place(drafts)
         context.view_layer.update()
         self.report({"INFO"}, _summed_up([draft.report for draft in drafts]))
         overlay.hide()
         if had_overlay and bpy.ops.kinepack.toggle_overlay.poll():  # type: ignore[attr-defined]
             bpy.ops.kinepack.toggle_overlay("INVOKE_DEFAULT")  # type: ignore[attr-defined]
-
-
-def compress_and_write(requests: list[PassRequest], scene: Any) -> Job[list[Draft]]:
-    compressed = yield from part(compress_requests(requests, scene), 0, 1 - WRITING_SHARE)
-    return (yield from part(write_drafts(compressed), 1 - WRITING_SHARE, 1))
 
 
 def _summed_up(reports: list[dict[str, Any]]) -> str:

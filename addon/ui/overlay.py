@@ -10,7 +10,7 @@ from bpy.app.handlers import persistent
 from gpu_extras.batch import batch_for_shader
 
 from ...core.arrays import Floats
-from ..tasks import records
+from ..tasks.checksums import curves_checksum
 from ..tasks.comparison import Comparison
 
 GHOST = (0.85, 0.9, 1.0, 0.45)
@@ -27,7 +27,7 @@ def shown() -> Comparison | None:
     """None too once its result is gone or edited, since it would no longer be true."""
     for comparison in _comparison:
         result = bpy.data.actions.get(comparison.result_name)
-        if result and records.checksums(result, quick=True) == comparison.result_checksums:
+        if result and curves_checksum(result, quick=True) == comparison.result_checksum:
             return comparison
     return None
 

@@ -8,9 +8,10 @@ from bpy.props import BoolProperty, IntProperty, StringProperty
 
 from ...core.cleanup.method import CleanupSteps
 from ...core.jobs import Job
-from ..scene.bindings import Binding, active_binding, swap_action
+from ..scene.bindings import Binding, active_binding
 from ..scene.clips import metres_per_unit
 from ..tasks import cleaning, records
+from ..tasks.results import put_in_place
 from .operators import OnBinding
 from .running import JobOperator
 from .widgets import counted, figure, jump_button, length_text, paragraph
@@ -34,21 +35,21 @@ def findings(context: Any) -> dict[str, Any]:
 class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.analyze"
     bl_label = "Analyze"
-    bl_description = "Measure the original's noise, foot slide and gait, and list its glitches"
+    bl_description = "Measure the action's noise, foot slide and gait, and list its glitches"
     bl_options = {"UNDO"}
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        binding = _original_binding(context)
+        binding = _playing(context)
         return cleaning.analyse_binding(binding, context.scene), [binding.object, binding.action]
 
     def finish(self, context: Any, figures: dict[str, Any]) -> None:
         _show(context, figures)
 
 
-def _original_binding(context: Any) -> Binding:
+def _playing(context: Any) -> Binding:
     playing = active_binding(context.object)
     assert playing is not None
-    return records.from_original(playing)
+    return playing
 
 
 def _show(context: Any, figures: dict[str, Any]) -> None:
@@ -61,7 +62,7 @@ def _show(context: Any, figures: dict[str, Any]) -> None:
 class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.clean"
     bl_label = "Clean Up"
-    bl_description = "Make a new action without the capture's faults. The source is kept"
+    bl_description = "Take the capture's faults out. The original is kept until you click Apply"
     bl_options = {"UNDO"}
     __annotations__ = {
         "glitches": BoolProperty(
@@ -82,12 +83,12 @@ class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
     @classmethod
     def description(cls, context: Any, properties: Any) -> str:
         if properties.is_property_set("frame"):
-            return "Mend this glitch alone, in a new action. The source is kept"
+            return "Mend this glitch alone. The original is kept until you click Apply"
         steps = [text for name, text in STEPS.items() if getattr(properties, name)]
-        return ". ".join([*steps, "Makes a new action, and keeps the source"])
+        return ". ".join([*steps, "The original is kept until you click Apply"])
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        given, binding = self.properties, _original_binding(context)
+        given, binding = self.properties, _playing(context)
         frames = [given.frame] if given.is_property_set("frame") else None
         chooses = frames is not None or bool(given.bone)
         steps = CleanupSteps(
@@ -100,15 +101,12 @@ class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
         job = cleaning.clean_binding(binding, context.scene, steps, then_analyse=True)
         return job, [binding.object, binding.action]
 
-    def finish(self, context: Any, outcome: cleaning.CleanedTake) -> None:
-        report, playing = outcome.cleaned.report, active_binding(context.object)
+    def finish(self, context: Any, outcome: cleaning.CleanedAction) -> None:
+        report = outcome.cleaned.report
         figures = outcome.figures | {"cleaned": report.lines(), "cleanup": report.as_dict()}
-        if outcome.cleaned.changed_channels:
-            action = cleaning.as_new_action(outcome)
-            if playing and records.original_of(playing.action) == outcome.source.binding.action:
-                swap_action(playing.action, action)  # A compressed one was of the faulty take.
+        if outcome.draft:
+            put_in_place([outcome.draft])
             context.view_layer.update()
-            figures["name"] = action.name
             self.report({"INFO"}, ". ".join(report.lines()))
         else:
             self.report({"INFO"}, "There was nothing to clean up")

@@ -75,6 +75,9 @@ def _draw_key_counts(layout: Any, report: dict[str, Any]) -> None:
     share = report["keys_after"] / max(report["keys_before"], 1)
     figure(layout, "Keys before", f"{report['keys_before']:,}")
     figure(layout, "Keys after", f"{report['keys_after']:,}  ({share:.1%})")
+    if "keyed_frames" in report:
+        figure(layout, "Frames keyed", f"{report['keyed_frames']:,} of {report['frames']:,}")
+        figure(layout, "Busiest row", f"{report['busiest_row']}: {report['busiest_row_frames']:,}")
 
 
 def draw_preview(layout: Any, context: Any) -> None:

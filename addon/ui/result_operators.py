@@ -1,6 +1,5 @@
 """What can be done with a result: compare it with its original, apply it, or revert it."""
 
-from dataclasses import replace
 from typing import Any
 
 import bpy
@@ -103,8 +102,7 @@ class KINEPACK_OT_toggle_overlay(_OnResult, JobOperator, bpy.types.Operator):
         if found is None:
             raise KinepackError("Compress the action first")
         result = found[1]
-        binding = replace(found[0], action=result.kinepack.original)
-        return compare(binding, result, context.scene), [binding.object, binding.action, result]
+        return compare(found[0], context.scene), [found[0].object, result.kinepack.original, result]
 
     def finish(self, context: Any, comparison: Any) -> None:
         overlay.show(comparison)

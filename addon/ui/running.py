@@ -11,7 +11,7 @@ from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
-from ..scene.isolation import restore_scene
+from ..scene.isolation import take_down_scratch_scene
 from ..tasks.announcements import announcement
 
 # Work between two redraws: as long as Blender took for the last one, within these limits, so that
@@ -76,7 +76,7 @@ class Run:
             self.cancel("Failed")
             raise
         finally:
-            restore_scene()
+            take_down_scratch_scene()
             self._paused = time.monotonic()
 
     def cancel(self, why: str = "Cancelled") -> None:

@@ -1,16 +1,16 @@
 """Compress in the Key menus of the Graph Editor and the Dope Sheet."""
 
-from dataclasses import replace
 from typing import Any
 
 import bpy
-import numpy as np
 
+from ...core.arrays import Floats
 from ...core.errors import KinepackError
 from ...core.methods import METHODS
 from ..scene.bindings import Binding, active_binding
 from ..scene.clips import Address
-from ..tasks.passes import PassRequest
+from ..scene.key_tables import selected_stretches
+from ..tasks.orders import Order
 from .operators import MakingResults
 from .properties import compression_properties
 from .settings_layout import draw_aim, draw_sync
@@ -24,39 +24,21 @@ _FROM_SELECTION = (
     "frame_start",
     "frame_end",
 )
-NOTHING_SELECTED = "Select the keys to compress, on more than one frame"
-Frames = tuple[float, float]  # The first and the last.
+NOTHING_SELECTED = "Select the keys to compress, two or more in a row"
 
 
-def selection(binding: Binding, shown: Any) -> tuple[frozenset[Address], Frames]:
-    """The curves that have selected keys, and the first and last frame of those keys.
+def selected_in(context: Any) -> dict[Binding, dict[Address, Floats]]:
+    """For each action, the stretches of each curve in which keys in a row are selected.
 
-    `shown` are the curves that the editor lists, or None for all. Keys stay selected on the rest.
+    Keys stay selected on curves that the editor does not list, and those do not count.
     """
-    curves, first, last = set(), np.inf, -np.inf
-    for fcurve in binding.fcurves:
-        if shown is not None and fcurve not in shown:
-            continue
-        points = fcurve.keyframe_points
-        selected, keys = np.empty(len(points), bool), np.empty((len(points), 2), np.float32)
-        points.foreach_get("select_control_point", selected)
-        if selected.any():
-            points.foreach_get("co", keys.ravel())
-            curves.add((fcurve.data_path, fcurve.array_index))
-            first, last = min(first, keys[selected, 0].min()), max(last, keys[selected, 0].max())
-    return frozenset(curves), (float(first), float(last))
-
-
-def selected_in(context: Any) -> dict[Binding, tuple[frozenset[Address], Frames | None]]:
-    """For each action with keys selected on several frames. None stands for all its frames."""
     in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
     shown = set(context.editable_fcurves or ()) if in_editor else None
-    found = {}
+    found: dict[Binding, dict[Address, Floats]] = {}
     for binding in filter(None, map(active_binding, (context.object, *context.selected_objects))):
-        curves, (first, last) = selection(binding, shown)
-        start, end = binding.action.curve_frame_range
-        if first < last:
-            found[binding] = curves, (first, last) if first > start or last < end else None
+        for fcurve in binding.fcurves:
+            if (shown is None or fcurve in shown) and len(chosen := selected_stretches(fcurve)):
+                found.setdefault(binding, {})[fcurve.data_path, fcurve.array_index] = chosen
     return found
 
 
@@ -78,30 +60,24 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
         return super().poll(context)
 
     def invoke(self, context: Any, event: Any) -> Any:
-        self.given()
         if not selected_in(context):
             return self._fail(KinepackError(NOTHING_SELECTED))
+        self.fill_in_from_panel(context, but=_FROM_SELECTION)
         return context.window_manager.invoke_props_dialog(self, confirm_text="Compress")
 
     def draw(self, context: Any) -> None:
-        """The panel's own settings, so that they are the same next time."""
-        layout, settings = self.layout, context.scene.kinepack
-        draw_aim(layout, context, settings, METHODS["keys"])
-        draw_sync(layout, settings)
+        """The dialog starts with the panel's settings, and does not change them."""
+        draw_aim(self.layout, context, self.properties, METHODS["keys"])
+        draw_sync(self.layout, self.properties)
 
-    def gather(self, context: Any) -> list[PassRequest]:
+    def gather(self, context: Any) -> list[Order]:
         if unused := [name for name in _FROM_SELECTION if name in self.given()]:
             raise KinepackError(f"Compress Selected Keys takes no {unused[0]}")
-        if self.options.is_invoke:
-            self.fill_in_from_panel(context, but=_FROM_SELECTION)
         selections = selected_in(context)
         if not selections:
             raise KinepackError(NOTHING_SELECTED)
-        pairs = zip(selections.items(), self.settings_for(list(selections), context), strict=True)
-        return [
-            PassRequest(binding, replace(settings, frame_range=frames), curves)
-            for (binding, (curves, frames)), settings in pairs
-        ]
+        settings = self.settings_for(list(selections), context)
+        return list(map(Order, selections, settings, selections.values()))
 
 
 def draw_menu(menu: Any, context: Any) -> None:

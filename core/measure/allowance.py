@@ -41,20 +41,13 @@ class Allowance:
         largest = factors.max(axis=1)
         return cls(largest, times, factors / largest[:, None])
 
-    @classmethod
-    def above(cls, times: Floats, relative_errors: Floats, samples: Floats) -> "Allowance":
-        """Factors that leave a whole limit on top of the errors, wherever those are over theirs."""
-        errors = _largest_near(samples, times, relative_errors)
-        errors = ndimage.maximum_filter1d(errors, 2 * NEAR_SAMPLES + 1)
-        return cls(np.ones(len(errors)), samples, np.where(errors > 1, errors + 1, 1))
-
     def local_at(self, times: Floats) -> Floats:
         """The local factors (nodes, times) on the samples nearest to any times."""
         return self.local[:, nearest(self.times, times)]
 
     def tightened(self, times: Floats, relative_errors: Floats, attempt: int) -> "Allowance":
         """The factors for another attempt, given the true errors (nodes, times) of the last."""
-        errors = _largest_near(self.times, times, relative_errors)
+        errors = largest_near(self.times, times, relative_errors)
         excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_LOCAL_TIGHTENING)
         if attempt or excess.max() > MISPLACED_FROM:
             excess = np.broadcast_to(excess.max(axis=0), excess.shape)
@@ -69,7 +62,7 @@ class Allowance:
         )
 
 
-def _largest_near(samples: Floats, times: Floats, errors: Floats) -> Floats:
+def largest_near(samples: Floats, times: Floats, errors: Floats) -> Floats:
     """(nodes, samples): the largest of the errors (nodes, times) that each sample is nearest to."""
     largest = np.zeros((len(errors), len(samples)))
     np.maximum.at(largest.T, nearest(samples, times), errors.T)

@@ -99,3 +99,23 @@ def flips_taken_out(source: Clip, result: Clip) -> bool:
             if ((np.abs(shifts) > FLIP_STEP) & (moved > np.abs(shifts) / 2)).any():
                 return True
     return False
+
+
+def on_branch_of(source: Clip, result: Clip) -> dict[int, Curve]:
+    """Those of the source's curves that the result writes another way, rewritten in its way.
+
+    Only then can stretches of the two be put together. Where taking flips out does not make the
+    two alike, the result's own curves are all that will do.
+    """
+    turns = source.props == "rotation"
+    apart = np.where(turns[:, None], result.at(source.times) - source.values, 0)
+    nodes = source.nodes[np.abs(apart).max(axis=1) > FLIP_STEP]
+    rewritten = turns & np.isin(source.nodes, nodes)
+    if not rewritten.any():
+        return {}
+    curves = without_flips(source, rewritten, np.abs(np.diff(apart)).max(axis=0) > FLIP_STEP)
+    stored = result.as_curves()
+    channels = np.flatnonzero(rewritten).tolist()
+    misses = {c: np.abs(curves[c].at(source.times) - stored[c].at(source.times)) for c in channels}
+    unlike = {source.nodes[c] for c in channels if misses[c].max() > FLIP_STEP}
+    return {c: stored[c] if source.nodes[c] in unlike else curves[c] for c in channels}

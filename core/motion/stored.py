@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Mask
 from . import stretches
 from .clip import Clip
 from .curve import ALIGNED, Curve
@@ -27,29 +27,24 @@ class Stored:
 
     def around(self, original: Clip) -> Clip:
         """The clip that a fit starts from: the original where it is free, and else as stored."""
-        curves = map(_spliced, self.curves, original.as_curves(), self.free)
+        curves = map(spliced, self.curves, original.as_curves(), self.free)
         return original.with_curves(tuple(curves))
 
 
-def splice_order(outer_times: Floats, inner_times: Floats, inside: Floats) -> Ints:
-    """The keys of a curve that is the inner one strictly inside the stretches, and else the outer.
-
-    They are indices into the outer curve's keys followed by the inner curve's.
-    """
-    times = np.concatenate([outer_times, inner_times])
-    chosen = stretches.surrounds(inside, times)
-    chosen[: len(outer_times)] ^= True
-    keys = np.flatnonzero(chosen)
-    return keys[np.argsort(times[keys], kind="stable")]
-
-
-def _spliced(stored: Curve, original: Curve, free: Floats) -> Curve:
+def spliced(stored: Curve, original: Curve, free: Floats) -> Curve:
+    """The original's keys strictly inside the free stretches, and the stored ones elsewhere."""
     if not len(free):
         return stored
     if stretches.is_always(free):
         return original
-    order = splice_order(stored.times, original.times, free)
-    both = (stored, original)
+    # Going over from one curve to the other takes one frame, however far apart their keys are.
+    joins = np.unique(free + np.array([1, -1]))
+    joins = joins[(joins > original.times[0]) & (joins < original.times[-1])]
+    both = (stored, original.with_keys_at(joins))
+    times = np.concatenate([each.times for each in both])
+    is_stored = np.arange(len(times)) < len(stored)
+    chosen = np.flatnonzero(stretches.surrounds(free, times) != is_stored)
+    order = chosen[np.argsort(times[chosen], kind="stable")]
     types = [
         np.full((len(each), 2), ALIGNED) if each.handle_types is None else each.handle_types
         for each in both
@@ -62,19 +57,19 @@ def _spliced(stored: Curve, original: Curve, free: Floats) -> Curve:
         extrapolates=stored.extrapolates,
         handle_types=np.concatenate(types).astype(np.uint8)[order],
     )
-    joined = _with_short_joins(joined, order < len(stored), free)
+    joined = _with_short_joins(joined, is_stored[order], free)
     if not (stored.player or original.player):
         return joined
 
     def play(times: Floats) -> Floats:
         """Add what modifiers and easing equations add to the curve that each time comes from."""
-        added = [each.at(times) - each.keyed_at(times) for each in both]
+        added = [each.at(times) - each.keyed_at(times) for each in (stored, original)]
         return joined.keyed_at(times) + np.where(stretches.covers(free, times), added[1], added[0])
 
     return replace(joined, player=play)
 
 
-def _with_short_joins(curve: Curve, is_stored: np.ndarray, free: Floats) -> Curve:
+def _with_short_joins(curve: Curve, is_stored: Mask, free: Floats) -> Curve:
     """Cut back the handles with which stored keys reach into a free stretch.
 
     They were made for a far neighbour, and now have a near one.
@@ -90,3 +85,9 @@ def _with_short_joins(curve: Curve, is_stored: np.ndarray, free: Floats) -> Curv
         shares = thirds[gaps] / np.maximum(np.abs(reach[:, 0]), thirds[gaps])
         handles[gaps + side] = keys + reach * shares[:, None]
     return replace(curve, left=left, right=right)
+
+
+def changed_stretches(before: Curve, after: Curve, times: Floats) -> Floats:
+    """The stretches between these times in which two curves differ."""
+    differs = after.at(times) != before.at(times)
+    return stretches.between(times, differs[:-1] | differs[1:])

@@ -36,6 +36,11 @@ def without(stretches: Floats, others: Floats) -> Floats:
     return complement(union(complement(stretches), others))
 
 
+def both(first: Floats, second: Floats) -> Floats:
+    """The times that are in both sets."""
+    return without(first, complement(second))
+
+
 def covers(stretches: Floats, times: Floats) -> Mask:
     """Which times lie in a stretch or on one of its ends."""
     started = np.searchsorted(stretches[:, 0], times + ON_KEY, "right")

@@ -55,6 +55,9 @@ class Attempt:
     share: Allowance | None = None
     # (nodes,): the shares that it must keep to by itself, where no player adds the errors up.
     own_shares: Floats | None = None
+    # Where the stored keys are over the limits, the fit counts its errors from them instead of the
+    # original. This is the part of the limits that it may then use.
+    room: Allowance | None = None
     fits: int = 0  # How many have been made with this surrogate.
     fitted: Result | None = None
     # What stays if no fit holds, where that is not the original: the clip that fits start from.

@@ -28,9 +28,13 @@ def task_of(attempt: Attempt) -> Task:
     allowance = attempt.allowance
     if allowance is None and request.is_bounded and surrogate.linear_model:
         allowance = surrogate.first_allowance()
-    allowance = product(allowance, attempt.limits, surrogate.character.allowance)
+    allowance = product(allowance, attempt.room or attempt.limits, surrogate.character.allowance)
     character = replace(surrogate.character, allowance=allowance)
-    return surrogate.clip, request.fit_settings, character, request.stored
+    clip, stored = surrogate.clip, request.stored
+    if stored and attempt.room:
+        clip = stored.around(clip)
+        stored = replace(stored, curves=clip.as_curves())
+    return clip, request.fit_settings, character, stored
 
 
 def fit_all(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
@@ -38,7 +42,7 @@ def fit_all(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
     posed = sum(each.surrogate.checker.character.evaluate is not None for each in attempts)
     end = 1 - CHECKING_SHARE * posed / max(len(attempts), 1)
     by_method = [each for each in attempts if each.request.fit is None]
-    results = yield from part(compress_all([task_of(a)[:3] for a in by_method]), 0, end)
+    results = yield from part(compress_all(list(map(task_of, by_method))), 0, end)
     fitted = dict(zip(by_method, results, strict=True))
     checked = []
     for number, attempt in enumerate(attempts):
@@ -47,24 +51,25 @@ def fit_all(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
             clip, settings, character, stored = task_of(attempt)
             bound = (yield from make_bound(clip, settings, character)).starting_from(stored)
             fitted[attempt] = yield from part(attempt.request.fit(bound, settings), first, last)
-        job = with_result(replace(attempt, fits=attempt.fits + 1), fitted[attempt])
+        is_measured = not (attempt.surrogate.checker.character.evaluate or attempt.room)
+        job = with_result(replace(attempt, fits=attempt.fits + 1), fitted[attempt], is_measured)
         checked.append((yield from part(job, end + (1 - end) * first, end + (1 - end) * last)))
     return checked
 
 
-def with_result(attempt: Attempt, result: Result) -> Job[Attempt]:
-    """Take a result, and measure it on the true character if a model stood in for that."""
+def with_result(attempt: Attempt, result: Result, is_measured: bool) -> Job[Attempt]:
+    """Take a result, and measure it unless its report is of the true character and original."""
     request = attempt.request
     changed = True
-    if request.placement is not None:
+    if request.placement or request.stored:
         changed = yield from _plays_differently(request.clip, result.clip)
     attempt = replace(attempt, fitted=result, changed=changed, findings=())
-    if attempt.surrogate.checker.character.evaluate is None or not changed:
+    if is_measured or not changed:
         return attempt
-    return (yield from measured(attempt))
+    return (yield from _measured(attempt))
 
 
-def measured(attempt: Attempt) -> Job[Attempt]:
+def _measured(attempt: Attempt) -> Job[Attempt]:
     """Put the errors on the attempt's own character in its report and its findings."""
     bound = yield from attempt.bound()
     report, bounded = attempt.result.report, attempt.request.is_bounded

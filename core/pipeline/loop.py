@@ -9,21 +9,22 @@ from dataclasses import replace
 
 from ..errors import KinepackError
 from ..jobs import Job, part
+from ..keys.preview import Preview, prepare_preview
 from ..measure.character import Character
 from ..measure.stand_in import remembering
 from ..methods import resolve
 from ..motion.clip import Clip
 from ..notes import Notes
-from ..report import Result
+from ..report import Result, blank_report
 from ..settings import Settings
 from .attempt import Attempt
-from .fitting import fit_all
+from .fitting import fit_all, task_of, with_result
 from .player import KinematicPlayer, Player, played
 from .request import Request
 from .retrying import given_up, next_attempt
 from .sharing import share_tolerance
 from .staying import allow_for_stored_keys
-from .surrogate import choose_surrogate
+from .surrogate import Checker, Surrogate, choose_surrogate
 
 KEPT_POSE_BYTES = 400_000_000  # For the originals' poses, of all the requests of a run together.
 # The shares of the progress that are done when the first fit starts, where a player has to pose
@@ -75,6 +76,22 @@ def compress(requests: Sequence[Request], player: Player | None = None) -> Job[l
     return list(map(_final_result, attempts))
 
 
+def measure(request: Request, clip: Clip, player: Player) -> Job[Attempt]:
+    """Measure any clip with the request's channels as a result of that request is measured."""
+    request = request.on_played_times()
+    surrogate = Surrogate(request.clip, request.character, Checker(request, request.character))
+    result = Result(clip, blank_report(request.settings.method, request.clip))
+    attempt = yield from with_result(Attempt(request, surrogate), result, is_measured=False)
+    return (yield from played([attempt], [attempt], player))[0]
+
+
+def prepare_sketches(request: Request) -> Job[Preview]:
+    """Get ready for quick fits at any tolerance, which are not checked."""
+    request = request.on_played_times()
+    surrogate = yield from choose_surrogate(request)
+    return (yield from prepare_preview(*task_of(Attempt(request, surrogate))))
+
+
 def first_attempts(requests: Sequence[Request], player: Player) -> Job[list[Attempt]]:
     """Choose each request's surrogate, its limits and its share of the tolerance."""
     attempts = []
@@ -104,4 +121,6 @@ def _fit(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
 def _final_result(attempt: Attempt) -> Result:
     report = attempt.result.report
     notes = Notes([*attempt.request.settings.notes, *report.notes, *attempt.notes])
+    if attempt.request.stored:
+        report = replace(report, keys_before=attempt.request.clip.key_count)
     return replace(attempt.result, report=replace(report, notes=tuple(notes)))

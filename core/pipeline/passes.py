@@ -5,7 +5,7 @@ that the pass is for are free, and each node has the limit of the latest pass th
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,24 +18,20 @@ from ..motion import stretches
 from ..motion.clip import Clip
 from ..motion.curve import ON_KEY, Curve
 from ..motion.stored import Stored
+from ..report import Report
 
 MIN_LIMIT_MM = 1e-3  # A pass that aimed at a size may have had no error at all.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pass:
     """One click's work on one clip."""
 
     channels: frozenset[int] | None = None  # None stands for all channels.
-    frames: tuple[float, float] | None = None  # None stands for all frames.
+    span: Floats = field(default_factory=lambda: stretches.ALWAYS)  # Its stretches of frames.
     # Its tolerance, or its error where the aim was a size. It is None until the pass is made.
     limit_mm: float | None = None
     bounded: bool = True
-
-    @property
-    def span(self) -> Floats:
-        """Its frames as a set of one stretch."""
-        return np.array([self.frames], float) if self.frames else stretches.ALWAYS
 
     def has(self, channel: int) -> bool:
         """Whether the pass is for this channel."""
@@ -79,6 +75,17 @@ def _out_to_keys(curve: Curve, source: Curve, start: float, end: float) -> Float
         outside = times[(beyond > ON_KEY) | ((beyond >= -ON_KEY) & exact)]
         ends.append(side * np.min(side * outside, initial=np.inf))
     return np.array([ends])
+
+
+def with_last_pass_made(passes: Sequence[Pass], report: Report) -> tuple[list[Pass], Report]:
+    """Give the last pass the limit that it has kept to, and the report that of the loosest."""
+    limit = report.tolerance_mm or report.max_error_mm
+    made = [*passes[:-1], replace(passes[-1], limit_mm=limit, bounded=bool(report.tolerance_mm))]
+    if len(made) > 1 and made[-2].covers(made[-1]) and made[-2].limit_mm == limit:
+        made.pop()  # It has changed no limit.
+    loosest = max(each.limit_mm or 0 for each in made)
+    bounded = all(each.bounded for each in made)
+    return made, replace(report, tolerance_mm=loosest if bounded else None)
 
 
 def pass_limits(bound: Bound, passes: Sequence[Pass]) -> Job[Allowance]:

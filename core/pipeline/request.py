@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Ints, Mask
 from ..jobs import Job
+from ..keys.sources import sampled_for
 from ..listing import some
 from ..measure.bound import Bound
 from ..measure.character import Character
@@ -89,17 +90,18 @@ class Request:
 
         A slowed strip does that, as do a stretched scene and a cycle of no whole number of frames.
         """
-        clip, character = self.clip, self.character
-        if self.placement is None or not self.placement.is_retimed:
+        clip, character = sampled_for(self.clip, self.settings), self.character
+        if self.placement and self.placement.is_retimed:
+            straight = all((c.interpolation <= LINEAR).all() for c in clip.as_curves())
+            if not (straight and self.makes_bytes):  # Or errors only pass from sample to sample.
+                played = np.clip(self.placement.clip_times, *clip.times[[0, -1]])
+                times = merge_times(clip.times, played)
+                clip = replace(clip, times=times, values=clip.at(times))
+        if clip is self.clip:
             return self
-        straight = all((c.interpolation <= LINEAR).all() for c in clip.as_curves())
-        if straight and self.makes_bytes:  # The error only passes from sample to sample.
-            return self
-        times = merge_times(clip.times, np.clip(self.placement.clip_times, *clip.times[[0, -1]]))
         if shapes := character.shape_values:
-            played = interpolate(clip.times, shapes.played.T, times).T
+            played = interpolate(self.clip.times, shapes.played.T, clip.times).T
             character = replace(character, shape_values=replace(shapes, played=played))
-        clip = replace(clip, times=times, values=clip.at(times))
         return replace(self, clip=clip, character=character)
 
     def within_the_clip(self) -> "Request":

@@ -2,25 +2,29 @@
 
 A fit can always fall back on the original's keys where it is free. So it can hold every limit that
 the stored keys alone keep. Where they do not, more of them are freed if the request allows that,
-and otherwise the limit is what they leave plus the tolerance.
+and otherwise the fit gets half of the tolerance on top of their error.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+from scipy import ndimage
+
 from ..jobs import Job
-from ..measure.allowance import Allowance, product
+from ..measure.allowance import Allowance, largest_near, product
 from ..report import Result, blank_report
 from .attempt import Attempt
-from .fitting import measured
+from .fitting import with_result
 from .passes import pass_limits
 from .player import Player, played
 from .surrogate import choose_surrogate
 
+MIN_ROOM = 0.5
 REFITTED_NOTE = "Earlier passes were fitted again with this one, so that their errors do not add up"
 OVER_NOTE = (
-    "The keys that had to stay are too far from the original for this tolerance, so it counts on "
-    "top of their error. Compress all of the action to hold it everywhere"
+    "The tolerance does not hold everywhere, because keys that had to stay are farther than that "
+    "from the original. Compress the whole action to hold it"
 )
 
 
@@ -48,10 +52,22 @@ def allow_for_stored_keys(attempts: Sequence[Attempt], player: Player) -> Job[li
     allowed = list(attempts)
     for place, attempt, start in zip(places, own, starts, strict=True):
         if start.worst > 1:
-            room = Allowance.above(*start.errors(), attempt.request.clip.times)
-            attempt = replace(attempt, limits=product(attempt.limits, room)).noting(OVER_NOTE)
+            attempt = _on_top_of(start, attempt)
         allowed[place] = replace(attempt, fallback=start.result)
     return allowed
+
+
+def _on_top_of(start: Attempt, attempt: Attempt) -> Attempt:
+    """Let the fit use what the stored keys leave of each limit, but at least `MIN_ROOM` of it."""
+    times = attempt.request.clip.times
+    errors = ndimage.maximum_filter1d(largest_near(times, *start.errors()), 3)
+    room = np.maximum(1 - errors, MIN_ROOM)
+    even = np.ones(len(errors))
+    return replace(
+        attempt,
+        room=product(attempt.limits, Allowance(even, times, room)),
+        limits=product(attempt.limits, Allowance(even, times, errors + room)),
+    ).noting(OVER_NOTE)
 
 
 def _measured_starts(attempts: Sequence[Attempt], player: Player) -> Job[list[Attempt]]:
@@ -63,5 +79,5 @@ def _measured_starts(attempts: Sequence[Attempt], player: Player) -> Job[list[At
         clip = request.stored.around(request.clip)
         report = blank_report(request.settings.method, clip)
         result = Result(clip, replace(report, keys_after=clip.key_count))
-        starts.append((yield from measured(replace(attempt, fitted=result, changed=True))))
+        starts.append((yield from with_result(attempt, result, is_measured=False)))
     return (yield from played(starts, starts, player))

@@ -21,7 +21,8 @@ import kinepack
 from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import records
-from kinepack.addon.tasks.compression import compress_bindings
+from kinepack.addon.tasks.compression import compress_for_export
+from kinepack.addon.tasks.orders import Order
 from kinepack.addon.transfer import files
 from kinepack.addon.ui import overlay
 from kinepack.addon.ui.operators import what_is_missing
@@ -128,7 +129,8 @@ def test_an_interrupted_run_leaves_nothing_behind(rig, event):
     bpy.ops.ed.undo_push()
     action, pose = rig.animation_data.action, [bone.matrix.copy() for bone in rig.pose.bones]
     running = Run(
-        compress_bindings([(active_binding(rig), Settings())], bpy.context.scene), [rig, action]
+        compress_for_export([Order(active_binding(rig), Settings())], bpy.context.scene),
+        [rig, action],
     )
     for _ in range(150):
         running.step(0)

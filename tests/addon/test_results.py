@@ -8,13 +8,15 @@ from scenes import add_skin, apart_mm, fcurves, key_count, keys_of, play, rig_fr
 
 from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
-from kinepack.addon.tasks import listing, passes, records
+from kinepack.addon.tasks import listing, records
+from kinepack.addon.tasks.orders import Order
+from kinepack.addon.tasks.results import compress_and_write
 from kinepack.addon.tasks.sizing import size_in_metres
 from kinepack.addon.transfer import files
-from kinepack.addon.ui.operators import compress_and_write
 from kinepack.addon.ui.result_layout import why_stale
 from kinepack.addon.ui.running import Run
 from kinepack.core import Settings
+from kinepack.core.pipeline.staying import REFITTED_NOTE
 
 ops = bpy.ops.kinepack
 FRAMES = range(1, 31)
@@ -103,34 +105,27 @@ def test_all_actions_are_listed_worst_first_and_finished_together(rig, finish):
         lambda action, curve: action.pose_markers.new("Hit"),
         lambda action, curve: curve.modifiers.new("CYCLES"),
         lambda action, curve: setattr(curve.keyframe_points[0], "interpolation", "CONSTANT"),
+        lambda action, curve: setattr(curve.keyframe_points[0], "back", 3),
+        lambda action, curve: setattr(curve, "auto_smoothing", "NONE"),
+        lambda action, curve: action.__setitem__("take", 7),
     ],
 )
 def test_what_the_user_has_touched_outlives_compress_and_revert(touch):
     rig = rig_from(walk(8, fps=60))
-    first = compress(rig, ARM)
-    touch(first, fcurves(rig)[0])
-    assert compress(rig, ARM) != first
+    touch(compress(rig, ARM), fcurves(rig)[0])
+    touched = details(rig.animation_data.action)
+    compress(rig, ARM)
     ops.revert()
-    if ops.revert.poll():
-        ops.revert()
-    assert len(bpy.data.actions) == 2 and first.users and rig.animation_data.action.name == "walk"
+    (kept,) = (action for action in bpy.data.actions if action.name != "walk")
+    assert details(kept) == touched and kept.users and rig.animation_data.action.name == "walk"
 
 
-def test_an_edited_result_is_the_new_source(rig):
-    edited = compress(rig)
-    assert not why_stale(edited)
-    raise_hips(rig)
-    edited.update_tag()
-    before = play(FRAMES)
-    bpy.context.view_layer.update()
-    assert records.is_edited(edited) and "edited" in why_stale(edited)
-    ops.toggle_original()  # Looking at the original does not give the edits up.
-    result = compress(rig, frames=(5, 25), millimetres=10)
-    assert result.kinepack.original == edited and apart_mm(before, play(FRAMES)) <= 10
-    assert {records.source_of(action) for action in bpy.data.actions} == {edited}
-    assert records.clip_name(edited) == "walk"
-    ops.apply()
-    assert names() == ["walk"] and apart_mm(before, play(FRAMES)) <= 10
+def details(action):
+    curve = compat.fcurves(action, compat.slots(action)[0][0])[0]
+    first = curve.keyframe_points[0]
+    shape = first.interpolation, first.handle_right_type, first.back, curve.auto_smoothing
+    marks = [marker.name for marker in action.pose_markers], action.get("take")
+    return action.name, bool(action.asset_data), marks, len(curve.modifiers), shape
 
 
 def test_apply_does_not_delete_an_original_that_was_edited_since(rig):
@@ -178,8 +173,15 @@ def test_the_bound_holds_against_the_original_over_all_passes(rig, steps):
     assert counts[2] == report["keys_after"] < counts[0]
     if millimetres == steps[0][2]:
         assert counts[2] < counts[1]
-    if millimetres < steps[0][2]:
-        assert passes.REFITTED in report["notes"]
+
+
+def test_a_tighter_pass_on_a_hand_fits_the_earlier_one_again_and_keeps_both_limits(rig):
+    before = play(FRAMES)
+    compress(rig, millimetres=10)
+    report = records.report_of(compress(rig, ["LeftHand"], millimetres=0.5))
+    errors = np.linalg.norm(play(FRAMES) - before, axis=-1).max(axis=0) * 1000
+    hand = errors.reshape(-1, 6)[rig.pose.bones.find("LeftHand")]
+    assert hand.max() <= 0.503 and 2 < errors.max() <= 10 and REFITTED_NOTE in report["notes"]
 
 
 def test_the_key_menu_works_on_the_selected_curves_and_frames(rig):
@@ -225,7 +227,7 @@ def test_the_distance_shown_before_the_click_is_the_one_used(rig, skinned):
 
 
 def test_cancelling_while_results_are_written_leaves_nothing(rig):
-    request = passes.PassRequest(active_binding(rig), Settings(effort="fast"))
+    request = Order(active_binding(rig), Settings(effort="fast"))
     running = Run(compress_and_write([request], bpy.context.scene), [rig])
     while len(bpy.data.actions) == 1:
         running.step(0)

@@ -12,9 +12,10 @@ from random_scenes import RandomScene, play_vertices
 from scenes import animate, apart_mm, fcurves, key_count, keys_of, sway
 
 from kinepack.addon.scene.isolation import IsolatedScene
-from kinepack.addon.tasks import fitting, headless, records
+from kinepack.addon.tasks import headless, records
 from kinepack.core import Settings
 from kinepack.core.jobs import run
+from kinepack.core.pipeline import retrying, surrogate
 
 # Such as KINEPACK_SCENES=300, for a long run.
 SEEDS = range(int(os.environ.get("KINEPACK_SCENES", "6")))
@@ -84,7 +85,7 @@ def test_a_prop_with_its_own_motion_costs_two_playbacks(poses):
 
 
 def test_a_follower_that_wanders_is_modelled_all_along_its_way(monkeypatch):
-    scene, models, find = RandomScene(1), [], fitting.kinematic_stand_in
+    scene, models, find = RandomScene(1), [], surrogate.kinematic_stand_in
     follower = bpy.data.objects.new("Footsteps", None)
     scene.scene.collection.objects.link(follower)
     follower.parent = scene.rig
@@ -95,7 +96,7 @@ def test_a_follower_that_wanders_is_modelled_all_along_its_way(monkeypatch):
         models.append((yield from find(*arguments)))
         return models[-1]
 
-    monkeypatch.setattr(fitting, "kinematic_stand_in", recording)
+    monkeypatch.setattr(surrogate, "kinematic_stand_in", recording)
     held()
     skin = max((model.skin for model in models if model.skin), key=lambda skin: len(skin.owners))
     along = skin.bind[np.flatnonzero(skin.owners == 0)].toarray()[:, 0]
@@ -128,7 +129,7 @@ def test_a_wrap_is_taken_out_only_where_no_blend_changes(fades):
 
 
 def test_what_cannot_be_held_stays_and_is_named(monkeypatch):
-    monkeypatch.setattr(fitting, "ATTEMPTS", 1)
+    monkeypatch.setattr(retrying, "MAX_FITS", 1)
     scene = RandomScene(4)
     parts.driven_prop(scene)
     scene.things[0].animation_data.drivers[0].driver.expression = "sin(100000 * var)"

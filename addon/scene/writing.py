@@ -1,0 +1,80 @@
+"""Writes the core's curves into actions. Every task that changes keys does so through here."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...core.errors import KinepackError
+from ...core.jobs import Job
+from ...core.motion.clip import Clip
+from ...core.motion.curve import ON_KEY, Curve
+from ...core.motion.key_tables import keys_on
+from . import compat
+from .clips import Source
+from .keyframes import fingerprint, write_curve, write_samples
+
+
+def scratch_copy(action: Any, scratch: ExitStack) -> Any:
+    """A copy of an action that is removed when `scratch` closes. Until then it is never saved."""
+    copy = action.copy()
+    copy.use_fake_user = False
+    scratch.callback(discard, [copy])
+    return copy
+
+
+def discard(actions: Iterable[Any]) -> None:
+    """Remove actions, unless they are gone already. Purging unused data takes them too."""
+    present = set(bpy.data.actions)
+    bpy.data.batch_remove([action for action in actions if action in present])
+
+
+def check_unchanged(source: Source) -> None:
+    """Refuse to go on if the user has edited the keys since they were read."""
+    if fingerprint(source.binding.fcurves) != source.fingerprint:
+        raise KinepackError(f"{source.clip.name}: the action was edited meanwhile")
+
+
+def write_clip(action: Any, source: Source, clip: Clip, baked: bool = False) -> Job[None]:
+    """Write those curves of `clip` that differ from the source's, which the action has now.
+
+    A `baked` clip has a plain key on each sample.
+    """
+    pairs = zip(source.clip.as_curves(), clip.as_curves(), strict=True)
+    for channel, (before, after) in enumerate(pairs):
+        if channel in source.clip.kept or after is before or _is_same(before, after, baked):
+            continue
+        path, index = source.addresses[channel]
+        fcurve = compat.fcurves(action, source.binding.slot).find(path, index=index)
+        if len(fcurve.sampled_points):
+            fcurve.convert_to_keyframes(round(before.times[0]), round(before.times[-1]) + 1)
+        if baked:
+            _bake(fcurve, before, after)
+        elif after.origins is None:
+            write_curve(fcurve, after)
+        else:  # A fit may have started from other keys than those that are here.
+            origins = np.where(after.origins >= 0, keys_on(before.times, after.times), -1)
+            write_curve(fcurve, replace(after, origins=origins))
+        yield None
+    action.update_tag()
+
+
+def _is_same(before: Curve, after: Curve, baked: bool) -> bool:
+    return np.array_equal(after.keys, before.keys) if baked else after.same_keys(before)
+
+
+def _bake(fcurve: Any, before: Curve, after: Curve) -> None:
+    modifiers = [modifier for modifier in fcurve.modifiers if not modifier.mute]
+    if any(modifier.type == "CYCLES" for modifier in modifiers):  # Its ends make its period.
+        first, last = before.times[[0, -1]]
+        after = after.select(
+            np.flatnonzero(abs(after.times.clip(first, last) - after.times) < ON_KEY)
+        )
+    write_samples(fcurve, after.times, after.values, after.interpolation)
+    if any(modifier.type != "CYCLES" for modifier in modifiers):
+        # What they add is in the baked values, and they go on adding it past the action's ends.
+        added = np.array([fcurve.evaluate(time) for time in after.times.tolist()]) - after.values
+        write_samples(fcurve, after.times, after.values - added, after.interpolation)
