@@ -8,7 +8,7 @@ from ...jobs import Job
 from ...keys.effort import Effort
 from ...keys.search import Multipliers
 from ...keys.settling import settle
-from ...keys.tracks import FIXED_SLOPE, FIXED_VALUE, KEYED
+from ...keys.tracks import FIXED_VALUE, KEYED
 from ...measure.meter import Measurement
 from .track_fit import HEADROOM, TrackFit
 
@@ -84,7 +84,7 @@ class TrackAdapter:
                 if pinned[row, start:end].any():
                     pinned[row, start:end] = False
                     pinned[row, [start - 1, end]] = True
-        flags = np.where(pinned, KEYED | FIXED_VALUE | FIXED_SLOPE, fit.flags).astype(np.uint8)
+        flags = np.where(pinned, KEYED | FIXED_VALUE, fit.flags).astype(np.uint8)
         if np.array_equal(flags, fit.flags):
             return False
         fit.flags = flags

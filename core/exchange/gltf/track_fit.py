@@ -91,8 +91,8 @@ class TrackFit(Solver):
         self.in_wide_gaps = np.zeros(self.flags.shape, bool)
         self._set_flags()
 
-        starts = np.array([free.rows[number].start for number in free.widest_turns], np.int64)
-        self._turns = starts + np.arange(4)[:, None]  # (4, straight rotations): their rows
+        starts = [rows.start for n, rows in free.rows.items() if free.tracks[n].path == "rotation"]
+        self._turns = np.array(starts, np.int64) + np.arange(4)[:, None]  # (4, rotations): rows
         self._origins = sampled.clip.values[self.channels, :1]
         self._all_values: Floats | None = None
 
@@ -163,23 +163,40 @@ class TrackFit(Solver):
         return found
 
     def state(self) -> Job[State]:
-        knots = self.knots
-        values = knots.spread(self.keys) + self._origins
+        values = self.knots.spread(self.keys) + self._origins
         if self._turns.size:
-            keys = np.repeat(np.arange(len(knots)), knots.counts).reshape(values.shape)[self._turns]
-            shares = (self.tracks.times - knots.times[keys[0]]) / knots.gaps[keys[0]]
-            first = self.keys[:, 0].take(keys) + self._origins[self._turns]
-            second = self.keys[:, 0].take(keys + 1, mode="clip") + self._origins[self._turns]
-            # A rotation ignores a quaternion's length, but the fit needs to see the keys' own.
-            lengths = norms(first) * (1 - shares) + norms(second) * shares
-            values[self._turns] = slerp(first, second, shares) * lengths
+            values[self._turns] = self._played_rotations()
         return (yield from self._state(values - self._values[self.channels]))
+
+    def _played_rotations(self) -> Floats:
+        """Return (4, rotations, samples), as they play once their keys are of unit length.
+
+        A rotation ignores a quaternion's length, but the fit needs to see the keys' own. So the
+        result is scaled back to that.
+        """
+        knots = self.knots
+        keys = self._absolute_keys()
+        before = np.repeat(np.arange(len(knots)), knots.counts)
+        before = before.reshape(self.tracks.target.shape)[self._turns]
+        shares = (self.tracks.times - knots.times[before[0]]) / knots.gaps[before[0]]
+        first = keys[:, 0].take(before)
+        second = keys[:, 0].take(before + 1, mode="clip")
+        lengths = norms(first) * (1 - shares) + norms(second) * shares
+        if self.free.straight:
+            return slerp(first, second, shares) * lengths
+        key_lengths = np.ones(len(keys))
+        key_lengths[before] = norms(first)
+        return knots.spread(keys / key_lengths[:, None])[self._turns] * lengths
+
+    def _absolute_keys(self) -> Floats:
+        keys = self.keys.copy()
+        keys[:, 0] += self._origins[self.rows(self.knots.at), 0]
+        return keys
 
     def fitted(self) -> list[Keys]:
         """Return the keys of each free track."""
         rows = self.rows(self.knots.at)
-        keys = self.keys.T.copy()
-        keys[0] += self._origins[rows, 0]
+        keys = self._absolute_keys().T
         found = []
         for own in self.free.rows.values():
             start, middle, end = np.searchsorted(rows, (own.start, own.start + 1, own.stop))
