@@ -14,11 +14,12 @@ from scipy.spatial.transform import Rotation
 from synthetic import walk
 
 from kinepack.core import Clip, write
-from kinepack.core.exchange.gltf.sampled import SampledAnimation
+from kinepack.core.exchange.gltf.playback import clip_at, frames_of
 from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.formats.gltf.scene import read_scene
-from kinepack.core.formats.gltf.tracks import read_track
+from kinepack.core.formats.gltf.tracks import read_track, subdivided
 from kinepack.core.formats.ply import Cloud, write_ply
+from kinepack.core.jobs import run
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.motion.plain import as_plain
 
@@ -168,7 +169,9 @@ def skinned(path: Path, fps: float, seconds: float) -> Performer:
         )
         for c in animation["channels"]
     ]
-    source = SampledAnimation.of(scene, path.stem, tracks, 1, 5).clip
+    frames, rate = frames_of(scene, tracks)
+    times = subdivided(frames, np.full(len(frames) - 1, 5))
+    source = run(clip_at(scene, path.stem, tracks, times, 5 * rate))
     skin, primitive = (
         content["skins"][node["skin"]],
         content["meshes"][node["mesh"]]["primitives"][0],

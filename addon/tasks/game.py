@@ -17,6 +17,7 @@ from ...core.settings import Settings
 from ..scene.clips import metres_per_unit
 from ..transfer.baking import Baker
 from ..transfer.gltf_export import export_gltf
+from ..transfer.gltf_nodes import ExportedNode
 from ..transfer.omissions import note_left_behind
 from ..transfer.staging import ExportStage, character_objects, scene_objects
 from . import records
@@ -90,7 +91,19 @@ def _export_glb(shown: Path, baker: Baker, only: str | None) -> Job[GameFile]:
         exported = ExportedFile(
             shown,
             unit=metres_per_unit(stage.scene),
-            tolerances={n.joint[1]: tolerances[n.joint] for n in nodes if n.joint in tolerances},
+            fps=stage.fps,
+            tolerances={n.index: tolerances[n.joint] for n in nodes if n.joint in tolerances},
+            tails=_tails(nodes),
             focus_distances={obj.name: obj.data.dof.focus_distance for obj in cameras},
         )
         return (yield from part(compress_gltf(path, settings, only, exported), BAKING_SHARE, 1))
+
+
+def _tails(nodes: list[ExportedNode]) -> dict[int, tuple[float, float, float]]:
+    """Return the tips of the bones of rigs without a skin, since the tolerance holds those."""
+    skinned = {node.object.find_armature() for node in nodes if node.skinned}
+    return {
+        node.index: (0.0, node.object.data.bones[node.bone].length, 0.0)
+        for node in nodes
+        if node.bone and node.object not in skinned
+    }

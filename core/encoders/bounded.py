@@ -185,7 +185,7 @@ def _tightening(layout: Layout, measurement: Measurement, attempt: int) -> Float
         nodes = np.arange(len(tighter))[:, None]
     between = np.interp(measurement.times[samples], layout.times, np.arange(len(layout.times)))
     for side in (np.floor(between + 1e-3), np.ceil(between - 1e-3)):
-        np.minimum.at(tighter, (nodes, layout.places[side.astype(int)]), factors)
+        np.minimum.at(tighter, (nodes, layout.places[side.astype(np.int64)]), factors)
     if layout.loop:  # The start and what is coded past the end play together.
         cycle = int(layout.places[-1])
         both = np.minimum(tighter[:, : layout.loop.overlap], tighter[:, cycle:])

@@ -149,7 +149,7 @@ def _with_holds(layout: Layout, clip: Clip, coded: Floats, repeats: bool) -> tup
     held = np.zeros(len(times), bool)
     for start, count in holds:
         held[start + 1 : start + 1 + count] = True
-    return replace(layout, holds=np.array(holds, int).reshape(-1, 2)), np.flatnonzero(~held)
+    return replace(layout, holds=np.array(holds, np.int64).reshape(-1, 2)), np.flatnonzero(~held)
 
 
 def storable(clip: Clip, curve: Curve) -> Curve:

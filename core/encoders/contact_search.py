@@ -57,7 +57,7 @@ def choose_contacts(
         )
         knots, first = np.unique(samples[looks] // stride, return_index=True)
         way = foot_contacts.paths[:, site, looks[first]].T
-        moves = np.diff(np.rint((way - way[0]) / step).astype(int), axis=0)
+        moves = np.diff(np.rint((way - way[0]) / step).astype(np.int64), axis=0)
         stored = step * norms(np.delete(moves.T, foot_contacts.up, axis=0).astype(float)).sum()
         if len(moves):
             worth = added[site, own].sum() / (len(moves) + 1)

@@ -66,7 +66,7 @@ class CorrectedClip:
             signs = seam_signs(self.bound.clip, self.source.values[:, [0, -1]])
             ends = entries[entries[:, 0] == 0]
             ends[:, 0] = layout.places[-1]
-            ends[:, 3] *= 1 if signs is None else signs[ends[:, 1]].astype(int)
+            ends[:, 3] *= 1 if signs is None else signs[ends[:, 1]].astype(np.int64)
             entries = np.vstack([entries, ends])
         parts = layout.parts | {CORRECTIONS: Corrections(entries).to_bytes()}
         return replace(self.plain, layout=replace(layout, parts=parts))

@@ -43,7 +43,7 @@ class CorrectionSearch:
     def __init__(self, source: SourceSamples, decoded: Floats) -> None:
         """`decoded` (all channels, places) is what the file gives without corrections."""
         bound = source.bound
-        self._source, self._values, self._entries = source, decoded, [np.zeros((0, 4), int)]
+        self._source, self._values, self._entries = source, decoded, [np.zeros((0, 4), np.int64)]
         self._settled = source.settled.copy()
         self._body: Body = bound.body.only(bound.body.outline)
         reach = (source.sensitivities / bound.node_tolerances).max(axis=1, initial=0)
@@ -95,7 +95,7 @@ class CorrectionSearch:
             yield (start + len(own)) / len(places)
 
     def _repair(self, places: Ints, goals: Floats, limits: Floats) -> Job[None]:
-        body, stalled = self._body, np.zeros(len(places), int)
+        body, stalled = self._body, np.zeros(len(places), np.int64)
         for round_ in range(GREEDY_ROUNDS + SETTING_BACK_ROUNDS):
             if not len(places):
                 return
@@ -161,7 +161,9 @@ class CorrectionSearch:
         exponents = np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT)
         channels, numbers = self._source.channels[rows], np.rint(amounts / 2**exponents)
         self._values[channels, places] += numbers * 2**exponents
-        self._entries.append(np.stack([places, channels, exponents, numbers], axis=1).astype(int))
+        self._entries.append(
+            np.stack([places, channels, exponents, numbers], axis=1).astype(np.int64)
+        )
 
 
 def _excess(errors: Floats) -> Floats:

@@ -32,7 +32,9 @@ def pack_keys(result: Result, method: int) -> Result:
     clip = result.clip
     curves = [storable(clip, curve) for curve in clip.as_curves()]
     fixed: dict[int, float | Curve] = dict.fromkeys(range(len(curves)), 0.0)
-    layout = Layout(method, clip.fps, clip.metres_per_unit, clip.times, fixed, np.zeros(0, int))
+    layout = Layout(
+        method, clip.fps, clip.metres_per_unit, clip.times, fixed, np.zeros(0, np.int64)
+    )
     layout = replace(layout, parts={KEY_CURVES: write_curves(curves, clip.times)})
     return _filed(StoredClip(ClipHeader.of(clip), layout, []), clip, result.report)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Mask, runs
 from ..kpk.flats import Flat
-from ..measure.scope import discrete_channels, exact_channels
+from ..measure.scope import HIDING_SCALE, at_rest, discrete_channels, exact_channels
 from ..motion.clip import Clip
 from ..motion.curve import CONSTANT, ON_KEY, Curve
 
@@ -15,7 +15,6 @@ FEW_KEYS = 16  # So many take no more bytes as keys than in a block.
 # A step with an exact value takes as many bytes as a key. Where a curve has more than this share of
 # steps, those of one sample are coded as any sample is; if longer ones are so many, it stays keys.
 MOST_EXACT_STEPS = 0.25
-HIDDEN = 0.1  # A scale that rests under this is meant to hide something.
 
 
 def channels_kept_as_keys(clip: Clip, changeable: Mask) -> Mask:
@@ -51,10 +50,10 @@ def find_flats(
         beside = np.append(still, False) | np.append(False, still)
         exact = stepped & (beside | (stepped.mean() <= MOST_EXACT_STEPS))
         if clip.props[channel] == "scale":
-            exact |= (own == 0) | (beside & (np.abs(own) < HIDDEN))
+            exact |= (own == 0) | (beside & (np.abs(own) < HIDING_SCALE))
         elif rests and clip.slots[channel] < 0:
             beside[[0, -1]] = True  # A take that starts or ends at rest joins others there.
-            exact |= beside & ((own == 0) | (own == 1))
+            exact |= beside & at_rest(own)
         levels = np.cumsum(np.append(False, ~still))  # What stands still goes on doing so.
         exact = np.bincount(levels, exact)[levels] > 0
         for start, end in runs(exact | stepped):

@@ -152,7 +152,7 @@ def _spellings(mode: str, own: Floats, form: str, numbers: Floats) -> Ints:
     plain = from_quaternions(mode, to_quaternions(form, numbers))
     ways = np.array([nearest_turn(mode, each, own) for each in (plain, twin_of(mode, plain))])
     twin = np.abs(ways - own).sum(axis=1).argmin(axis=0)
-    spelled = np.zeros((4, len(twin)), int)
+    spelled = np.zeros((4, len(twin)), np.int64)
     spelled[0] = twin
     for row in range(angle_count(mode)):
         spelled[1 + row] = _half_turns(np.where(twin, ways[1, row], ways[0, row]))
@@ -163,8 +163,8 @@ def _spellings(mode: str, own: Floats, form: str, numbers: Floats) -> Ints:
 def _half_turns(angles: Floats) -> Ints:
     """Numbers of half turns that seldom change, each well within half a turn of its angle."""
     quarters, half_turns = (
-        np.floor(2 * angles / np.pi + 0.5).astype(int),
-        np.zeros(len(angles), int),
+        np.floor(2 * angles / np.pi + 0.5).astype(np.int64),
+        np.zeros(len(angles), np.int64),
     )
     starts, held = np.flatnonzero(np.diff(quarters, prepend=0)), 0
     for start, quarter in zip(starts.tolist(), quarters[starts].tolist(), strict=True):

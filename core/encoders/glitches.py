@@ -56,7 +56,7 @@ def repeated_frames(
                 dropped += range(first + 1, last + 1)
             else:
                 pauses.append((first, last - first))
-    return pauses, np.array(dropped, int)
+    return pauses, np.array(dropped, np.int64)
 
 
 def with_gaps_filled(values: Floats, places: Ints) -> Floats:

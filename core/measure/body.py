@@ -18,6 +18,8 @@ from .clusters import VertexClusters
 from .skin import Skin
 
 SHELL, TAIL, VERTEX = range(3)
+POINT_SIZE = 1e-6  # Anything smaller, in its object's units, is a point.
+TRAVEL_POSES = 1000  # On which the way of a point is followed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,14 @@ class Body:
     @cached_property
     def _bind32(self) -> sparse.csr_array:
         return self.bind.astype(np.float32)
+
+    @cached_property
+    def joint_points(self) -> Floats:
+        """(points that are no vertices, 3): each in the space of its node."""
+        entries = self.bind[np.flatnonzero(self.kinds != VERTEX)].tocoo()
+        local = np.zeros((entries.shape[0], 4))
+        local[entries.row, entries.col % 4] = entries.data
+        return local[:, :3]
 
     @cached_property
     def by_owner(self) -> sparse.csr_array:
@@ -130,31 +140,40 @@ class Body:
         return self.clustered_skin.clusters if self.clustered_skin else None
 
 
-def make_body(clip: Clip, character: Character, shell: float) -> Body:
-    """`shell` is the radius around each joint, in the clip's units and in world space."""
+def make_body(clip: Clip, character: Character, shell: float | Floats) -> Body:
+    """Choose the points on which error is measured.
+
+    `shell` is the radius around each joint, in world space: one for all nodes, or (nodes,).
+    """
     skeleton, skin = clip.skeleton, character.skin
     measured = np.flatnonzero(_measured(skeleton, character))
-    radii = shell / (
-        object_scales(clip) if character.object_scales is None else character.object_scales
-    )
-    local, owners, kinds = [], [], []
+    radii = shell / _scales(clip, character)
     # A bone on the edge of the importer's length limit may get either shape: cover both.
     tails, other_tails = (visible_tails(skeleton, clip.metres_per_unit * k) for k in (1.01, 0.99))
     unsure = measured[(tails != other_tails).any(axis=1)[measured]]
-    for nodes, tips in ((measured, tails[measured]), (unsure, other_tails[unsure])):
-        for node, tip, axes in zip(nodes, tips, bone_axes(skeleton, nodes, tips), strict=True):
-            has_tail = not (skeleton.is_object[node] or (skin and skin.deformed))
-            local += [*(axes.T * radii[node]), *(axes.T * -radii[node]), *[tip] * has_tail]
-            owners += [node] * (6 + has_tail)
-            kinds += [SHELL] * 6 + [TAIL] * has_tail
-    bind = rigid_bind(np.array(local).reshape(-1, 3), np.array(owners, int), len(skeleton))
-    if skin:
-        bind.resize(bind.shape[0], skin.full_bind.shape[1])
-        bind = sparse.csr_array(sparse.vstack([bind, skin.full_bind]))
-    skin_owners = skin.owners if skin else np.zeros(0, int)
-    all_owners = np.concatenate([np.array(owners, int), skin_owners])
-    all_kinds = np.concatenate([np.array(kinds, int), np.full(len(skin_owners), VERTEX)])
-    return Body(clip, character, bind, all_owners, all_kinds, np.arange(len(skin_owners)))
+    nodes = np.append(measured, unsure)
+    tips = np.vstack([tails[measured], other_tails[unsure]])
+
+    # (nodes, 7, ...): the six points of each shell, and then the tail.
+    axes = bone_axes(skeleton, nodes, tips).transpose(0, 2, 1) * radii[nodes, None, None]
+    local = np.concatenate([axes, -axes, tips[:, None]], axis=1)
+    present = np.ones(local.shape[:2], bool)
+    present[:, -1] = tips.any(axis=1) & ~skeleton.is_object[nodes] & (not (skin and skin.deformed))
+    rows, places = np.nonzero(present)
+    owners = nodes[rows]
+    kinds = np.where(places < 6, SHELL, TAIL)
+    bind = rigid_bind(local[present], owners, len(skeleton))
+    if skin is None:
+        return Body(clip, character, bind, owners, kinds, np.zeros(0, np.int64))
+    bind.resize(bind.shape[0], skin.full_bind.shape[1])
+    bind = sparse.csr_array(sparse.vstack([bind, skin.full_bind]))
+    owners = np.append(owners, skin.owners)
+    kinds = np.append(kinds, np.full(len(skin.owners), VERTEX))
+    return Body(clip, character, bind, owners, kinds, np.arange(len(skin.owners)))
+
+
+def _scales(clip: Clip, character: Character) -> Floats:
+    return object_scales(clip) if character.object_scales is None else character.object_scales
 
 
 def _measured(skeleton: Skeleton, character: Character) -> Mask:
@@ -186,20 +205,40 @@ def object_scales(clip: Clip) -> Floats:
 
 
 def rig_size(clip: Clip, character: Character) -> float:
-    """The longest side of the box around the character at rest, in the clip's units."""
+    """Return the longest side of the box around the character at rest, in the clip's units."""
     if character.size:
         return character.size
+    return float(character_sizes(clip, character, np.zeros(len(clip.skeleton), np.int64))[0])
+
+
+def character_sizes(clip: Clip, character: Character, groups: Ints) -> Floats:
+    """Return (nodes,): the size of each node's character. `groups` (nodes,) tells those apart.
+
+    A size is the longest side of the box around the measured points at rest. What is only a point,
+    such as an empty, is as large as the way that it travels, and at least one unit.
+    """
     skeleton = clip.skeleton
     body = make_body(clip, character, 0.0)
-    scale = (
-        object_scales(clip) if character.object_scales is None else character.object_scales
-    ).max()
-    world = skeleton.in_armature()
-    points = body.carried(world[:, :3].transpose(1, 0, 2)[..., None])
-    if not character.skin and skeleton.is_object.all():  # An empty or a camera: as far as it goes.
-        return max(float(np.ptp(forward(clip, clip.values).world[:, :, 3], axis=-1).max()), 1.0)
-    bones = ~skeleton.is_object[body.owners]
-    bones &= ~placing_nodes(clip)[body.owners] | (body.kinds == VERTEX)
-    if bones.any() and character.object_scales is None:
-        scale = object_scales(clip)[body.owners[bones][0]]
-    return float(np.ptp(points[:, bones] if bones.any() else points, axis=1).max() * scale) or 1.0
+    if len(skeleton) > 1 and skeleton.is_object.all():  # A hierarchy of objects has no rest pose.
+        world = forward(clip, clip.values[:, :1]).world
+        scales: Floats = np.ones(len(skeleton))
+    else:
+        world = skeleton.in_armature()[:, :3].transpose(1, 0, 2)[..., None]
+        scales = _scales(clip, character)
+    points = body.carried(world)[..., 0]
+
+    sizes = np.zeros(len(skeleton))
+    for group in np.unique(groups[body.owners]):
+        nodes = groups == group
+        own = nodes[body.owners]
+        placing = placing_nodes(clip, nodes)[body.owners] & (body.kinds != VERTEX)
+        on_bones = own & ~skeleton.is_object[body.owners] & ~placing
+        own = on_bones if on_bones.any() else own
+        sizes[nodes] = np.ptp(points[:, own], axis=1).max() * scales[body.owners[own]].max()
+    is_point = sizes <= POINT_SIZE * scales
+    if is_point[clip.nodes].any():
+        poses = clip.values[:, :: len(clip.times) // TRAVEL_POSES + 1]
+        travels = np.ptp(forward(clip, poses).world[:, :, 3], axis=2).max(axis=0)
+        for group in np.unique(groups[is_point & (travels > 1)]):
+            sizes[groups == group] = travels[groups == group].max()
+    return np.where(is_point, np.maximum(sizes, 1), sizes)

@@ -101,12 +101,15 @@ def survey_clip(clip: Clip, settings: Settings, character: Character) -> Job[Sur
     size = rig_size(clip, character)
     shell = settings.shell_length.in_units(size, clip.metres_per_unit)
     yield None
-    body = make_body(clip, character, shell)
+    shells = _by_node(settings.shell_length, clip, character, size)
+    body = make_body(clip, character, shells)
     yield None
     if body.clustered_skin:
         yield from body.clustered_skin.prepare_clusters()
     joints, sites, travel, reach = yield from _follow_joints(body)
-    contacts = _contacts(clip, joints, sites, size) if settings.contacts else None
+    # Feet belong to the character with the most joints, and not to a larger prop or a camera.
+    walker = size if character.sizes is None else float(np.median(character.sizes[sites[1]]))
+    contacts = _contacts(clip, joints, sites, walker) if settings.contacts else None
     return Survey(body, size, shell, travel, reach, contacts)
 
 
@@ -121,9 +124,12 @@ def bound_from(survey: Survey, settings: Settings) -> Bound:
         notes.append(
             f"The motion is slight, so the tolerance was tightened to {Length(tolerance * unit)}"
         )
-    node_tolerances = np.full(len(clip.skeleton), tolerance)
-    for pattern, length in settings.bone_lengths:
-        node_tolerances[named_nodes(clip, pattern)] = length.in_units(size, unit)
+    node_tolerances = _by_node(settings.tolerance_length, clip, character, size)
+    node_tolerances = np.minimum(node_tolerances, tolerance)
+    own = [([node], length) for node, length in character.tolerances.items()]
+    own += [(named_nodes(clip, pattern), length) for pattern, length in settings.bone_lengths]
+    for nodes, length in own:
+        node_tolerances[nodes] = _by_node(length, clip, character, size)[nodes]
     if character.allowance is not None:
         node_tolerances *= character.allowance.nodes
 
@@ -149,6 +155,14 @@ def bound_from(survey: Survey, settings: Settings) -> Bound:
         dtype,
         tuple(notes),
     )
+
+
+def _by_node(length: Length, clip: Clip, character: Character, size: float) -> Floats:
+    """Return (nodes,), in the clip's units. A share is one of the node's own character."""
+    lengths = np.full(len(clip.skeleton), length.in_units(size, clip.metres_per_unit))
+    if length.relative and character.sizes is not None:
+        lengths *= character.sizes / size
+    return lengths
 
 
 def scale_hint(clip: Clip, settings: Settings) -> list[str]:

@@ -1,9 +1,10 @@
 """What is known of a character beyond its skeleton."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from ..arrays import Floats, Mask
+from ..lengths import Length
 from .allowance import Allowance
 from .skin import ShapeValues, Skin
 
@@ -27,3 +28,7 @@ class Character:
     batch: int = 8  # With `evaluate`: the samples that it may be asked for between two pauses.
     # Where other clips move the same points, or the scene makes more of an error than this shows.
     allowance: Allowance | None = None
+    # (nodes,): where a file has several characters, the size of the one that each node belongs to.
+    sizes: Floats | None = None
+    # The tolerances that nodes have of their own, by their numbers. The settings' go before these.
+    tolerances: Mapping[int, Length] = field(default_factory=dict)

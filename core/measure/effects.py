@@ -8,11 +8,9 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
 from ..motion.curve import Curve
-from .bound import CONTACT_SHARE, Bound
+from .bound import Bound
+from .scope import IDLE_SHARE, idle_among
 from .sensitivity import deviation_limits, measure_sensitivities
-
-# Curves that barely move become constant while together they use this share of the tolerance.
-IDLE_SHARE = 0.2 * CONTACT_SHARE
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +47,4 @@ def effects_from(
     plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
     quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
     errors = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances
-    order = np.argsort(errors.max(axis=1), kind="stable")
-    idle = quiet[order[np.cumsum(errors[order], axis=0).max(axis=1, initial=0) <= IDLE_SHARE]]
-    return ChannelEffects(moving, sensitivities, max_deviations, idle)
+    return ChannelEffects(moving, sensitivities, max_deviations, quiet[idle_among(errors)])

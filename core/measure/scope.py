@@ -1,19 +1,27 @@
-"""What a compression may change, and what stands still."""
+"""Sorts a clip's channels, for every method and format.
+
+A channel is *changeable* if the settings let it change, *exact* if no approximation will do for it,
+and *idle* if it moves so little that one value will do.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Mask, runs
+from ..arrays import Floats, Ints, Mask, runs
 from ..errors import KinepackError
 from ..motion.clip import Clip
 from ..motion.curve import CONSTANT, ON_KEY
+from ..notes import Notes
 from ..settings import Settings
-from .bound import matching, named_nodes
+from .bound import CONTACT_SHARE, matching, named_nodes
 
 # A stop of the whole body is kept from this length on. Shorter ones are dropped frames.
 STOP_SECONDS = 0.05
+IDLE_SHARE = 0.2 * CONTACT_SHARE  # Of the tolerance, for all the idle channels together.
+HIDING_SCALE = 0.1  # A scale that comes under this is meant to hide something.
+KEEP_SLACK = 1.02  # A result may have this many times the keys that were asked for.
 
 
 def check_bone_patterns(settings: Settings, names: Sequence[str]) -> None:
@@ -53,6 +61,12 @@ def keys_asked_for(clip: Clip, settings: Settings) -> int:
     return int(clip.key_count - may_change + int(settings.keep * may_change))
 
 
+def note_surplus(kept: int, asked: int, notes: Notes) -> None:
+    """Tell the user if clearly more keys were kept than were asked for."""
+    if kept > KEEP_SLACK * asked + 1:
+        notes.add("More keys stay than were asked for: ends, steps and holds need them")
+
+
 def discrete_channels(clip: Clip) -> Mask:
     """Properties keyed on whole numbers alone and never between them, such as an IK/FK switch."""
     return (clip.slots < 0) & (clip.values == np.round(clip.values)).all(axis=1)
@@ -62,10 +76,34 @@ def exact_channels(clip: Clip, changeable: Mask) -> Mask:
     """Those that no approximation will do for: switches, steps, and scales that near zero."""
     exact = ~changeable | discrete_channels(clip)
     scales = np.flatnonzero(clip.props == "scale")
-    exact[scales] |= (clip.values[scales] * np.sign(clip.values[scales, :1])).min(axis=1) < 0.1
+    exact[scales] |= (clip.values[scales] * np.sign(clip.values[scales, :1])).min(
+        axis=1
+    ) < HIDING_SCALE
     for channel, curve in enumerate(clip.curves or ()):
         exact[channel] |= ((curve.interpolation[:-1] == CONSTANT) & ~curve.flat).any()
     return exact
+
+
+def at_rest(values: Floats) -> Mask:
+    """Return where a property is fully off or on. A renderer skips a shape key only at 0."""
+    return (values == 0) | (values == 1)
+
+
+def idle_among(errors: Floats) -> Ints:
+    """Return the candidates that are idle, taking first those that matter least.
+
+    `errors` (candidates, nodes) are the shares of the tolerance that holding each still would use.
+    """
+    largest = errors.max(axis=1, initial=0)
+    idle = np.flatnonzero(largest == 0).tolist()
+    total = np.zeros(errors.shape[1])
+    for candidate in np.argsort(largest, kind="stable")[len(idle) :].tolist():
+        if not largest[candidate] <= IDLE_SHARE:
+            break
+        if (total + errors[candidate]).max() <= IDLE_SHARE:
+            total += errors[candidate]
+            idle.append(candidate)
+    return np.array(idle, np.int64)
 
 
 def stops_of(clip: Clip, moving: Mask) -> list[tuple[float, float]]:

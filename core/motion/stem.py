@@ -13,16 +13,17 @@ from .skeleton import Skeleton
 LEAST_TRAVEL = 1e-3  # Of the body's reach. A joint that moves less from its offset is fixed there.
 
 
-def stem(skeleton: Skeleton) -> Mask:
+def stem(skeleton: Skeleton, nodes: Mask | None = None) -> Mask:
     """(nodes,): the single chain from the root to the first fork, such as the hips, with both ends.
 
-    Empty where the skeleton has no fork, or several roots.
+    It is empty where there is no fork, or several roots. Only the `nodes` count, if they are given.
     """
+    nodes = np.ones(len(skeleton), bool) if nodes is None else nodes
     chain = np.zeros(len(skeleton), bool)
-    children = np.flatnonzero(skeleton.parents < 0)
+    children = np.flatnonzero(nodes & ((skeleton.parents < 0) | ~nodes[skeleton.parents]))
     while len(children) == 1:
         chain[children[0]] = True
-        children = np.flatnonzero(skeleton.parents == children[0])
+        children = np.flatnonzero(nodes & (skeleton.parents == children[0]))
     return chain & (len(children) > 1)
 
 
@@ -32,13 +33,13 @@ def body_reach(skeleton: Skeleton) -> float:
     return float(skeleton.reaches[chain[-1]] if len(chain) else skeleton.reaches.max())
 
 
-def placing_nodes(clip: Clip) -> Mask:
+def placing_nodes(clip: Clip, nodes: Mask | None = None) -> Mask:
     """(nodes,): those of the stem that the body travels away from, and so is not joined to."""
     skeleton = clip.skeleton
-    chain = np.flatnonzero(stem(skeleton))
+    chain = np.flatnonzero(stem(skeleton, nodes))
     placing = np.zeros(len(skeleton), bool)
-    least = LEAST_TRAVEL * body_reach(skeleton)
     for place, node in enumerate(chain):
+        least = LEAST_TRAVEL * skeleton.reaches[chain[-1]]
         shifts = clip.values[(clip.nodes == node) & (clip.props == "location")]
         if not skeleton.connected[node] and np.abs(shifts).max(initial=0) > least:
             placing[chain[:place]] = True

@@ -6,8 +6,7 @@ import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 
 const SHELL = 0.03;
 const SKIN_EVERY = 4; // Vertices are slow to pose, so they are measured at one time in so many.
-globalThis.self = globalThis;
-globalThis.ProgressEvent ??= Event;
+Object.assign(globalThis, { self: globalThis, ProgressEvent: globalThis.ProgressEvent ?? Event });
 
 export async function load(path) {
   const loader = new GLTFLoader().setMeshoptDecoder(MeshoptDecoder);

@@ -73,7 +73,7 @@ def allocate(
         counts *= share * size * len(counts) / (counts.sum() or 1)
     if minimum is None:
         minimum = BASELINE_MINIMUM
-    return np.clip(np.rint(counts), min(minimum, size), size).astype(int)
+    return np.clip(np.rint(counts), min(minimum, size), size).astype(np.int64)
 
 
 def view_attention(bound: Bound, view_heights: Sequence[float]) -> Floats:
@@ -92,7 +92,7 @@ def _encoder(clip: Clip, settings: Settings, attention: Floats) -> Job[Encoder]:
     assert settings.ratio is not None
     curves = without_flips(clip, changeable, np.ones(len(clip.times) - 1, bool))
     exact = exact_channels(clip, changeable)
-    coded_samples = make_coded_samples(clip, curves, exact, np.zeros(0, int), PERCEPTUAL)
+    coded_samples = make_coded_samples(clip, curves, exact, np.zeros(0, np.int64), PERCEPTUAL)
     slices = tuple(coded_samples.blocks(options.window, SLICE_OVERLAP, end_at_jumps=True))
     layout, (lengths, to_angle) = replace(coded_samples.layout, blocks=slices), bone_weights(clip)
     weights, analyses = (lengths[layout.coded], to_angle[layout.coded]), []

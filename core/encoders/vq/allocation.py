@@ -67,8 +67,11 @@ class Allocator:
             raise KinepackError(f"{clip.name}: {len(coded):,} moving channels are too many for vq")
         self.prepared, self.settings, self.coder = prepared, settings, settings.coder or "enhanced"
         order, signs = (np.concatenate([vars(p)[n] for p in self.poses]) for n in ("rows", "signs"))
-        widths, none = np.array([len(pose.rows) for pose in self.poses]), np.zeros(0, int)
-        exponents, negated = nearest_exponents(prepared.units()[order]), (signs < 0).astype(int)
+        widths, none = np.array([len(pose.rows) for pose in self.poses]), np.zeros(0, np.int64)
+        exponents, negated = (
+            nearest_exponents(prepared.units()[order]),
+            (signs < 0).astype(np.int64),
+        )
         # With no trees yet.
         self.bare = Scheme(
             FROM_BOTH_SIDES if self.coder == "enhanced" else WHOLE,

@@ -34,7 +34,7 @@ class VqBlock:
         self.scheme, self._start = scheme, start
         decoded = scheme.i_frames(Reader(start), len(sampled.scaled))
         self.left = scheme.vectors(sampled.scaled - decoded)  # (samples, sub-poses, WIDTH)
-        self._taken, self._steps = np.zeros(self.left.shape[:2], int), list[Ints]()
+        self._taken, self._steps = np.zeros(self.left.shape[:2], np.int64), list[Ints]()
 
     def refine(self, samples: Ints, limits: Floats) -> None:
         left, taken = self.left[samples], self._taken[samples]
@@ -78,7 +78,7 @@ def _code_i_frames(scheme: Scheme, sampled: IFrames, price: float) -> Job[bytes]
     def code(numbers: Ints, wanted: Floats) -> Floats:
         """Returns what the codes leave of `wanted` (I-frames, channels)."""
         left = scheme.vectors(wanted)
-        taken = np.zeros(left.shape[:2], int)
+        taken = np.zeros(left.shape[:2], np.int64)
         steps.extend(quantize(left, limits[numbers], scheme.i_stages, numbers, taken))
         return left[:, scheme.slots]
 

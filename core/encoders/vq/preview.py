@@ -85,7 +85,7 @@ def resampled(curves: Floats, segments: Segments, shares: Floats) -> Floats:
 
 def _code_block(prepared: PreparedClip, start: int, end: int) -> bytes:
     curves, grid, marks = segmented(prepared, start, end)
-    units, chosen = prepared.units()[:, None], np.zeros(0, int)
+    units, chosen = prepared.units()[:, None], np.zeros(0, np.int64)
     exponents = nearest_exponents(
         np.maximum(STEP, np.abs(curves).max(axis=1) / 2**30) * units[:, 0]
     )
@@ -118,5 +118,7 @@ def _code_block(prepared: PreparedClip, start: int, end: int) -> bytes:
             break
         worst = np.clip(shares[np.abs(off).argmax(axis=1)], 0.15, 0.85)
         cuts = first + (last - first) * np.where(poor, worst, 0.5)
-        marks[rows[split], np.clip(np.rint(cuts).astype(int), first + 1, last - 1)[split]] = True
+        marks[rows[split], np.clip(np.rint(cuts).astype(np.int64), first + 1, last - 1)[split]] = (
+            True
+        )
     return write_block(exponents, marks, levels[marks], chosen)

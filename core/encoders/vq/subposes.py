@@ -58,14 +58,16 @@ def find_sub_poses(clip: Clip, coded: Ints, path: Ints) -> list[SubPose]:
                 factor = {"location": 1, "rotation": -1}.get(prop, 0) * (axis >= 0)
                 sign = -1 if factor and factor * agreement[axis] < 0 else 1
                 pairs.append((own[node].pop((prop, index)), own[other].pop((prop, index)), sign))
-        twins.append(np.array(pairs, int).reshape(-1, 3))
+        twins.append(np.array(pairs, np.int64).reshape(-1, 3))
 
     def named(rows: Ints) -> str:
         channels = (clip.channels[channel] for channel in coded[rows])
         return repr([(skeleton.names[c.node], c.prop, c.index) for c in channels])
 
     trunk = [row for node in depth_first(skeleton.parents) for _, row in sorted(own[node].items())]
-    found = [SubPose(rows, np.ones_like(rows), named(rows)) for rows in _cut(np.array(trunk, int))]
+    found = [
+        SubPose(rows, np.ones_like(rows), named(rows)) for rows in _cut(np.array(trunk, np.int64))
+    ]
     for rows, others, signs in (piece.T for pairs in twins for piece in _cut(pairs)):
         found += [
             SubPose(rows, np.ones_like(rows), named(rows)),

@@ -88,7 +88,7 @@ class Quantizer:
         steps = np.minimum(np.sqrt(STEP_WORTH / (0.8 * typical)), largest)
         steps = np.maximum(steps, np.abs(self._source.values).max(axis=1) * 2.0**-24)  # As 32 bits.
         exponents = np.clip(np.round(4 * np.log2(steps)), -MOST_EXPONENT, MOST_EXPONENT)
-        self._exponents: Ints = exponents.astype(int)
+        self._exponents: Ints = exponents.astype(np.int64)
         in_grids, self._grids = steps_of(pyramid, self._exponents)
         self._steps = in_grids * self._grids
         self._numbers = self._first_guess()

@@ -1,4 +1,4 @@
-"""The bound of one animation, and the check that a result keeps it in any engine.
+"""The check that a result keeps the bound of its animation in any engine.
 
 Engines differ in two ways. Some blend rotations by slerp and others by components, so a result is
 measured against its source in both ways. And some use a quaternion as it is stored, so that one
@@ -13,14 +13,11 @@ import numpy as np
 from ...arrays import Floats, Ints, Mask, norms
 from ...formats.gltf.tracks import LINEAR, Track
 from ...jobs import Job
-from ...measure.bound import Bound, make_bound
+from ...measure.bound import Bound
 from ...measure.meter import ErrorMeter, Measurement
-from ...measure.scope import for_bones
 from ...motion.kinematics import forward
-from ...settings import Settings
 from .sampled import SampledAnimation
 
-CHECKED_PARTS = 6  # Where bones turn quickly, a result is checked at sixths of a frame.
 UNSEEN = 0.01  # The share by which an error may be larger between two samples than on them.
 PROBES = 32  # Poses on which the lengths of limbs are taken.
 # A quaternion's squared length is off by more than the first of these only in 16 bits, and by more
@@ -29,34 +26,6 @@ ROUNDED_LENGTHS = (1e-6, 1e-4)
 # Between keys that are an angle apart, the two blends differ by up to this times its cube.
 BLEND_CUBE = 1 / 230
 MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
-
-
-def bound_for(sampled: SampledAnimation, settings: Settings) -> Job[Bound]:
-    """A relative tolerance is a share of each character's own size, as it is in Blender.
-
-    The size of anything that is only a point is as far as it goes.
-    """
-    clip, scene, character = sampled.clip, sampled.scene, sampled.character()
-    places = _probed(sampled)[:, :, 3]
-    travels = np.maximum(np.ptp(places, axis=2).max(axis=0), 1)
-    sizes = np.where(scene.sizes > 1e-6 * scene.scales, scene.sizes, travels)
-    size = float(sizes[clip.nodes].max())
-    shares = np.where(np.isin(scene.characters, scene.characters[clip.nodes]), sizes / size, 1)
-    character, settings = replace(character, size=size), for_bones(settings, clip.skeleton.names)
-    if settings.shell_length.relative:
-        character = replace(character, object_scales=scene.scales / shares)
-    bound = yield from make_bound(clip, settings, character)
-    if not settings.tolerance_length.relative:
-        return bound
-    own = np.minimum(settings.tolerance_length.in_units(size, scene.unit) * shares, bound.tolerance)
-    usual = bound.node_tolerances == bound.tolerance
-    return replace(bound, node_tolerances=np.where(usual, own, bound.node_tolerances))
-
-
-def _probed(sampled: SampledAnimation) -> Floats:
-    """(3, nodes, 4, a few samples): world matrices."""
-    clip = sampled.clip
-    return forward(clip, clip.values[:, :: len(clip.times) // PROBES + 1]).world
 
 
 def stretch_of(quaternions: Floats) -> Floats:
@@ -73,18 +42,9 @@ class PlaybackCheck:
     by_components: Floats | None
 
     @classmethod
-    def of(cls, sampled: SampledAnimation, settings: Settings) -> Job["PlaybackCheck"]:
-        # On a dense skin each of these takes a while the first time, so each gets its own step.
-        meshes = sampled.scene.meshes
-        for owner, cached in (
-            (meshes, "hulls"),
-            (meshes.skin, "outline"),
-            (meshes.skin, "clusters"),
-        ):
-            getattr(owner, cached, None)
-            yield None
-        bound = yield from bound_for(sampled, settings)
-        if settings.interpolation == "spline":
+    def of(cls, sampled: SampledAnimation, bound: Bound, splines: bool) -> Job["PlaybackCheck"]:
+        """Make the check for a result of `splines`, or else of lines."""
+        if splines:
             return cls(sampled, bound, None)
         return cls(sampled, bound, (yield from sampled.played(sampled.tracks, by_components=True)))
 
@@ -125,14 +85,21 @@ class PlaybackCheck:
 
     @cached_property
     def _world(self) -> Floats:
-        return _probed(self.sampled)
+        """(3, nodes, 4, a few samples): world matrices."""
+        clip = self.sampled.clip
+        return forward(clip, clip.values[:, :: len(clip.times) // PROBES + 1]).world
 
     @cached_property
-    def radii(self) -> Floats:
-        """(nodes,): of each one's shell, in its own space."""
-        scales = self.bound.body.character.object_scales
-        assert scales is not None
-        return self.bound.shell / scales
+    def rigid_points(self) -> tuple[Ints, Floats]:
+        """The node (points,) and the place in it (points, 3) of points that stand for the body.
+
+        They are the body's own points around the joints, and the hull of each node's vertices.
+        """
+        body = self.bound.body
+        hulls = self.sampled.scene.meshes.hulls
+        owners = [np.full(len(hull), node) for node, hull in hulls.items()]
+        owners.insert(0, body.owners[: len(body.joint_points)])
+        return np.concatenate(owners), np.vstack([body.joint_points, *hulls.values()])
 
     @cached_property
     def reaches(self) -> Floats:
@@ -140,11 +107,13 @@ class PlaybackCheck:
 
         It is 0 where the column's node does not move them.
         """
-        skeleton, places = self.sampled.scene.skeleton, self._world[:, :, 3]
+        skeleton = self.sampled.scene.skeleton
+        places = self._world[:, :, 3]
         lengths = norms(places - places[:, skeleton.parents]).max(axis=1)
-        from_root, radii = skeleton.moved_by[:, 1:] @ lengths[1:], self.radii.copy()
-        for node, hull in self.sampled.scene.meshes.hulls.items():
-            radii[node] = max(radii[node], norms(hull.T).max())
+        from_root = skeleton.moved_by[:, 1:] @ lengths[1:]
+        owners, local = self.rigid_points
+        radii = np.zeros(len(skeleton))
+        np.maximum.at(radii, owners, norms(local.T))
         return skeleton.moved_by * ((from_root + radii * self.scales)[:, None] - from_root)
 
     def gains(self, track: Track) -> Floats:

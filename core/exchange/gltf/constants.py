@@ -7,8 +7,9 @@ from ...formats.gltf.animations import Animation
 from ...formats.gltf.scene import Scene
 from ...formats.gltf.tracks import Track, aligned, unit
 from ...jobs import Job
-from ...measure.effects import IDLE_SHARE
+from ...measure.scope import idle_among
 from .check import PlaybackCheck
+from .playback import clip_at
 
 # Exporters' noise: in a quaternion, or as a share of a scale or of the character's size.
 NOISE = 1e-4
@@ -16,26 +17,29 @@ Property = tuple[int, str]  # A glTF node and a path.
 
 
 def unused_properties(scene: Scene, animations: list[Animation]) -> Job[set[Property]]:
-    """Those that every animation leaves at their default.
+    """Return the properties that every animation leaves at their default.
 
     Only these may lose their tracks: some engines leave a property as the last clip left it.
     """
-    unused, used = set[Property](), {(t.node, t.path) for each in animations for t in each.fixed}
+    unused: set[Property] = set()
+    used = {(track.node, track.path) for each in animations for track in each.fixed}
+    sizes = scene.sizes((yield from clip_at(scene, "", [], np.zeros(1), 1.0)))
     for track in (track for each in animations for track in each.tracks):
         key = (track.node, track.path)
         if key in used or track.path == "weights":
             continue
-        default, node = scene.default(*key), scene.numbers[track.node]
+        default = scene.default(*key)
+        node = scene.numbers[track.node]
         size = np.abs(default).max()
         if track.path == "translation":
-            size = max(size, scene.sizes[node] / scene.scales[scene.skeleton.parents[node]])
+            size = max(size, sizes[node] / scene.scales[scene.skeleton.parents[node]])
         (unused if _farthest(track, default) <= NOISE * size else used).add(key)
         yield None
     return unused - used
 
 
 def _farthest(track: Track, value: Floats) -> float:
-    """How far the track gets from this value, at most."""
+    """Return the farthest that the track gets from this value."""
     values = track.values
     if track.path == "rotation":
         values, value = aligned(unit(values)), unit(value)
@@ -44,26 +48,20 @@ def _farthest(track: Track, value: Floats) -> float:
     return float(np.sqrt(np.square(values - value[:, None]).sum(axis=0).max()) + swing)
 
 
-def hold_still(
+def idle_tracks(
     check: PlaybackCheck, numbers: list[int], unused: set[Property]
-) -> tuple[dict[int, Track], set[int]]:
-    """Of the tracks with these `numbers`: those that one value will do for, and those that may go.
+) -> dict[int, Track]:
+    """Return a track of one key for each of these `numbers` that is idle.
 
-    The ones that matter least are taken first, while together they use a small share of the bound.
+    That key is the default if the property is `unused`, and else the track's first.
     """
-    tracks, scene, held, effects = check.sampled.tracks, check.sampled.scene, [], []
-    for number in numbers:
-        track = tracks[number]
-        goes = (track.node, track.path) in unused
-        value = scene.default(track.node, track.path) if goes else track.values[:, 0]
-        held.append((number, track.held(value), goes))
-        effects.append(_farthest(track, value) * check.gains(track))
-    total, still, gone = np.zeros(len(scene.skeleton)), {}, set()
-    for index in np.argsort([effect.max() for effect in effects], kind="stable"):
-        number, track, goes = held[index]
-        if (total + effects[index]).max() <= IDLE_SHARE:
-            total += effects[index]
-            still[number] = track
-            if goes:
-                gone.add(number)
-    return still, gone
+    scene = check.sampled.scene
+    held = []
+    errors = np.zeros((len(numbers), len(scene.skeleton)))
+    for row, number in enumerate(numbers):
+        track = check.sampled.tracks[number]
+        is_unused = (track.node, track.path) in unused
+        value = scene.default(track.node, track.path) if is_unused else track.values[:, 0]
+        held.append(track.held(value))
+        errors[row] = _farthest(track, value) * check.gains(track)
+    return {numbers[row]: held[row] for row in idle_among(errors).tolist()}

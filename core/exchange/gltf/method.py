@@ -1,6 +1,6 @@
 """The game-ready mode of `keys`: a glTF file in, and the same file with less animation data out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -20,10 +20,13 @@ from ...formats.gltf.document import (
 )
 from ...formats.gltf.rewrite import Changes, with_animations
 from ...formats.gltf.scene import Scene, read_animated_scene
+from ...formats.gltf.short_numbers import with_short_numbers
 from ...formats.gltf.tracks import Track, single
 from ...jobs import Job
 from ...lengths import Length
+from ...listing import some
 from ...measure.scope import check_bone_patterns
+from ...notes import Notes
 from ...report import Report
 from ...settings import Settings
 from ...workers.pool import run_all
@@ -46,30 +49,42 @@ class ExportedFile:
 
     shown: Path  # Its name in messages.
     unit: float = 1.0  # Metres.
-    tolerances: Mapping[str, Length] = field(default_factory=dict)  # Of bones, which it may lack.
     focus_distances: Mapping[str, float] = field(default_factory=dict)  # By camera object.
+    fps: float | None = None
+    # By glTF node: a bone's own tolerance, and in a rig without a skin its tip in its own space.
+    tolerances: Mapping[int, Length] = field(default_factory=dict)
+    tails: Mapping[int, Sequence[float]] = field(default_factory=dict)
 
 
 def compress_gltf(
     path: Path, settings: Settings, only: str | None = None, export: ExportedFile | None = None
 ) -> Job[tuple[bytes, list[Report]]]:
-    """The whole .glb, and a report for each animation, or for the `only` one.
+    """Return the whole .glb, and a report for each animation, or for the `only` one.
 
     The `settings` have been through `methods.resolve`. Notes on the whole file are in the first.
     """
-    export, web = export or ExportedFile(path), settings.target == "web"
+    export = export or ExportedFile(path)
     source = replace(read_document(path), path=export.shown)
+    notes = Notes()
+    data, (first, *others) = yield from compress_document(source, settings, only, notes, export)
+    return data, [replace(first, notes=(*first.notes, *notes)), *others]
+
+
+def compress_document(
+    source: Document,
+    settings: Settings,
+    only: str | None,
+    notes: Notes,
+    export: ExportedFile | None = None,
+) -> Job[tuple[bytes, list[Report]]]:
+    """Do the same for a file that has been read, or put together."""
+    web = settings.target == "web"
     with malformed(source.path):
         plain = yield from without_meshopt(source)
         animations = yield from read_animations(plain)
         chosen = _chosen(source, animations, only)
-        animated = {t.node for each in animations for t in (*each.tracks, *each.fixed)}
-        scene = yield from read_animated_scene(plain, animated, export.focus_distances)
-    scene = replace(scene, unit=export.unit)
+        scene = yield from _read_scene(plain, animations, export or ExportedFile(source.path))
     check_bone_patterns(settings, scene.skeleton.names)
-    stored = {k: v for k, v in export.tolerances.items() if k in scene.skeleton.names}
-    stored = {k: v for k, v in stored.items() if k not in settings.bones}
-    settings = replace(settings, bones={**stored, **settings.bones})
     unused = yield from unused_properties(scene, animations)
 
     alone = replace(settings, processes=1)
@@ -77,33 +92,44 @@ def compress_gltf(
     sizes = [sum(track.values.size for track in animations[n].tracks) for n in chosen]
     results = yield from run_all(reduce_animation, tasks, sizes, settings.processes)
 
-    changes, hold = {}, _shortest_length([animations[number] for number in chosen])
+    hold = _shortest_length([animations[number] for number in chosen])
+    changes = {}
     for number, result in zip(chosen, results, strict=True):
         changes[number] = _finished(scene, animations[number], result.tracks, hold)
         yield None
     with malformed(source.path):
-        document, sizes_after = yield from with_animations(source if web else plain, changes, web)
-        data, sizes_before = as_glb(document), [_bytes_of(source, number) for number in chosen]
+        document = with_short_numbers(source, scene) if web else plain
+        document, sizes_after = yield from with_animations(document, changes, web)
+        data = as_glb(document)
+        sizes_before = [_bytes_of(source, number) for number in chosen]
+        _note_limits(source, scene, web, notes)
 
-    reports: list[Report] = []
+    reports = []
     for number, result, before in zip(chosen, results, sizes_before, strict=True):
-        notes = [*settings.notes, *result.report.notes]
+        own = Notes(result.report.notes)
         if others := animations[number].other_channels:
-            notes.append(f"Left as they were: {others} channels of extensions")
-        if not reports:
-            notes += _file_notes(source, scene, web)
-        reports.append(
-            replace(
-                result.report,
-                notes=tuple(notes),
-                keys_after=sum(track.values.size for track in changes[number].values() if track),
-                bytes_before=before,
-                motion_bytes=sizes_after[number],
-                file_bytes_before=source.size,
-                file_bytes=len(data),
-            )
+            own.add(f"Left as they were: {others} channels of extensions")
+        report = replace(
+            result.report,
+            notes=tuple(own),
+            keys_after=sum(track.values.size for track in changes[number].values() if track),
+            bytes_before=before,
+            motion_bytes=sizes_after[number],
+            file_bytes_before=source.size,
+            file_bytes=len(data),
         )
+        reports.append(report)
     return data, reports
+
+
+def _read_scene(
+    document: Document, animations: list[Animation], export: ExportedFile
+) -> Job[Scene]:
+    animated = {track.node for each in animations for track in each.played}
+    scene = yield from read_animated_scene(document, animated, export.focus_distances)
+    tolerances = {int(scene.numbers[node]): length for node, length in export.tolerances.items()}
+    scene = replace(scene, unit=export.unit, fps=export.fps, tolerances=tolerances)
+    return scene.with_tails(export.tails)
 
 
 def _chosen(document: Document, animations: list[Animation], only: str | None) -> list[int]:
@@ -119,16 +145,18 @@ def _chosen(document: Document, animations: list[Animation], only: str | None) -
     raise FileError(document.path, "nothing in it is animated")
 
 
-def _file_notes(source: Document, scene: Scene, web: bool) -> list[str]:
-    notes = [*source.notes, *scene.meshes.notes]
-    if source.uses(*MESHOPT_EXTENSIONS) and not web:
-        notes.append(
-            "It was unpacked, as not every engine reads meshopt; the web target keeps that"
-        )
-    for name in _UNPLAYED:
-        if source.uses(name):
-            notes.append(f"What {name} adds to the motion is not measured")
-    return notes
+def _note_limits(source: Document, scene: Scene, web: bool, notes: Notes) -> None:
+    """Say what was not measured, and what an engine needs for a file that is meant for any."""
+    notes.extend([*source.notes, *scene.meshes.notes])
+    for name in filter(source.uses, _UNPLAYED):
+        notes.add(f"What {name} adds to the motion is not measured")
+    if web:
+        return
+    if source.uses(*MESHOPT_EXTENSIONS):
+        notes.add("It was unpacked, as not every engine reads meshopt; the web target keeps that")
+    required = source.json.get("extensionsRequired", ())
+    if required := [name for name in required if name not in MESHOPT_EXTENSIONS]:
+        notes.add(f"Like its source, the file loads only in an engine that has {some(required)}")
 
 
 def _span(animation: Animation) -> tuple[float, float]:

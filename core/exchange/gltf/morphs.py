@@ -2,14 +2,14 @@
 
 Objective: the fewest keys. Constraint: the vertices stay within a share of the tolerance, and a
 weight that rests at exactly 0 or 1 still does, since a renderer can skip a target only when it is
-off. Method: Douglas and Peucker's on the paths of a few telling vertices, checked on all of them.
+off. Method: Douglas and Peucker's on the paths of a few telling vertices. The check has them all.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Floats, Mask, norms
+from ...arrays import Mask, norms
 from ...formats.gltf.meshopt_filters import decode_exponential, encode_exponential
 from ...formats.gltf.tracks import CUBIC, LINEAR, Track, single
 from ...jobs import Job
@@ -18,29 +18,10 @@ from .simplify import rank_samples
 
 LARGEST_MISS = 0.05  # Of a weight, so that a target which changes only normals still gets a say.
 ROUNDING_SHARE = 0.3  # Of the room, where weights are rounded.
-TRIES = 5
 
 
-def thin_morphs(
-    check: PlaybackCheck, numbers: list[int], share: float, rounded: bool
-) -> Job[tuple[list[Track], Floats]]:
-    """The animation's tracks with these `numbers` thinned, and the relative errors that it costs.
-
-    Those are (nodes, samples), and within `share`.
-    """
-    sources, aim = check.sampled.tracks, 0.9 * share
-    for _ in range(TRIES if numbers else 0):
-        tracks = list(sources)
-        for number in numbers:
-            tracks[number] = yield from _thinned(check, sources[number], aim, rounded)
-        errors = (yield from check.measure(tracks)).relative_errors
-        if errors.max() <= share:
-            return tracks, errors
-        aim *= 0.9 * share / min(float(errors.max()), 100)
-    return list(sources), np.zeros((len(check.reaches), len(check.sampled.seconds)))
-
-
-def _thinned(check: PlaybackCheck, track: Track, share: float, rounded: bool) -> Job[Track]:
+def thinned(check: PlaybackCheck, track: Track, share: float, rounded: bool) -> Job[Track]:
+    """Return the weights with few keys, which move the vertices by about a `share` of the limit."""
     scene = check.sampled.scene
     if track.interpolation == CUBIC:
         times = np.unique(single(check.sampled.seconds))
@@ -61,7 +42,7 @@ def _thinned(check: PlaybackCheck, track: Track, share: float, rounded: bool) ->
     lengths = norms(offsets)
     crowds = np.count_nonzero(lengths > 0.3 * lengths.max(axis=0), axis=1)
     steps = 2 * ROUNDING_SHARE / (lengths * np.sqrt(crowds)[:, None]).max(axis=0)
-    exponents = np.minimum(np.floor(np.log2(steps)), -1).astype(int)
+    exponents = np.minimum(np.floor(np.log2(steps)), -1).astype(np.int64)
     codes = encode_exponential(track.values, exponents[:, None])
     return replace(track, values=decode_exponential(codes), codes=codes)
 

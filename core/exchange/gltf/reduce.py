@@ -1,68 +1,60 @@
-"""Reduces one animation. Its arguments are all that it needs, so a worker process can run it."""
+"""Takes one animation through the pipeline. A worker process can run it from its arguments."""
 
 import time
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats
 from ...formats.gltf.animations import Animation
 from ...formats.gltf.scene import Scene
-from ...formats.gltf.storage import byte_size
-from ...formats.gltf.tracks import CUBIC, LINEAR, STEP, Track
+from ...formats.gltf.tracks import LINEAR, Track, single, subdivided
 from ...jobs import Job, part
-from ...keys.effort import EFFORTS
 from ...lengths import Length
-from ...measure.meter import Measurement
-from ...measure.scope import changeable_channels, for_bones
-from ...report import Report, check_holds, make_report
+from ...measure.bound import make_bound
+from ...measure.scope import note_surplus
+from ...notes import Notes
+from ...pipeline.attempt import Attempt, Finding
+from ...pipeline.loop import compress
+from ...pipeline.request import Request
+from ...report import Report
 from ...settings import Settings
-from .check import CHECKED_PARTS, PlaybackCheck
-from .constants import Property, hold_still
-from .fit import fit_tracks
-from .grids import rounded
-from .morphs import thin_morphs
-from .sampled import sample
-from .web_fit import WebFit
+from .check import PlaybackCheck
+from .constants import Property
+from .fitter import TrackFitter, TrackResult
+from .playback import clip_at, frames_of, sized_character
+from .sampled import SampledAnimation, is_curved, sample
 
-MORPH_SHARE = 0.25  # Of the tolerance, where bones move too.
-CONSTANT_SHARE = 0.02  # Of the tolerance, for the rounding of each constant track for the web.
-FINENESSES = (
-    1,
-    2,
-    5,
-    12,
-)  # If a result is over between frames, they are taken so much more finely.
-HOPELESS = 1.5  # At a corner, a spline's error falls only as fast as the samples get closer.
-LEAST_GAIN = 0.8  # Finer frames that leave more of an error than this are given up.
-KEEP_STEPS, KEEP_SLACK, KEEP_POWER = 7, 0.03, 0.55  # Keys go as about this power of the tolerance.
+# A gap is split if a line leaves the source's splines by more than this share of the tolerance. It
+# is small because the parts of an S-curve can be eight times as far off as the square law says.
+CHORD_SHARE = 0.1
+MAX_SPLIT = 32
+KEEP_STEPS = 7  # Tolerances that are tried for a share of the keys.
+KEEP_SLACK = 0.03  # How near to that share is near enough.
+KEEP_POWER = 0.55  # Keys fall as about this power of the tolerance.
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedAnimation:
     tracks: list[Track | None]  # For the source's, in their order. None is one that is not needed.
     report: Report
-
-    @property
-    def key_count(self) -> int:
-        """As written: a track has at least two keys."""
-        return sum(len(t.values) * max(len(t.times), 2) for t in self.tracks if t)
+    free: list[int]  # The tracks that the settings let change.
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidate:
-    tracks: list[Track]
-    check: PlaybackCheck
-    measurement: Measurement
-    gone: set[int]  # The tracks that hold their default, and need not be written.
-    fineness: int = 1
-    notes: tuple[str, ...] = ()
+class EnginePlayer:
+    """The pipeline's `Player`. A fit has already measured its tracks as engines play them."""
+
+    def play(
+        self, attempts: Sequence[Attempt], fresh: Collection[Attempt]
+    ) -> Job[Mapping[Attempt, Finding]]:
+        yield None
+        return {a: a.result.finding for a in fresh if isinstance(a.result, TrackResult)}
 
 
 def reduce_animation(
     scene: Scene, animation: Animation, settings: Settings, unused: set[Property]
 ) -> Job[ReducedAnimation]:
-    """`unused` are the properties that no animation of the file changes."""
+    """Reduce the animation. `unused` are the properties that no animation of the file changes."""
     start = time.perf_counter()
     reduce = _to_tolerance if settings.keep is None else _to_share
     result = yield from reduce(scene, animation, settings, unused)
@@ -74,172 +66,71 @@ def reduce_animation(
     return replace(result, report=report)
 
 
+def _to_tolerance(
+    scene: Scene, animation: Animation, settings: Settings, unused: set[Property]
+) -> Job[ReducedAnimation]:
+    sampled = yield from _sampled(scene, animation, settings)
+    count = len(animation.tracks)
+    request = Request(sampled.clip, settings, sized_character(scene, sampled.clip))
+    free = [n for n in np.unique(sampled.owners[request.free]).tolist() if n < count]
+    fitter = TrackFitter(sampled, free, unused)
+    [result] = yield from compress([replace(request, fit=fitter.fit)], EnginePlayer())
+    if isinstance(result, TrackResult):
+        return ReducedAnimation(result.tracks[:count], result.report, free)
+    return ReducedAnimation([*animation.tracks], result.report, free)
+
+
+def _sampled(scene: Scene, animation: Animation, settings: Settings) -> Job[SampledAnimation]:
+    """Sample the animation, with frames close enough for lines to follow its splines."""
+    tracks = animation.played
+    splines = settings.interpolation == "spline"
+    frames, fps = frames_of(scene, tracks)
+    sampled = yield from sample(scene, animation.name, tracks, frames, fps, splines)
+    if splines or not any(map(is_curved, animation.tracks)):
+        return sampled
+
+    bound = yield from make_bound(sampled.clip, settings, sized_character(scene, sampled.clip))
+    check = yield from PlaybackCheck.of(sampled, bound, splines)
+    chords = [
+        Track(t.node, t.path, LINEAR, frames, t.at(frames)) if is_curved(t) else t
+        for t in animation.tracks
+    ]
+    measurement = yield from check.measure([*chords, *animation.fixed])
+    gaps = np.searchsorted(sampled.seconds, frames[:-1])
+    errors = np.maximum.reduceat(measurement.relative_errors.max(axis=0), gaps)
+    # A chord's error falls with the square of its length.
+    parts = np.clip(np.ceil(np.sqrt(errors / CHORD_SHARE)), 1, MAX_SPLIT)
+    frames = np.unique(single(subdivided(frames, parts)))
+    return (yield from sample(scene, animation.name, tracks, frames, fps, splines))
+
+
 def _to_share(
     scene: Scene, animation: Animation, settings: Settings, unused: set[Property]
 ) -> Job[ReducedAnimation]:
-    """Seeks the tolerance that keeps the asked share of the keys, by a power law."""
+    """Seek the tolerance that keeps the asked share of the keys that may change."""
     assert settings.keep is not None
-    goal = settings.keep * sum(track.values.size for track in animation.tracks)
-    size = float(scene.sizes[scene.numbers[[t.node for t in animation.tracks]]].max()) or 1.0
-    share, tried = 1e-3, []
+    still = yield from clip_at(scene, "", animation.tracks, np.zeros(1), 1.0)
+    size = float(scene.sizes(still)[still.nodes].max())
+    share = 1e-3
+    tried = []
     for step in range(KEEP_STEPS):
         tolerance = Length(share * size * scene.unit)
         own = replace(settings, keep=None, tolerance=tolerance, shell=settings.shell_length)
         job = _to_tolerance(scene, animation, own, unused)
         result = yield from part(job, step / KEEP_STEPS, (step + 1) / KEEP_STEPS)
-        over = max(result.key_count, 1) / goal
-        tried.append((abs(np.log(over)), result))
+        asked = settings.keep * sum(animation.tracks[n].values.size for n in result.free)
+        kept = sum(_written_keys(result.tracks[n]) for n in result.free)
+        excess = max(kept, 1) / max(asked, 1)
+        tried.append((abs(np.log(excess)), kept, result))
         if tried[-1][0] < KEEP_SLACK:
             break
-        share = float(np.clip(share * over ** (1 / KEEP_POWER), 1e-6, 0.1))
-    best = min(tried, key=lambda each: each[0])[1]
-    return replace(best, report=replace(best.report, tolerance_mm=None))
+        share = float(np.clip(share * excess ** (1 / KEEP_POWER), 1e-6, 0.1))
+    _, kept, best = min(tried, key=lambda each: each[0])
+    notes = Notes(best.report.notes)
+    note_surplus(kept, round((1 + KEEP_SLACK) * asked), notes)
+    return replace(best, report=replace(best.report, tolerance_mm=None, notes=tuple(notes)))
 
 
-def _to_tolerance(
-    scene: Scene, animation: Animation, settings: Settings, unused: set[Property]
-) -> Job[ReducedAnimation]:
-    best = yield from _Reduction(scene, animation, settings, unused).smallest()
-    bound, measurement = best.check.bound, best.measurement
-    report = make_report("keys", bound, measurement, bounded=True)
-    report = replace(
-        report,
-        notes=(*report.notes, *best.notes),
-        frames=(report.frames - 1) // best.fineness + 1,
-        worst_frame=round(report.worst_frame / best.fineness, 2),
-    )
-    check_holds(replace(report, relative_errors=measurement.relative_errors))
-    tracks = best.tracks[: len(animation.tracks)]
-    return ReducedAnimation([None if n in best.gone else t for n, t in enumerate(tracks)], report)
-
-
-@dataclass(frozen=True, eq=False)
-class _Reduction:
-    scene: Scene
-    animation: Animation
-    settings: Settings
-    unused: set[Property]
-
-    @property
-    def _splines(self) -> bool:
-        return self.settings.interpolation == "spline"
-
-    @property
-    def _web(self) -> bool:
-        return self.settings.target == "web"
-
-    def smallest(self) -> Job[_Candidate]:
-        """The best fit that holds, or else the source's own keys."""
-        check = yield from self._check(1)
-        found = yield from part(self._fit(check, straight=True), 0, 0.4 if self._splines else 1)
-        if self._splines:
-            found = yield from part(self._as_splines(check, found), 0.4, 1)
-        exact = self._exact(check)
-        unwanted = LINEAR if self._splines else CUBIC
-        suits = all(track.interpolation != unwanted for track in exact if _is_free(track))
-        if found and (self._web or not suits or byte_size(found.tracks) < byte_size(exact)):
-            return found
-        measurement = yield from check.measure(exact)
-        if not measurement.holds:  # Not even the noise in constant tracks may go.
-            exact = check.sampled.tracks
-            measurement = yield from check.measure(exact)
-        still, gone = self._hold_still(check)
-        gone = {n for n in gone if np.array_equal(exact[n].values, still[n].values)}
-        kind = "spline" if self._splines else "linear"
-        note = f"The source's own keys were kept: no {kind} keys hold this tolerance"
-        return _Candidate(exact, check, measurement, gone, notes=() if suits else (note,))
-
-    def _check(self, fineness: int) -> Job[PlaybackCheck]:
-        tracks, name = [*self.animation.tracks, *self.animation.fixed], self.animation.name
-        sampled = yield from sample(
-            self.scene, name, tracks, CHECKED_PARTS, fineness, self._splines
-        )
-        return (yield from PlaybackCheck.of(sampled, self.settings))
-
-    def _changeable(self, check: PlaybackCheck) -> list[int]:
-        sampled = check.sampled
-        settings = for_bones(self.settings, self.scene.skeleton.names)
-        numbers = np.unique(sampled.owners[changeable_channels(sampled.clip, settings)])
-        return numbers[numbers < len(self.animation.tracks)].tolist()
-
-    def _hold_still(self, check: PlaybackCheck) -> tuple[dict[int, Track], set[int]]:
-        tracks = check.sampled.tracks
-        numbers = [n for n in self._changeable(check) if tracks[n].path != "weights"]
-        return hold_still(check, numbers, self.unused)
-
-    def _exact(self, check: PlaybackCheck) -> list[Track]:
-        """The source's keys, but for repeats. Those stay where that lets tracks share times."""
-        still, tidied, whole = self._hold_still(check)[0], [], []
-        for number, track in enumerate(self.animation.tracks):
-            tidied.append(still.get(number) or track.without_repeats())
-            whole.append(track if len(tidied[-1].times) > 1 else tidied[-1])
-        return [*min(tidied, whole, key=byte_size), *self.animation.fixed]
-
-    def _fit(self, check: PlaybackCheck, straight: bool) -> Job[_Candidate | None]:
-        """None if no fit holds."""
-        before = np.inf
-        for fineness in FINENESSES:
-            own = check if fineness == 1 else (yield from self._check(fineness))
-            found = yield from self._fit_once(own, straight, fineness)
-            if found.measurement.holds:
-                return found
-            over = float(found.measurement.relative_errors.max())
-            if over > before or (not straight and over * fineness > HOPELESS * FINENESSES[-1]):
-                break
-            before = max(LEAST_GAIN * over, HOPELESS)
-        return None
-
-    def _fit_once(self, check: PlaybackCheck, straight: bool, fineness: int) -> Job[_Candidate]:
-        sources, (still, gone) = check.sampled.tracks, self._hold_still(check)
-        free = [n for n in self._changeable(check) if n not in still and _is_free(sources[n])]
-        morphs = [n for n in free if self._is_thinned(sources[n])]
-        free = [n for n in free if sources[n].path != "weights"]
-        share = MORPH_SHARE if free else 0.94
-        tracks, spent = yield from thin_morphs(check, morphs, share, self._web)
-        for number in set(range(len(self.animation.tracks))) - {*free, *morphs}:
-            tracks[number] = still.get(number) or tracks[number].without_repeats()
-            if self._web and number in still.keys() - gone and _can_round(tracks[number]):
-                gain = float(check.gains(tracks[number]).max())
-                tracks[number] = rounded(tracks[number], gain, CONSTANT_SHARE / fineness**2)
-        yield None
-        if not free:
-            measurement = yield from check.measure(tracks)
-        elif self._web and not self._splines:
-            tracks, measurement = yield from WebFit(check, tracks, free).run(spent)
-        else:
-            effort = EFFORTS[self.settings.effort]
-            tracks, measurement = yield from fit_tracks(check, tracks, free, effort, straight)
-        return _Candidate(tracks, check, measurement, gone, fineness)
-
-    def _is_thinned(self, track: Track) -> bool:
-        """Whether these are morph weights whose effect is known."""
-        offsets: Floats | None = self.scene.meshes.morph_offsets.get(track.node)
-        if track.path != "weights" or offsets is None or offsets.shape[2] != len(track.values):
-            return False
-        return not (self._splines and track.interpolation == CUBIC)
-
-    def _as_splines(self, check: PlaybackCheck, lines: _Candidate | None) -> Job[_Candidate | None]:
-        """Smooth splines cannot follow sharp corners. Lines that are written as splines can."""
-        found = [(yield from self._fit(check, straight=False))]
-        if lines:
-            changeable = self._changeable(check)
-            bent = [
-                t.as_spline() if n in changeable and _is_free(t) and t.path != "weights" else t
-                for n, t in enumerate(lines.tracks)
-            ]
-            found.append(
-                replace(lines, tracks=bent, measurement=(yield from lines.check.measure(bent)))
-            )
-        holding = [each for each in found if each and each.measurement.holds]
-        return min(holding, key=lambda each: byte_size(each.tracks), default=None)
-
-
-def _is_free(track: Track) -> bool:
-    """It moves, but not in steps, and is no scale that hides something."""
-    hides = track.path == "scale" and np.abs(track.values).min() < 0.1 * np.abs(track.values).max()
-    return not track.constant and track.interpolation != STEP and not hides
-
-
-def _can_round(track: Track) -> bool:
-    """A scale that hides something stays exact."""
-    return track.path != "scale" or bool(np.abs(track.values).min() > 1e-6)
+def _written_keys(track: Track | None) -> int:
+    """Count the track's values in the file, where it has at least two keys."""
+    return len(track.values) * max(len(track.times), 2) if track else 0

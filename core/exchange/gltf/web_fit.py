@@ -11,19 +11,17 @@ one can. It looks at some of the samples and points, and a `PlaybackCheck` has t
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
-from ...arrays import Floats, Ints, norms
+from ...arrays import Floats, Ints, Mask
 from ...formats.gltf.tracks import Track
-from ...jobs import Job, part
-from ...measure.body import SHELL, VERTEX
+from ...jobs import Job
+from ...measure.body import SHELL, TAIL, VERTEX
 from ...measure.meter import Measurement
 from ...motion.kinematics import forward
 from .check import PlaybackCheck
 from .track_errors import HeldPoints, JointSpace, TrackErrors
 from .track_search import TrackChoice, TrackSearch, shared_lists
 
-PASSES = 8
 HEADROOM = 0.03  # Of each limit: for vertices that stand out of their bone's hull, and the like.
 # The share of the limit that a joint may use if the bone there can turn to take up some of the
 # error: at the root, and at the end of a limb.
@@ -45,57 +43,49 @@ class _Points:
 
 
 class WebFit:
-    def __init__(self, check: PlaybackCheck, tracks: list[Track], free: list[int]) -> None:
-        """The `free` tracks are still the source's, and the others are as they will be stored."""
-        scene = check.sampled.scene
-        self._check, self._tracks, self._skeleton = check, list(tracks), scene.skeleton
+    """Each run starts from the choices of the one before, and keeps those that still hold."""
+
+    def __init__(self, check: PlaybackCheck, free: list[int]) -> None:
+        scene, tracks = check.sampled.scene, check.sampled.tracks
+        self._check = check
+        self._tracks = tracks
+        self._skeleton = skeleton = scene.skeleton
         self._nodes = {number: int(scene.numbers[tracks[number].node]) for number in free}
         self._free = sorted(free, key=lambda n: (self._nodes[n], _ORDER.index(tracks[n].path)))
-
-        shell = np.vstack([np.eye(3), -np.eye(3)])
-        own = [
-            np.vstack([shell * radius, scene.meshes.hulls.get(node, np.zeros((0, 3)))])
-            for node, radius in enumerate(check.radii)
-        ]
-        self._owners = np.repeat(np.arange(len(own)), [len(points) for points in own])
-        self._local = np.hstack([np.vstack(own), np.ones((len(self._owners), 1))])
+        self._owners, local = check.rigid_points
+        self._local = np.hstack([local, np.ones((len(local), 1))])
+        self._choices: dict[int, TrackChoice] = {}
+        self._shared: list[Mask] = []
+        self._watched = check.sampled.frames_and_middles()
 
         rotations = (n for n in free if tracks[n].path == "rotation")
         turning = [self._nodes[n] for n in rotations if check.takes_any_key(tracks[n])]
-        self._turning = np.isin(np.arange(len(own)), turning)
-        depths = self._skeleton.moved_by @ self._turning.astype(int)
-        deepest = (self._skeleton.moved_by * depths[:, None]).max(axis=0)
+        self._turning = np.isin(np.arange(len(skeleton)), turning)
+        depths = skeleton.moved_by @ self._turning.astype(np.int64)
+        deepest = (skeleton.moved_by * depths[:, None]).max(axis=0)
         self._joint_shares = np.interp(depths / np.maximum(deepest, 1), (0, 1), JOINT_SHARES)
 
-    def run(self, spent: Floats) -> Job[tuple[list[Track], Measurement]]:
-        """`spent` (nodes, samples) is the share of each limit that morph weights have used."""
-        check, sampled = self._check, self._check.sampled
-        start_values = yield from sampled.played(self._tracks)
-        limits, choices = self._node_limits() * (1 - HEADROOM - spent), dict[int, TrackChoice]()
+    def run(self, tracks: list[Track], shares: Floats) -> Job[tuple[list[Track], Measurement]]:
+        """Fit the free `tracks` to `shares` (nodes, samples) of the limits, and no others."""
+        check, sampled, watched = self._check, self._check.sampled, self._watched
+        if not self._shared:
+            free = [tracks[number] for number in self._free]
+            gains = [float(check.gains(track).max()) for track in free]
+            self._shared = yield from shared_lists(free, gains, sampled.seconds[~sampled.between])
         # The stretch that the source's own rounding causes counts once a track is changed.
-        copies = [replace(t) if n in self._nodes else t for n, t in enumerate(self._tracks)]
-        slack = yield from check.stretches(copies)
-        free = [self._tracks[number] for number in self._free]
-        gains = [float(check.gains(track).max()) for track in free]
-        shared = yield from shared_lists(free, gains, sampled.seconds[~sampled.between])
-        watched = sampled.frames_and_middles()
+        copies = [replace(t) if n in self._nodes else t for n, t in enumerate(tracks)]
+        self._slack = (yield from check.stretches(copies))[:, watched]
+        self._limits = (self._node_limits() * shares * (1 - HEADROOM))[:, watched]
+        self._seconds = sampled.seconds[watched]
+        self._source = yield from self._posed(sampled.clip.values[:, watched])
+        self._start = yield from self._posed((yield from sampled.played(tracks))[:, watched])
 
-        for attempt in range(PASSES):
-            self._seconds = sampled.seconds[watched]
-            self._source = yield from self._posed(sampled.clip.values[:, watched])
-            self._start = yield from self._posed(start_values[:, watched])
-            self._slack, self._limits = slack[:, watched], limits[:, watched]
-            search = TrackSearch(self._seconds, np.flatnonzero(~sampled.between[watched]), shared)
-            yield from part(self._pass(search, choices), 1 - 0.2**attempt, 1 - 0.2 ** (attempt + 1))
-            tracks = [choices[n].track if n in choices else t for n, t in enumerate(self._tracks)]
-            measurement = yield from check.measure(tracks)
-            if measurement.holds:
-                break
-            failing = (measurement.relative_errors > 1).any(axis=0)
-            limits[:, watched] = self._tightened(measurement.relative_errors[:, watched])
-            if attempt > 0:  # A vertex may fail through any of its bones.
-                limits[:, ndimage.maximum_filter1d(failing, 3)] *= 0.85**attempt
-            watched |= failing
+        search = TrackSearch(self._seconds, np.flatnonzero(~sampled.between[watched]), self._shared)
+        yield from self._pass(search, self._choices)
+        fitted = {number: choice.track for number, choice in self._choices.items()}
+        tracks = [fitted.get(number, track) for number, track in enumerate(tracks)]
+        measurement = yield from check.measure(tracks)
+        self._watched = watched | (measurement.relative_errors > 1).any(axis=0)
         return tracks, measurement
 
     def _posed(self, values: Floats) -> Job[Floats]:
@@ -110,8 +100,8 @@ class WebFit:
     def _node_limits(self) -> Floats:
         """(nodes, samples)."""
         nodes = np.arange(len(self._skeleton))
-        kinds = [np.full(len(nodes), kind) for kind in (SHELL, VERTEX)]
-        return np.minimum(*(self._check.limits(kind, nodes, slice(None)) for kind in kinds))
+        kinds = [np.full(len(nodes), kind) for kind in (SHELL, TAIL, VERTEX)]
+        return np.array([self._check.limits(kind, nodes, slice(None)) for kind in kinds]).min(0)
 
     def _pass(self, search: TrackSearch, choices: dict[int, TrackChoice]) -> Job[None]:
         # For each node (samples, 3, 4): what the choices so far do to it, in the world.
@@ -173,18 +163,6 @@ class WebFit:
             np.vstack([own_limits, *joint_limits, TIP_LIMITS * limits[tips]]),
             np.repeat([1, JOINT_WEIGHT, 1], [int(own.sum()), len(joints), len(tips)]),
         )
-
-    def _tightened(self, errors: Floats) -> Floats:
-        """Limits that make the next pass do better wherever the check found `errors` over 1."""
-        limits = self._limits.copy()
-        for node in np.flatnonzero((errors > 1).any(axis=1)):
-            at = np.flatnonzero(errors[node] > 1)
-            drift = _after(self._motions[node][at], self._start[node, at]) - self._source[node, at]
-            offsets = drift @ self._local[self._owners == node].T
-            seen = norms(offsets.transpose(1, 0, 2)).max(axis=1) + self._slack[node, at]
-            old = limits[node, at]
-            limits[node, at] = np.clip(0.95 * seen / errors[node, at], old / 2, old * 0.95)
-        return limits
 
 
 def _slices(count: int, length: int) -> list[slice]:

@@ -25,6 +25,11 @@ class Animation:
     fixed: list[Track]
     other_channels: int = 0  # How many there are, including those that move nothing.
 
+    @property
+    def played(self) -> list[Track]:
+        """All the tracks, with the fixed ones last."""
+        return [*self.tracks, *self.fixed]
+
 
 def read_animations(document: Document) -> Job[list[Animation]]:
     animations, signals = [], _signal_nodes(document)

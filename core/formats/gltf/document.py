@@ -78,7 +78,7 @@ class Document:
             places = self._rows(
                 sparse["indices"], TYPES[sparse["indices"]["componentType"]], sparse["count"], 1
             )
-            values[places[:, 0].astype(int)] = self._rows(
+            values[places[:, 0].astype(np.int64)] = self._rows(
                 sparse["values"], kind, sparse["count"], width
             )
         if accessor.get("normalized"):
@@ -232,30 +232,35 @@ def _number(text: str) -> float:
 
 
 def as_glb(document: Document) -> bytes:
-    """Buffer 0 is the file's own. Packed views decode into buffer 1, which has no data."""
-    content, data, views, unpacked_size = dict(document.json), bytearray(), [], 0
-    packers = set[str]()
+    """Write the document as one file.
+
+    Buffer 0 is the file's own. Packed views decode into a buffer without data, one for each of
+    meshopt's extensions.
+    """
+    content = dict(document.json)
+    data = bytearray()
+    views = []
+    unpacked_sizes: dict[str, int] = {}  # By extension.
     for view, own in zip(content.get("bufferViews", ()), document.views, strict=True):
         place = {"buffer": 0, "byteOffset": len(data), "byteLength": len(own)}
         data += own + bytes(-len(own) % 4)
         if packing := packing_of(view):
             name = next(name for name in MESHOPT_EXTENSIONS if name in view["extensions"])
-            packers.add(name)
+            view = view | {"extensions": view["extensions"] | {name: packing | place}}
+            start = unpacked_sizes.setdefault(name, 0)
             size = packing["count"] * packing["byteStride"]
-            extensions = view["extensions"] | {name: packing | place}
-            place = {"buffer": 1, "byteOffset": unpacked_size, "byteLength": size}
-            view = view | {"extensions": extensions}
-            unpacked_size += size + -size % 4
+            buffer = 1 + list(unpacked_sizes).index(name)
+            place = {"buffer": buffer, "byteOffset": start, "byteLength": size}
+            unpacked_sizes[name] += size + -size % 4
         views.append(view | place)
     if views:
         content |= {"bufferViews": views, "buffers": [{"byteLength": len(data)}]}
-    if packers:
-        fallback = {name: {"fallback": True} for name in sorted(packers)}
-        content["buffers"].append({"byteLength": unpacked_size, "extensions": fallback})
+    for name, size in unpacked_sizes.items():
+        content["buffers"].append({"byteLength": size, "extensions": {name: {"fallback": True}}})
     for key in ("extensionsUsed", "extensionsRequired"):
         others = [name for name in content.pop(key, ()) if name not in MESHOPT_EXTENSIONS]
-        if others or packers:
-            content[key] = [*others, *sorted(packers)]
+        if others or unpacked_sizes:
+            content[key] = [*others, *unpacked_sizes]
     text = json.dumps(content, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 4)
     chunks = struct.pack("<I4s", len(text), b"JSON") + text

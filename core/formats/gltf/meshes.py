@@ -186,7 +186,7 @@ def _inverse_binds(document: Document, node: dict[str, Any], count: int) -> Floa
 
 def _influences(document: Document, attributes: dict[str, int]) -> tuple[Ints, Floats]:
     sets = [name for name in attributes if name.startswith("JOINTS_")]
-    joints = np.hstack([document.array(attributes[name]) for name in sets]).astype(int)
+    joints = np.hstack([document.array(attributes[name]) for name in sets]).astype(np.int64)
     weights = np.hstack([document.array(attributes[f"WEIGHTS_{name[7:]}"]) for name in sets])
     # Engines make the weights add up to one on loading.
     return joints, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)

@@ -78,9 +78,13 @@ def _directions(codes: Ints) -> Ints:
 
 def _colours(codes: Ints) -> Ints:
     """RGBA from luma and two chromas. The highest bit that is set in alpha gives the precision."""
-    luma, alpha = codes[[0, 3]].astype(int)
-    orange, green = codes[1:3].astype(f"i{codes.itemsize}").astype(int)
-    one = 2 ** np.frexp(np.maximum(alpha, 1))[1].astype(int) - 1
+    luma, alpha = codes[[0, 3]].astype(np.int64)
+    orange, green = codes[1:3].astype(f"i{codes.itemsize}").astype(np.int64)
+    one = 2 ** np.frexp(np.maximum(alpha, 1))[1].astype(np.int64) - 1
     alpha = (alpha << 1 & one) | (alpha & 1)
     colours = np.array([luma + orange - green, luma + green, luma - orange - green, alpha])
-    return np.floor(colours * np.iinfo(codes.dtype).max / one + 0.5).astype(int).astype(codes.dtype)
+    return (
+        np.floor(colours * np.iinfo(codes.dtype).max / one + 0.5)
+        .astype(np.int64)
+        .astype(codes.dtype)
+    )

@@ -6,17 +6,13 @@ all that stay keep their numbers, and the new ones take the numbers that fall fr
 """
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ...jobs import Job
-from .document import MESHOPT_EXTENSIONS, Document, byte_size_of, packing_of
+from .document import MESHOPT, MESHOPT_EXTENSIONS, Document, byte_size_of, packing_of
 from .meshes import DRACO, INSTANCING
-from .scene import DEFAULTS
 from .streams import FLOAT, KeyStore
 from .tracks import LINEAR, Track
 
@@ -39,11 +35,10 @@ def with_animations(
     content = source.json | {
         key: copy.deepcopy(source.json[key]) for key in _COPIED if key in source.json
     }
-    if packed:
-        for node in content["nodes"]:
-            _shorten_numbers(node)
     yield None
-    store, new = KeyStore(packed), list[Reference]()
+    # Both of meshopt's extensions read these streams, so the file need not require a second one.
+    store = KeyStore(packed, next(filter(source.uses, MESHOPT_EXTENSIONS), MESHOPT))
+    new: list[Reference] = []
     used: dict[int, set[int]] = {number: set() for number in changes}
     content["animations"], old = [], list[Reference]()
     for number, animation in enumerate(source.json["animations"]):
@@ -88,18 +83,6 @@ def with_animations(
     _renumber(old, places)
     _renumber(new, new_places)
     return document, {n: round(sum(store.sizes[i] for i in own)) for n, own in used.items()}
-
-
-def _shorten_numbers(node: dict[str, Any]) -> None:
-    """Exporters write 17 digits of a 32-bit float, and the noise in them does not compress."""
-    for path, default in DEFAULTS.items():
-        if largest := max(map(abs, node.get(path, ())), default=0):
-            step = float(np.spacing(np.float32(largest)))
-            decimals = math.ceil(-math.log10(2 * step))
-            values = [round(value, decimals) for value in node[path]]
-            node[path] = [int(value) if value == int(value) else value for value in values]
-        if tuple(node.get(path, ())) == default:
-            del node[path]
 
 
 def _rewrite(

@@ -4,7 +4,7 @@ Node 0 stands the scene up along Z. A node's rest matrix holds its default place
 scale, so that channels measure the change from those, along the bone's own axes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,9 +15,13 @@ from scipy.sparse.csgraph import connected_components
 from ...arrays import Floats, Ints, Mask, norms
 from ...errors import FileError
 from ...jobs import Job, run
+from ...lengths import Length
+from ...measure.body import character_sizes
+from ...measure.character import Character
 from ...motion import rotations
+from ...motion.clip import Clip
 from ...motion.plain import Z_UP_TO_Y_UP, depth_first
-from ...motion.skeleton import MAX_NODES, Skeleton
+from ...motion.skeleton import MAX_NODES, Skeleton, rest_pose
 from .document import Document
 from .meshes import Meshes, read_meshes
 from .tracks import unit
@@ -39,6 +43,8 @@ class Scene:
     # node, or from several that move the same skin.
     characters: Ints
     unit: float = 1.0  # Metres.
+    fps: float | None = None  # The frame rate, if it is known. glTF stores none.
+    tolerances: Mapping[int, Length] = field(default_factory=dict)  # By the skeleton's node.
     _conversions: dict[tuple[int, str], tuple[Floats, Floats]] = field(default_factory=dict)
 
     def default(self, node: int, path: str) -> Floats:
@@ -51,28 +57,27 @@ class Scene:
         at_rest = norms(self.skeleton.world_rest[:, :3, :3].transpose(1, 0, 2)).mean(axis=1)
         return np.where(scales > 1e-3 * at_rest, scales, np.maximum(at_rest, 1e-9))
 
-    @cached_property
-    def sizes(self) -> Floats:
-        """(nodes,): the longest side of the box around each one's character, or 0 for a point."""
-        sizes, skin = np.zeros(len(self.skeleton)), self.meshes.skin
-        vertices, owners = np.zeros((0, 3)), np.zeros(0, int)
-        if skin:
-            vertices = skin.bind @ self.world[:, :3].transpose(0, 2, 1).reshape(-1, 3)
-            owners = self.characters[skin.owners]
-        for character in np.unique(self.characters):
-            own, points = self.characters == character, vertices[owners == character]
-            points = points if len(points) else self.world[self._body(own), :3, 3]
-            sizes[own] = np.ptp(points, axis=0).max()
-        return sizes
+    def sizes(self, clip: Clip) -> Floats:
+        """Return (nodes,): the size of each node's character, as `character_sizes` defines it.
 
-    def _body(self, nodes: Mask) -> Mask:
-        """Without those above the first fork: they only place it, perhaps from metres away."""
-        ends = nodes & ~np.isin(np.arange(len(nodes)), self.skeleton.parents[nodes])
-        if ends.sum() < 2:
-            return nodes
-        body = nodes.copy()
-        body[np.flatnonzero(self.skeleton.moved_by[ends].all(axis=0))[:-1]] = False
-        return body
+        As in Blender, a joint that moves none of its character's vertices does not count.
+        """
+        skin = self.meshes.skin
+        owners = skin.owners if skin else np.zeros(0, np.int64)
+        measured = ~np.isin(self.characters, self.characters[owners])
+        measured[owners] = True
+        clip = replace(clip, skeleton=_in_default_pose(self.skeleton))
+        return character_sizes(clip, Character(skin, measured), self.characters)
+
+    def with_tails(self, tails: Mapping[int, Sequence[float]]) -> "Scene":
+        """Return the scene with the tips of some bones, by glTF node, as more measured points."""
+        if not tails:
+            return self
+        all_tails = self.skeleton.tails.copy()
+        all_tails[self.numbers[list(tails)]] = list(tails.values())
+        skin = self.meshes.skin and replace(self.meshes.skin, deformed=False)
+        skeleton = replace(self.skeleton, tails=all_tails)
+        return replace(self, skeleton=skeleton, meshes=replace(self.meshes, skin=skin))
 
     def conversion(self, node: int, path: str) -> tuple[Floats, Floats]:
         """Channels are this matrix times a track's values less this origin."""
@@ -109,14 +114,19 @@ def read_animated_scene(
 ) -> Job[Scene]:
     """With the meshes that these glTF nodes move."""
     skeleton, numbers, defaults = _read_nodes(document)
-    local = skeleton.rest.copy()
-    local[:, :3, :3] *= skeleton.pose[:, None, 7:]
-    world = replace(skeleton, rest=local).world_rest
+    world = _in_default_pose(skeleton).world_rest
     moved = skeleton.moved_by[:, numbers[sorted(animated)]].any(axis=1)
     yield None
     meshes = yield from read_meshes(document, numbers, world, moved, focus)
     characters = _characters(skeleton, moved, meshes.rigs)
     return Scene(skeleton, numbers, defaults, world, meshes, characters)
+
+
+def _in_default_pose(skeleton: Skeleton) -> Skeleton:
+    """Return the skeleton with all of each node's default scale in its rest matrix."""
+    rest = skeleton.rest.copy()
+    rest[:, :3, :3] *= skeleton.pose[:, None, 7:]
+    return replace(skeleton, rest=rest, pose=rest_pose(skeleton.rotation_modes))
 
 
 def _characters(skeleton: Skeleton, moved: Mask, rigs: list[Ints]) -> Ints:

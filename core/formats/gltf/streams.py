@@ -10,6 +10,7 @@ from ...jobs import Job
 from .document import MESHOPT
 from .meshopt import encode_attributes
 from .meshopt_filters import EXPONENTIAL, QUATERNION, unfiltered
+from .short_numbers import shortest
 from .tracks import Track
 
 FLOAT, SHORT = 5126, 5122  # Component types.
@@ -29,10 +30,15 @@ class _Entry:
 
 
 class KeyStore:
-    """Equal lists of times, and equal lists of values, get one accessor."""
+    """Equal lists of times get one accessor, and so do equal values of the same kind of property.
 
-    def __init__(self, packed: bool) -> None:
+    A translation never shares with a scale, since Unity's glTFast mirrors an accessor in place.
+    """
+
+    def __init__(self, packed: bool, extension: str = MESHOPT) -> None:
+        """`extension` is the name under which `packed` views are written."""
         self.packed = packed
+        self._extension = extension
         self._streams: dict[tuple[str, int], list[_Entry]] = {}  # By filter and stride.
         self._known: dict[tuple[bytes, str], int] = {}
         self.accessors: list[dict[str, Any]] = []  # They get their views in `views`.
@@ -40,11 +46,11 @@ class KeyStore:
 
     def add_times(self, track: Track) -> int:
         times = track.times.astype("<f4")
-        # The fewest digits that give the same 32 bits, where bytes count.
-        ends = [float(str(t)) if self.packed else float(t) for t in times[[0, -1]]]
-        first, last = (int(end) if end.is_integer() else end for end in ends)
+        first, last = map(shortest if self.packed else float, times[[0, -1]])
         accessor = {"componentType": FLOAT, "type": "SCALAR", "min": [first], "max": [last]}
-        return self._add(times[:, None], "NONE", accessor | {"count": len(times)}, (0, -len(times)))
+        return self._add(
+            times[:, None], "NONE", accessor | {"count": len(times)}, (0, -len(times)), ""
+        )
 
     def add_values(self, track: Track) -> int:
         accessor: dict[str, Any] = {"componentType": FLOAT}
@@ -62,13 +68,18 @@ class KeyStore:
         else:
             accessor |= {"type": f"VEC{rows.shape[1]}", "count": len(rows)}
         order = (1, int(not track.constant), len(track.path), track.node, _grid_of(track))
-        return self._add(rows, name, accessor, order)
+        return self._add(rows, name, accessor, order, track.path)
 
     def _add(
-        self, rows: np.ndarray, filter_: str, accessor: dict[str, Any], order: tuple[int, ...]
+        self,
+        rows: np.ndarray,
+        filter_: str,
+        accessor: dict[str, Any],
+        order: tuple[int, ...],
+        use: str,
     ) -> int:
         data = rows.tobytes()
-        identity = data, filter_ + repr(accessor)
+        identity = data, use + filter_ + repr(accessor)
         if identity not in self._known:
             self._known[identity] = len(self.accessors)
             stride = rows[0].nbytes if self.packed and rows[0].nbytes <= LONGEST_ELEMENT else 4
@@ -91,7 +102,7 @@ class KeyStore:
                 packing = {"byteStride": stride, "mode": "ATTRIBUTES", "count": len(elements)}
                 if filter_ != "NONE":
                     packing["filter"] = filter_
-                view, data = {"extensions": {MESHOPT: packing}}, packed
+                view, data = {"extensions": {self._extension: packing}}, packed
             share = len(data) / sum(len(entry.data) for entry in entries)
             for entry in entries:
                 self.sizes[entry.accessor] *= share

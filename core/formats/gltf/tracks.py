@@ -81,8 +81,7 @@ class Track:
         cosines: Floats = np.ones(len(times) - 1)
         if self.path == "rotation":
             counts = np.ceil(np.arccos(_cosines(aligned(unit(values)))) / WIDEST_ARC).clip(1)
-            ends = np.append(0, np.cumsum(counts))
-            times = np.unique(single(np.interp(np.arange(ends[-1] + 1), ends, times)))
+            times = np.unique(single(subdivided(times, counts)))
             values = aligned(self.at(times))
             cosines = _cosines(values)
         first, second, gaps = values[:, :-1], values[:, 1:], np.diff(times)
@@ -106,6 +105,12 @@ class Track:
 
 def _cosines(quaternions: Floats) -> Floats:
     return np.minimum((quaternions[:, :-1] * quaternions[:, 1:]).sum(axis=0), 1)
+
+
+def subdivided(times: Floats, parts: Floats) -> Floats:
+    """Split each gap between the times evenly, into its number of `parts` (times - 1,)."""
+    ends = np.append(0, np.cumsum(parts))
+    return np.interp(np.arange(ends[-1] + 1), ends, times)
 
 
 def single(values: Floats) -> Floats:

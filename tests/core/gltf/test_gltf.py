@@ -10,7 +10,7 @@ from motions import wander
 from scipy.spatial.transform import Rotation
 
 from kinepack.core import KinepackError
-from kinepack.core.exchange.gltf import method, reduce
+from kinepack.core.exchange.gltf import method
 from kinepack.core.exchange.gltf.check import PlaybackCheck
 from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.formats.gltf.tracks import Track
@@ -159,13 +159,12 @@ def test_a_fit_that_stays_over_the_bound_is_no_result(tmp_path, monkeypatch, tar
         return replace(found, relative_errors=1e6 * found.relative_errors + floor)
 
     monkeypatch.setattr(PlaybackCheck, "measure", stricter)
-    monkeypatch.setattr(reduce, "FINENESSES", (1,))
     floor = 0
     result = compressed(source, tolerance="5mm", target=target, effort="fast")[0]
     assert apart_mm(source, result, SHELL) < 1e-3
     floor = 2
-    with pytest.raises(KinepackError, match="Swing: keys cannot hold 5 mm"):
-        compressed(source, tolerance="5mm", target=target, effort="fast")
+    result, [report] = compressed(source, tolerance="5mm", target=target, effort="fast")
+    assert "Left as it was" in report.notes[0] and apart_mm(source, result, SHELL) == 0
 
 
 @targets

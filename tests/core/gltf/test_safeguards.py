@@ -69,7 +69,7 @@ def test_the_check_counts_what_a_rounded_quaternion_stretches(tmp_path, checks):
 def test_a_spline_that_bends_between_frames_gets_keys_there(tmp_path, target):
     model = Model({"mesh": 0}, frames=6, fps=30)
     model.add_triangle()
-    heights = np.outer([0, 0.013] * 3, [0, 1, 0])
+    heights = np.outer([0, 0.05] * 3, [0, 1, 0])
     rows = np.stack([0 * heights, heights, 0 * heights], axis=1).reshape(-1, 3)
     model.animate("Bounce", [(0, "translation", rows, model.times, "CUBICSPLINE")])
     options = {"tolerance": "1mm", "target": target, "effort": "fast"}
@@ -77,5 +77,5 @@ def test_a_spline_that_bends_between_frames_gets_keys_there(tmp_path, target):
     times, rows, interpolation = tracks_of(result)[0, "translation"]
     assert interpolation == "LINEAR" and not report.notes
     shares = np.linspace(0, 1, 50)
-    eased = 0.013 * shares**2 * (3 - 2 * shares)
+    eased = 0.05 * shares**2 * (3 - 2 * shares)
     assert np.abs(np.interp(shares / 30, times, rows[:, 1]) - eased).max() <= 1e-3
