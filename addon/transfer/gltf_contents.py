@@ -1,19 +1,17 @@
 """Reads back a glTF file that was just exported, through the core's player."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Floats
-from ...core.exchange.gltf.sampled import SampledAnimation
+from ...core.exchange.gltf.playback import pose_at
 from ...core.formats.gltf.animations import read_animations
 from ...core.formats.gltf.document import Document
 from ...core.formats.gltf.scene import Scene, read_animated_scene
 from ...core.formats.gltf.tracks import Track, single
 from ...core.jobs import Job
-from ...core.motion.kinematics import forward
 from .contents import Contents, SampledPose
 from .gltf_nodes import ExportedNode
 from .staging import instanced_by
@@ -55,21 +53,6 @@ def _pose(scene: Scene, tracks: list[Track], nodes: list[ExportedNode]) -> Sampl
         matrix = np.vstack([world[:, scene.numbers[node.index], :, 0], [0, 0, 0, 1]])
         matrices[node.object.name, node.bone or ""] = matrix @ node.axes.T
     return SampledPose(matrices, {n.object.name: points for n in nodes if n.has_mesh})
-
-
-def pose_at(scene: Scene, tracks: list[Track], seconds: Floats) -> tuple[Floats, Floats]:
-    sampled = SampledAnimation.of(scene, "", [replace(t, times=seconds) for t in tracks], 1)
-    clip, skin = sampled.clip, scene.meshes.skin
-    world = forward(clip, clip.values).world
-    if skin is None:
-        return world, np.zeros((3, 0, 1))
-    vertices = skin.bind @ world.reshape(3, -1).T
-    if skin.morphs and (shapes := sampled.character().shape_values):
-        values = shapes.at(clip, clip.values, clip.times)[skin.morphs.shapes]
-        vertices += (
-            skin.morphs.bind @ (world[..., 0][:, skin.morphs.nodes, :3] * values).reshape(3, -1).T
-        )
-    return world, vertices.T[..., None]
 
 
 def _things(content: dict[str, Any], nodes: list[ExportedNode]) -> set[tuple[str, str]]:

@@ -9,7 +9,7 @@ from ...formats.gltf.tracks import Track, aligned, unit
 from ...jobs import Job
 from ...measure.scope import idle_among
 from .check import PlaybackCheck
-from .playback import clip_at
+from .playback import file_sizes
 
 # Exporters' noise: in a quaternion, or as a share of a scale or of the character's size.
 NOISE = 1e-4
@@ -23,7 +23,7 @@ def unused_properties(scene: Scene, animations: list[Animation]) -> Job[set[Prop
     """
     unused: set[Property] = set()
     used = {(track.node, track.path) for each in animations for track in each.fixed}
-    sizes = scene.sizes((yield from clip_at(scene, "", [], np.zeros(1), 1.0)))
+    sizes = file_sizes(scene, [track for each in animations for track in each.tracks])
     for track in (track for each in animations for track in each.tracks):
         key = (track.node, track.path)
         if key in used or track.path == "weights":

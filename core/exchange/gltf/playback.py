@@ -1,6 +1,6 @@
 """Plays a glTF file's tracks as the specification says, in the core's terms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from ...notes import Notes
 
 RATES = (10, 240)  # The least and most frames a second at which an animation is looked at.
 USUAL_RATE = 30
+SIZING_POSES = 64  # Only the way that a point or a root travels has a part in a size.
 ON_FRAME = 0.02  # Frames. Rounding to 32 bits leaves keys a little beside theirs.
 
 
@@ -99,6 +100,14 @@ def sized_character(scene: Scene, clip: Clip) -> Character:
     """Return the same with its sizes, which a relative tolerance is a share of."""
     sizes = scene.sizes(clip)
     return replace(character_of(scene, clip), size=float(sizes[clip.nodes].max()), sizes=sizes)
+
+
+def file_sizes(scene: Scene, tracks: Sequence[Track]) -> Floats:
+    """Return (nodes,): the characters' sizes for these tracks, which may be of many animations."""
+    moves = {(t.node, t.path): t for t in tracks if t.path == "translation" and not t.constant}
+    end = max((track.times[-1] for track in moves.values()), default=0)
+    seconds = np.linspace(0, end, SIZING_POSES)
+    return scene.sizes(run(clip_at(scene, "", list(moves.values()), seconds, 1.0)))
 
 
 def pose_at(scene: Scene, tracks: list[Track], seconds: Floats) -> tuple[Floats, Floats]:

@@ -22,7 +22,7 @@ from ...settings import Settings
 from .check import PlaybackCheck
 from .constants import Property
 from .fitter import TrackFitter, TrackResult
-from .playback import clip_at, frames_of, sized_character
+from .playback import file_sizes, frames_of, sized_character
 from .sampled import SampledAnimation, is_curved, sample
 
 # A gap is split if a line leaves the source's splines by more than this share of the tolerance. It
@@ -109,8 +109,8 @@ def _to_share(
 ) -> Job[ReducedAnimation]:
     """Seek the tolerance that keeps the asked share of the keys that may change."""
     assert settings.keep is not None
-    still = yield from clip_at(scene, "", animation.tracks, np.zeros(1), 1.0)
-    size = float(scene.sizes(still)[still.nodes].max())
+    nodes = scene.numbers[[track.node for track in animation.tracks]]
+    size = float(file_sizes(scene, animation.tracks)[nodes].max())
     share = 1e-3
     tried = []
     for step in range(KEEP_STEPS):

@@ -13,7 +13,6 @@ from ...formats.gltf.scene import read_animated_scene
 from ...formats.gltf.tracks import CUBIC, STEP
 from ...jobs import Job, part
 from ...listing import some
-from ...measure.allowance import Allowance
 from ...measure.bound import make_bound
 from ...measure.character import Character
 from ...measure.scope import check_bone_patterns
@@ -124,7 +123,7 @@ def _request(source: Source, name: str, fps: float, settings: Settings) -> Job[R
     bound = None
     for frames, seconds in samplings(source.tracks, fps):
         clip = _clip(source, name, fps, frames, seconds)
-        character = _character(source, clip, settings)
+        character = _character(source, clip)
         if not is_curved and np.isin(keys, seconds).all():
             break
         bound = bound or (yield from make_bound(clip, settings, character))
@@ -154,7 +153,7 @@ def _clip(source: Source, name: str, fps: float, frames: Floats, seconds: Floats
     return replace(clip, curves=tuple(curves))
 
 
-def _character(source: Source, clip: Clip, settings: Settings) -> Character:
+def _character(source: Source, clip: Clip) -> Character:
     """Give the shell of every node that the animation moves, and all the scene's vertices."""
     rig = source.rig
     scene = rig.scene
@@ -172,21 +171,11 @@ def _character(source: Source, clip: Clip, settings: Settings) -> Character:
     measured = rig.skeleton.moved_by[:, clip.nodes].any(axis=1)
     scales = scene.scales[rig.scene_nodes]
     scales[list(rig.morphed.values())] = 1
-    sizes = scene.sizes[rig.scene_nodes]
-    size = float(sizes[measured].max())
-    # A relative tolerance is a share of each character's own size.
-    shares = np.where(measured & (sizes > 1e-6 * size), sizes / (size or 1), 1)
-    is_shared = settings.tolerance_length.relative and shares.min() < 1
     return Character(
         rig.skin,
         measured,
-        size=size if size > 1e-6 else _travel(clip),
+        size=float(rig.sizes[measured].max()),
         object_scales=scales,
         shape_values=ShapeValues(channels, defaults, unlimited),
-        allowance=Allowance.even(shares, clip.times) if is_shared else None,
+        sizes=rig.sizes,
     )
-
-
-def _travel(clip: Clip) -> float:
-    """Give the size of something that is only a point, which is as far as it goes."""
-    return max(float(np.ptp(clip.values[clip.props == "location"], axis=1).max(initial=0)), 1.0)

@@ -23,6 +23,7 @@ from ...motion import rotations
 from ...motion.clip import Channel
 from ...motion.plain import Z_UP_TO_Y_UP
 from ...motion.skeleton import Skeleton, implied_tails
+from ..gltf.playback import file_sizes
 from .names import paths_to, unique_names, weight_property
 
 HOLDER = 0
@@ -44,6 +45,7 @@ class Rig:
     posed: dict[int, int]  # The skeleton's node for each glTF node whose transform it has.
     morphed: dict[int, int]  # The same for each glTF node whose morph targets are animated.
     scene_nodes: Ints  # (nodes,): the node of the scene's skeleton that each stands for
+    sizes: Floats  # (nodes,): of the character that each belongs to
     skin: Skin | None
     paths: dict[str, list[Any]]  # By node number, for those that their name does not find.
 
@@ -92,15 +94,18 @@ def read_rig(document: Document, scene: Scene, tracks: Sequence[Track]) -> Rig:
     scene_nodes = np.append(
         0 if holder is None else scene.numbers[holder], scene.numbers[[*bones, *meshes]]
     )
-    skeleton = _skeleton(document, scene, names, np.array(above), posed, parents)
-    skeleton = _with_tails(skeleton, LEAF_SHARE * (scene.sizes / scene.scales)[scene_nodes])
+    sizes = file_sizes(scene, tracks)
+    skeleton = _skeleton(document, scene, names, np.array(above), posed, parents, sizes)
+    skeleton = _with_tails(skeleton, LEAF_SHARE * (sizes / scene.scales)[scene_nodes])
 
     needed = [(node, posed[node]) for node in np.flatnonzero(animated).tolist()]
     needed += morphed.items()
     paths = paths_to(document, parents, (node for node, _ in needed))
     numbered = {str(number): paths[node] for node, number in needed if node in paths}
     skin = _moved_skin(scene, posed, morphed, len(skeleton))
-    return Rig(document, scene, skeleton, posed, morphed, scene_nodes, skin, numbered)
+    return Rig(
+        document, scene, skeleton, posed, morphed, scene_nodes, sizes[scene_nodes], skin, numbered
+    )
 
 
 def _choose_holder(under: Mask, animated: Mask, joints: Mask) -> int | None:
@@ -137,6 +142,7 @@ def _skeleton(
     above: Ints,
     posed: dict[int, int],
     parents: Ints,
+    sizes: Floats,
 ) -> Skeleton:
     """Make the skeleton, with the file's default pose as its pose."""
     count = len(names)
@@ -158,7 +164,8 @@ def _skeleton(
         else:
             rest[number] = scene.skeleton.rest[scene_node]
             if not has_matrix:
-                rest[number] = _rigid_rest(scene, node, inverse_binds, int(parents[node]))
+                size = sizes[scene_node] / scene.scales[scene_node]
+                rest[number] = _rigid_rest(scene, node, inverse_binds, int(parents[node]), size)
             if above[number] <= HOLDER:
                 rest[number] = UP @ rest[number]
         if not has_matrix:
@@ -184,7 +191,9 @@ def _inverse_binds(document: Document, parents: Ints) -> dict[int, Floats]:
     return matrices
 
 
-def _rigid_rest(scene: Scene, node: int, inverse_binds: dict[int, Floats], parent: int) -> Floats:
+def _rigid_rest(
+    scene: Scene, node: int, inverse_binds: dict[int, Floats], parent: int, size: float
+) -> Floats:
     """Give a node's place and turn in the bind pose where that is known, or else by default."""
     rest = np.eye(4)
     rest[:3, :3] = Rotation.from_quat(scene.default(node, "rotation")).as_matrix()
@@ -197,7 +206,6 @@ def _rigid_rest(scene: Scene, node: int, inverse_binds: dict[int, Floats], paren
     turn = Rotation.from_matrix(bind[:3, :3] / np.linalg.norm(bind[:3, :3], axis=0)).as_matrix()
     if np.abs(turn - rest[:3, :3]).max() > SAME_POSE:
         rest[:3, :3] = turn
-    size = scene.sizes[scene.numbers[node]] / scene.scales[scene.numbers[node]]
     if np.abs(bind[:3, 3] - rest[:3, 3]).max() > SAME_POSE * size:
         rest[:3, 3] = bind[:3, 3]
     return rest
