@@ -1,4 +1,7 @@
-"""A second decoder in plain Python, which follows docs/format.md and reads its tables."""
+"""A second decoder of version 1 files in plain Python, which follows the format's pages.
+
+The JavaScript player is the second decoder of version 2, of keys and of `wavelet-perceptual`.
+"""
 
 import json
 import math
@@ -6,12 +9,9 @@ import re
 import struct
 import zlib
 from bisect import bisect_right
-from collections import Counter
-from functools import cache, partial
-from itertools import accumulate, pairwise, product
+from functools import cache
+from itertools import accumulate, pairwise
 from pathlib import Path
-
-import format_decoder_parts
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 PAGE = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("format*.md"))
@@ -149,63 +149,6 @@ def classes_of_version_1(symbols, channels, means, widths):
     return classes
 
 
-@cache
-def table_of(number):
-    first, *listed = rows_of("counts")[24 if number == 384 else number % 24]
-    counts = ([0] * first + listed + [0] * 44)[:44]
-    odds = 4000 * 16 if number == 384 else rows_of("odds")[0][number // 24]
-    return filled([16 + odds * count // 16 for count in counts], 0)
-
-
-def chosen_table(features):
-    def dot(row, values):
-        return sum(a * b for a, b in zip(row, values, strict=True))
-
-    hidden = [min(max(dot(row, features), 0), 16383) for row in rows_of("hidden")]
-    odds, size = (max(dot(row, [1, *hidden]) // 32768, 0) for row in rows_of("outputs"))
-    return 24 * min(odds, 15) + min(size, 23)
-
-
-def counted(k):
-    return (0, 8, 13, 16, 20, 23, 27, 31)[k] if k < 8 else min(8 * k - 27, 125)
-
-
-def classes_of(symbols, channels, means, widths):
-    classes = [[symbols.take(table_of(384)) for _ in range(means)] for _ in range(channels)]
-    a = Counter({(c, i): counted(k) for c, row in enumerate(classes) for i, k in enumerate(row)})
-    before, m, g = Counter(), means, 1
-    for band, n in enumerate(widths):
-        b, found = Counter(), {}
-        for number, (row, column) in enumerate(((0, 0), (1, 1), (0, 1), (1, 0))):
-            queue = []
-            for c, i in product(range(row, channels, 2), range(column, n, 2)):
-                p, s = i * m // n, 1 if i % 2 else -1
-                features = (
-                    *(a[c, p + k * s] for k in (0, 1, -1, 2)),
-                    a[c - 1, p] + a[c + 1, p],
-                    before[c, i * g // n],
-                    4 * sum(a[c, j] for j in range(m)) // m,
-                    4 * sum(a[d, p] for d in range(channels)) // channels,
-                    8 * min(len(widths) - band - 1, 7),
-                    8 * min(band, 4),
-                    *(8 * (number == k) for k in range(4)),
-                    sum(b[c + d, i + e] for d in (-1, 1) for e in (-1, 1)),
-                    *sorted((b[c, i - 1], b[c, i + 1]), reverse=True),
-                    b[c, i - 3] + b[c, i + 3],
-                    *(b[c - d, i] + b[c + d, i] for d in (1, 3)),
-                    4 * sum(b[c, j] for j in range(n)) // n,
-                    4 * sum(b[d, i] for d in range(channels)) // channels,
-                )
-                queue.append((chosen_table(features), c, i))
-            for table, c, i in sorted(queue):
-                found[c, i] = symbols.take(table_of(table))
-                b[c, i] = counted(found[c, i])
-        for c in range(channels):
-            classes[c] += [found[c, i] for i in range(n)]
-        before, g, a, m = a, m, b, n
-    return classes
-
-
 def merged(coarse, details):
     size = len(coarse) + len(details)
     taps = (
@@ -224,10 +167,10 @@ def merged(coarse, details):
     ]
 
 
-def wavelet_block(data, channels, length, version=1):
+def wavelet_block(data, channels, length):
     edges = [*accumulate((data.count() for _ in range(data.count())), initial=0), length]
     finer, cell = [0] * length, -1
-    for _ in range(data.count() if version == 1 else 0):
+    for _ in range(data.count()):
         cell += data.count()
         finer[16 * cell : 16 * cell + 16] = [data.count()] * 16
     exponents, count = data.row(channels), data.count()
@@ -245,8 +188,7 @@ def wavelet_block(data, channels, length, version=1):
             for i in range(sizes[level - 1] // 2 if level <= len(sizes) else 0)
         ]
         layout, widths = layout + band, [*widths, len(band)]
-    read_classes = classes_of_version_1 if version == 1 else classes_of
-    classes = read_classes(Symbols(data.blob()), channels, len(pieces), widths)
+    classes = classes_of_version_1(Symbols(data.blob()), channels, len(pieces), widths)
     raw, grids = Bits(data.blob()), [2.0 ** (e // 4 - 16) for e in exponents]
     values = [
         [
@@ -272,62 +214,6 @@ def wavelet_block(data, channels, length, version=1):
         yield [sample * grid for sample in samples]
 
 
-def perceptual_slice(data, channels, length):
-    least, total = data.signed(), data.count()
-    exponents, counts, means, rises, runs, values = data.lists(
-        [channels] * 4 + [total] * 2, signed=(2, 3, 5)
-    )
-    low = [tap / 2**20 for tap in (506423, 877159, 235032, -135696)]
-    high = [low[3], -low[2], low[1], -low[0]]
-    for exponent, count, mean, rise in zip(exponents, counts, means, rises, strict=True):
-        details, place = {}, -1
-        for _ in range(count):
-            place += runs.pop(0) + 1
-            details[place] = values.pop(0) * 1024
-        coarse, start = [mean * 1024], 0
-        for size in reversed(sizes_of(length)):
-            out = [0.0] * (2 * len(coarse))
-            for i, value in enumerate(coarse):
-                for k in range(4):
-                    out[(2 * i + k - 1) % len(out)] += low[k] * value + high[k] * details.get(
-                        start + i, 0
-                    )
-            start, coarse = start + len(coarse), [round(x) for x in out[:size]]
-        yield [
-            (x / 1024 + rise * (i / max(length - 1, 1))) * step(least + exponent)
-            for i, x in enumerate(coarse)
-        ]
-
-
-def inflated(data, dictionary):
-    return zlib.decompressobj(-15, dictionary).decompress(data)
-
-
-def header_of(data, version):
-    """The JSON. In version 2, each skeleton gains `rest`: its nodes' offsets, turns and tails."""
-    if version == 1:
-        return json.loads(inflated(data.data, listing("dictionary-1").encode()))
-    header = json.loads(inflated(data.blob(), listing("dictionary").encode()))
-    for skeleton in header["skeletons"]:
-        skeleton["rest"] = list(format_decoder_parts.rest_pose(data, skeleton["parents"]))
-    return header
-
-
-def channels_of(entries):
-    node, props = 0, {"xyz": "location", "ABCD": "rotation", "uvw": "scale"}
-    for entry in [entries] if isinstance(entries, str) else entries:
-        if isinstance(entry, list):
-            yield tuple(entry)
-        elif isinstance(entry, int):
-            node += entry
-        else:
-            for letter in entry:
-                node += letter == " "
-                yield from (
-                    (node, p, row.index(letter)) for row, p in props.items() if letter in row
-                )
-
-
 def fixed_rows(data, kinds, count):
     rows = {
         c: [data.reals("f", 1)[0] if k == 3 else k - 1.0] * count
@@ -340,10 +226,10 @@ def fixed_rows(data, kinds, count):
     return rows
 
 
-def places_of(data, count, version):
-    repeats, end = set(), 0
+def places_of(data, count):
+    repeats = set()
     for _ in range(data.count()):
-        first = data.count() + (end if version > 1 else 0)
+        first = data.count()
         end = first + data.count()
         repeats |= set(range(first + 1, end + 1))
     return list(accumulate((sample not in repeats for sample in range(1, count)), initial=0))
@@ -355,55 +241,42 @@ def looped(values, overlap, sign, travel):
     return [*head, *values[overlap:-overlap], beyond[0] * sign + travel]
 
 
-class Rows(dict):
-    """By channel: the samples of each that is not stored as keys."""
-
-    steps = frozenset()  # The channels and samples that last until the next sample.
-
-
 def decode_file(whole, others=None):
-    """The `Rows` of each clip, with its `channels`, `skeleton` and `times`.
+    """For each clip, the samples of each channel that is not stored as keys.
 
-    `others` gives the block decoder of any other method, from its number and its parts.
+    `others` gives the block decoder of a VQ method, from its number and its parts. A clip of
+    `wavelet-perceptual` gives None.
     """
-    version, file, earlier = whole[4], Bytes(whole[5:]), b""
+    file = Bytes(whole[5:])
 
     def chunk():
-        return (Bytes(file.blob()), file.take(4))[0]
+        return Bytes((file.blob(), file.take(4))[0])
 
-    header = header_of(chunk(), version)
-    for clip in header["clips"]:
-        channels, data = list(channels_of(clip["channels"])), chunk()
+    dictionary = listing("dictionary-1").encode()
+    for clip in json.loads(zlib.decompressobj(-15, dictionary).decompress(chunk().data))["clips"]:
+        channels = sum(entry != " " for entry in clip["channels"])
+        data = chunk()
         method, count, _ = data.count(), data.count(), data.take(12)
-        data = Bytes(inflated(data.data, earlier[-32768:] if version > 1 else b""))
-        earlier += data.data
-        first, step = data.reals("d", 4)[2:]
-        if step:
-            times = [first + step * i for i in range(count)]
-        elif version == 1:
-            times = data.reals("d", count)
-        else:
-            sums = (x % 2**64 for x in accumulate(data.reals("q", count)))
-            times = [struct.unpack("<d", x.to_bytes(8, "little"))[0] for x in sums]
-        kinds = data.take(len(channels))
-        rows, places = Rows(fixed_rows(data, kinds, count)), places_of(data, count, version)
-        rows.channels, rows.skeleton = channels, header["skeletons"][clip["skeleton"]]
-        rows.times = times
+        data = Bytes(zlib.decompress(data.data, -15))
+        frame_step = data.reals("d", 4)[3]
+        data.reals("d", 0 if frame_step else count)
+        kinds = data.take(channels)
+        rows, places = fixed_rows(data, kinds, count), places_of(data, count)
         coded, overlap = [c for c, k in enumerate(kinds) if k == 0], data.count()
         signs = data.take(len(coded) * bool(overlap))
         travels = data.reals("f", len(signs))
-        blocks, parts = [(data.count(), data.count()) for _ in range(data.count())], {}
-        block_version = data.count() if version > 1 else 1
-        for sample in accumulate([data.count() for _ in range(data.count() if version > 1 else 0)]):
-            places[sample] = places[sample - 1]
+        blocks = [(data.count(), data.count(), chunk()) for _ in range(data.count())]
+        parts = {}
         while data.data:
             parts.update([(data.count(), Bytes(data.blob()))])
+        if method == 2:
+            yield None
+            continue
 
-        decoders = {1: partial(wavelet_block, version=block_version), 2: perceptual_slice}
-        decoder = decoders.get(method) or others(method, parts, len(coded))
+        decoder = wavelet_block if method == 1 else others(method, parts, len(coded))
         sequences = [[] for _ in coded]
-        for shared, length in blocks:
-            for old, new in zip(sequences, decoder(chunk(), len(coded), length), strict=True):
+        for shared, length, block in blocks:
+            for old, new in zip(sequences, decoder(block, len(coded), length), strict=True):
                 for i in range(shared):
                     old[i - shared] += (new[i] - old[i - shared]) * ((i + 1) / (shared + 1))
                 old += new[shared:]
@@ -411,12 +284,4 @@ def decode_file(whole, others=None):
             if overlap:
                 values = looped(values, overlap, -1 if signs[row] else 1, travels[row])
             rows[channel] = [values[place] for place in places]
-        if 6 in parts:
-            modes = rows.skeleton["modes"]
-            modes = modes * len(rows.skeleton["names"]) if len(modes) == 1 else modes
-            format_decoder_parts.restore_rotations(parts[6], modes, channels, rows)
-        if 7 in parts:
-            format_decoder_parts.correct(parts[7], places, rows)
-        if 8 in parts:
-            rows.steps = format_decoder_parts.flatten(parts[8], rows)
         yield rows
