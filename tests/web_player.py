@@ -3,6 +3,7 @@
 import base64
 from pathlib import Path
 
+import engine_check
 import web_tools
 from needs import missing
 
@@ -26,3 +27,10 @@ def request(data, **options):
 def decoded(requests):
     """For each request, its `clips` or its `error`."""
     return node("decode.js", given=requests)
+
+
+def played(*pairs):
+    """For each glTF file and .kpk: the error in three.js, and the clips of both."""
+    if not (engine_check.FOLDER / "node_modules").is_dir():
+        missing("three.js is not installed; scripts/test does that where there is npm")
+    return node("play.js", given=[list(map(str, pair)) for pair in pairs])

@@ -34,7 +34,7 @@ export function findObjects(clip, root) {
   });
   return clip.skeleton.nodes.map(({ name, isObject }, node) => {
     const path = gltfExtras(clip)?.paths?.[node];
-    if (Array.isArray(path)) {
+    if (Array.isArray(path) && path.slice(1).every(Array.isArray)) {
       const [start, ...steps] = path;
       const found = steps.reduce(findChild, preferred(named.get(start), true));
       if (found) return found;
