@@ -108,7 +108,7 @@ GAME_FILE = replace(
     METHODS["keys"],
     aims=("tolerance", "keep"),
     options={"interpolation": ("linear", "spline"), "target": TARGETS},
-    uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort")),
+    uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort", "whole_frames")),
 )
 
 Task = tuple[Clip, Settings, Character] | tuple[Clip, Settings, Character, Stored | None]

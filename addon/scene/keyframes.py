@@ -7,11 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.arrays import Floats, Ints
-from ...core.motion.auto_handles import fixed_handle_types, recognised_handle_types
+from ...core.motion.auto_handles import EARLY_FRAMES, fixed_handle_types, recognised_handle_types
 from ...core.motion.curve import ALIGNED, BEZIER, FREE, KEYFRAME, Curve
 
 _SIDES = ("handle_left_type", "handle_right_type")
 ROUNDING = 5e-7  # Of a key's frame or value: what Blender's 32-bit arithmetic leaves open.
+SMOOTHING = "CONT_ACCEL"
 TYPE_TRIALS = 6  # How often Blender may find fault with handle types before all become fixed.
 # What a key carries besides its shape, and what a new key gets.
 _DETAILS = {
@@ -75,7 +76,7 @@ def write_curve(fcurve: Any, curve: Curve) -> None:
         points.foreach_set(name, values)
     for name in ("select_control_point", "select_left_handle", "select_right_handle"):
         points.foreach_set(name, np.zeros(len(curve), bool))
-    _set_types(fcurve, curve, types)
+    _set_types(fcurve, curve, types, origins)
 
 
 def _wanted_types(points: Any, curve: Curve, origins: Ints) -> Ints:
@@ -90,27 +91,47 @@ def _wanted_types(points: Any, curve: Curve, origins: Ints) -> Ints:
     return types
 
 
-def _set_types(fcurve: Any, curve: Curve, wanted: Ints) -> None:
-    """Blender works some types of handle out anew. Those that it would move get a fixed type."""
+def _set_types(fcurve: Any, curve: Curve, wanted: Ints, origins: Ints) -> None:
+    """Give the handles their places, and the wanted types wherever Blender leaves them there."""
     points = fcurve.keyframe_points
     if len(curve) == 1 and not curve.extrapolates:  # Its handles shape nothing.
         return _set_handles(points, curve, wanted)
-    fixed = fixed_handle_types(curve)[:, None]
-    types = np.where((wanted == ALIGNED).all(axis=1, keepdims=True), fixed, wanted)
+    aligned = (wanted == ALIGNED).all(axis=1)
+    fixed = fixed_handle_types(curve, aligned & (origins >= 0))[:, None]
+    types = np.where(aligned[:, None], fixed, wanted)
+    lost = _try_types(fcurve, curve, types, fixed)
+    # The fit follows Blender's usual smoothing. A curve keeps another only if that loses no more.
+    if lost and (own := fcurve.auto_smoothing) != SMOOTHING:
+        fcurve.auto_smoothing = SMOOTHING
+        if _try_types(fcurve, curve, types, fixed) >= lost:
+            fcurve.auto_smoothing = own
+            _try_types(fcurve, curve, types, fixed)
+
+
+def _try_types(fcurve: Any, curve: Curve, wanted: Ints, fixed: Ints) -> int:
+    """Blender works some types of handle out anew. Those that it would move get a fixed type.
+
+    Returns how many keys that happened to.
+    """
+    points = fcurve.keyframe_points
+    types = wanted
     for _ in range(TYPE_TRIALS):
         _set_handles(points, curve, types)
         worked_out = ((types != fixed) & (types != FREE)).any(axis=1)
         if not worked_out.any():
-            return
+            break
         fcurve.update()
         moved = _moved(points, curve) * worked_out
         if not moved.any():
-            return
+            break
         # A handle that moves takes its neighbours along, less and less.
         around = np.pad(moved, 1)
         worst = (moved > 0) & (moved >= around[:-2]) & (moved >= around[2:])
         types = np.where(worst[:, None], fixed, types)
-    _set_handles(points, curve, np.repeat(fixed, 2, axis=1))
+    else:
+        types = np.repeat(fixed, 2, axis=1)
+        _set_handles(points, curve, types)
+    return int((types != wanted).any(axis=1).sum())
 
 
 def write_samples(fcurve: Any, times: Floats, values: Floats, interpolation: Ints | int) -> None:
@@ -137,6 +158,7 @@ def _moved(points: Any, curve: Curve) -> Floats:
     curved = curve.interpolation[:-1] == BEZIER
     sizes = ndimage.maximum_filter1d(np.abs(curve.keys), 3, axis=0)
     rounding = ROUNDING * np.maximum(sizes, [1, 0.1 * sizes[:, 1].max() + 1e-9])
+    rounding[:, 0] = np.minimum(rounding[:, 0], ROUNDING * EARLY_FRAMES)
     # Blender lines a key's long handle up with its short one, which magnifies that one's rounding.
     gaps = np.diff(curve.times)
     ratios = np.maximum(gaps[1:] / gaps[:-1], gaps[:-1] / gaps[1:])

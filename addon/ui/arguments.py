@@ -13,7 +13,7 @@ import bpy
 from ...core.arguments import as_frames
 from ...core.errors import SettingsError
 from ...core.lengths import Length
-from ...core.methods import resolve, unused_note, why_unused
+from ...core.methods import GAME_FILE, resolve, unused_note, why_unused
 from ...core.settings import Perceptual, Settings
 from ..scene import compat
 from ..scene.bindings import Binding
@@ -22,8 +22,20 @@ from .preferences import process_count
 from .properties import aim_of, method_of
 
 # The aim that each of these arguments stands for, and the setting that each aim fills in.
-AIM_OF = {"tolerance": "LENGTH", "tolerance_percent": "PERCENT", "keep": "KEEP", "ratio": "RATIO"}
-_SETTING_OF = {"LENGTH": "tolerance", "PERCENT": "tolerance", "KEEP": "keep", "RATIO": "ratio"}
+AIM_OF = {
+    "tolerance": "LENGTH",
+    "tolerance_percent": "PERCENT",
+    "keep": "KEEP",
+    "poses": "POSES",
+    "ratio": "RATIO",
+}
+_SETTING_OF = {
+    "LENGTH": "tolerance",
+    "PERCENT": "tolerance",
+    "KEEP": "keep",
+    "POSES": "poses",
+    "RATIO": "ratio",
+}
 _CHOICES = ("coder", "sampling", "interpolation", "sync", "handles", "target")
 # Settings that are made from arguments of other names.
 _ARGUMENTS_OF = {
@@ -42,14 +54,15 @@ def to_settings(
 ) -> Settings:
     """`chosen` has the compression properties. `given` names those that a script set."""
     unit = metres_per_unit(scene)
+    aim = aim_of(chosen, GAME_FILE if game_file and chosen.method == "KEYS" else method_of(chosen))
     settings = Settings(
         method=method_of(chosen).name,
         shell=chosen.shell * unit or None,
         only_bones=_selected_bones(chosen, binding),
         processes=process_count(),
-        **_aim(chosen, unit),
+        **_aim(chosen, aim, unit),
     )
-    reasons = _unused_aims(chosen, given, settings, game_file)
+    reasons = _unused_aims(chosen, aim, given, settings, game_file)
     for name, value in _options(chosen, binding, scene).items():
         why = why_unused(name, value, settings, game_file)
         if not why:
@@ -69,21 +82,20 @@ def is_used(chosen: Any, name: str) -> bool:
     return name in method_of(chosen).uses[_SETTING_OF.get(aim_of(chosen), "")]
 
 
-def _aim(chosen: Any, unit: float) -> dict[str, Any]:
-    aim = aim_of(chosen)
+def _aim(chosen: Any, aim: str, unit: float) -> dict[str, Any]:
     numbers = {
         "LENGTH": Length(chosen.tolerance * unit),
         "PERCENT": Length(chosen.tolerance_percent / 100, relative=True),
         "KEEP": chosen.keep / 100,
+        "POSES": chosen.poses,
         "RATIO": chosen.ratio,
     }
     return {_SETTING_OF[aim]: numbers[aim]} if aim else {}
 
 
 def _unused_aims(
-    chosen: Any, given: Collection[str], settings: Settings, game_file: bool
+    chosen: Any, used: str, given: Collection[str], settings: Settings, game_file: bool
 ) -> list[str]:
-    used = aim_of(chosen)
     asked = {aim: argument for argument, aim in AIM_OF.items() if argument in given}
     if "aim" in given:
         asked.setdefault(chosen.aim, "aim")
@@ -106,6 +118,9 @@ def _options(chosen: Any, binding: Binding | None, scene: Any) -> dict[str, Any]
     for name in ("contacts", "foot_cleanup"):
         if not getattr(chosen, name):
             options[name] = False
+    for name in ("extremes", "whole_frames"):
+        if getattr(chosen, name):
+            options[name] = True
     if chosen.camera:
         options["perceptual"] = Perceptual(camera=True)
     if chosen.codebook:

@@ -15,7 +15,8 @@ from bpy.props import (
     StringProperty,
 )
 
-from ...core.methods import METHODS, Method
+from ...core.methods import GAME_FILE, METHODS, Method
+from ..scene import compat
 from ..tasks import listing
 from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
 
@@ -29,6 +30,7 @@ _AIM_ITEMS = [
     ("LENGTH", "Distance", "Stay within a distance", 1),
     ("KEEP", "Share of Keys", "Keep a share of the keys, with as little error as possible", 2),
     ("RATIO", "Times Smaller", "Shrink by a factor, with as little error as possible", 3),
+    ("POSES", "Number of Poses", "Key this many whole poses, with as little error as possible", 4),
 ]
 _EFFORT_ITEMS = [
     ("FAST", "Fast", "Quickest, and keeps to the tolerance all the same", 0),
@@ -81,9 +83,12 @@ _TOLERANCE = "How far any part of the character may move from the original"
 
 
 def compression_properties(
-    options: set[Any], method: str = "KEYS", sync: str = "CHANNEL"
+    options: set[Any], method: str = "KEYS", for_panel: bool = False
 ) -> dict[str, Any]:
-    """The same properties serve the scene's settings and the operator's arguments."""
+    """The same properties serve the scene's settings and the operator's arguments.
+
+    The panel starts with keys that are good to edit, and a script with the fewest.
+    """
 
     def make(kind: Any, name: str, description: str, **more: Any) -> Any:
         return kind(name=name, description=description, options=options, **more)
@@ -129,6 +134,14 @@ def compression_properties(
             precision=1,
             subtype="PERCENTAGE",
         ),
+        "poses": make(
+            IntProperty,
+            "Poses",
+            "How many whole poses to key. Move, add or delete their markers to choose the frames",
+            default=12,
+            min=2,
+            **({"get": _pose_count, "set": _set_pose_count} if for_panel else {}),
+        ),
         "ratio": make(
             FloatProperty,
             "Times Smaller",
@@ -160,6 +173,19 @@ def compression_properties(
             "Hold planted feet and hands to a quarter of the tolerance",
             default=True,
         ),
+        "extremes": make(
+            BoolProperty,
+            "Key Extremes",
+            "Key each bone's large extremes and the ends of its contacts first. The other keys "
+            "become breakdowns",
+            default=for_panel,
+        ),
+        "whole_frames": make(
+            BoolProperty,
+            "Whole Frames",
+            "Put keys on whole frames only, and keep to the tolerance on those frames",
+            default=for_panel,
+        ),
         "scope": make(EnumProperty, "Actions", "Which actions to compress", items=SCOPE_ITEMS),
         "only_selected": make(BoolProperty, "Selected Bones Only", "Leave other bones as they are"),
         "use_frame_range": make(BoolProperty, "Frame Range", "Leave other frames as they are"),
@@ -182,10 +208,11 @@ def compression_properties(
         "interpolation": make(
             EnumProperty, "Interpolation", "How poses are joined", items=_INTERPOLATION_ITEMS
         ),
-        "codebook": make(
-            StringProperty,
-            "Shared Poses",
-            "A .kpb file (codebook) of poses from your library. Empty learns from the action",
+        "codebook": StringProperty(
+            name="Shared Poses",
+            options=options | compat.PATH_OPTIONS,
+            description="A .kpb file (codebook) of poses from your library. Empty learns from "
+            "the action",
             subtype="FILE_PATH",
         ),
         "camera": make(
@@ -194,13 +221,33 @@ def compression_properties(
             "Keep less detail while the character is far from the scene's camera",
         ),
         "sync": make(
-            EnumProperty, "Keys", "Which curves are keyed together", items=_SYNC_ITEMS, default=sync
+            EnumProperty,
+            "Keys",
+            "Which curves are keyed together",
+            items=_SYNC_ITEMS,
+            default="BONE" if for_panel else "CHANNEL",
+            **({"update": _suit_handles} if for_panel else {}),
         ),
         "handles": make(EnumProperty, "Handles", "The handles of new keys", items=_HANDLES_ITEMS),
         "target": make(
             EnumProperty, "Plays In", "What will play the game file", items=_TARGET_ITEMS
         ),
     }
+
+
+def _pose_count(settings: Any) -> int:
+    return int(settings.pose_count)
+
+
+def _set_pose_count(settings: Any, count: int) -> None:
+    """The panel has one number of poses, for the limit and for Key Poses."""
+    settings.pose_count = count
+
+
+def _suit_handles(settings: Any, context: Any) -> None:
+    """Fewest starts with free handles, and the others with aligned ones."""
+    if settings.handles != "AUTO":
+        settings.handles = "FREE" if settings.sync == "CHANNEL" else "ALIGNED"
 
 
 def _goal(settings: Any) -> int:
@@ -216,7 +263,7 @@ def _set_goal(settings: Any, goal: int) -> None:
 
 
 class KinepackSettings(bpy.types.PropertyGroup):
-    __annotations__ = compression_properties(set(), sync="BONE") | {
+    __annotations__ = compression_properties(set(), for_panel=True) | {
         # The goal follows from the method, so that files and scripts of release 1 have one too.
         "goal": EnumProperty(
             name="Make",
@@ -237,6 +284,16 @@ class KinepackSettings(bpy.types.PropertyGroup):
             set=lambda _, index: listing.play(index),
         ),
         "quality": StringProperty(options={"HIDDEN"}),  # The last analysis, as JSON.
+        "noise_strength": FloatProperty(
+            name="Strength",
+            description="How much noise Clean Up takes out. At 1 it is as much as was measured, "
+            "and more also smooths small motion",
+            default=1.0,
+            min=0.0,
+            soft_max=3.0,
+            max=10.0,
+            options=set(),
+        ),
         "points": PointerProperty(
             name="Points",
             description="An object whose points change by frame",
@@ -246,10 +303,12 @@ class KinepackSettings(bpy.types.PropertyGroup):
             name="Folder",
             description="A folder of PLY files, one for each frame",
             subtype="DIR_PATH",
+            options=compat.PATH_OPTIONS,
         ),
         "take_path": StringProperty(
             name="Save As",
             description="A .kpk for the motion and the points. Empty writes none",
+            options=compat.PATH_OPTIONS,
             subtype="FILE_PATH",
         ),
         "take_tolerance": FloatProperty(
@@ -305,9 +364,12 @@ def method_of(chosen: Any) -> Any:
 
 def aim_of(chosen: Any, method: Method | None = None) -> str:
     """The chosen aim if the method has it, or else the nearest that it has."""
-    aims = (method or method_of(chosen)).aims
+    for_games = getattr(chosen, "goal", "") == "GAME"
+    aims = (method or (GAME_FILE if for_games else method_of(chosen))).aims
     if not aims:
         return ""
+    if chosen.aim == "POSES" and ("poses" in aims or "tolerance" in aims):
+        return "POSES" if "poses" in aims else "PERCENT"
     if chosen.aim in ("PERCENT", "LENGTH") and "tolerance" in aims:
         return str(chosen.aim)
     return "KEEP" if "keep" in aims else "RATIO"

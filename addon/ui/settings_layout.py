@@ -14,6 +14,7 @@ _NUMBER_OF = {
     "PERCENT": "tolerance_percent",
     "LENGTH": "tolerance",
     "KEEP": "keep",
+    "POSES": "poses",
     "RATIO": "ratio",
 }
 _TARGET_HINTS = {
@@ -24,7 +25,6 @@ _TARGET_HINTS = {
 
 def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = None) -> None:
     """The one number, and what a share of the size comes to. `method` overrides the chosen one."""
-    method = method or method_of(settings)
     aim = aim_of(settings, method)
     column = layout.column(align=True)
     if aim:
@@ -32,7 +32,7 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
         state = context.window_manager.kinepack
         previewing = state.preview and settings == context.scene.kinepack and can_preview(settings)
         row.prop(state if previewing else settings, _NUMBER_OF[aim], slider=False)
-        if len(method.aims) > 1:
+        if len((method or method_of(settings)).aims) > 1:
             row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
     if aim == "PERCENT":
         # A file browser has no active object of its own.
@@ -51,9 +51,20 @@ def _kind(binding: Any) -> str:
 
 
 def draw_sync(layout: Any, settings: Any) -> None:
+    """Draw the choices about where keys go. A number of poses always keys whole poses."""
+    by_poses = aim_of(settings) == "POSES"
     row = layout.split(factor=0.25)
     row.label(text="Keys")
-    row.prop(settings, "sync", text="")
+    if by_poses:
+        row.label(text="Whole Poses")
+    else:
+        row.prop(settings, "sync", text="")
+    column = layout.column(align=True)
+    column.prop(settings, "extremes")
+    if not by_poses:
+        column.prop(settings, "whole_frames")
+    if settings.interpolation == "LINEAR":  # It is set in a sub-panel, which may be closed.
+        hint(column, "Straight keys")
 
 
 def draw_target(layout: Any, context: Any, settings: Any) -> None:
@@ -71,8 +82,15 @@ def draw_game_curves(layout: Any, settings: Any) -> None:
 def draw_method_options(layout: Any, settings: Any, but: tuple[str, ...] = ()) -> None:
     """Only what the chosen method and aim make use of."""
     for name in method_of(settings).options:
-        if name not in but:
+        if name in but or (name == "handles" and settings.interpolation == "LINEAR"):
+            continue
+        if name != "interpolation" or settings.method != "KEYS":
             layout.prop(settings, name)
+        elif getattr(settings, "goal", "") != "GAME":
+            row = layout.row(align=True, heading="Curves")
+            row.use_property_split = False
+            row.prop_enum(settings, name, "AUTO", text="Curved")
+            row.prop_enum(settings, name, "LINEAR", text="Straight")
     for name in ("effort", "contacts", "foot_cleanup"):
         if is_used(settings, name):
             layout.prop(settings, name)

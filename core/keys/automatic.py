@@ -26,7 +26,8 @@ TRIAL_GAP = 2
 def _rule(knots: Knots, keys: Floats) -> tuple[SlopeRule, Mask]:
     """Blender's rule for these keys' values, and which keys follow it. No channel's end does."""
     automatic = knots.flags & (AUTOMATIC | FIXED_SLOPE) == AUTOMATIC
-    return SlopeRule.of(knots.gaps[:-1], keys[:, 0], knots.flags & UNCLAMPED == 0), automatic
+    clamped = knots.flags & UNCLAMPED == 0
+    return SlopeRule.of(knots.times, knots.gaps[:-1], keys[:, 0], clamped, automatic), automatic
 
 
 def with_automatic_slopes(knots: Knots, keys: Floats, steps: int = EXACT_STEPS) -> Floats:

@@ -7,6 +7,7 @@ from ..arrays import Mask, runs
 from ..jobs import Job
 from ..measure.linear import LinearModel
 from ..measure.meter import Measurement
+from ..motion.auto_handles import EARLY_FRAMES
 from ..motion.curve import BEZIER, ON_KEY
 from ..motion.curve_chain import CurveChain
 from .effort import Effort
@@ -74,10 +75,22 @@ class BezierAdapter:
         return bulging | ndimage.maximum_filter1d(failing, 9)
 
     def recalibrate(self, measurement: Measurement) -> Job[bool]:
-        """The fit shares its model with the meter, so it has seen any correction already."""
-        yield None
+        """Have the fit play its keys as stored, if their rounding breaks the bound.
+
+        That happens at late frames. The fit shares a linear model with the meter, so it has seen
+        any correction of that already.
+        """
+        fit = self.fit
         changed = self._model_changed
         self._model_changed = False
+        failing = measurement.relative_errors[:, fit.watched_samples] > 1
+        if (
+            failing.any()
+            and not fit.plays_as_stored
+            and np.abs(fit.meter.times).max() > EARLY_FRAMES
+        ):
+            fit.plays_as_stored = not (yield from fit.state()).failing.any()
+            changed |= fit.plays_as_stored
         return changed
 
     def restore_source(self, measurement: Measurement) -> Job[bool]:

@@ -68,7 +68,7 @@ def demand(plan: Plan, effort: Effort) -> Job[list[int]]:
     if not len(fit.channels):
         return [_count(fit)] * len(DEMAND_PRICES)
     editor, _ = yield from search.first_editor(fit, effort)
-    fit.begin(editor)
+    fit.begin(editor.system)
     count, knots, counts = _count(fit), len(editor.at), []
     for price in DEMAND_PRICES:
         for _ in range(2):

@@ -22,7 +22,6 @@ from ..motion.curve import (
 from ..motion.splicing import with_modifiers
 from .freedom import Freedom, free_segments, free_times
 from .plan import Plan
-from .resampling import with_origins_in
 from .sync import sync_groups, with_keys_in
 
 
@@ -38,8 +37,7 @@ def with_whole_poses(curves: list[Curve], plan: Plan, frames: Floats) -> list[Cu
     for channel in np.flatnonzero(plan.still).tolist() if len(frames) else ():
         curve, free = curves[channel], plan.free[channel]
         if stretches.is_always(free):
-            level = _level(curve, frames, plan.kind)
-            curves[channel] = with_origins_in(level, plan.bound.clip.as_curves()[channel])
+            curves[channel] = _level(curve, frames, plan.kind)
         else:
             curves[channel] = with_keys_in(curve, frames, free)
     return curves
@@ -80,7 +78,7 @@ def stepped(curves: list[Curve], source: Clip, posed: Mask, free: Freedom) -> li
 def with_key_types(curves: list[Curve], plan: Plan) -> list[Curve]:
     """Return the curves with extremes and breakdowns marked. Curves keyed together agree.
 
-    The ends, contacts and kept frames stay plain keys, and so do the keys that were set by hand.
+    The ends, contacts, kept frames and baked poses stay plain keys, and so do keys set by hand.
     """
     landmarks = plan.landmarks
     groups = plan.groups.copy()
@@ -93,7 +91,10 @@ def with_key_types(curves: list[Curve], plan: Plan) -> list[Curve]:
             continue
         own = owners == groups[channel]
         contacts = landmarks.frames[(own | plan.whole_poses) & ~landmarks.is_extreme]
-        plain = np.isin(curve.times, np.append(contacts, plan.kept_frames))
+        poses = plan.baked.frames[
+            (groups[plan.baked.channels] == groups[channel]) | plan.whole_poses
+        ]
+        plain = np.isin(curve.times, np.concatenate([contacts, poses, plan.kept_frames]))
         types = np.where(plain, KEYFRAME, BREAKDOWN)
         types[np.isin(curve.times, landmarks.frames[own & landmarks.is_extreme])] = EXTREME
         types[[0, -1]] = KEYFRAME

@@ -16,7 +16,7 @@ from .landmarks import Landmarks
 from .locks import FittedKeys
 from .overshoot import MOST_DEVIATION, Overshoot, overshoot_limits
 from .plan import Plan, guide_slopes
-from .solver import Solver
+from .solver import Solver, State
 from .spline import Knots
 from .sync import in_step, share_flags
 from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED, OFF_FRAME, Tracks
@@ -51,6 +51,8 @@ class Fit(Solver):
         self.synced = bool((plan.groups != np.arange(len(plan.groups))).any())
         self.watched_samples = ~meter.between
         self.aligned_samples = np.zeros(len(meter.times), bool)  # No automatic handles on these.
+        # Whether errors are taken from the keys in 32 bits, which is slower than from the splines.
+        self.plays_as_stored = False
         self.watched_points = plan.bound.body.outline.copy()
         # Curves are fitted about their first value, so that a far origin costs no precision.
         self._origins = plan.bound.clip.values[channels, :1]
@@ -180,6 +182,8 @@ class Fit(Solver):
             by_limb[plan.limbs[landmarks.channels], samples] = LIMB_DISCOUNT
             discounts = by_limb[plan.limbs]
         by_hand = self.keyed_samples(self.locks.source, self.locks.by_hand)
+        baked = plan.baked.only(self._in_window(plan.baked))
+        by_hand[plan.groups[baked.channels], nearest(self.meter.times, baked.frames)] = True
         discounts[by_hand] = np.maximum(discounts[by_hand], HAND_KEY_DISCOUNT)
         return discounts[plan.groups[self.channels]]
 
@@ -210,6 +214,12 @@ class Fit(Solver):
         keyed = np.zeros((len(self.plan.groups), len(self.meter.times) + 1), bool)
         keyed[self.plan.groups[curves.numbers[keys]], self._samples_of(curves.times[keys])] = True
         return keyed[:, :-1]
+
+    def state(self) -> Job[State]:
+        if not self.plays_as_stored:
+            return (yield from super().state())
+        played = self.curves().at(self.tracks.times)[self.channels] - self._origins
+        return (yield from self._state(played - self.tracks.target))
 
     def refresh(self, exactly: bool = False) -> Job[None]:
         """Carry the keys over to more samples or more locks, changing as little as can be.

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from ..arrays import Mask
+from ..arrays import Floats, Ints, Mask
 from ..motion.clip import Clip
 from ..motion.curve import AUTO, AUTO_CLAMPED, BEZIER, VECTOR
 from .locks import Locks
 
 LEAST_MEAN_GAP = 1.5  # Frames between keys. A curve with less was baked or captured.
+KEY_CONTRAST = 12  # How far a baked key stands out of the frames beside it, at the least.
+ROUNDING = 5e-7  # Of a value: the fourth difference that 32 bits alone make.
 
 
 def keyed_by_hand(clip: Clip) -> Mask:
@@ -17,6 +19,25 @@ def keyed_by_hand(clip: Clip) -> Mask:
         if curve.times[-1] - curve.times[0] >= LEAST_MEAN_GAP * (len(curve) - 1):
             by_hand[channel] = (curve.interpolation[:-1] == BEZIER).any()
     return by_hand
+
+
+def baked_keys(clip: Clip, channels: Ints, values: Floats) -> Mask:
+    """Return (channels, frames): where curves that were baked to these `values` once had keys.
+
+    A cubic has no fourth difference. So a key shows as one on the three frames around it, with
+    next to none on the frames beyond. A bone's curves are judged together, which rules out chance.
+    """
+    found = np.zeros(values.shape, bool)
+    if values.shape[1] < 9:
+        return found
+    nodes, rows = np.unique(clip.nodes[channels], return_inverse=True)
+    bends = np.zeros((len(nodes), values.shape[1] - 4))
+    np.add.at(bends, rows, np.abs(np.diff(values, 4)))
+    rounding = np.bincount(rows, np.abs(values).max(axis=1))[:, None] * ROUNDING
+    around = bends[:, 1:-3] + bends[:, 2:-2] + bends[:, 3:-1]
+    beyond = bends[:, :-4] + bends[:, 4:] + rounding
+    found[:, 4:-4] = (around > KEY_CONTRAST * beyond)[rows]
+    return found
 
 
 def lock_for_handle_types(locks: Locks) -> None:

@@ -16,7 +16,6 @@ from ..settings import Settings
 from .columns import pose_frames, with_key_types, with_whole_poses
 from .plan import Plan
 from .resampling import with_origins_in
-from .sources import rewrites_keys
 from .sync import in_step
 
 
@@ -28,17 +27,18 @@ class FittedWindow:
 
 
 def join_windows(
-    bound: Bound, settings: Settings, plans: list[Plan], windows: list[FittedWindow]
+    source: Clip, bound: Bound, settings: Settings, plans: list[Plan], windows: list[FittedWindow]
 ) -> Job[tuple[Clip, Measurement]]:
+    """Return the clip as it now plays. `source` has the keys that the result replaces."""
     clip = bound.clip
     whole = replace(plans[0], bound=bound)
     curves = windows[0].curves.curves()
     if len(windows) > 1:
         curves = yield from _joined_curves(clip, plans, windows)
-    if rewrites_keys(settings):  # The fit knew only the rewritten source.
-        curves = list(map(with_origins_in, curves, clip.as_curves()))
     if whole.whole_poses:
         curves = with_whole_poses(curves, whole, pose_frames(curves, whole.posed, whole.free))
+    if clip is not source or whole.whole_poses:  # The fit did not know these keys.
+        curves = list(map(with_origins_in, curves, source.as_curves()))
     if settings.extremes:
         curves = with_key_types(curves, whole)
     if clip.curves:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import Floats, Ints, Mask
 from ..measure.bound import Bound
@@ -11,6 +12,7 @@ from ..measure.effects import ChannelEffects
 from ..motion.clip import Clip
 from ..motion.curve import Curve
 from ..motion.curve_chain import CurveChain
+from .hand_keys import baked_keys
 
 # A curve falls away from a large extreme by this share of its range, on both sides.
 LARGE_SHARE = 0.245
@@ -18,6 +20,7 @@ LEAST_TURN = np.radians(9.8)  # A smaller swing of a joint is hardly seen.
 LEAST_FALL = 3  # For other curves, in times what they may leave their source.
 LIMB_SHARE = 0.4  # Of the nodes: the most that a node of a limb moves.
 MOVED_SHARE = 0.05  # Of a channel's largest effect: the least with which it moves a node.
+SHORTEST_LIFT_SECONDS = 0.15
 SAME_MOMENT_SECONDS = 1 / 60  # Landmarks of one limb that are this close become one.
 
 
@@ -35,23 +38,35 @@ class Landmarks:
         return Landmarks(*(each[chosen] for each in vars(self).values()))
 
 
-def find_landmarks(bound: Bound, curves: Sequence[Curve], effects: ChannelEffects) -> Landmarks:
-    """Return those of all moving channels. `curves` are the clip's, with any flips taken out."""
+def find_landmarks(
+    bound: Bound, curves: Sequence[Curve], effects: ChannelEffects
+) -> tuple[Landmarks, Landmarks]:
+    """Return the moving channels' extremes and contacts, and the keys that they were baked from.
+
+    `curves` are the clip's, with any flips taken out.
+    """
     clip, frames = bound.clip, bound.clip.whole_frames
     channels = np.flatnonzero(effects.moving)
-    swings = np.zeros((len(channels), len(frames)))
-    main = np.zeros(len(channels), bool)
+    values: Floats = np.zeros((0, len(frames)))
     if len(channels):
         values = CurveChain.of([curves[channel] for channel in channels.tolist()]).at(frames)
-        spans = np.ptp(values, axis=1)
-        least = np.maximum(LARGE_SHARE * spans, _least_swings(clip, effects)[channels])
-        for row in np.flatnonzero(spans > least):
-            swings[row] = large_swings(values[row], least[row])
-        main = _main_curves(clip, channels, spans, swings.any(axis=1))
-    contacts = _contact_ends(bound, effects.sensitivities[channels])
-    rows, places = np.nonzero((swings > 0) | contacts)
-    sizes = swings[rows, places] * effects.sensitivities[channels].max(axis=1)[rows]
-    return Landmarks(channels[rows], frames[places], swings[rows, places] > 0, main[rows], sizes)
+    spans = np.ptp(values, axis=1)
+    least = np.maximum(LARGE_SHARE * spans, _least_swings(clip, effects)[channels])
+    swings = np.zeros(values.shape)
+    for row in np.flatnonzero(spans > least):
+        swings[row] = large_swings(values[row], least[row])
+    main = _main_curves(clip, channels, spans, swings.any(axis=1))
+    sensitivities = effects.sensitivities[channels]
+    sizes = swings * sensitivities.max(axis=1, keepdims=True)
+
+    def listed(found: Mask) -> Landmarks:
+        rows, places = np.nonzero(found)
+        return Landmarks(
+            channels[rows], frames[places], swings[found] > 0, main[rows], sizes[found]
+        )
+
+    contacts = _contact_ends(bound, sensitivities)
+    return listed((swings > 0) | contacts), listed(baked_keys(clip, channels, values))
 
 
 def _least_swings(clip: Clip, effects: ChannelEffects) -> Floats:
@@ -110,6 +125,9 @@ def _contact_ends(bound: Bound, sensitivities: Floats) -> Mask:
     measured = max(len(np.unique(bound.body.owners)), 1)
     moved &= moved.sum(axis=1, keepdims=True) <= LIMB_SHARE * measured
     down = moved.astype(np.float32) @ bound.contacts.any(axis=0) > 0
+    # A foot that rolls or shakes may seem to lift for a moment.
+    width = max(round(SHORTEST_LIFT_SECONDS * bound.clip.fps), 1)
+    down |= ndimage.binary_closing(down, np.ones((1, width), bool))
     ends[:, 1:-1] = down[:, 1:-1] & ~(down[:, :-2] & down[:, 2:])
     return ends
 

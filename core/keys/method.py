@@ -26,7 +26,7 @@ from .plan import Plan, make_plans
 from .repair import repair, watch
 from .settling import settle
 from .shortfalls import note_shortfalls
-from .sources import tidy_source
+from .sources import tidy_source, with_allowed_keys
 
 SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 
@@ -34,17 +34,19 @@ SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     """Fit the clip's windows, and put them together."""
     bounded = settings.aim == "tolerance"
+    given = bound
     free = free_stretches(bound, settings)
+    bound = with_allowed_keys(bound, settings, free)
     curves, effects = yield from tidy_source(bound, settings, free)
     plans = yield from make_plans(bound, settings, curves, effects)
     effort = EFFORTS[settings.effort]
     sizes = [len(plan.bound.clip.times) for plan in plans]
     budgets: list[int | None] = [None] * len(plans)
     if not bounded:
-        budgets = [*(yield from share_budget(bound.clip, plans, settings))]
+        budgets = [*(yield from share_budget(given.clip, plans, settings))]
     tasks = [(plan, effort, budget) for plan, budget in zip(plans, budgets, strict=True)]
     windows = yield from run_all(fit_window, tasks, sizes, settings.processes)
-    reduced, measurement = yield from join_windows(bound, settings, plans, windows)
+    reduced, measurement = yield from join_windows(given.clip, bound, settings, plans, windows)
     if bounded and not measurement.holds:
         raise KinepackError(_cannot_hold(bound, measurement))
 
@@ -59,10 +61,10 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
             tuple(stepped([*reduced.as_curves()], bound.clip, posed, free))
         )
         measurement = yield from part(measure_clip(bound, reduced), 1, 1)
-    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(bound.clip, settings, free) + 1:
+    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(given.clip, settings, free) + 1:
         notes.add("More keys stay than were asked for: ends, steps and holds need them")
     note_shortfalls(reduced, settings, free, notes)
-    result = as_result(bound, reduced, measurement, bounded)
+    result = as_result(given, reduced, measurement, bounded)
     report = replace(
         result.report,
         notes=(*result.report.notes, *notes),

@@ -21,7 +21,7 @@ from .freedom import Freedom, always_free, ever_free, free_segments, free_stretc
 from .hand_keys import keyed_by_hand, lock_for_handle_types
 from .landmarks import Landmarks, find_landmarks, gathered, limbs_of
 from .locks import Locks
-from .sources import at_rest, posable_channels, rewritten
+from .sources import at_rest, posable_channels
 from .sync import sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.
@@ -45,6 +45,7 @@ class Plan:
     kind: str  # What new keys get: "aligned", "auto" or "free" handles, or "linear" segments.
     whole_frames: bool  # Whether new keys must lie on whole frames, whatever that costs.
     landmarks: Landmarks
+    baked: Landmarks  # Where curves had keys before they were baked.
     limbs: Ints | None  # (channels,): each one's limb, if landmarks get their keys first
     # For Whole Poses, the channels that are fitted on the poses, and those only keyed on them.
     posed: Mask
@@ -74,7 +75,6 @@ def make_plans(
     clip = bound.clip
     free = free_stretches(bound, settings)
     moving = effects.moving & np.array([len(curve) > 1 for curve in curves])
-    curves = rewritten(clip, settings, curves, free)
     fitted = ever_free(free) & ~discrete_channels(clip)
     sync = settings.sync
     if settings.poses:
@@ -86,7 +86,7 @@ def make_plans(
     by_hand = keyed_by_hand(bound.original) & (not settings.poses)
     yield None
 
-    landmarks = find_landmarks(bound, curves, replace(effects, moving=moving & fitted))
+    landmarks, baked = find_landmarks(bound, curves, replace(effects, moving=moving & fitted))
     limbs = None
     if settings.extremes:
         limbs = limbs_of(clip, moving)
@@ -134,6 +134,7 @@ def make_plans(
             kind=settings.curve_kind,
             whole_frames=bool(settings.whole_frames or settings.poses),
             landmarks=landmarks,
+            baked=baked,
             limbs=limbs,
             posed=moving & (sync == "pose"),
             still=still & ~moving & (sync == "pose"),

@@ -18,7 +18,7 @@ from .freedom import ever_free, free_stretches
 from .joining import join_windows
 from .method import as_result, sketch_window
 from .plan import make_plans
-from .sources import sampled_for, with_idle_cut, without_flips
+from .sources import sampled_for, with_allowed_keys, with_idle_cut, without_flips
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,9 @@ class Preview:
     def at(self, tolerance: Length | str | float | None) -> Job[Result]:
         """The report has the errors that were measured, which may be over the tolerance."""
         settings = replace(self.settings, tolerance=tolerance)
-        bound = bound_from(self.survey, settings).starting_from(self.stored)
-        free = free_stretches(bound, settings)
+        given = bound_from(self.survey, settings).starting_from(self.stored)
+        free = free_stretches(given, settings)
+        bound = replace(given, body=self.bound.body, reference=self.bound.reference)
         effects = effects_from(bound, self.curves, ever_free(free), self.sensitivities)
         curves = with_idle_cut(bound.clip, self.curves, effects.idle, free)
         plans = yield from make_plans(bound, settings, curves, effects)
@@ -44,8 +45,8 @@ class Preview:
         for number, plan in enumerate(plans):
             job = sketch_window(plan, PREVIEW)
             windows.append((yield from part(job, number / len(plans), (number + 1) / len(plans))))
-        reduced, measurement = yield from join_windows(bound, settings, plans, windows)
-        return as_result(bound, reduced, measurement, bounded=True)
+        reduced, measurement = yield from join_windows(given.clip, bound, settings, plans, windows)
+        return as_result(given, reduced, measurement, bounded=True)
 
 
 def prepare_preview(
@@ -56,6 +57,7 @@ def prepare_preview(
     survey = yield from survey_clip(sampled_for(clip, settings), settings, character)
     bound = bound_from(survey, settings).starting_from(stored)
     free = free_stretches(bound, settings)
+    bound = with_allowed_keys(bound, settings, free)
     curves = yield from without_flips(bound, free)
     effects = yield from measure_effects(bound, curves, ever_free(free))
     return Preview(settings, bound, survey, stored, curves, effects.sensitivities)

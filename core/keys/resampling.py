@@ -43,9 +43,8 @@ def baked(curve: Curve, frames: Floats, free: Floats) -> Curve:
     if stretches.is_always(free) and not (curve.player or curve.extrapolates):
         return Curve.linear(frames, curve.keyed_at(frames))
     segments = _open_segments(curve, free)
-    kinds = np.where(np.append(segments, False), np.maximum(curve.interpolation, LINEAR), 255)
     dropped = between_frames(curve.times) & _removable(curve, free)
-    return _resampled(curve, segments, frames, dropped, steps_stay=bool((kinds == CONSTANT).any()))
+    return _resampled(curve, segments, frames, dropped, steps_stay=False)
 
 
 def _open_segments(curve: Curve, free: Floats) -> Mask:
@@ -92,7 +91,7 @@ def _resampled(
     result.interpolation[rewritten & ~(steps_stay & (result.interpolation == CONSTANT))] = LINEAR
     if result.handle_types is not None:
         result.handle_types[new] = AUTO_CLAMPED
-    return replace(result, origins=None, player=curve.player)
+    return replace(result, origins=None)
 
 
 def with_origins_in(curve: Curve, source: Curve) -> Curve:

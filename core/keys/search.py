@@ -70,7 +70,7 @@ def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
         yield None
         if price == FIRST_PRICES[-1] and count - len(editor.at) < FIRST_STOP * len(editor.at):
             break
-    fit.begin(editor)
+    fit.begin(editor.system)
     return multipliers
 
 

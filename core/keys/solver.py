@@ -151,8 +151,9 @@ class Solver:
         system = LeastSquares(Knots(tracks, at), self.weights)
         return Editor(system, tracks.target * self.weights.fitted, self.weights, prices, self.rng)
 
-    def begin(self, editor: Editor) -> None:
-        self.knots, system = editor.knots, editor.system
+    def begin(self, system: LeastSquares) -> None:
+        """Take the system's key times, and fit each channel by itself."""
+        self.knots = system.knots
         keys = system.fit(self.knots.right_sides(self.tracks.target * self.weights.fitted))
         if self.tracks.automatic:
             keys = AutomaticSystem(system, keys).conformed(keys)

@@ -1,5 +1,7 @@
 """Prepares the curves that a fit starts from, and falls back on wherever it fails."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..measure.scope import exact_channels
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip
 from ..motion.curve import BEZIER, Curve
+from ..motion.splicing import with_modifiers
 from ..settings import Settings
 from .freedom import Freedom, always_free, ever_free
 from .resampling import baked, on_whole_frames, straightened
@@ -88,23 +91,47 @@ def posable_channels(clip: Clip, changeable: Mask) -> Mask:
     return posable
 
 
-def rewritten(clip: Clip, settings: Settings, curves: list[Curve], free: Freedom) -> list[Curve]:
-    """Return the curves with only such keys as the result may have."""
+def with_allowed_keys(bound: Bound, settings: Settings, free: Freedom) -> Bound:
+    """Return the bound for a clip that has only such keys as the result may have.
+
+    With whole frames, what the original does between them is no part of the motion to keep.
+    """
     if not rewrites_keys(settings):
-        return curves
-    curves = list(curves)
-    frames = clip.whole_frames
-    posable = posable_channels(clip, ever_free(free)) if settings.poses else None
-    for channel in np.flatnonzero(ever_free(free)).tolist():
-        curve, own = curves[channel], free[channel]
-        if posable is not None and posable[channel] and not curve.is_flat:
-            curve = baked(curve, frames, own)
-        elif settings.whole_frames or settings.poses:
-            curve = on_whole_frames(curve, frames, own)
-        if settings.curve_kind == "linear":
-            curve = straightened(curve, frames if settings.whole_frames else clip.times, own)
-        curves[channel] = curve
-    return curves
+        return bound
+    original, start = bound.original, bound.clip
+    frames = start.whole_frames
+    every = ever_free(free)
+    if settings.whole_frames or settings.poses:
+        start = _rewritten(start, on_whole_frames, frames, free, every)
+        original = start
+        if bound.reference:
+            original = _rewritten(bound.reference, on_whole_frames, frames, free, every)
+    if settings.poses:
+        moving = np.array([not curve.is_flat for curve in start.as_curves()])
+        start = _rewritten(start, baked, frames, free, posable_channels(start, every) & moving)
+    if settings.curve_kind == "linear":
+        start = _rewritten(start, straightened, start.times, free, every)
+    reference = None if start is original else original
+    return replace(bound, body=replace(bound.body, clip=start), reference=reference)
+
+
+def _rewritten(
+    clip: Clip,
+    rewrite: Callable[[Curve, Floats, Floats], Curve],
+    times: Floats,
+    free: Freedom,
+    chosen: Mask,
+) -> Clip:
+    """Return the clip with the chosen curves rewritten. Its samples stay as they are."""
+    if clip.curves is None and np.array_equal(clip.times, times):
+        return clip
+    source = clip.as_curves()
+    curves = list(source)
+    for channel in np.flatnonzero(chosen).tolist():
+        curve = rewrite(source[channel], times, free[channel])
+        if curve is not source[channel]:
+            curves[channel] = with_modifiers(curve, source[channel])
+    return clip if all(map(operator.is_, curves, source)) else replace(clip, curves=tuple(curves))
 
 
 def rewrites_keys(settings: Settings) -> bool:

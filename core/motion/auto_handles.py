@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Mask
-from .curve import ALIGNED, AUTO_CLAMPED, BEZIER, FREE, Curve
+from .curve import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, FREE, Curve
 
 EXACT_STEPS = 28  # Each step halves the error, so this many reach the precision of 32-bit floats.
+EARLY_FRAMES = 256  # Up to here, the rounding of a handle's frame moves no curve noticeably.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +28,30 @@ class SlopeRule:
     most: Floats
 
     @classmethod
-    def of(cls, gaps: Floats, values: Floats, clamped: Mask) -> "SlopeRule":
-        """`gaps` (keys - 1,) are in frames."""
+    def of(
+        cls, times: Floats, gaps: Floats, values: Floats, clamped: Mask, automatic: Mask
+    ) -> "SlopeRule":
+        """`gaps` (keys - 1,) are in frames. The other arrays have an entry for each key."""
         chords = np.diff(values) / gaps
         before = gaps[1:] / (2 * (gaps[:-1] + gaps[1:]))
         after = 0.5 - before
         into, out = 3 * chords[:-1], 3 * chords[1:]
         least = np.where(clamped[1:-1], np.minimum(np.maximum(into, out), 0), -np.inf)
         most = np.where(clamped[1:-1], np.maximum(np.minimum(into, out), 0), np.inf)
-        return cls(before, after, before * into + after * out, least, most)
+        constant = before * into + after * out
+
+        # Next to a key whose handles are settled, Blender allows for their true length. At a late
+        # frame that differs from a third, since a handle's frame has only 32 bits.
+        settled = ~automatic
+        settled[1:-1] |= least == most
+        shortfalls = 1 - 3 * ((times[:-1] + gaps / 3).astype(np.float32) - times[:-1]) / gaps
+        short_before = settled[:-2] * shortfalls[:-1]
+        short_after = settled[2:] * shortfalls[1:]
+        scale = 1 / (1 + before * short_before + after * short_after)
+        # A level handle has no height, and one that is not automatic has it for its true length.
+        before = before * (1 - short_before) * scale
+        after = after * (1 - short_after) * scale
+        return cls(before, after, constant * scale, least, most)
 
     def unclamped(self, slopes: Floats) -> Floats:
         return self.constant - self.before * slopes[:-2] - self.after * slopes[2:]
@@ -60,7 +76,14 @@ def could_be_automatic(curve: Curve, clamped: Mask) -> Mask:
     noise = 4 * float(np.spacing(np.float32(np.abs(values).max()))) + 1e-30
     longer_out = np.append(gaps, 0) > np.append(0, gaps)
     slopes = np.where(longer_out, np.append(out[:, 1] / gaps, 0), np.append(0, back[:, 1] / gaps))
-    rule, wanted = SlopeRule.of(gaps, values, clamped), np.zeros(len(curve))
+    automatic = np.ones(len(curve), bool)
+    if curve.handle_types is not None:
+        automatic = np.isin(curve.handle_types[:, 0], (AUTO, AUTO_CLAMPED))
+    automatic[[0, -1]] = False
+    lengths = np.where(longer_out, np.append(out[:, 0] / gaps, 0), np.append(0, back[:, 0] / gaps))
+    slopes[~automatic] /= np.maximum(3 * lengths[~automatic], 1e-3)
+    rule = SlopeRule.of(curve.times, gaps, values, clamped, automatic)
+    wanted = np.zeros(len(curve))
     wanted[1:-1] = np.clip(rule.unclamped(3 * slopes), rule.least, rule.most)
     slack = noise / np.maximum(np.append(gaps, 0), np.append(0, gaps))
     slack[1:-1] += rule.before * slack[:-2] + rule.after * slack[2:]
@@ -79,14 +102,17 @@ def could_be_automatic(curve: Curve, clamped: Mask) -> Mask:
     return fits
 
 
-def fixed_handle_types(curve: Curve) -> np.ndarray:
+def fixed_handle_types(curve: Curve, as_source: Mask | bool = False) -> np.ndarray:
     """(keys,): the type that leaves each key's handles where they are."""
     back, out = curve.keys - curve.left, curve.right - curve.keys
     skew = np.abs(back[:, 1] * out[:, 0] - out[:, 1] * back[:, 0])
     sizes = np.abs(curve.values) + np.abs(back[:, 1]) + np.abs(out[:, 1])
-    # A handle's frame is rounded to 32 bits, which tilts it a little.
+    # A handle's frame is rounded to 32 bits, which tilts it a little. Blender lines aligned handles
+    # up again, and at a late frame that moves the curve. So only a source's own keys may be so.
+    frames = np.abs(curve.times)
+    frames = np.where(as_source, frames, np.minimum(frames, EARLY_FRAMES))
     allowed = 1e-6 * sizes * (back[:, 0] + out[:, 0])
-    allowed += 2e-7 * np.abs(curve.times) * (np.abs(back[:, 1]) + np.abs(out[:, 1]))
+    allowed += 2e-7 * frames * (np.abs(back[:, 1]) + np.abs(out[:, 1]))
     return np.where(skew <= allowed, ALIGNED, FREE).astype(np.uint8)
 
 

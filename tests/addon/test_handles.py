@@ -1,5 +1,7 @@
 """Handle types and key types, as Blender itself keeps and plays them."""
 
+from dataclasses import replace
+
 import bpy
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from motions import creature
 from scenes import animate, fcurves, rig_from
 
 from kinepack.addon.scene.bindings import all_bindings
+from kinepack.addon.scene.keyframes import read_curve, write_curve
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, jobs
 from kinepack.core.motion.curve import BEZIER
@@ -94,3 +97,29 @@ def test_hand_keys_that_stay_keep_their_types(handles):
     assert stayed == {place: before[place] for place in stayed}
     assert stayed[0, 61][1] == ("VECTOR", "VECTOR")
     assert_blender_plays(empty, result.clip)
+
+
+@pytest.mark.parametrize("handles, first", [("auto", 86_400), ("auto", 10**6), ("free", 10**6)])
+def test_late_frames_play_as_measured(handles, first):
+    clip = creature(1, frames=40, bones=2, modes=("XYZ",))
+    clip = replace(clip, times=clip.times + first)
+    result = compress(clip, tolerance="0.2mm", handles=handles)
+    assert result.report.keys_after < 0.6 * result.report.keys_before
+    bpy.ops.object.empty_add()
+    fcurve = animate(bpy.context.object, "location", 0, [0, 1])
+    for curve in result.clip.curves:
+        write_curve(fcurve, replace(curve, origins=None))
+        fcurve.update()
+        assert np.allclose(list(map(fcurve.evaluate, clip.times)), curve.at(clip.times), atol=1e-6)
+        assert np.array_equal(read_curve(fcurve).handle_types, curve.handle_types)
+
+
+def test_auto_clamped_and_key_types_reach_a_curve_without_smoothing():
+    rig = rig_from(creature(1, frames=60, bones=2, modes=("XYZ",)))
+    for fcurve in fcurves(rig):
+        fcurve.auto_smoothing = "NONE"
+    result = compress_scene(tolerance="4mm", handles="auto", extremes=True, sync="bone")
+    keys = [key for fcurve in fcurves(rig) for key in fcurve.keyframe_points]
+    assert set(map(types_of, keys)) == {("AUTO_CLAMPED", "AUTO_CLAMPED")}
+    assert {key.type for key in keys} == {"KEYFRAME", "EXTREME", "BREAKDOWN"}
+    assert_blender_plays(rig, result.clip)
