@@ -6,13 +6,15 @@ Each function returns notes on what was not kept.
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import bpy
 
 from ...core.errors import FileError
+from ...core.exchange.markers import animation_markers
 from ...core.files import check_readable, replacing
 from ...core.formats.blend import check_whole
-from ...core.formats.gltf.document import GLB_SUFFIXES
+from ...core.formats.gltf.document import GLB_SUFFIXES, read_document
 from ...core.formats.gltf_skeletons import glb_with_skeletons
 from ...core.jobs import run
 from ...core.motion.clip import Clip
@@ -25,7 +27,7 @@ from .bundled import start_empty as start_empty
 from .bvh_import import import_capture
 from .fbx_export import export_fbx
 from .gltf_export import export_gltf
-from .importing import import_clips
+from .importing import add_marker, import_clips
 from .model_import import import_fbx, import_gltf
 from .omissions import note_left_behind
 from .staging import ExportStage, scene_objects
@@ -51,7 +53,9 @@ def open_file(path: Path, own_rate: bool = False) -> list[str]:
         elif suffix == ".bvh":
             bundled.call("import_anim.bvh", path)
         else:
-            return _import_with_skeletons(path, own_rate)
+            notes = _import_with_skeletons(path, own_rate)
+            _add_gltf_markers(path)
+            return notes
     return []
 
 
@@ -67,6 +71,17 @@ def _import_with_skeletons(path: Path, own_rate: bool) -> list[str]:
         copy = Path(folder, path.stem + ".glb")
         copy.write_bytes(data)
         return [*notes, *import_gltf(copy, own_rate)]
+
+
+def _add_gltf_markers(path: Path) -> None:
+    """Give the actions the markers of their animations, which Blender's importer skips."""
+    render: Any = bpy.context.scene.render  # type: ignore[union-attr]
+    with suppress(FileError):  # Blender reads some files that the core does not.
+        animations = read_document(path).json.get("animations", ())
+        markers = {each.get("name"): animation_markers(each) for each in animations}
+        for action in bpy.data.actions:
+            for name, second in markers.get(action.get(TAKE_NAME, action.name), ()):
+                add_marker(action, name, second * render.fps / render.fps_base)
 
 
 def open_capture(clip: Clip) -> list[str]:

@@ -14,6 +14,7 @@ from typing import Any
 import bpy
 import numpy as np
 
+from ...core.exchange.markers import marker_extras
 from ...core.files import write_bytes
 from ...core.formats.gltf.document import as_glb, read_document
 from ...core.formats.gltf.new_animations import add_animations
@@ -80,12 +81,7 @@ def export_gltf(path: Path, shown: Path, baker: Baker) -> Job[list[ExportedNode]
 
 
 def _extras(take: SceneTake, fps: float) -> dict[str, Any]:
-    """Return a take's markers as its animation holds them, since glTF has no events of its own."""
-    markers = [
-        {"name": name, "time": round(max(frame - take.first, 0) / fps, 6)}
-        for name, frame in take.markers
-    ]
-    return {"markers": markers} if markers else {}
+    return marker_extras((name, max(frame - take.first, 0) / fps) for name, frame in take.markers)
 
 
 def _export_still(path: Path, shown: Path, stage: ExportStage) -> None:

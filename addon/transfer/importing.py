@@ -107,8 +107,14 @@ def _new_slot(action: Any, clip: Clip, owner: Any) -> tuple[Any, str]:
         return action, slot.identifier
     action, identifier = compat.new_action(clip.name, owner)
     for marker in clip.markers:
-        action.pose_markers.new(marker.name).frame = round(marker.frame)
+        add_marker(action, *marker)
     return action, identifier
+
+
+def add_marker(action: Any, name: str, frame: float) -> None:
+    """Add a pose marker on the nearest frame that Blender can have one on."""
+    usable = name.encode("utf-8", "replace").decode().replace("\0", "")
+    action.pose_markers.new(usable).frame = int(np.clip(round(frame), -(2**30), 2**30))
 
 
 def _note_side_effects(clip: Clip, played: Clip, rig: Any, notes: Notes) -> None:

@@ -71,6 +71,9 @@ def test_clips_start_at_zero_keep_their_length_and_hold_their_markers(tmp_path):
     markers = [{"name": "step", "time": 0.25}, {"name": "land", "time": 0.5}]
     assert extras == [{"markers": markers}, None]
     assert 'delay "Action" by 1 s' in notes and 'marker "gone"' in notes and "step" not in notes
+    files.open_file(tmp_path / "a.glb")
+    back = [(m.name, m.frame) for action in bpy.data.actions for m in action.pose_markers]
+    assert back == [("step", 6), ("land", 12)]
 
 
 def test_a_file_does_not_depend_on_the_playhead(tmp_path):
