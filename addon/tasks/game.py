@@ -1,6 +1,7 @@
 """Export for game engines: the scene is baked to a file, and the core reduces that file."""
 
 import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,75 +11,70 @@ import bpy
 from ...core.exchange.gltf.method import ExportedFile, compress_gltf
 from ...core.jobs import Job, part
 from ...core.lengths import Length
+from ...core.listing import some
 from ...core.methods import resolve
 from ...core.notes import Notes
 from ...core.report import Report
 from ...core.settings import Settings
 from ..scene.clips import metres_per_unit
+from ..scene.tolerances import bone_tolerance
 from ..transfer.baking import Baker
 from ..transfer.gltf_export import export_gltf
 from ..transfer.gltf_nodes import ExportedNode
 from ..transfer.omissions import note_left_behind
+from ..transfer.reaches import Joint
 from ..transfer.staging import ExportStage, character_objects, scene_objects
-from . import records
+from . import references
 from .announcements import announce
-from .compression import bone_tolerance
 
 BAKING_SHARE = 0.3  # Of the progress bar.
 GameFile = tuple[bytes, list[Report]]  # Notes on the whole file are in the first report.
 
 
 def export_game_file(shown: Path, settings: Settings, only: str | None = None) -> Job[GameFile]:
-    """Export the whole scene with its actions as they are. Reduce `only` that action, if given."""
-    stage = ExportStage(scene_objects())
-    holding = (t.name for t in stage.takes for b in t.bindings if b.action.name == only)
-    return (yield from _export(shown, settings, stage, whole_scene=True, only=next(holding, only)))
+    """Export the whole scene. Reduce `only` that action, if one is given."""
+    return export_character(shown, settings, None, only)
 
 
-def export_character(path: Path, settings: Settings, obj: Any) -> Job[GameFile]:
-    """Export the character that `obj` belongs to, or the whole scene if that is None."""
-    stand_ins, names = yield from _sources()
-    stage = ExportStage(character_objects(obj) if obj else scene_objects(), stand_ins, names)
-    yield None
-    return (yield from _export(path, settings, stage, whole_scene=obj is None))
-
-
-def _sources() -> Job[tuple[dict[Any, Any], dict[Any, str]]]:
-    """For some actions another to export in their place, and for some of those another name.
-
-    A compressed action gives way to its original, since errors would add up. Once the user has
-    edited it, the original gives way to it.
-    """
-    stand_ins, names = {}, {}
-    for action in list(bpy.data.actions):
-        if (source := records.source_of(action)) != action:
-            stand_ins[action] = source
-        yield None
-    for source in set(stand_ins.values()):
-        if records.original_of(source) not in stand_ins.values():  # Then its name is free.
-            names[source] = records.clip_name(source)
-            yield None
-    return stand_ins, names
-
-
-def _export(
-    shown: Path, settings: Settings, stage: ExportStage, whole_scene: bool, only: str | None = None
+def export_character(
+    shown: Path, settings: Settings, obj: Any, only: str | None = None
 ) -> Job[GameFile]:
+    """Export the character that `obj` belongs to, or the whole scene if that is None.
+
+    A compressed action is exported from its capture and the user's edits, so errors do not add up.
+    """
+    notes = Notes()
+    with ExitStack() as scratch:
+        stand_ins, names = yield from references.exported_actions(scratch)
+        stage = ExportStage(character_objects(obj) if obj else scene_objects(), stand_ins, names)
+        baker = Baker(stage, notes, resolve(settings, game_file=True), _bone_tolerances(stage))
+        yield from announce("Blender is exporting the meshes")
+        data, reports = yield from _export_glb(shown, baker, only and _clip_of(only, stage, notes))
+        if obj is None:
+            note_left_behind(stage, notes)
+    first, *others = baker.from_source(reports)
+    return data, [replace(first, notes=(*first.notes, *notes)), *others]
+
+
+def _clip_of(name: str, stage: ExportStage, notes: Notes) -> str:
+    """Return the name of the clip that holds the action of this name."""
+    action = bpy.data.actions.get(name)
+    action = stage.stand_ins.get(action, action)
+    clips = [t.name for t in stage.takes if any(b.action == action for b in t.bindings)]
+    if others := [f'"{clip}"' for clip in clips[1:]]:
+        notes.add(f"Only one clip of an action that is named is reduced, and not {some(others)}")
+    return clips[0] if clips else name
+
+
+def _bone_tolerances(stage: ExportStage) -> dict[Joint, Length]:
     unit = metres_per_unit(stage.scene)
-    bone_tolerances = {
+    return {
         (rig, bone.name): Length(bone_tolerance(bone) * unit)
         for rig in stage.with_instanced
         if rig.pose
         for bone in rig.pose.bones
         if bone_tolerance(bone) > 0
     }
-    baker = Baker(stage, Notes(), resolve(settings, game_file=True), bone_tolerances)
-    yield from announce("Blender is exporting the meshes")
-    data, reports = yield from _export_glb(shown, baker, only)
-    if whole_scene:
-        note_left_behind(stage, baker.notes)
-    first, *others = baker.from_source(reports)
-    return data, [replace(first, notes=(*first.notes, *baker.notes)), *others]
 
 
 def _export_glb(shown: Path, baker: Baker, only: str | None) -> Job[GameFile]:

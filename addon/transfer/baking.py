@@ -85,7 +85,7 @@ class Baker:
         plain_count = len(frames)
         yield from part(sampler.add(frames), 0, 0.2 if len(starts) else 1)
 
-        self._errors[take.name] = 0.0
+        left = np.zeros((3, 0))  # The start, share and metres of each gap that stays as it is.
         for attempt in range(ROUNDS):
             if not len(starts):
                 break
@@ -97,11 +97,12 @@ class Baker:
                 ends - starts, shares / BAKE_SHARE, budget * (attempt < ROUNDS - 1)
             )
             done = parts == 1
-            self._count(take, starts[done], shares[done], metres[done])
+            left = np.hstack([left, [starts[done], shares[done], metres[done]]])
             added = _inner_frames(starts[~done], ends[~done], parts[~done])
             frames = np.union1d(frames, added)
             starts = np.union1d(starts[~done], added)
 
+        self._count(take, *left)
         seconds = (frames - take.first) / self.stage.fps
         return BakedTake(frames, seconds, np.isin(frames, ramps), sampler.on(frames))
 
@@ -187,7 +188,7 @@ class Baker:
         """Book the errors of the gaps that stay as they are."""
         small = shares <= MAX_BAKE_SHARE
         self._spent = float(shares[small].max(initial=self._spent))
-        self._errors[take.name] = float(metres[small].max(initial=self._errors[take.name]))
+        self._errors[take.name] = float(metres[small].max(initial=0))
         if not small.all():
             worst = shares.argmax()
             self.notes.add(

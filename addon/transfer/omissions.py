@@ -115,9 +115,9 @@ def note_left_behind(stage: ExportStage, notes: Notes) -> None:
     if others := [f'"{o.name}"' for o in bpy.data.objects if o.users_scene and o not in inside]:
         notes.add(f"Left out, being in another scene or an excluded collection: {some(others)}")
     known = {binding.action for take in stage.takes for binding in take.bindings}
-    known |= {binding.action for binding in held_bindings({})} | set(stage.stand_ins)
+    known |= {binding.action for binding in held_bindings(stage.stand_ins)} | set(stage.stand_ins)
     unused = [
-        f'"{action.name}"'
+        f'"{stage.names.get(action, action.name)}"'
         for action in bpy.data.actions
         if action not in known and any(compat.fcurves(action, s) for s, _ in compat.slots(action))
     ]

@@ -29,14 +29,14 @@ class PackedActions:
         self.bindings = [binding for slots in by_action.values() for binding in slots.values()]
         note_slots(self.bindings, set(), notes)
 
-        self._names: dict[Binding, str] = {}
-        for action, slots in by_action.items():
+        self._suffixes: dict[Binding, str] = {}
+        for slots in by_action.values():
             main = [binding for binding in slots.values() if binding.is_rig] or [*slots.values()]
             for slot, binding in slots.items():
-                suffix = "" if [binding] == main else f"|{slot_name(slot)}"
-                self._names[binding] = action.name + suffix
+                self._suffixes[binding] = "" if [binding] == main else f"|{slot_name(slot)}"
         self._skeletons = stage.resting_skeletons({binding.object for binding in self.bindings})
 
     def standalone(self, binding: Binding, clip: Clip) -> Clip:
         """Return a binding's clip as the file holds it, with no trace of the playhead."""
-        return replace(clip, name=self._names[binding], skeleton=self._skeletons[binding.object])
+        name = clip.name + self._suffixes[binding]
+        return replace(clip, name=name, skeleton=self._skeletons[binding.object])

@@ -86,13 +86,14 @@ class ExportStage:
         scene: Any = bpy.context.scene
         self.scene = scene
         self.objects, self.stand_ins = objects, stand_ins or {}
+        self.names = names or {}
         instanced = (each for obj in objects for each in instanced_by(obj))
         self.with_instanced = list(dict.fromkeys([*objects, *instanced]))
         self.owners = list(dict.fromkeys(o for obj in self.with_instanced for o in owners(obj)))
         self.fps: float = self.scene.render.fps / self.scene.render.fps_base
         self._known: dict[Binding, set[Address]] = {}
         self._rests: dict[Any, dict[Address, float]] = {}
-        self.takes = action_takes(self.with_instanced, self.stand_ins, names or {})
+        self.takes = action_takes(self.with_instanced, self.stand_ins, self.names)
         self.takes[:0] = self._scene_take()
 
     def zero_frame(self, take: SceneTake, usual: float = 0) -> float:

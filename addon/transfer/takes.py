@@ -116,7 +116,8 @@ def _by_take_name(bindings: list[Binding], names: Mapping[Any, str]) -> dict[str
         if any(
             b.owner == binding.owner and b.action != binding.action for b in groups.get(name, ())
         ):
-            name = binding.action.name  # Another layer of the take: an owner plays one at a time.
+            # It is another layer of the take, and an owner plays one at a time.
+            name = names.get(binding.action, binding.action.name)
         groups.setdefault(name, []).append(binding)
     return groups
 

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,11 +25,11 @@ from ...core.report import Report
 from ..scene import compat
 from ..scene.bindings import active_binding
 from ..tasks import records
-from ..tasks.compression import compress_bindings
+from ..tasks.compression import compress_for_export
 from ..tasks.game import export_character
-from ..tasks.outcomes import Outcome
-from ..tasks.passes import PassRequest, with_sources
+from ..tasks.orders import Order
 from ..transfer.importing import import_job
+from ..transfer.packing import PackedActions
 from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of
 from .running import JobOperator, Run
@@ -146,11 +147,21 @@ class _Export(ExportHelper):
         self.report({"INFO"}, f"Saved {len(data):,} bytes to {path.name}")
 
 
-def _compress_sources(requests: list[PassRequest], scene: Any) -> Job[list[Outcome]]:
-    requests = yield from with_sources(requests)
-    return (
-        yield from compress_bindings([(each.binding, each.settings) for each in requests], scene)
-    )
+def _pack(orders: list[Order], scene: Any) -> Job[tuple[bytes, Notes]]:
+    """Make a .kpk of the orders' actions, with all their slots."""
+    notes = Notes()
+    packed = PackedActions([order.binding for order in orders], notes)
+    settings = {order.binding.action: order.settings for order in reversed(orders)}
+    own = {order.binding: order.settings for order in orders}
+    orders = []
+    for binding in packed.bindings:
+        # Bones that the user has chosen say nothing about a face or a prop.
+        chosen = own.get(binding) or replace(settings[binding.action], only_bones=None, bones={})
+        orders.append(Order(binding, chosen, adapt=packed.standalone))
+    results = [outcome.result for outcome in (yield from compress_for_export(orders, scene))]
+    for result in results:
+        notes.extend(result.report.notes)
+    return file_of(results), notes
 
 
 class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operator):
@@ -177,11 +188,17 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
         layout.prop(self.properties, "scope")
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        requests = self.gather(context)
-        return _compress_sources(requests, context.scene), needed_by(requests)
+        orders = self.gather(context)
+        self._warned = {note for order in orders for note in order.settings.notes}
+        check_writable(Path(bpy.path.abspath(self.properties.filepath)))
+        return _pack(orders, context.scene), needed_by(orders)
 
-    def finish(self, context: Any, outcomes: list[Outcome]) -> None:
-        self.save(file_of([outcome.result for outcome in outcomes]))
+    def finish(self, context: Any, result: tuple[bytes, Notes]) -> None:
+        data, notes = result
+        self.save(data)
+        for note in notes:
+            if note not in self._warned:
+                self.report({"WARNING"}, note)
 
 
 def game_character(context: Any) -> Any:

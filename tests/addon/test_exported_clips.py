@@ -17,8 +17,10 @@ from kinepack.addon.transfer.importing import import_clips
 from kinepack.addon.transfer.packing import PackedActions
 from kinepack.addon.transfer.staging import ExportStage, scene_objects
 from kinepack.core import KinepackError, Settings
+from kinepack.core.formats.captures import read_stored
 from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.jobs import run
+from kinepack.core.kpk.decoding import decode
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER
 from kinepack.core.motion.skeleton import rest_pose
@@ -171,7 +173,7 @@ def test_the_bound_counts_from_bezier_keys_as_blender_plays_them(tmp_path, frame
     (report,) = export(tmp_path / "a.glb", tolerance="1mm", contacts=False)
     true = off_mm(tmp_path / "a.glb", prop, np.linspace(1, 4, 193))
     assert 0.3 < true <= report.max_error_mm <= 1
-    assert (report.tolerance_mm, report.notes) == (pytest.approx(1), ())
+    assert (report.frames, report.tolerance_mm, report.notes) == (4, pytest.approx(1), ())
 
 
 def test_a_wrapped_angle_does_not_spin_and_a_capture_gains_no_keys(tmp_path):
@@ -222,7 +224,32 @@ def test_a_kpk_gets_every_slot_under_its_own_name_on_a_skeleton_at_rest():
     binding = active_binding(rig)
     packed = PackedActions([binding], Notes())
     clips = [packed.standalone(each, creature(0, 2)) for each in packed.bindings]
-    assert [clip.name for clip in clips] == ["A", "A|Face"]
+    assert [clip.name for clip in clips] == ["creature", "creature|Face"]
     skeleton = clips[0].skeleton
     assert np.array_equal(skeleton.pose[1:], rest_pose(skeleton.rotation_modes)[1:])
     assert rig.pose.bones["b1"].matrix_basis == posed
+
+
+def test_shape_keys_rest_at_exactly_zero_before_and_after_an_expression(tmp_path):
+    frames = np.arange(1, 31)
+    rests = (frames <= 10) | (frames >= 22)
+    smile = np.where(rests, 0, np.sin((frames - 10) * np.pi / 12) ** 2)
+    animate(face("Smile"), 'key_blocks["Smile"].value', 0, smile)
+    export(tmp_path / "a.glb", tolerance="1mm")
+    weights = tracks(tmp_path / "a.glb")["Action", "Face", "weights"].at((frames - 1) / 24)[0]
+    assert weights[rests].max() < 1e-6 and weights.max() > 0.95
+
+
+@slotted
+def test_the_button_packs_the_face_and_the_markers_of_a_compressed_action(tmp_path):
+    rig, keys = character(), face("Smile")
+    action = rig.animation_data.action
+    action.pose_markers.new("step").frame = 4
+    new_slot(keys, action, "Face")
+    animate(keys, 'key_blocks["Smile"].value', 0, [0, 1, 0.5])
+    bpy.ops.kinepack.compress_action(effort="FAST")
+    bpy.ops.kinepack.export_kpk(filepath=str(tmp_path / "a.kpk"), effort="FAST")
+    clips = [decode(stored) for stored in read_stored(tmp_path / "a.kpk")]
+    assert [(clip.name, clip.markers) for clip in clips] == [
+        (name, (("step", 4),)) for name in ("A", "A|Face")
+    ]
