@@ -1,45 +1,60 @@
-"""Finds an action's key poses, marks them, and makes a stepped action of them."""
+"""The one set of markers that Key Poses, Block Action and a number of poses share.
 
-from contextlib import ExitStack
-from dataclasses import dataclass
+An action remembers how many poses were asked for, and which of its markers were there for other
+reasons. While the number is the same, a click keeps to the markers as the user has left them.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from ...core.jobs import Job, part
-from ...core.keys.classic.poses import find_key_poses
 from ...core.settings import Settings
-from ..scene.bindings import Binding
-from ..scene.clips import read_source
 from . import records
-from .orders import Order
-from .references import read_references
-from .results import Draft, compress_and_write
+
+MEMORY = "_kinepack_poses"  # A custom property of the action, in JSON.
 
 
-@dataclass(frozen=True)
-class KeyPoses:
-    original: Any  # The action that later results are made from.
-    frames: list[int]
-    draft: Draft | None
+def marked_frames(action: Any) -> set[int]:
+    """Return the frames of the key poses, with those that the user has added since."""
+    markers = action.pose_markers
+    if not any(marker.name.startswith(records.KEY_POSE) for marker in markers):
+        return set()
+    others = _memory(action).get("others", ())
+    return {marker.frame for marker in markers if marker.name not in others}
 
 
-def find_poses(playing: Binding, scene: Any, count: int, block: bool) -> Job[KeyPoses]:
-    """Find the frames that carry most of the motion. With `block`, write a draft of them too."""
-    with ExitStack() as scratch:
-        reference = (yield from read_references([playing], scratch))[playing]
-        source = yield from read_source(reference.bind(playing), scene)
-    frames = yield from part(find_key_poses(source.clip, count), 0, 0.5 if block else 1)
-    if not block:
-        return KeyPoses(reference.original, frames, None)
-    settings = Settings(
-        poses=len(frames), keep_frames=frames, interpolation="stepped", contacts=False
-    )
-    drafts = yield from part(compress_and_write([Order(playing, settings)], scene), 0.5, 1)
-    return KeyPoses(reference.original, frames, drafts[0])
+def with_marked_poses(settings: Settings, action: Any) -> Settings:
+    """Return settings that keep to the action's markers, unless they ask for another number."""
+    frames: set[float] = set(marked_frames(action))
+    if not frames or settings.poses not in (len(frames), _memory(action).get("count")):
+        return settings
+    start, end = settings.frame_range or map(round, action.curve_frame_range)
+    frames = {frame for frame in (*frames, *settings.keep_frames) if start < frame < end}
+    return replace(settings, poses=len(frames) + 2, keep_frames=sorted(frames))
 
 
-def mark_poses(action: Any, frames: list[int]) -> None:
-    """Replace the action's markers of key poses."""
-    for marker in [m for m in action.pose_markers if m.name.startswith(records.KEY_POSE)]:
-        action.pose_markers.remove(marker)
-    for number, frame in enumerate(frames, 1):
-        action.pose_markers.new(f"{records.KEY_POSE}{number}").frame = frame
+def mark_poses(actions: Sequence[Any], poses: Sequence[float]) -> None:
+    """Give all these versions of one action a marker on each pose, and no other pose markers."""
+    frames = [round(frame) for frame in poses]
+    count = len(frames)
+    for action in actions:  # Where the markers chose the poses, the number asked for still holds.
+        marked = marked_frames(action)
+        if marked and marked >= set(frames[1:-1]):
+            count = _memory(action).get("count", count)
+    for action in actions:
+        if action.library:
+            continue
+        markers = action.pose_markers
+        for marker in [each for each in markers if each.name.startswith(records.KEY_POSE)]:
+            markers.remove(marker)
+        others = [marker.name for marker in markers if marker.frame not in frames]
+        action[MEMORY] = json.dumps({"count": count, "others": others})
+        taken = {marker.frame for marker in markers} - {frames[0]}
+        for number, frame in enumerate(frames, 1):
+            if frame not in taken:
+                markers.new(f"{records.KEY_POSE}{number}").frame = frame
+
+
+def _memory(action: Any) -> dict[str, Any]:
+    return records.parsed(action.get(MEMORY, ""))

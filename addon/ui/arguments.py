@@ -18,6 +18,8 @@ from ...core.settings import Perceptual, Settings
 from ..scene import compat
 from ..scene.bindings import Binding
 from ..scene.clips import metres_per_unit
+from ..scene.placements import in_action_frames
+from ..tasks.blocking import with_marked_poses
 from .preferences import process_count
 from .properties import aim_of, method_of
 
@@ -63,7 +65,7 @@ def to_settings(
         **_aim(chosen, aim, unit),
     )
     reasons = _unused_aims(chosen, aim, given, settings, game_file)
-    for name, value in _options(chosen, binding, scene).items():
+    for name, value in _options(chosen, scene).items():
         why = why_unused(name, value, settings, game_file)
         if not why:
             settings = replace(settings, **{name: value})
@@ -73,8 +75,21 @@ def to_settings(
         reasons.append("frame_start and frame_end need use_frame_range")
     if "only_selected" in given and chosen.only_selected and binding and not binding.is_rig:
         reasons.append(f'only_selected is for bones, and "{binding.action.name}" moves none')
-    notes = [unused_note(why) for why in reasons]
+    if binding:
+        settings = _for_action(settings, chosen, binding, scene, game_file)
+    notes = [*settings.notes, *map(unused_note, reasons)]
     return resolve(replace(settings, notes=notes), game_file)
+
+
+def _for_action(
+    settings: Settings, chosen: Any, binding: Binding, scene: Any, game_file: bool
+) -> Settings:
+    """Turn the scene's frames into the action's, and add those of the action's own markers."""
+    settings = in_action_frames(settings, binding, scene)
+    if chosen.keep_markers and not why_unused("keep_frames", None, settings, game_file):
+        frames = [marker.frame for marker in binding.action.pose_markers]
+        settings = replace(settings, keep_frames=[*settings.keep_frames, *frames])
+    return with_marked_poses(settings, binding.action)
 
 
 def is_used(chosen: Any, name: str) -> bool:
@@ -107,7 +122,7 @@ def _unused_aims(
     ]
 
 
-def _options(chosen: Any, binding: Binding | None, scene: Any) -> dict[str, Any]:
+def _options(chosen: Any, scene: Any) -> dict[str, Any]:
     """The settings that only some methods use, wherever they ask for something."""
     options = {name: getattr(chosen, name).lower().replace("_", "-") for name in _CHOICES}
     for name in ("sampling", "interpolation"):
@@ -129,9 +144,8 @@ def _options(chosen: Any, binding: Binding | None, scene: Any) -> dict[str, Any]
         options["frame_range"] = (chosen.frame_start, chosen.frame_end)
     frames = list(as_frames(chosen.keep_frames, "Keep Frames"))
     if chosen.keep_markers:
-        markers = (*scene.timeline_markers, *(binding.action.pose_markers if binding else ()))
-        frames += [marker.frame for marker in markers]
-    if frames:
+        frames += [marker.frame for marker in scene.timeline_markers]
+    if frames or chosen.keep_markers:
         options["keep_frames"] = frames
     return options
 

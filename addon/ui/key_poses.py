@@ -6,9 +6,12 @@ import bpy
 from bpy.props import EnumProperty, IntProperty
 
 from ...core.jobs import Job
+from ...core.settings import Settings
 from ..scene.bindings import active_binding
-from ..tasks.blocking import KeyPoses, find_poses, mark_poses
-from ..tasks.results import put_in_place
+from ..tasks.blocking import mark_poses, with_marked_poses
+from ..tasks.compression import compress_for_export
+from ..tasks.orders import Order
+from ..tasks.results import compress_and_write, put_in_place
 from .operators import OnBinding
 from .running import JobOperator
 from .widgets import length_text
@@ -34,22 +37,25 @@ class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
         return next(text for name, _, text, _ in _RESULT_ITEMS if name == properties.result)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        binding, given = active_binding(context.object), self.properties
+        binding = active_binding(context.object)
         assert binding is not None
+        settings = Settings(poses=self.properties.count, extremes=True, interpolation="stepped")
+        orders = [Order(binding, with_marked_poses(settings, binding.action))]
         self._playing = binding.action
-        job = find_poses(binding, context.scene, given.count, block=given.result == "ACTION")
-        return job, [binding.object, binding.action]
+        find = compress_and_write if self.properties.result == "ACTION" else compress_for_export
+        return find(orders, context.scene), [binding.object, binding.action]
 
-    def finish(self, context: Any, poses: KeyPoses) -> None:
-        text = f"{len(poses.frames)} key poses"
-        if poses.draft:
-            put_in_place([poses.draft])
-            marked = [poses.draft.action]
-            text += f", at most {length_text(poses.draft.report['max_error_mm'])} off between them"
-        else:  # On the source too, from which the next result is made.
-            marked = [action for action in {self._playing, poses.original} if not action.library]
-        for action in marked:
-            mark_poses(action, poses.frames)
+    def finish(self, context: Any, found: list[Any]) -> None:
+        if self.properties.result == "ACTION":
+            put_in_place(found)
+            report = found[0].report
+            mark_poses([found[0].reference.original, found[0].action], report["pose_frames"])
+            error = length_text(report["max_error_mm"])
+            text = f"{len(report['pose_frames'])} key poses, at most {error} off between them"
+        else:  # On the original too, from which the next result is made.
+            frames = found[0].result.report.pose_frames
+            mark_poses([found[0].reading.reference.original, self._playing], frames)
+            text = f"{len(frames)} key poses"
         for area in context.screen.areas if context.screen else ():
             if area.type == "DOPESHEET_EDITOR":
                 area.spaces.active.show_pose_markers = True

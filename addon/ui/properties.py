@@ -18,7 +18,6 @@ from bpy.props import (
 from ...core.methods import GAME_FILE, METHODS, Method
 from ..scene import compat
 from ..tasks import listing
-from ..tasks.compression import BONE_TOLERANCE, bone_tolerance
 
 _GOAL_ITEMS = [
     ("KEYS", "Keys to Edit", "An action with few keys, to edit or to lighten the .blend", 0),
@@ -41,6 +40,7 @@ SCOPE_ITEMS = [
     ("ACTION", "Active Action", "Only the action that is playing", 0),
     ("OBJECT", "All of This Rig", "Every action of the active object", 1),
     ("FILE", "All in the File", "Every action in the file", 2),
+    ("SELECTED", "Selected Objects", "All that plays on the selected objects", 3),
 ]
 _CODER_ITEMS = [
     ("ENHANCED", "Changes", "The change from the pose before. Makes the smaller file", 0),
@@ -340,24 +340,6 @@ class KinepackSettings(bpy.types.PropertyGroup):
     }
 
 
-class KinepackRecord(bpy.types.PropertyGroup):
-    """On a compressed action: where it came from, and what was measured."""
-
-    __annotations__ = {
-        "original": PointerProperty(type=bpy.types.Action),
-        "serial": IntProperty(),
-        "fingerprint": StringProperty(),
-        "report": StringProperty(),
-        # How things stood when it was written. Results of release 1 have none of these.
-        "details": StringProperty(),
-        "labels": StringProperty(),
-        "given_name": StringProperty(),
-        "original_fingerprint": StringProperty(),
-        "had_fake_user": BoolProperty(default=True),  # Said of the original.
-        "preview": BoolProperty(),  # Live Preview's, and no result.
-    }
-
-
 def method_of(chosen: Any) -> Any:
     return next(method for method in METHODS.values() if method.identifier == chosen.method)
 
@@ -380,29 +362,6 @@ def can_preview(settings: Any) -> bool:
     return by_tolerance and settings.goal == "KEYS" and settings.method == "KEYS"
 
 
-def _set_bone_tolerance(pose_bone: Any, length: float) -> None:
-    if length > 0:
-        pose_bone[BONE_TOLERANCE] = length
-    elif BONE_TOLERANCE in pose_bone:
-        del pose_bone[BONE_TOLERANCE]
-
-
 def attached_properties() -> list[tuple[Any, str, Any]]:
-    """What is added to Blender's own types. A bone's tolerance is a plain custom property
-    underneath, so that the command line reads it without the add-on."""
-    own_tolerance = FloatProperty(
-        name="Bone Tolerance",
-        description="This bone's own tolerance, tighter or looser. Zero uses the common one",
-        subtype="DISTANCE",
-        min=0,
-        precision=4,
-        step=0.01,
-        options=set(),
-        get=bone_tolerance,
-        set=_set_bone_tolerance,
-    )
-    return [
-        (bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings)),
-        (bpy.types.Action, "kinepack", PointerProperty(type=KinepackRecord)),
-        (bpy.types.PoseBone, "kinepack_own_tolerance", own_tolerance),
-    ]
+    """What the panel adds to Blender's own types."""
+    return [(bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings))]

@@ -95,7 +95,7 @@ def with_key_types(curves: list[Curve], plan: Plan) -> list[Curve]:
             (groups[plan.baked.channels] == groups[channel]) | plan.whole_poses
         ]
         plain = np.isin(curve.times, np.concatenate([contacts, poses, plan.kept_frames]))
-        types = np.where(plain, KEYFRAME, BREAKDOWN)
+        types = np.where(plain | plan.counts_poses, KEYFRAME, BREAKDOWN)
         types[np.isin(curve.times, landmarks.frames[own & landmarks.is_extreme])] = EXTREME
         types[[0, -1]] = KEYFRAME
         types[~stretches.surrounds(plan.free[channel], curve.times)] = KEYFRAME

@@ -54,6 +54,8 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     poses = None
     if settings.poses:
         poses = pose_frames(reduced.as_curves(), plans[0].posed, free)
+        if not len(poses):  # Nothing moves, so one pose says it all.
+            poses = bound.clip.times[:1]
         _note_poses(bound.clip, settings.poses, len(poses), plans[0], notes)
     if settings.interpolation == "stepped":
         posed = plans[0].posed | plans[0].still

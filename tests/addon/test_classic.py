@@ -65,3 +65,40 @@ def test_key_poses_as_markers_and_as_a_blocking_action(rig):
     assert apart_mm(before[np.array(frames) - 1], play(frames)) < 0.001
     ops.toggle_original()
     assert rig.animation_data.action == original and key_count(rig) == 40 * 66
+
+
+def marked(action):
+    return sorted(marker.frame for marker in action.pose_markers)
+
+
+def test_the_next_click_keeps_to_the_markers_until_the_number_changes(rig):
+    action = rig.animation_data.action
+    action.pose_markers.new("Footstep").frame = 2
+    ops.key_poses(count=6)
+    poses = [marker for marker in action.pose_markers if marker.name != "Footstep"]
+    poses[1].frame += 1
+    action.pose_markers.new("F_39").frame = 39
+    for marker in poses[3:5]:
+        action.pose_markers.remove(marker)
+    wanted = [frame for frame in marked(action) if frame != 2]
+    assert len(wanted) == 5
+    for click in (
+        lambda: ops.key_poses(count=6, result="ACTION"),
+        lambda: ops.compress_action(poses=6, effort="FAST"),
+    ):
+        click()
+        assert {tuple(key.co.x for key in c.keyframe_points) for c in fcurves(rig)} == {
+            tuple(wanted)
+        }
+        assert marked(rig.animation_data.action) == sorted([2, *wanted])
+    ops.compress_action(poses=9, effort="FAST")
+    assert {len(curve.keyframe_points) for curve in fcurves(rig)} == {9}
+
+
+def test_the_panel_starts_with_keys_to_edit_and_fewest_with_free_handles():
+    panel = bpy.context.scene.kinepack
+    assert panel.extremes and panel.whole_frames and panel.handles == "ALIGNED"
+    panel.sync = "CHANNEL"
+    assert panel.handles == "FREE"
+    panel.poses = 20
+    assert panel.pose_count == 20
