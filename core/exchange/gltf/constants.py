@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Floats
 from ...formats.gltf.animations import Animation
 from ...formats.gltf.scene import Scene
-from ...formats.gltf.tracks import Track, aligned, unit
+from ...formats.gltf.tracks import Track, aligned, single, unit
 from ...jobs import Job
 from ...measure.scope import idle_among
 from .check import PlaybackCheck
@@ -36,6 +36,15 @@ def unused_properties(scene: Scene, animations: list[Animation]) -> Job[set[Prop
         (unused if _farthest(track, default) <= NOISE * size else used).add(key)
         yield None
     return unused - used
+
+
+def losslessly_reduced(scene: Scene, track: Track, unused: set[Property]) -> Track | None:
+    """Return the same motion without repeated keys, or None if the track is not needed at all."""
+    if (track.node, track.path) in unused and track.slopes is None:
+        default = single(scene.default(track.node, track.path))
+        if (single(track.values.T) == default).all():
+            return None
+    return track.without_repeats()
 
 
 def _farthest(track: Track, value: Floats) -> float:

@@ -20,7 +20,7 @@ from ...pipeline.request import Request
 from ...report import Report
 from ...settings import Settings
 from .check import PlaybackCheck
-from .constants import Property
+from .constants import Property, losslessly_reduced
 from .fitter import TrackFitter, TrackResult
 from .playback import file_sizes, frames_of, sized_character
 from .sampled import SampledAnimation, is_curved, sample
@@ -75,9 +75,12 @@ def _to_tolerance(
     free = [n for n in np.unique(sampled.owners[request.free]).tolist() if n < count]
     fitter = TrackFitter(sampled, free, unused)
     [result] = yield from compress([replace(request, fit=fitter.fit)], EnginePlayer())
-    if isinstance(result, TrackResult):
-        return ReducedAnimation(result.tracks[:count], result.report, free)
-    return ReducedAnimation([*animation.tracks], result.report, free)
+    fitted = {n: result.tracks[n] for n in free} if isinstance(result, TrackResult) else {}
+    tracks = [
+        fitted[number] if number in fitted else losslessly_reduced(scene, track, unused)
+        for number, track in enumerate(animation.tracks)
+    ]
+    return ReducedAnimation(tracks, result.report, free)
 
 
 def _sampled(scene: Scene, animation: Animation, settings: Settings) -> Job[SampledAnimation]:
