@@ -13,7 +13,7 @@ from ..measure.scope import STOP_SECONDS
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import BEZIER, CONSTANT, LINEAR, Curve
 from ..motion.loops import seam_signs
-from .glitches import repeated_frames, with_gaps_filled
+from .repeats import repeated_frames, with_gaps_filled
 
 # A block's errors gather on its first and last samples, so a loop is coded past its end: by an
 # eighth of its samples, within these counts.

@@ -75,7 +75,7 @@ class CorrectedClip:
 def begin_corrections(
     prepared: PreparedClip, plain: StoredClip, codebook: Codebook | None
 ) -> Job[CorrectedClip]:
-    """With the spikes that the blocks left out put back."""
+    """Decode the blocks, and start a search for their corrections."""
     clip, layout = prepared.own_bound.clip, plain.layout
     samples = yield from decode_blocks(plain, codebook)
     decoded = yield from assemble(plain, samples)
@@ -83,14 +83,9 @@ def begin_corrections(
     formed = formed_channels(clip, prepared.forms)
     source = _source_samples(prepared, formed, firsts)
     yield None
-    search, channels = CorrectionSearch(source, decoded.values[:, firsts]), source.channels[:, None]
-
-    # A spike in one of a form's numbers shows in all of the rotation's own channels.
-    same_rotation = (clip.nodes[channels] == clip.nodes[layout.coded]) & formed[layout.coded]
-    spreads = (same_rotation & formed[channels]) | (channels == layout.coded)
-    places = _played(layout, prepared.bridged.any(axis=0))
-    search.set_back(places, spreads @ prepared.bridged[:, places])
-    return CorrectedClip(source, plain, samples, search)
+    return CorrectedClip(
+        source, plain, samples, CorrectionSearch(source, decoded.values[:, firsts])
+    )
 
 
 def _source_samples(prepared: PreparedClip, formed: Mask, samples: Ints) -> SourceSamples:

@@ -26,7 +26,6 @@ from .coded_samples import CodedSamples, make_coded_samples, sample_times, stora
 from .digits import coarsest_header, with_constants_rounded
 from .flat_search import channels_kept_as_keys, find_flats, stepped_samples
 from .form_search import formed_channels, in_coded_forms
-from .glitches import bridge_spikes
 
 BLOCK_SAMPLES = 2048
 BLOCK_POINT_SAMPLES = 1_000_000  # Blocks are shorter for a body of very many points.
@@ -47,7 +46,6 @@ class PreparedClip:
     own_values: Floats  # (all channels, samples): the source in the rig's own modes
     forms: list[RotationForm]
     flats: list[Flat]
-    bridged: Mask  # (coded channels, sequence): spikes, which are left to corrections
 
     @property
     def sensitivities(self) -> Floats:
@@ -133,13 +131,7 @@ def prepare(
         own_values,
         forms,
         flats,
-        np.zeros((len(samples.layout.coded), len(samples.times)), bool),
     )
-    if bounded:
-        for row, unit in enumerate(prepared.units()):
-            channel = samples.layout.coded[row]
-            prepared.bridged[row] = bridge_spikes(samples.values[channel], unit)
-            yield None
     most = BLOCK_SAMPLES if bounded else MAX_BLOCK_SAMPLES  # High ratios feel each block's header.
     longest = int(np.clip(BLOCK_POINT_SAMPLES // len(prepared.body.owners), 128, most))
     return replace(prepared, blocks=tuple(samples.blocks(longest, BLOCK_OVERLAP, end_at_jumps)))

@@ -34,23 +34,32 @@ CAPTURE_RATE, SLOWED_RATE = 120, 60  # gltfpack cannot keep more than 100 frames
 TIMED = (RIGS / "horse-animations.glb", RIGS / "RobotExpressive.glb", cmu_bvh("06_14.bvh"))
 
 
-def run() -> None:
+def prepare_players() -> bool:
+    """Install the engines, and return whether that was possible."""
     if not engine_check.install():
-        return print("Skipped the game files: they need Node and npm.")
+        return False
     if not (PLAYERS / "node_modules").exists():
         shutil.copytree(DATA / "tools" / "engines", PLAYERS, dirs_exist_ok=True)
         PLAYERS.chmod(0o755)
-        _output(shutil.which("npm"), "install", "--ignore-scripts")
+        player_output(shutil.which("npm"), "install", "--ignore-scripts")
+    return True
+
+
+def run() -> None:
+    if not prepare_players():
+        return print("Skipped the game files: they need Node and npm.")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         rigs = [_rig(path, folder) for path in sorted(RIGS.glob("*.*"))]
-        clips = [_capture(clip, folder) for clip in dict.fromkeys(row["clip"] for row in peers())]
+        clips = [
+            capture_as_glb(clip, folder) for clip in dict.fromkeys(row["clip"] for row in peers())
+        ]
         downloads([*rigs, *clips])
         engines(rigs)
         times(folder)
 
 
-def _output(*command: object) -> str:
+def player_output(*command: object) -> str:
     words = list(map(str, command))
     return subprocess.run(words, cwd=PLAYERS, capture_output=True, text=True, check=True).stdout
 
@@ -80,7 +89,7 @@ def _rig(path: Path, folder: Path) -> Path:
     return result
 
 
-def _capture(name: str, folder: Path) -> Path:
+def capture_as_glb(name: str, folder: Path) -> Path:
     """With all its frames, played more slowly."""
     path = folder / f"{Path(name).stem}.glb"
     files.open_capture(read(cmu_bvh(name), scale=CMU_SCALE))
@@ -122,8 +131,8 @@ def downloads(paths: list[Path]) -> None:
         if not document.json["animations"]:
             continue
         bare.write_bytes(as_glb(document))
-        _output("node", "download.mjs", "--bare", bare, bare)
-        found = json.loads(_output("node", "download.mjs", bare, _compressed(bare, "web"), 1))
+        player_output("node", "download.mjs", "--bare", bare, bare)
+        found = json.loads(player_output("node", "download.mjs", bare, _compressed(bare, "web"), 1))
         ours, peer = found["result"], found["gltfpack"]
         cells: list[object] = ["over 1 mm", "", ours["bytes"], ours["gzip"], ""]
         if peer:
@@ -152,7 +161,7 @@ def _players() -> dict[str, list[Any]]:
 def _largest_error(*command: object) -> str:
     """A player prints a list with each clip's error."""
     try:
-        output = _output(*command)
+        output = player_output(*command)
     except subprocess.CalledProcessError:
         return "player fails"
     errors = json.loads(re.findall(r"\[[\d., ]+\]", output)[0])

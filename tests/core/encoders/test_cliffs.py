@@ -9,7 +9,7 @@ from motions import creature, errors_mm, skin_of, walk, with_values
 from variations import in_mode, with_glitches
 
 from kinepack.core import KinepackError, Settings, compress, decompress
-from kinepack.core.encoders import bounded, glitches, prepare
+from kinepack.core.encoders import bounded, prepare
 from kinepack.core.jobs import run
 from kinepack.core.kpk.container import payloads_of, read_file
 from kinepack.core.measure.character import Character
@@ -58,14 +58,6 @@ def test_a_sign_flip_on_the_step_where_another_joint_turns_over_is_held_locally(
     clip.values[list(clip.rotation_channels[0].values()), 150:] *= -1
     report = packed(clip, method).report
     assert not report.notes and report.motion_bytes < 1.3 * plain_bytes(method)
-
-
-def test_spikes_are_bridged_and_steps_are_not():
-    smooth = 50 * np.sin(np.arange(80) / 9) + 100 * (np.arange(80) > 60)
-    values = smooth.copy()
-    values[[10, 30, 31, 32]] += [40, -90, -80, -90]
-    assert np.flatnonzero(glitches.bridge_spikes(values, 1.0)).tolist() == [10, 30, 31, 32]
-    assert np.abs(values - smooth).max() < 0.05
 
 
 def test_frames_that_are_all_shown_twice_cost_little_more():
