@@ -212,7 +212,7 @@ class _Sampler:
     def add(self, frames: Floats) -> Job[None]:
         """Play those of the frames that are new."""
         new = [frame for frame in frames.tolist() if frame not in self._states]
-        states = yield from self._stage.sample(self.take, np.array(new), self._read)
+        states = yield from self._stage.sample(self.take, np.array(new), self._read, skins=False)
         for frame, state in zip(new, states, strict=True):
             for key, values in state.items():
                 if not (usable := np.abs(values) < MAX_VALUE).all():

@@ -181,12 +181,19 @@ class ExportStage:
         own = self._addresses(binding) if binding else set()
         return {key: value for key, value in self._rests[owner].items() if key not in own}
 
-    def sample(self, take: SceneTake, frames: Floats, read: Callable[[Any], T]) -> Job[list[T]]:
-        """`read` gets the dependency graph on each frame. At each pause the scene is as it was."""
+    def sample(
+        self, take: SceneTake, frames: Floats, read: Callable[[Any], T], skins: bool = True
+    ) -> Job[list[T]]:
+        """Call `read` with the dependency graph on each frame. At a pause the scene is as it was.
+
+        Deforming a dense skin takes most of the time, so it is left out unless `skins` are read.
+        """
         found: list[T] = []
         while len(found) < len(frames):
             start = time.perf_counter()
-            with self.set_up(), self.playing(take):
+            with self.set_up(), self.playing(take), ExitStack() as undo:
+                for modifier in () if skins else self._unread_modifiers:
+                    undo.enter_context(setting(modifier, "show_viewport", False))
                 # In a heavy scene, setting up must not take most of the time.
                 until = start + max(SLICE_SECONDS, 4 * (time.perf_counter() - start))
                 for frame in frames[len(found) :]:
@@ -214,6 +221,23 @@ class ExportStage:
         return {
             (owner, fcurve.data_path) for owner in everyone for fcurve in layered_fcurves(owner)
         }
+
+    @property
+    def _unread_modifiers(self) -> list[Any]:
+        """The modifiers of plain skins whose shape nothing follows, and no simulation caches."""
+        return [
+            modifier
+            for obj in self.with_instanced
+            if obj not in self._followed and not obj.rigid_body and not obj.library
+            if all(modifier.type == "ARMATURE" for modifier in obj.modifiers)
+            for modifier in obj.modifiers
+        ]
+
+    @cached_property
+    def _followed(self) -> set[Any]:
+        """The objects that any other object refers to, as its parent, its target or otherwise."""
+        users = bpy.data.user_map(key_types={"OBJECT"}, value_types={"OBJECT", "KEY", "NODETREE"})
+        return {obj for obj, others in users.items() if others - {obj}}
 
     def _scene_take(self) -> list[SceneTake]:
         """The scene as it plays, if that has motion which no single action gives."""

@@ -253,3 +253,13 @@ def test_the_button_packs_the_face_and_the_markers_of_a_compressed_action(tmp_pa
     assert [(clip.name, clip.markers) for clip in clips] == [
         (name, (("step", 4),)) for name in ("A", "A|Face")
     ]
+
+
+def test_a_prop_on_a_vertex_of_the_skin_moves_with_it(tmp_path):
+    character()
+    prop = triangle()
+    prop.parent, prop.parent_type = bpy.data.objects["A skin"], "VERTEX"
+    prop.parent_vertices[0] = 50
+    prop.parent.modifiers[0].object.animation_data.action.name = "Walk"
+    files.save(tmp_path / "a.glb")
+    assert np.ptp(tracks(tmp_path / "a.glb")["Walk", "Prop", "translation"].values, axis=1).any()
