@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
+from ...core.arrays import Floats, Mask
 from ...core.motion import stretches
 from ...core.motion.curve import Curve
 from ...core.motion.key_tables import KEY, KeyTable, as_table, times_of
@@ -63,11 +63,23 @@ def write_table(fcurve: Any, table: KeyTable) -> None:
 
 def selected_stretches(fcurve: Any) -> Floats:
     """The stretches in which two or more keys in a row are selected."""
-    selected = np.empty(len(fcurve.keyframe_points), bool)
-    fcurve.keyframe_points.foreach_get(_SELECTION[0], selected)
+    selected = _selected(fcurve)
     if not selected.any():
         return stretches.NEVER
     return stretches.between(times_of(read_table(fcurve)), selected[:-1] & selected[1:])
+
+
+def selected_frames(fcurve: Any) -> Floats:
+    """The frames of the selected keys."""
+    return (
+        times_of(read_table(fcurve))[_selected(fcurve)] if _selected(fcurve).any() else np.zeros(0)
+    )
+
+
+def _selected(fcurve: Any) -> Mask:
+    selected = np.empty(len(fcurve.keyframe_points), bool)
+    fcurve.keyframe_points.foreach_get(_SELECTION[0], selected)
+    return selected
 
 
 def select_keys(fcurve: Any, chosen: Floats) -> None:

@@ -14,7 +14,7 @@ from ...core.pipeline.attempt import Attempt, Finding
 from ...core.pipeline.sharing import movers_by_thing
 from .characters import MovedObjects
 from .dependencies import Dependencies, is_animated
-from .isolation import take_down_scratch_scene, time_stretch
+from .isolation import take_down_scratch_scene
 from .placements import scene_frames
 from .playback import compare_playback, scene_playing
 from .points import JOINTS, PointSet, point_sets
@@ -61,7 +61,7 @@ def check_scene(
             yield None
         tally = _Tally(sets, times, bounds, movers, loosest)
         yield from compare_playback(before, after, sets, times, tally.add)
-    return {attempt: tally.finding(attempt, time_stretch(scene)) for attempt in bounds}
+    return {attempt: tally.finding(attempt) for attempt in bounds}
 
 
 def _moved(attempt: Attempt) -> MovedObjects:
@@ -165,7 +165,7 @@ class _Tally:
                 return float(limits[attempt.request.moves[obj]].max())
         return common
 
-    def finding(self, attempt: Attempt, stretch: float) -> Finding:
+    def finding(self, attempt: Attempt) -> Finding:
         """What the playback has shown of one attempt, on the frames of its own clip."""
         moves, placement = attempt.request.moves, _moved(attempt).placement
         rows = [number for number, each in enumerate(self._sets) if each.object in moves]
@@ -180,7 +180,7 @@ class _Tally:
             relative_errors=np.hstack([while_playing, errors]),
             max_error_mm=float(distances[row, frame]) * to_mm,
             worst_bone=self._sets[rows[row]].object.name,
-            worst_frame=float(round(self._times[frame] / stretch)),
+            worst_frame=round(float(self._shown[attempt][frame]), 2),
             tolerance_mm=tolerance * to_mm,
         )
 

@@ -16,7 +16,7 @@ from ..scene.keyframes import fingerprint
 from . import watching
 
 PREFIX = "3:"  # Of those that cover every property. Format versions 1 and 2 have none.
-OWN_PROPERTIES = {"kinepack", "_kinepack_kpk", "_kinepack_history"}
+OWN_PROPERTIES = {"kinepack", "_kinepack_kpk", "_kinepack_history", "_kinepack_poses"}
 KEY_POSE = "Key Pose "  # How the markers that Key Poses adds begin.
 _CURVE_STATE = ("data_path", "array_index", "mute", "lock", "extrapolation", "auto_smoothing")
 _ONLY_SHOWN = {"rna_type", "active", "show_expanded", "is_valid"}

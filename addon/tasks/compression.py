@@ -14,15 +14,12 @@ from ...core.pipeline.loop import compress
 from ...core.pipeline.passes import Pass, with_last_pass_made
 from ...core.pipeline.request import Request
 from ...core.report import Result
-from ...core.settings import Settings
-from ..scene.bindings import Binding, constraint_actions
+from ..scene.bindings import constraint_actions
 from ..scene.clips import IdleActionError, Source
 from ..scene.hierarchies import find_hierarchies, read_hierarchy
 from ..scene.overrides import missing_note
 from ..scene.player import BlenderPlayer
 from ..scene.simulations import simulation_notes
-from ..scene.tolerances import BONE_TOLERANCE as BONE_TOLERANCE
-from ..scene.tolerances import bone_tolerance as bone_tolerance
 from .orders import Order, Reading, read_order
 from .references import distinct, read_references
 
@@ -50,10 +47,6 @@ def compress_for_export(orders: Sequence[Order], scene: Any) -> Job[list[Outcome
     """Compress actions for a file of their own. Nothing in the open file changes."""
     with ExitStack() as scratch:
         return (yield from compress_orders(orders, scene, scratch))
-
-
-def compress_bindings(jobs: Sequence[tuple[Binding, Settings]], scene: Any) -> Job[list[Outcome]]:
-    return compress_for_export([Order(*job) for job in jobs], scene)
 
 
 def compress_orders(orders: Sequence[Order], scene: Any, scratch: ExitStack) -> Job[list[Outcome]]:
@@ -109,7 +102,7 @@ def compress_readings(readings: Sequence[Reading], scene: Any, notes: Notes) -> 
         results |= dict(zip(members, parts, strict=True))
     outcomes: list[Outcome] = []
     for reading in readings:
-        outcomes.append(_outcome(reading, results[reading], Notes(() if outcomes else notes)))
+        outcomes.append(make_outcome(reading, results[reading], Notes(() if outcomes else notes)))
         yield None
     return outcomes
 
@@ -150,8 +143,8 @@ def _can_join(members: Sequence[Reading]) -> bool:
     )
 
 
-def _outcome(reading: Reading, result: Result, notes: Notes) -> Outcome:
-    """The keys of the curves that do not play are counted in, and lost flips are noted."""
+def make_outcome(reading: Reading, result: Result, notes: Notes) -> Outcome:
+    """Complete a result's report with the keys that do not play, its passes and more notes."""
     source = reading.source
     passes, report = with_last_pass_made(reading.passes, result.report)
     if report.keys_before is not None and report.keys_after is not None:

@@ -107,30 +107,6 @@ def result_of(action: Any) -> Any:
     return chain[-1] if len(lineage(chain[-1])) > 1 else None
 
 
-def source_of(action: Any, quick: bool = False) -> Any:
-    """What to compress or export in this action's place, so that no edit is lost.
-
-    It is the original while the result is as Kinepack wrote it, since errors would add up, and
-    the result once the user has edited that.
-    """
-    if action.kinepack.preview and action.kinepack.original:
-        return source_of(action.kinepack.original, quick)
-    result = result_of(action)
-    if result is None:
-        return action
-    original = result.kinepack.original
-    if action == original and original_is_edited(result, quick):
-        return original
-    return result if is_edited(result, quick) else original
-
-
-def clip_name(source: Any) -> str:
-    """What an exported action is called: an edited result stands in under its original's name."""
-    original = original_of(source)
-    stands_in = source_of(original) == source and not is_renamed(source)
-    return str(original.name if stands_in else source.name)
-
-
 def report_of(action: Any) -> dict[str, Any]:
     return parsed(action.kinepack.report)
 

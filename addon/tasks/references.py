@@ -5,7 +5,7 @@ simply the original, it is a scratch copy of the result with other keys in it.
 """
 
 import base64
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -37,6 +37,7 @@ UNKNOWN_EDITS_NOTE = (
     'An earlier Kinepack made "{}" and did not keep what it wrote, so all of it counts as your edit'
 )
 CLEANING_LOST_NOTE = 'You have edited "{}" since it was cleaned up. Clean it up again'
+Refitted = Callable[[CurveKey], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,10 @@ class Reference:
         return replace(binding, action=self.original, content=self.content)
 
 
+def _nowhere(_: CurveKey) -> Floats:
+    return stretches.NEVER
+
+
 def family_of(action: Any) -> tuple[Any, Any]:
     """The original and its latest result, or None, for either of the two or for a preview."""
     if not records.is_registered():
@@ -70,11 +75,15 @@ def family_of(action: Any) -> tuple[Any, Any]:
 
 
 def read_references(
-    bindings: Sequence[Binding], scratch: ExitStack, adding: Collection[Binding] = ()
+    bindings: Sequence[Binding],
+    scratch: ExitStack,
+    adding: Collection[Binding] = (),
+    refitted: Refitted = _nowhere,
 ) -> Job[dict[Binding, Reference]]:
     """The reference of each binding. Their actions last until `scratch` closes.
 
     Those that are `adding` a pass to their result always get a reference that is a copy of it.
+    `refitted` gives the stretches of each curve in which edits of key times alone are left out.
     """
     families: dict[tuple[Any, Any], list[Binding]] = {}
     for binding in bindings:
@@ -86,7 +95,7 @@ def read_references(
         if result:
             places = {slot_place(each.action, each.slot) for each in own}
             adds = any(each in adding for each in own)
-            reference = yield from _read_reference(result, places, adds, scratch)
+            reference = yield from _read_reference(result, places, adds, scratch, refitted)
         found |= dict.fromkeys(own, reference)
     return found
 
@@ -100,7 +109,7 @@ def exported_actions(scratch: ExitStack) -> Job[tuple[dict[Any, Any], dict[Any, 
     names: dict[Any, str] = {}
     for result in records.latest_results() if records.is_registered() else ():
         places = set(range(len(compat.slots(result))))
-        reference = yield from _read_reference(result, places, False, scratch)
+        reference = yield from _read_reference(result, places, False, scratch, _nowhere)
         shown = reference.content or reference.original
         first = records.original_of(result)
         family = {first, *records.lineage(result), *records.results_from(reference.original)}
@@ -110,7 +119,7 @@ def exported_actions(scratch: ExitStack) -> Job[tuple[dict[Any, Any], dict[Any, 
 
 
 def _read_reference(
-    result: Any, places: set[int], adding: bool, scratch: ExitStack
+    result: Any, places: set[int], adding: bool, scratch: ExitStack, refitted: Refitted
 ) -> Job[Reference]:
     """Only the slots in these `places` get their reference's keys. The others stay the result's."""
     original, report = result.kinepack.original, records.report_of(result)
@@ -133,13 +142,13 @@ def _read_reference(
         pinned = {key: stretches.NEVER for key, _ in all_fcurves(content)}
         note = UNKNOWN_EDITS_NOTE.format(result.name)
         return replace(reference, content=content, pinned=pinned, notes=(note,))
-    pinned = yield from _splice(content, original, history, places)
+    pinned = yield from _splice(content, original, history, places, refitted)
     notes = (CLEANING_LOST_NOTE.format(original.name),) if is_cleaned and is_outdated else ()
     return replace(reference, content=content, pinned=pinned, history=history, notes=notes)
 
 
 def _splice(
-    content: Any, original: Any, history: History, places: set[int]
+    content: Any, original: Any, history: History, places: set[int], refitted: Refitted
 ) -> Job[dict[CurveKey, Floats]]:
     """Turn a copy of a result into its reference. Returns the stretches whose keys must stay."""
     captured = {key: fcurve for key, fcurve in all_fcurves(original) if key[0] in places}
@@ -155,7 +164,7 @@ def _splice(
         if key[0] in places and key not in pinned and not must_stay(fcurve):
             now = read_table(fcurve)
             capture = read_table(captured[key]) if key in captured else NO_KEYS
-            table, pinned[key] = reference_of(capture, history.get(key), now)
+            table, pinned[key] = reference_of(capture, history.get(key), now, refitted(key))
             if len(table) and checksum(table) != checksum(now):
                 write_table(fcurve, table)
     yield None

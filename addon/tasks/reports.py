@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.lengths import Length
+from ...core.methods import method_for
 from ...core.motion import stretches
 from ...core.pipeline.passes import Pass
 from ...core.report import Report
@@ -73,7 +74,7 @@ def settings_of(result: Any) -> Settings:
         stored |= styles[-1] if styles and records.PACKED not in result else {}
     known = {each.name for each in fields(Settings)}
     settings = Settings(shell=measure.shell, **{n: v for n, v in stored.items() if n in known})
-    if settings.aim == "tolerance" and "tolerance_mm" in report:
+    if settings.aim == "tolerance" and "tolerance" in method_for(settings).aims:
         return replace(settings, tolerance=measure.tolerance)
     return settings
 

@@ -21,6 +21,7 @@ from ..scene.key_tables import read_table, select_keys, slot_place, write_table
 from ..scene.overrides import make_editable
 from ..scene.writing import check_unchanged, discard, write_clip
 from . import checksums, records, reports
+from .blocking import mark_poses
 from .compression import Outcome, compress_orders
 from .orders import Order
 from .references import Reference, history_text, new_history
@@ -162,6 +163,8 @@ def put_in_place(drafts: Sequence[Draft]) -> None:
         if before:
             copy_editor_state(before, result)
             add_markers(result, before)
+        if frames := draft.report.get("pose_frames"):
+            mark_poses([original, *filter(None, [before]), result], frames)
         for old in (original, *replaced):
             swap_action(old, result)
         record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1

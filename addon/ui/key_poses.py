@@ -49,7 +49,6 @@ class KINEPACK_OT_key_poses(OnBinding, JobOperator, bpy.types.Operator):
         if self.properties.result == "ACTION":
             put_in_place(found)
             report = found[0].report
-            mark_poses([found[0].reference.original, found[0].action], report["pose_frames"])
             error = length_text(report["max_error_mm"])
             text = f"{len(report['pose_frames'])} key poses, at most {error} off between them"
         else:  # On the original too, from which the next result is made.

@@ -9,6 +9,8 @@ from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ..scene import compat
 from ..scene.bindings import active_binding, bindings_of, swap_action
+from ..scene.controls import control_of
+from ..scene.placements import placement_of
 from ..tasks import finishing, records
 from ..tasks.comparison import compare
 from . import overlay
@@ -56,7 +58,7 @@ class KINEPACK_OT_toggle_original(_OnResult, bpy.types.Operator):
 class KINEPACK_OT_jump_to_error(OnBinding, bpy.types.Operator):
     bl_idname = "kinepack.jump_to_error"
     bl_label = "Jump to Error"
-    bl_description = "Go to this frame and select this bone"
+    bl_description = "Go to this frame, and select this bone or the control that moves it"
     bl_options = {"UNDO"}
     __annotations__ = {
         "bone": StringProperty(name="Bone", options={"SKIP_SAVE"}),
@@ -74,14 +76,15 @@ class KINEPACK_OT_jump_to_error(OnBinding, bpy.types.Operator):
             else report.get("worst_frame", context.scene.frame_current)
         )
         name = self.properties.bone or report.get("worst_bone", "")
-        frame = (
-            obj.animation_data.nla_tweak_strip_time_to_scene(frame) if obj.animation_data else frame
-        )
-        context.scene.frame_set(round(frame))
-        if obj.pose and name in obj.pose.bones:
+        placement = placement_of(binding, context.scene)
+        context.scene.frame_set(round(placement.scene_time(frame) / placement.stretch))
+        # The worst point may be on another object. Then the rig's own worst bone is the one.
+        names = [name, *(each[0] for each in report.get("worst_bones", ()))]
+        if bones := [each for each in names if obj.pose and each in obj.pose.bones]:
+            control = control_of(binding, bones[0], context.view_layer)
             for bone in obj.pose.bones:
-                compat.select(bone, bone.name == name)
-            obj.data.bones.active = obj.data.bones[name]
+                compat.select(bone, bone == control)
+            obj.data.bones.active = control.bone
         return {"FINISHED"}
 
 

@@ -27,13 +27,15 @@ _FROM_SELECTION = (
 NOTHING_SELECTED = "Select the keys to compress, two or more in a row"
 
 
-def selected_in(context: Any) -> dict[Binding, dict[Address, Floats]]:
-    """For each action, the stretches of each curve in which keys in a row are selected.
-
-    Keys stay selected on curves that the editor does not list, and those do not count.
-    """
+def listed_curves(context: Any) -> set[Any] | None:
+    """The curves that the editor lists, or None outside one. Keys stay selected on the others."""
     in_editor = context.area and context.area.type in ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
-    shown = set(context.editable_fcurves or ()) if in_editor else None
+    return set(context.editable_fcurves or ()) if in_editor else None
+
+
+def selected_in(context: Any) -> dict[Binding, dict[Address, Floats]]:
+    """For each action, the stretches of each curve in which keys in a row are selected."""
+    shown = listed_curves(context)
     found: dict[Binding, dict[Address, Floats]] = {}
     for binding in filter(None, map(active_binding, (context.object, *context.selected_objects))):
         for fcurve in binding.fcurves:

@@ -58,9 +58,15 @@ History = Mapping[CurveKey, CurveHistory]
 
 
 def reference_of(
-    original: KeyTable, history: CurveHistory | None, now: KeyTable
+    original: KeyTable,
+    history: CurveHistory | None,
+    now: KeyTable,
+    refitted: Floats = stretches.NEVER,
 ) -> tuple[KeyTable, Floats]:
-    """The keys that a curve is to be fitted to, and the stretches of them that must stay."""
+    """The keys that a curve is to be fitted to, and the stretches of them that must stay.
+
+    Where keys are to be `refitted`, an edit of their times alone is not part of the reference.
+    """
     if history is None:  # The user has added the curve.
         return now, _keyed_by_hand(now, stretches.ALWAYS)
     reference = original
@@ -75,6 +81,9 @@ def reference_of(
         each for each in (history.written, history.reference, original) if each is not None
     )
     edited = edited_stretches(written, now)
+    if len(refitted):
+        apart = (edited[:, None, 0] > refitted[:, 1]) | (edited[:, None, 1] < refitted[:, 0])
+        edited = edited[apart.all(axis=1) | _sets_values(written, now, edited)]
     pinned = stretches.union(history.pinned, _keyed_by_hand(now, edited))
     return spliced_table(reference, now, edited), pinned
 
@@ -98,6 +107,14 @@ def edited_stretches(written: KeyTable, now: KeyTable) -> Floats:
     changed = skips | np.append(touched, False) | np.append(False, touched)
     changed[1:-1] |= right_stretched[:-1] | left_stretched[1:]
     return stretches.between(np.concatenate([[-np.inf], times, [np.inf]]), changed)
+
+
+def _sets_values(written: KeyTable, now: KeyTable, edited: Floats) -> Mask:
+    """Which of the edited stretches have a key with a new value, or one that has been marked."""
+    old = set(zip(written["co"][:, 1].tolist(), written["type"].tolist(), strict=True))
+    pairs = zip(now["co"][:, 1].tolist(), now["type"].tolist(), strict=True)
+    times = times_of(now)[[pair not in old for pair in pairs]]
+    return np.array([stretches.covers(each[None], times).any() for each in edited], bool)
 
 
 def _handle_changes(before: KeyTable, now: KeyTable, side: str) -> tuple[Mask, Mask]:

@@ -15,7 +15,7 @@ from ..measure.bound import Bound
 from ..measure.character import Character
 from ..measure.linear import interpolate
 from ..measure.scope import changeable_channels, exact_channels
-from ..methods import method_for
+from ..methods import method_for, unused_note
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import LINEAR
 from ..motion.stored import Stored
@@ -23,6 +23,8 @@ from ..report import Result
 from ..settings import Settings
 from .passes import Pass
 from .placement import Placement
+
+BETWEEN_FRAMES_NOTE = unused_note("whole frames, since the scene plays the action between its own")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +92,10 @@ class Request:
 
         A slowed strip does that, as do a stretched scene and a cycle of no whole number of frames.
         """
+        if self.settings.whole_frames and self.placement and self.placement.is_retimed:
+            notes = (*self.settings.notes, BETWEEN_FRAMES_NOTE)
+            settings = replace(self.settings, whole_frames=False, notes=notes)
+            return replace(self, settings=settings).on_played_times()
         clip, character = sampled_for(self.clip, self.settings), self.character
         if self.placement and self.placement.is_retimed:
             straight = all((c.interpolation <= LINEAR).all() for c in clip.as_curves())

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..jobs import Job
+from ..keys.sources import with_allowed_keys
 from ..measure.allowance import Allowance
 from ..measure.bound import Bound, make_bound
 from ..measure.character import Character
@@ -38,9 +39,7 @@ class Checker:
         """The bound with the whole tolerance."""
         if self._bound is None:
             character = replace(self.character, allowance=None)
-            self._bound = yield from make_bound(
-                self._request.clip, self._request.settings, character
-            )
+            self._bound = yield from _bound_of(self._request, character)
         return self._bound
 
 
@@ -83,7 +82,7 @@ def choose_surrogate(request: Request) -> Job[Surrogate]:
         return Surrogate(clip, plain, checker)
 
     if _player_can_check_followers(request):
-        bound = yield from make_bound(clip, request.settings, plain)
+        bound = yield from _bound_of(request, plain)
         if model := (yield from _kinematic(request, bound)):
             return Surrogate(clip, model, Checker(request, model, bound), leaves_followers=True)
     bound = yield from checker.bound()
@@ -105,6 +104,16 @@ def linear_surrogate(request: Request, checker: Checker) -> Job[Surrogate]:
     correctable = request.is_bounded and not request.makes_bytes
     clip, character = yield from linear_stand_in(bound, modelled, may_unflip, correctable)
     return Surrogate(clip, character, checker)
+
+
+def _bound_of(request: Request, character: Character) -> Job[Bound]:
+    """With whole frames, what the original does between them is no part of the promise."""
+    bound = yield from make_bound(request.clip, request.settings, character)
+    if not (request.settings.whole_frames or request.settings.poses):
+        return bound
+    free = [stretches.ALWAYS if is_free else stretches.NEVER for is_free in request.free]
+    original = with_allowed_keys(bound, request.settings, free).original
+    return replace(bound, body=replace(bound.body, clip=original))
 
 
 def _player_can_check_followers(request: Request) -> bool:
