@@ -1,15 +1,13 @@
 // The classes of a `wavelet` block's coefficients. A small neural network chooses the table of each
 // from its neighbours. The features are numbered as in the format's description.
 
-import { clamp, listOf } from "./math.js";
+import { listOf } from "./math.js";
+import { chosenTable, setFeature, SIZE_STEPS } from "./network.js";
 import { CLASS_COUNT, makeTable } from "./numbers.js";
-import { COUNTS, HIDDEN, ODDS, OUTPUTS } from "./tables.js";
+import { COUNTS, ODDS } from "./tables.js";
 
 /** @import { Symbols } from "./numbers.js" */
 
-const HIDDEN_COUNT = 20;
-const FEATURE_COUNT = 22;
-const SIZE_STEPS = 24;
 const MEANS_TABLE = 384;
 /** A band has a border of zeros that is as wide as the farthest neighbour is away. */
 const BORDER = 3;
@@ -26,12 +24,6 @@ const LOG_SIZES = listOf(
   CLASS_COUNT,
   (index) => [0, 8, 13, 16, 20, 23, 27, 31][index] ?? Math.min(8 * index - 27, 125),
 );
-/** The hidden weights, feature by feature. */
-const WEIGHTS = Int32Array.from(
-  listOf(FEATURE_COUNT, (feature) => HIDDEN.map((row) => row[feature])).flat(),
-);
-const [ODDS_WEIGHTS, SIZE_WEIGHTS] = OUTPUTS.map((row) => Int32Array.from(row));
-
 /** @type {Int32Array[]} */
 const tables = [];
 
@@ -107,11 +99,13 @@ export function readClasses(symbols, channels, length, widths) {
   let start = parent.width;
   widths.slice(1).forEach((width, number) => {
     const band = new Band(channels, width);
-    features[8] = 8 * Math.min(widths.length - 2 - number, 7);
-    features[9] = 8 * Math.min(number, 4);
+    setFeature(8, 8 * Math.min(widths.length - 2 - number, 7));
+    setFeature(9, 8 * Math.min(number, 4));
     for (let pass = 0; pass < PASSES.length; pass++) {
       const chosen = chooseTables(pass, channels, band, parent, grandparent);
-      chosen.forEach((places, index) => {
+      for (let index = 0; index < chosen.length; index++) {
+        const places = chosen[index];
+        if (!places) continue;
         const table = tableAt(index);
         for (const place of places) {
           const sizeClass = symbols.decode(table);
@@ -120,7 +114,7 @@ export function readClasses(symbols, channels, length, widths) {
           classes[channel * length + start + (place % width)] = sizeClass;
           band.record(channel, place % width, sizeClass);
         }
-      });
+      }
     }
     start += width;
     grandparent = parent;
@@ -128,8 +122,6 @@ export function readClasses(symbols, channels, length, widths) {
   });
   return classes;
 }
-
-const features = new Int32Array(FEATURE_COUNT);
 
 /**
  * Sorts the places of one pass by their table. A place is channel × width + position.
@@ -144,65 +136,45 @@ function chooseTables(pass, channels, band, parent, grandparent) {
   const { sizes, width, stride } = band;
   const above = parent.sizes;
   const side = 2 * firstPosition - 1;
+  const columns = band.columnSums.map((_, position) => (position * parent.width) / width);
+  const farColumns = columns.map((_, position) => (position * grandparent.width) / width);
+  const parentMeans = columns.map((column) => (4 * parent.columnSums[column]) / channels);
+  const means = band.columnSums.map((total) => (4 * total) / channels);
   /** @type {number[][]} */
-  const chosen = [];
-  features.fill(0, 10, 14)[10 + pass] = 8;
+  const chosen = Array(MEANS_TABLE);
+  for (let feature = 10; feature <= 21; feature++)
+    setFeature(feature, feature === 10 + pass ? 8 : 0);
   for (let channel = firstChannel; channel < channels; channel += 2) {
-    features[6] = (4 * parent.rowSums[channel]) / parent.width;
-    features[20] = (4 * band.rowSums[channel]) / width;
+    setFeature(6, ((4 * parent.rowSums[channel]) / parent.width) | 0);
+    setFeature(20, ((4 * band.rowSums[channel]) / width) | 0);
+    const parentRow = parent.rowStart(channel);
+    const grandparentRow = grandparent.rowStart(channel);
+    const row = band.rowStart(channel);
     for (let position = firstPosition; position < width; position += 2) {
-      const column = ((position * parent.width) / width) | 0;
-      const farColumn = ((position * grandparent.width) / width) | 0;
-      const over = parent.rowStart(channel) + column;
-      const own = band.rowStart(channel) + position;
+      const over = parentRow + columns[position];
+      setFeature(0, above[over]);
+      setFeature(1, above[over + side]);
+      setFeature(2, above[over - side]);
+      setFeature(3, above[over + 2 * side]);
+      setFeature(4, above[over - parent.stride] + above[over + parent.stride]);
+      setFeature(5, grandparent.sizes[grandparentRow + farColumns[position]]);
+      setFeature(7, parentMeans[position]);
+      // The first pass has no neighbours in its band yet, and the second only diagonal ones.
+      const own = row + position;
       const up = own - stride;
       const down = own + stride;
-      features[0] = above[over];
-      features[1] = above[over + side];
-      features[2] = above[over - side];
-      features[3] = above[over + 2 * side];
-      features[4] = above[over - parent.stride] + above[over + parent.stride];
-      features[5] = grandparent.sizes[grandparent.rowStart(channel) + farColumn];
-      features[7] = (4 * parent.columnSums[column]) / channels;
-      features[14] = sizes[up - 1] + sizes[up + 1] + sizes[down - 1] + sizes[down + 1];
-      features[15] = Math.max(sizes[own - 1], sizes[own + 1]);
-      features[16] = Math.min(sizes[own - 1], sizes[own + 1]);
-      features[17] = sizes[own - 3] + sizes[own + 3];
-      features[18] = sizes[up] + sizes[down];
-      features[19] = sizes[own - 3 * stride] + sizes[own + 3 * stride];
-      features[21] = (4 * band.columnSums[position]) / channels;
-      (chosen[runNetwork()] ??= []).push(channel * width + position);
+      if (pass >= 1)
+        setFeature(14, sizes[up - 1] + sizes[up + 1] + sizes[down - 1] + sizes[down + 1]);
+      if (pass >= 2) {
+        setFeature(15, Math.max(sizes[own - 1], sizes[own + 1]));
+        setFeature(16, Math.min(sizes[own - 1], sizes[own + 1]));
+        setFeature(17, sizes[own - 3] + sizes[own + 3]);
+        setFeature(18, sizes[up] + sizes[down]);
+        setFeature(19, sizes[own - 3 * stride] + sizes[own + 3 * stride]);
+        setFeature(21, means[position]);
+      }
+      (chosen[chosenTable()] ??= []).push(channel * width + position);
     }
   }
   return chosen;
-}
-
-// Most features are the same from one place to the next, so the network keeps its sums and adds
-// only what has changed.
-const lastFeatures = new Int32Array(FEATURE_COUNT);
-const hiddenSums = new Int32Array(HIDDEN_COUNT);
-let lastTable = 0;
-
-/** Gives the index of the table for the present features. */
-function runNetwork() {
-  let changed = false;
-  for (let feature = 0; feature < FEATURE_COUNT; feature++) {
-    const change = features[feature] - lastFeatures[feature];
-    if (!change) continue;
-    changed = true;
-    lastFeatures[feature] = features[feature];
-    for (let unit = 0; unit < HIDDEN_COUNT; unit++) {
-      hiddenSums[unit] += Math.imul(change, WEIGHTS[feature * HIDDEN_COUNT + unit]);
-    }
-  }
-  if (!changed) return lastTable;
-  let odds = ODDS_WEIGHTS[0];
-  let size = SIZE_WEIGHTS[0];
-  for (let unit = 0; unit < HIDDEN_COUNT; unit++) {
-    const value = clamp(hiddenSums[unit], 0, 16383);
-    odds += value * ODDS_WEIGHTS[unit + 1];
-    size += value * SIZE_WEIGHTS[unit + 1];
-  }
-  lastTable = SIZE_STEPS * clamp(odds >> 15, 0, 15) + clamp(size >> 15, 0, SIZE_STEPS - 1);
-  return lastTable;
 }

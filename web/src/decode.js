@@ -132,7 +132,9 @@ function decodeCoded(stored, places) {
       if (joined) row[cycle - start] = beyond[0] * sign + travel;
     });
   }
+  const inOrder = places.every((place, sample) => place === start + sample);
   return rows.map((row) => {
+    if (inOrder) return row.subarray(0, places.length);
     const values = new Float64Array(places.length);
     for (let sample = 0; sample < places.length; sample++)
       values[sample] = row[places[sample] - start];
@@ -156,13 +158,15 @@ function decodeSequence({ layout, blocks }, start, end) {
     const block = decodeBlock(new Reader(blocks[number]), rows.length, span.end - span.start);
     block.forEach((samples, index) => {
       const row = rows[index];
-      for (let place = from; place < to; place++) {
+      for (let place = from; place < Math.min(to, span.start + span.shared); place++) {
         const offset = place - span.start;
-        row[place - start] =
-          offset < span.shared
-            ? fade(row[place - start], samples[offset], (offset + 1) / (span.shared + 1))
-            : samples[offset];
+        samples[offset] = fade(
+          row[place - start],
+          samples[offset],
+          (offset + 1) / (span.shared + 1),
+        );
       }
+      row.set(samples.subarray(from - span.start, to - span.start), from - start);
     });
   });
   return rows;

@@ -4,7 +4,14 @@ import { check, KpkError } from "./errors.js";
 import { inflate } from "./inflate.js";
 import { listOf, MAX_VALUE, sum } from "./math.js";
 import { readLists } from "./numbers.js";
-import { AXIS_ANGLE, componentCount, EULER_ORDERS, poseMatrix, QUATERNION } from "./rotations.js";
+import {
+  AXIS_ANGLE,
+  componentCount,
+  EULER_ORDERS,
+  poseMatrix,
+  QUATERNION,
+  toQuaternion,
+} from "./rotations.js";
 import { FILE_DICTIONARY } from "./tables.js";
 
 /** @import { Channel, ClipInfo, KpkNode, Skeleton } from "../types/index.js" */
@@ -140,7 +147,10 @@ function readRestPose(reader, nodes) {
     check(kind <= 4 && tailKinds[index] <= 2, "rest pose");
     const turn = kind ? shift(turns.splice(0, 3), turnDecimals) : [0, 0, 0];
     turn.splice(Math.max(kind - 1, 0), 0, 1);
-    node.rest = poseMatrix([...shift(offsetOf(index), decimals), ...turn, 1, 1, 1], QUATERNION);
+    const quaternion = Float64Array.from(turn);
+    toQuaternion(QUATERNION, quaternion, quaternion);
+    const pose = Float64Array.of(...shift(offsetOf(index), decimals), ...turn, 1, 1, 1);
+    node.rest = [...poseMatrix(pose, quaternion, new Float64Array(12))];
   });
   childrenOf(nodes).forEach((children, index) => {
     let tail = meanOffset(nodes, children);

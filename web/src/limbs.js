@@ -5,25 +5,29 @@ import { findGoals } from "./contacts.js";
 import { check } from "./errors.js";
 import { FORMS } from "./layout.js";
 import { listOf } from "./math.js";
-import { poseAt, poseChannels } from "./poses.js";
+import { NodePose, poseChannels } from "./poses.js";
 import { poseMatrix, toQuaternion } from "./rotations.js";
 
 /** @import { Clip, KpkNode } from "../types/index.js" */
 /** @import { Contacts } from "./contacts.js" */
 /** @import { Layout } from "./layout.js" */
 
-/**
- * @typedef {object} PosedNode
- * @property {number[]} pose
- * @property {number[]} frame Its world matrix before its own pose.
- * @property {number[]} world
- */
-
 const DAMPING = 0.07;
 /** Height is what a straight leg cannot correct, so it counts for less. */
 const HEIGHT_WEIGHT = 0.25;
 /** The change of a component over which its angular rate is measured. */
-const NUDGE = 1e-5;
+const NUDGE = 2 ** -26;
+
+/** A node between the root and a site, with its matrices on the present sample. */
+class Joint extends NodePose {
+  /** Its world matrix before its own pose. */
+  frame = new Float64Array(12);
+  world = new Float64Array(12);
+}
+
+const matrix = new Float64Array(12);
+const nudged = new Float64Array(4);
+const spin = new Float64Array(3);
 
 /**
  * Changes the rotations of a clip's limbs in place.
@@ -34,59 +38,68 @@ const NUDGE = 1e-5;
  */
 export function plantFeet(contacts, layout, clip, places) {
   const { nodes, up } = clip.skeleton;
-  const channelsOf = poseChannels(clip);
-  const chains = contacts.sites.map((site) => chainTo(nodes, site.node));
-  const needed = [...new Set(chains.flat())];
+  const { sites } = contacts;
+  const chains = sites.map((site) => chainTo(nodes, site.node));
+  const joints = poseChannels(clip).map((channels, node) => new Joint(clip, node, channels));
+  const rests = nodes.map((node) => Float64Array.from(node.rest));
+  const points = sites.map(() => new Float64Array(3));
   const limbs = findLimbs(contacts, layout, clip, chains);
-  const axisWeights = ["X", "Y", "Z"].map((axis) => (axis === up ? HEIGHT_WEIGHT : 1));
 
-  /** @param {number} sample */
-  function poseSample(sample) {
-    /** @type {PosedNode[]} */
-    const posed = [];
-    for (const node of needed) {
-      const { parent, rest, mode } = nodes[node];
-      const pose = poseAt(clip, node, channelsOf[node], sample);
-      const frame = parent < 0 ? rest : multiply(posed[parent].world, rest);
-      posed[node] = { pose, frame, world: multiply(frame, poseMatrix(pose, mode)) };
+  /**
+   * Poses some nodes, parents first, and finds where the sites are.
+   * @param {number[]} chain
+   * @param {number} sample
+   */
+  function pose(chain, sample) {
+    for (const node of chain) {
+      const { numbers, quaternion, frame, world } = joints[node].moveTo(sample);
+      const { parent } = nodes[node];
+      if (parent < 0) frame.set(rests[node]);
+      else multiply(joints[parent].world, rests[node], frame);
+      multiply(frame, poseMatrix(numbers, quaternion, matrix), world);
     }
-    const points = contacts.sites.map(({ node, isTip }) =>
-      transform(posed[node].world, isTip ? nodes[node].tail : [0, 0, 0], 1),
-    );
-    return { posed, points };
+    sites.forEach(({ node, isTip }, site) => {
+      const { world } = joints[node];
+      for (let axis = 0; axis < 3; axis++) {
+        const tail = isTip ? turned(world, axis, nodes[node].tail) : 0;
+        points[site][axis] = world[4 * axis + 3] + tail;
+      }
+    });
   }
 
+  const everyChain = [...new Set(chains.flat())];
   const placeCount = places[places.length - 1] - places[0] + 1;
-  const paths = chains.map(() => listOf(3, () => new Float64Array(placeCount)));
+  const paths = sites.map(() => listOf(3, () => new Float64Array(placeCount)));
   for (let sample = places.length - 1; sample >= 0; sample--) {
-    poseSample(sample).points.forEach((point, site) => {
+    pose(everyChain, sample);
+    points.forEach((point, site) => {
       for (let axis = 0; axis < 3; axis++)
         paths[site][axis][places[sample] - places[0]] = point[axis];
     });
   }
-  const targets = contacts.sites.map((site, index) =>
+  const targets = sites.map((site, index) =>
     findGoals(contacts, site.contacts, paths[index], places[0]),
   );
 
+  const upAxis = "XYZ".indexOf(up);
   for (let sample = 0; sample < places.length; sample++) {
     const place = places[sample] - places[0];
     const planted = limbs.filter((limb) => limb.sites.some((site) => targets[site].weights[place]));
     for (let round = 0; round < contacts.rounds && planted.length; round++) {
-      const { posed, points } = poseSample(sample);
-      for (const { sites, joints } of planted) {
-        const weights = [];
-        const misses = [];
-        for (const site of sites) {
+      pose(planted.length > 1 ? everyChain : planted[0].chain, sample);
+      for (const limb of planted) {
+        limb.sites.forEach((site, number) => {
+          const { weights, goals } = targets[site];
           for (let axis = 0; axis < 3; axis++) {
-            weights.push(axisWeights[axis] * targets[site].weights[place]);
-            misses.push(targets[site].goals[axis][place] - points[site][axis]);
+            limb.weights[3 * number + axis] =
+              weights[place] * (axis === upAxis ? HEIGHT_WEIGHT : 1);
+            limb.misses[3 * number + axis] = goals[axis][place] - points[site][axis];
           }
-        }
-        const columns = joints.map(({ node, index, moved }) =>
-          jacobianColumn(posed[node], nodes[node].mode, index, moved, points),
-        );
-        solveDamped(columns, misses, weights).forEach((turn, joint) => {
-          clip.values[joints[joint].channel][sample] += turn;
+        });
+        for (const column of limb.columns) updateColumn(column, joints[column.node], points);
+        solveDamped(limb);
+        limb.columns.forEach(({ channel, equation }, row) => {
+          clip.values[channel][sample] += equation[limb.columns.length] / equation[row];
         });
       }
     }
@@ -105,8 +118,12 @@ function chainTo(nodes, node) {
 }
 
 /**
- * Gives the sites of each limb, and the rotation channels that may turn for them. Each channel
- * lists the limb's sites, with -1 for those that it does not move.
+ * @typedef {ReturnType<typeof findLimbs>[number]} Limb
+ * @typedef {Limb["columns"][number]} Column One rotation channel's column of the Jacobian.
+ */
+
+/**
+ * Gives the sites of each limb, and a column for each rotation channel that may turn for them.
  * @param {Contacts} contacts
  * @param {Layout} layout
  * @param {Clip} clip
@@ -114,129 +131,132 @@ function chainTo(nodes, node) {
  */
 function findLimbs(contacts, layout, clip, chains) {
   const rotations = clip.channels
-    .map((channel, index) => ({ ...channel, channel: index }))
+    .map((own, channel) => ({ ...own, channel, isCoded: layout.fixed[channel] === undefined }))
     .filter(({ property }) => property === "rotation");
-  const isCoded = (/** @type {{ channel: number }} */ { channel }) =>
-    layout.fixed[channel] === undefined;
-  const codedNodes = new Set(rotations.filter(isCoded).map(({ node }) => node));
+  const codedNodes = new Set(rotations.filter((own) => own.isCoded).map((own) => own.node));
   const free = rotations.filter(
-    (own) => isCoded(own) || (layout.parts[FORMS]?.[own.node] && codedNodes.has(own.node)),
+    ({ node, isCoded }) => isCoded || (layout.parts[FORMS]?.[node] && codedNodes.has(node)),
   );
   return [...new Set(contacts.sites.map((site) => site.limb))].map((top) => {
     const sites = [...chains.keys()].filter((site) => contacts.sites[site].limb === top);
-    check(sites.length <= 16 && sites.every((site) => chains[site].includes(top)), "limb");
-    const joints = free
-      .map((own) => ({
-        ...own,
-        moved: sites.map((site) =>
-          own.node >= top && chains[site].includes(own.node) ? site : -1,
-        ),
-      }))
-      .filter(({ moved }) => moved.some((site) => site >= 0));
-    check(joints.length <= 64, "limb");
-    return { sites, joints };
+    const chain = [...new Set(sites.flatMap((site) => chains[site]))];
+    const own = free.filter(
+      ({ node }) => chain.includes(node) && chainTo(clip.skeleton.nodes, node).includes(top),
+    );
+    check(sites.length <= 16 && own.length <= 64, "limb");
+    const byAxisAndSite = () => new Float64Array(3 * sites.length);
+    const columns = own.map(({ node, index, channel }) => ({
+      node,
+      index,
+      channel,
+      /** The limb's sites, with -1 for those that the channel does not move. */
+      moved: sites.map((site) => (chains[site].includes(node) ? site : -1)),
+      rates: byAxisAndSite(),
+      /** The distance from the joint to the farthest of those sites. */
+      reach: 0,
+      squaredSpin: 0,
+      /** The channel's row of the normal equations, and last their right side. */
+      equation: new Float64Array(own.length + 1),
+    }));
+    return { sites, chain, columns, weights: byAxisAndSite(), misses: byAxisAndSite() };
   });
 }
 
 /**
- * Gives how fast one rotation channel moves each site along each axis, how far the farthest is from
- * the joint, and how fast the channel turns.
- * @param {PosedNode} joint
- * @param {string} mode
- * @param {number} index
- * @param {number[]} moved
- * @param {number[][]} points
+ * Finds how fast a channel turns in the present pose, and how fast that moves each site.
+ * @param {Column} column
+ * @param {Joint} joint
+ * @param {Float64Array[]} points
  */
-function jacobianColumn({ pose, frame, world }, mode, index, moved, points) {
-  const rotation = pose.slice(3, 7);
-  rotation[index] -= NUDGE;
-  const [a, b, c, d] = toQuaternion(mode, rotation);
-  rotation[index] += 2 * NUDGE;
-  const [w, x, y, z] = toQuaternion(mode, rotation);
-  // The vector part of the turn from one to the other is the angular rate times the nudge.
-  const turn = [
-    x * a - w * b - y * d + z * c,
-    y * a - w * c - z * b + x * d,
-    z * a - w * d - x * c + y * b,
-  ];
-  const factor = 1 / (NUDGE * Math.cbrt(determinant(frame)) || Infinity);
-  const [sx, sy, sz] = transform(frame, turn, 0).map((value) => value * factor);
-
-  const rates = [];
-  let reach = 0;
-  for (const site of moved) {
-    if (site < 0) {
-      rates.push(0, 0, 0);
-      continue;
-    }
-    const ax = points[site][0] - world[3];
-    const ay = points[site][1] - world[7];
-    const az = points[site][2] - world[11];
-    rates.push(sy * az - sz * ay, sz * ax - sx * az, sx * ay - sy * ax);
-    reach = Math.max(reach, Math.sqrt(ax * ax + ay * ay + az * az));
+function updateColumn(column, { mode, rotation, quaternion, frame, world }, points) {
+  nudged.set(rotation);
+  nudged[column.index] += NUDGE;
+  toQuaternion(mode, nudged, nudged);
+  // The vector part of the turn to the nudged rotation is half of the angle that it turns by.
+  for (let i = 0; i < 3; i++) {
+    const j = 1 + ((i + 1) % 3);
+    const k = 1 + ((i + 2) % 3);
+    const along = nudged[1 + i] * quaternion[0] - nudged[0] * quaternion[1 + i];
+    spin[i] = along - nudged[j] * quaternion[k] + nudged[k] * quaternion[j];
   }
-  return { rates, reach, squaredSpin: sx * sx + sy * sy + sz * sz };
+  const factor = 2 / (NUDGE * Math.cbrt(determinant(frame)) || Infinity);
+  const sx = turned(frame, 0, spin) * factor;
+  const sy = turned(frame, 1, spin) * factor;
+  const sz = turned(frame, 2, spin) * factor;
+  column.squaredSpin = sx * sx + sy * sy + sz * sz;
+  column.reach = 0;
+
+  const { moved, rates } = column;
+  for (let number = 0; number < moved.length; number++) {
+    if (moved[number] < 0) continue;
+    const point = points[moved[number]];
+    const x = point[0] - world[3];
+    const y = point[1] - world[7];
+    const z = point[2] - world[11];
+    rates[3 * number] = sy * z - sz * y;
+    rates[3 * number + 1] = sz * x - sx * z;
+    rates[3 * number + 2] = sx * y - sy * x;
+    column.reach = Math.max(column.reach, Math.sqrt(x * x + y * y + z * z));
+  }
 }
 
 /**
- * Solves the normal equations by Gauss-Jordan elimination.
- * @param {ReturnType<typeof jacobianColumn>[]} columns
- * @param {number[]} misses
- * @param {number[]} weights
+ * Sets up the normal equations, and makes them diagonal by Gauss-Jordan elimination.
+ * @param {Limb} limb
  */
-function solveDamped(columns, misses, weights) {
+function solveDamped({ columns, weights, misses }) {
   const count = columns.length;
-  const limbReach = Math.max(...columns.map((column) => column.reach));
-  const matrix = columns.map(({ rates, reach, squaredSpin }, row) => {
-    const entries = [];
-    for (let column = 0; column <= count; column++) {
-      const other = column < count ? columns[column].rates : misses;
+  let limbReach = 0;
+  for (const { reach } of columns) limbReach = Math.max(limbReach, reach);
+  for (let row = 0; row < count; row++) {
+    const { rates, reach, squaredSpin, equation } = columns[row];
+    for (let other = row; other <= count; other++) {
+      const others = other < count ? columns[other].rates : misses;
       let total = 0;
       for (let at = 0; at < rates.length; at++) {
-        total += rates[at] * other[at] * weights[at] * weights[at];
+        total += rates[at] * others[at] * weights[at] * weights[at];
       }
-      entries.push(total);
+      equation[other] = total;
+      if (other < count) columns[other].equation[row] = total;
     }
-    entries[row] += DAMPING ** 2 * reach * limbReach * Math.max(squaredSpin, 1) || 1;
-    return entries;
-  });
-  matrix.forEach((pivotRow, pivot) => {
-    for (const row of matrix) {
-      if (row === pivotRow) continue;
-      const factor = row[pivot] / pivotRow[pivot];
-      for (let column = pivot; column <= count; column++) row[column] -= factor * pivotRow[column];
-    }
-  });
-  return matrix.map((row, index) => row[count] / row[index]);
-}
-
-/**
- * @param {number[]} a
- * @param {number[]} b
- */
-function multiply(a, b) {
-  const product = [];
-  for (let row = 0; row < 12; row += 4) {
-    for (let column = 0; column < 4; column++) {
-      const turned = a[row] * b[column] + a[row + 1] * b[column + 4] + a[row + 2] * b[column + 8];
-      product.push(column === 3 ? turned + a[row + 3] : turned);
+    equation[row] += DAMPING ** 2 * reach * limbReach * Math.max(squaredSpin, 1) || 1;
+  }
+  for (let pivot = 0; pivot < count; pivot++) {
+    const pivotRow = columns[pivot].equation;
+    for (const { equation } of columns) {
+      if (equation === pivotRow) continue;
+      const factor = equation[pivot] / pivotRow[pivot];
+      for (let at = pivot + 1; at <= count; at++) equation[at] -= factor * pivotRow[at];
     }
   }
-  return product;
 }
 
 /**
- * @param {number[]} matrix
- * @param {number[]} vector
- * @param {number} w 1 for a point, or 0 for a direction.
+ * @param {Float64Array} a
+ * @param {Float64Array} b
+ * @param {Float64Array} product Receives the result.
  */
-function transform(matrix, [x, y, z], w) {
-  return [0, 4, 8].map(
-    (row) => matrix[row] * x + matrix[row + 1] * y + matrix[row + 2] * z + matrix[row + 3] * w,
-  );
+function multiply(a, b, product) {
+  for (let row = 0; row < 12; row += 4) {
+    for (let column = 0; column < 4; column++) {
+      product[row + column] =
+        a[row] * b[column] + a[row + 1] * b[column + 4] + a[row + 2] * b[column + 8];
+    }
+    product[row + 3] += a[row + 3];
+  }
 }
 
-/** @param {number[]} m */
+/**
+ * Gives one component of a direction that a matrix has turned.
+ * @param {Float64Array} m
+ * @param {number} axis
+ * @param {ArrayLike<number>} vector
+ */
+function turned(m, axis, vector) {
+  return m[4 * axis] * vector[0] + m[4 * axis + 1] * vector[1] + m[4 * axis + 2] * vector[2];
+}
+
+/** @param {Float64Array} m */
 function determinant(m) {
   return (
     m[0] * (m[5] * m[10] - m[6] * m[9]) -

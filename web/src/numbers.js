@@ -45,9 +45,9 @@ export class Symbols {
   #refill() {
     if (this.#upper >= 256 || !this.#wordsLeft) return;
     const start = 4 * --this.#wordsLeft;
-    const [a, b = 0, c = 0, d = 0] = this.#bytes.subarray(start, start + 4);
-    this.#upper = (this.#upper * TOTAL + this.#slot) * 256 + d;
-    this.#slot = a | (b << 8) | (c << 16);
+    const bytes = this.#bytes; // A byte past the end counts as 0 in these operations.
+    this.#upper = (this.#upper * TOTAL + this.#slot) * 256 + (bytes[start + 3] | 0);
+    this.#slot = bytes[start] | (bytes[start + 1] << 8) | (bytes[start + 2] << 16);
   }
 
   /** @param {Int32Array} table */

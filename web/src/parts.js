@@ -71,14 +71,14 @@ function readSpellings(reader) {
  */
 function restoreRotation(rows, form, mode, { starts, spellings }, first) {
   const angleCount = { [QUATERNION]: 0, [AXIS_ANGLE]: 1 }[mode] ?? 3;
-  const [a, b, c] = rows;
-  for (let sample = 0; sample < a.length; sample++) {
-    const { twin, halfTurns } = spellings[countUpTo(starts, first + sample) - 1];
-    const numbers = fromQuaternion(
-      mode,
-      toQuaternion(form, [a[sample], b[sample], c[sample]]),
-      twin,
-    );
+  const numbers = new Float64Array(4);
+  let spelling = countUpTo(starts, first) - 1;
+  for (let sample = 0; sample < rows[0].length; sample++) {
+    while (spelling + 1 < starts.length && starts[spelling + 1] <= first + sample) spelling++;
+    const { twin, halfTurns } = spellings[spelling];
+    for (let index = 0; index < 3; index++) numbers[index] = rows[index][sample];
+    toQuaternion(form, numbers, numbers);
+    fromQuaternion(mode, numbers, twin);
     for (let index = 0; index < rows.length; index++) {
       let value = numbers[index];
       if (index < angleCount) {

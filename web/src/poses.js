@@ -1,6 +1,7 @@
 // The poses of a decoded clip's nodes.
 
 import { POSE_SLOTS } from "./header.js";
+import { toQuaternion } from "./rotations.js";
 
 /** @import { Clip, ClipInfo } from "../types/index.js" */
 
@@ -9,7 +10,7 @@ import { POSE_SLOTS } from "./header.js";
  * @param {ClipInfo} clip
  */
 export function poseChannels(clip) {
-  /** @type {(number | undefined)[][]} */
+  /** @type {number[][]} */
   const channels = clip.skeleton.nodes.map(() => []);
   clip.channels.forEach(({ node, property, index }, channel) => {
     const start = POSE_SLOTS.get(property);
@@ -19,20 +20,31 @@ export function poseChannels(clip) {
   return channels;
 }
 
-/**
- * Gives the location, rotation and scale of a node on one sample.
- * @param {Clip} clip
- * @param {number} node
- * @param {(number | undefined)[]} channels The node's entry in `poseChannels`.
- * @param {number} sample
- */
-export function poseAt(clip, node, channels, sample) {
-  const { pose, connected } = clip.skeleton.nodes[node];
-  const own = pose.slice();
-  if (connected) own.fill(0, 0, 3);
-  for (let slot = 0; slot < channels.length; slot++) {
-    const channel = channels[slot];
-    if (channel !== undefined) own[slot] = clip.values[channel][sample];
+/** The pose of one node, on one sample at a time. */
+export class NodePose {
+  /** Location, rotation and scale. */
+  numbers = new Float64Array(10);
+  rotation = this.numbers.subarray(3, 7);
+  quaternion = new Float64Array(4);
+  #rows;
+
+  /**
+   * @param {Clip} clip
+   * @param {number} node
+   * @param {number[]} channels The node's entry in `poseChannels`.
+   */
+  constructor(clip, node, channels) {
+    const { pose, connected, mode } = clip.skeleton.nodes[node];
+    this.mode = mode;
+    this.numbers.set(pose);
+    if (connected) this.numbers.fill(0, 0, 3);
+    this.#rows = channels.flatMap((channel, slot) => ({ slot, row: clip.values[channel] }));
   }
-  return own;
+
+  /** @param {number} sample */
+  moveTo(sample) {
+    for (const { slot, row } of this.#rows) this.numbers[slot] = row[sample];
+    toQuaternion(this.mode, this.rotation, this.quaternion);
+    return this;
+  }
 }

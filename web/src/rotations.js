@@ -8,117 +8,124 @@ export const AXIS_ANGLE = "AXIS_ANGLE";
 export const VECTOR = "VECTOR";
 
 /**
- * For each Euler order, its axes in the order applied, and 1 or -1 for an even or odd order.
- * @type {Record<string, number[] | undefined>}
+ * The axes of an Euler order as they are applied, and 1 or -1 for an even or an odd order.
+ * @typedef {{ i: number, j: number, k: number, parity: number }} EulerAxes
  */
-export const EULER_AXES = {
-  XYZ: [0, 1, 2, 1],
-  XZY: [0, 2, 1, -1],
-  YXZ: [1, 0, 2, -1],
-  YZX: [1, 2, 0, 1],
-  ZXY: [2, 0, 1, 1],
-  ZYX: [2, 1, 0, -1],
-};
+
+/** @type {Map<string, EulerAxes>} */
+const EULER_AXES = new Map(
+  EULER_ORDERS.map((order) => {
+    const [i, j, k] = [...order].map((letter) => "XYZ".indexOf(letter));
+    return [order, { i, j, k, parity: j === (i + 1) % 3 ? 1 : -1 }];
+  }),
+);
 
 /** @param {string} mode */
 export function componentCount(mode) {
-  return EULER_AXES[mode] ? 3 : 4;
+  return EULER_AXES.has(mode) ? 3 : 4;
 }
 
 /**
- * Gives the unit quaternion of a rotation. Its sign follows the numbers.
+ * Finds the unit quaternion of a rotation. Its sign follows the numbers.
  * @param {string} mode
- * @param {number[]} numbers
+ * @param {Float64Array} numbers
+ * @param {Float64Array} quaternion Receives the result.
  */
-export function toQuaternion(mode, numbers) {
-  const axes = EULER_AXES[mode];
-  if (axes) return eulerToQuaternion(axes, numbers);
-  const [a, b, c, d] = numbers;
-  if (mode === VECTOR) return aboutAxis(Math.sqrt(a * a + b * b + c * c), a, b, c);
-  if (mode === AXIS_ANGLE) return aboutAxis(a, b, c, d);
-  const length = Math.sqrt(a * a + b * b + c * c + d * d);
-  return length ? [a / length, b / length, c / length, d / length] : [0, 1, 0, 0];
+export function toQuaternion(mode, numbers, quaternion) {
+  const axes = EULER_AXES.get(mode);
+  if (axes) return eulerToQuaternion(axes, numbers, quaternion);
+  const start = mode === VECTOR ? 0 : 1;
+  const x = numbers[start];
+  const y = numbers[start + 1];
+  const z = numbers[start + 2];
+  let w = numbers[0];
+  let length = Math.sqrt(x * x + y * y + z * z + (mode === QUATERNION ? w * w : 0));
+  if (!length) {
+    quaternion.fill(0)[mode === QUATERNION ? 1 : 0] = 1;
+    return;
+  }
+  if (mode === QUATERNION) {
+    w /= length;
+  } else {
+    const angle = mode === VECTOR ? length : w;
+    w = Math.cos(angle / 2);
+    length /= Math.sin(angle / 2);
+  }
+  quaternion[0] = w;
+  quaternion[1] = x / length;
+  quaternion[2] = y / length;
+  quaternion[3] = z / length;
 }
 
 /**
- * @param {number} angle
- * @param {number} x
- * @param {number} y
- * @param {number} z
+ * @param {EulerAxes} axes
+ * @param {Float64Array} angles
+ * @param {Float64Array} quaternion
  */
-function aboutAxis(angle, x, y, z) {
-  const factor = Math.sin(angle / 2) / Math.sqrt(x * x + y * y + z * z);
-  return x || y || z ? [Math.cos(angle / 2), x * factor, y * factor, z * factor] : [1, 0, 0, 0];
-}
-
-/**
- * @param {number[]} axes
- * @param {number[]} angles
- */
-function eulerToQuaternion(axes, angles) {
-  const [i, j, k, parity] = axes;
+function eulerToQuaternion(axes, angles, quaternion) {
+  const { i, j, k, parity } = axes;
   const ci = Math.cos(angles[i] / 2);
   const cj = Math.cos(angles[j] / 2);
   const ck = Math.cos(angles[k] / 2);
   const si = Math.sin(angles[i] / 2);
   const sj = Math.sin(angles[j] / 2);
   const sk = Math.sin(angles[k] / 2);
-  const quaternion = [ci * cj * ck + parity * si * sj * sk, 0, 0, 0];
+  quaternion[0] = ci * cj * ck + parity * si * sj * sk;
   quaternion[1 + i] = si * cj * ck - parity * ci * sj * sk;
   quaternion[1 + j] = ci * sj * ck + parity * si * cj * sk;
   quaternion[1 + k] = ci * cj * sk - parity * si * sj * ck;
-  return quaternion;
 }
 
 /**
- * Writes a unit quaternion in a mode, as its twin if that is asked for.
+ * Rewrites a unit quaternion in a mode, in place.
  * @param {string} mode
- * @param {number[]} quaternion
+ * @param {Float64Array} numbers
  * @param {number} twin 1 for the other way to write the same rotation.
  */
-export function fromQuaternion(mode, quaternion, twin) {
-  const axes = EULER_AXES[mode];
-  const w = quaternion[0];
-  if (!axes) {
-    let numbers = quaternion;
-    if (mode === AXIS_ANGLE) {
-      const [, x, y, z] = quaternion;
-      const sine = Math.sqrt(x * x + y * y + z * z);
-      const angle = 2 * Math.atan2(sine, w);
-      numbers = sine ? [angle, x / sine, y / sine, z / sine] : [angle, 0, 1, 0];
-    }
-    return twin ? numbers.map((number) => -number) : numbers;
+export function fromQuaternion(mode, numbers, twin) {
+  const axes = EULER_AXES.get(mode);
+  const w = numbers[0];
+  if (axes) {
+    const { i, j, k, parity } = axes;
+    const a = numbers[1 + i];
+    const b = numbers[1 + j];
+    const c = parity * numbers[1 + k];
+    const u = Math.atan2(a + c, w - b);
+    const v = Math.atan2(a - c, w + b);
+    const rising = Math.sqrt((w + b) * (w + b) + (a - c) * (a - c));
+    const falling = Math.sqrt((w - b) * (w - b) + (a + c) * (a + c));
+    const middle = 2 * Math.atan2(rising, falling) - Math.PI / 2;
+    numbers[i] = u + v + twin * Math.PI;
+    numbers[j] = twin ? Math.PI - middle : middle;
+    numbers[k] = parity * (u - v) + twin * Math.PI;
+    return;
   }
-  const [i, j, k, parity] = axes;
-  const a = quaternion[1 + i];
-  const b = quaternion[1 + j];
-  const c = parity * quaternion[1 + k];
-  const u = Math.atan2(a + c, w - b);
-  const v = Math.atan2(a - c, w + b);
-  const rising = Math.sqrt((w + b) ** 2 + (a - c) ** 2);
-  const falling = Math.sqrt((w - b) ** 2 + (a + c) ** 2);
-  const middle = 2 * Math.atan2(rising, falling) - Math.PI / 2;
-  const angles = [0, 0, 0];
-  angles[i] = u + v + twin * Math.PI;
-  angles[j] = twin ? Math.PI - middle : middle;
-  angles[k] = parity * (u - v) + twin * Math.PI;
-  return angles;
+  if (mode === AXIS_ANGLE) {
+    const [, x, y, z] = numbers;
+    const sine = Math.hypot(x, y, z);
+    const axis = sine ? [x / sine, y / sine, z / sine] : [0, 1, 0];
+    numbers.set([2 * Math.atan2(sine, w), ...axis]);
+  }
+  for (let index = 0; twin && index < 4; index++) numbers[index] *= -1;
 }
 
 /**
- * Gives the matrix of location × rotation × scale.
- * @param {number[]} pose
- * @param {string} mode
+ * Finds the matrix of location × rotation × scale.
+ * @param {Float64Array} pose Only its location and its scale are used.
+ * @param {Float64Array} quaternion
+ * @param {Float64Array} matrix Receives the result.
  */
-export function poseMatrix(pose, mode) {
-  const [w, x, y, z] = toQuaternion(mode, pose.slice(3, 7));
-  const sx = 2 * pose[7];
-  const sy = 2 * pose[8];
-  const sz = 2 * pose[9];
-  // prettier-ignore
-  return [
-    (0.5 - y * y - z * z) * sx, (x * y - w * z) * sy, (x * z + w * y) * sz, pose[0],
-    (x * y + w * z) * sx, (0.5 - x * x - z * z) * sy, (y * z - w * x) * sz, pose[1],
-    (x * z - w * y) * sx, (y * z + w * x) * sy, (0.5 - x * x - y * y) * sz, pose[2],
-  ];
+export function poseMatrix(pose, quaternion, matrix) {
+  const w = quaternion[0];
+  // Each row is the one before with its axes moved on by one.
+  for (let i = 0, j = 1, k = 2; i < 3; j = k, k = i++) {
+    const a = quaternion[1 + i];
+    const b = quaternion[1 + j];
+    const c = quaternion[1 + k];
+    matrix[4 * i + i] = (1 - 2 * (b * b + c * c)) * pose[7 + i];
+    matrix[4 * i + j] = 2 * (a * b - w * c) * pose[7 + j];
+    matrix[4 * i + k] = 2 * (a * c + w * b) * pose[7 + k];
+    matrix[4 * i + 3] = pose[i];
+  }
+  return matrix;
 }

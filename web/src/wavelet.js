@@ -35,10 +35,10 @@ export function decodeWavelet(reader, channels, length) {
   const grids = exponents.map((exponent) => powerOfTwo((exponent >> 2) - 16));
   const rows = exponents.map((exponent, channel) => {
     const row = new Float64Array(length);
+    const steps = listOf(topLevel + 1, (below) => step(exponent - 2 * below) / grids[channel]);
     for (let index = 0; index < length; index++) {
       const number = readNumber(bits, classes[channel * length + index], true);
-      if (!number) continue;
-      row[index] = round((number * step(exponent - 2 * (levelOf[index] - 1))) / grids[channel]);
+      if (number) row[index] = round(number * steps[levelOf[index] - 1]);
     }
     return row;
   });

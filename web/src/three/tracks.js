@@ -10,8 +10,8 @@ import {
 
 import { POSE_SLOTS } from "../header.js";
 import { floatBeside, listOf } from "../math.js";
-import { poseAt, poseChannels } from "../poses.js";
-import { toQuaternion } from "../rotations.js";
+import { NodePose, poseChannels } from "../poses.js";
+
 import { findObjects, trackTarget } from "./binding.js";
 import { findSpaces, rotationOf } from "./spaces.js";
 
@@ -42,16 +42,16 @@ export function makeTracks(decoded, root, zero) {
     if (!channels.length) return;
     if (!object) return unbound.add(nodes[node].name);
     const target = trackTarget(object, root);
-    for (const [property, Track, slots, write] of poseWriters(nodes[node].mode, spaces[node])) {
-      const own = channels.map((channel, slot) => (slots.includes(slot) ? channel : undefined));
-      const rows = own
-        .filter((channel) => channel !== undefined)
-        .map((channel) => clip.values[channel]);
+    const pose = new NodePose(clip, node, channels);
+    for (const [property, Track, slots, write] of poseWriters(spaces[node])) {
+      const rows = channels.flatMap((channel, slot) =>
+        slots.includes(slot) ? [clip.values[channel]] : [],
+      );
       if (!rows.length) continue;
       const keys = neededKeys(rows, times);
       const values = new Float32Array(keys.samples.length * slots.length);
       keys.samples.forEach((sample, key) => {
-        write(poseAt(clip, node, own, sample)).toArray(values, key * slots.length);
+        write(pose.moveTo(sample)).toArray(values, key * slots.length);
       });
       tracks.push(new Track(`${target}.${property}`, keys.times, values));
     }
@@ -121,11 +121,10 @@ function neededKeys(rows, times) {
 /**
  * Lists each property of an object: its name, its kind of track, the numbers of a pose that it
  * depends on, and how it follows from a pose.
- * @param {string} mode
  * @param {Space} space
- * @returns {[string, typeof KeyframeTrack, number[], (pose: number[]) => Vector3 | Quaternion][]}
+ * @returns {[string, typeof KeyframeTrack, number[], (pose: NodePose) => Vector3 | Quaternion][]}
  */
-function poseWriters(mode, { before, after }) {
+function poseWriters({ before, after }) {
   const vector = new Vector3();
   const quaternion = new Quaternion();
   const turnBefore = rotationOf(before);
@@ -135,9 +134,9 @@ function poseWriters(mode, { before, after }) {
   const shares = after.clone().transpose();
   shares.fromArray(shares.elements.map((entry) => entry * entry));
 
-  /** @param {number[]} pose */
+  /** @param {NodePose} pose */
   function turn(pose) {
-    const [w, x, y, z] = toQuaternion(mode, pose.slice(3, 7));
+    const [w, x, y, z] = pose.quaternion;
     return quaternion.set(x, y, z, w).premultiply(turnBefore).multiply(turnAfter);
   }
 
@@ -146,14 +145,14 @@ function poseWriters(mode, { before, after }) {
       "position",
       VectorKeyframeTrack,
       [0, 1, 2],
-      (pose) => vector.fromArray(pose).applyMatrix4(before),
+      (pose) => vector.fromArray(pose.numbers).applyMatrix4(before),
     ],
     ["quaternion", QuaternionKeyframeTrack, [3, 4, 5, 6], turn],
     [
       "scale",
       VectorKeyframeTrack,
       [7, 8, 9],
-      (pose) => vector.fromArray(pose, 7).applyMatrix4(shares).multiplyScalar(size),
+      (pose) => vector.fromArray(pose.numbers, 7).applyMatrix4(shares).multiplyScalar(size),
     ],
   ];
 }
