@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 from environments import LINES, ROOT, find_python, line_environment, program, under_ci
@@ -38,6 +39,24 @@ try:
 finally:
     bpy.ops.preferences.addon_disable(module="bl_ext.studio.kinepack")
 """
+# Plays the example's clips with the installed package, and with three.js beside it.
+IN_CLEAN_NODE = """
+import assert from "node:assert";
+import { readFileSync } from "node:fs";
+import { readKpk } from "kinepack";
+import { KpkLoader } from "kinepack/three";
+import { AnimationMixer, Vector3 } from "three";
+import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
+const read = (name) => new Uint8Array(readFileSync(`${process.argv[1]}/${name}`)).buffer;
+assert.equal((await readKpk(read("clips.kpk"))).length, 3);
+const { scene } = await new GLTFLoader().parseAsync(read("character.glb"), "");
+const clips = await new KpkLoader().parse(read("clips.kpk"), scene);
+const mixer = new AnimationMixer(scene);
+mixer.clipAction(clips.find((clip) => clip.name === "Wave")).play();
+mixer.update(1.5);
+const height = (name) => scene.getObjectByName(name).getWorldPosition(new Vector3()).y;
+assert(height("RightHand") > height("LeftHand") + 0.5);
+"""
 # What Blender itself comes with. The rest of a test environment is hidden from it.
 BLENDERS_OWN = "bpy numpy requests urllib3 idna certifi charset cattr attr typing_ext zstandard"
 
@@ -59,6 +78,29 @@ def compress(folder: Path, environment: Path, output: str) -> None:
         sys.exit(f"Wrong result for {output}: {report}")
 
 
+def check_no_player(archive: Path) -> None:
+    """The browser's player has a licence and a package of its own."""
+    with zipfile.ZipFile(archive) as opened:
+        names = [name.removeprefix("kinepack/") for name in opened.namelist()]
+    if strays := [name for name in names if name.startswith(("web/", "node_modules/"))]:
+        sys.exit(f"{archive.name} has {strays[0]}")
+
+
+def check_npm(folder: Path) -> None:
+    npm = shutil.which("npm")
+    if npm is None and not under_ci():
+        return print("Skipped the npm package: it needs npm.")
+    tools = json.loads((ROOT / "package.json").read_text(encoding="utf-8"))["devDependencies"]
+    (packed,) = json.loads(call(folder, npm, "pack", "--json", ROOT / "web"))
+    (folder / "package.json").write_text("{}", encoding="utf-8")
+    packages = (folder / packed["filename"], f"three@{tools['three']}")
+    call(folder, npm, "install", "--ignore-scripts", "--no-audit", *packages)
+    for name in ("LICENSE", "README.md", "types/index.d.ts", "types/three.d.ts"):
+        (folder / "node_modules" / "kinepack" / name).stat()
+    call(folder, "node", "--input-type=module", "--eval", IN_CLEAN_NODE, ROOT / "web" / "example")
+    print("The npm package installs, and plays in three.js.")
+
+
 def check_pip(folder: Path) -> None:
     # Older versions of pip take a URL with extras only if it names a host.
     url = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
@@ -66,7 +108,9 @@ def check_pip(folder: Path) -> None:
     environment = folder / "pip"
     pip = program(environment, "python"), "-m", "pip", "--quiet"
     call(folder, *pip, "wheel", "--no-deps", url)
-    call(folder, *pip, "install", "--no-compile", *folder.glob("*.whl"))
+    (wheel,) = folder.glob("*.whl")
+    check_no_player(wheel)
+    call(folder, *pip, "install", "--no-compile", wheel)
     compress(folder, environment, "walk.kpk")
     print("The wheel works without Blender.")
 
@@ -103,6 +147,9 @@ def main() -> None:
         shutil.copy(ROOT / "examples" / "walk.bvh", folder)
         build = (ROOT / "scripts" / "build", "--platform", "linux-x64", "--output", folder / "dist")
         call(folder, sys.executable, *build)
+        for archive in (folder / "dist").glob("*.zip"):
+            check_no_player(archive)
+        check_npm(folder)
         oldest, *_, newest = LINES
         for line in (oldest, newest):
             check_extension(folder, line, (folder / "dist" / "index.json").as_uri())

@@ -37,6 +37,11 @@ def run_node(script: Path, *arguments: object, given: Any = None) -> Any:
     return json.loads(done.stdout)
 
 
+def play(*pairs: tuple[Path, Path]) -> Any:
+    """For each glTF file and .kpk, give the error in three.js, and the clips of both."""
+    return run_node(ROOT / "scripts" / "web" / "play.js", given=[list(map(str, p)) for p in pairs])
+
+
 def download_size(exports: str) -> int:
     """Give the bytes of a module of this text when it is bundled, minified and gzipped."""
     command = [tool("esbuild"), "--bundle", "--minify", "--format=esm", "--external:three"]

@@ -31,6 +31,7 @@ def decoded(requests):
 
 def played(*pairs):
     """For each glTF file and .kpk: the error in three.js, and the clips of both."""
+    need_packages()
     if not (engine_check.FOLDER / "node_modules").is_dir():
         missing("three.js is not installed; scripts/test does that where there is npm")
-    return node("play.js", given=[list(map(str, pair)) for pair in pairs])
+    return web_tools.play(*pairs)

@@ -25,6 +25,7 @@ from ...pipeline.loop import compress
 from ...pipeline.request import Request
 from ...report import Report
 from ...settings import Settings
+from ..markers import animation_markers
 from .playback import Source, ThreePlayer, measure_playback
 from .rig import read_rig
 from .timing import frame_rate, key_seconds, rate_for_steps, samplings
@@ -70,7 +71,8 @@ def _requests(
         own = [*animations[number].tracks, *animations[number].fixed]
         own.sort(key=lambda track: rig.channels_of(track)[0].node)
         request = yield from _request(Source(rig, own), name, frame_rate(own, usual_rate), settings)
-        markers = [(name, time * request.clip.fps) for name, time in _markers(document, number)]
+        seconds = animation_markers(document.item("animations", number))
+        markers = [(marker, time * request.clip.fps) for marker, time in seconds]
         requests.append(replace(request, clip=request.clip.with_markers(markers)))
         yield len(requests) / len(chosen)
     return requests
@@ -100,20 +102,6 @@ def _chosen(
     if not chosen:
         raise FileError(document.path, "no node or morph target in it is animated")
     return chosen
-
-
-def _markers(document: Document, number: int) -> list[tuple[str, float]]:
-    """Give the name and the second of each marker that an animation has in its extras."""
-    extras = document.item("animations", number).get("extras")
-    listed = extras.get("markers") if isinstance(extras, dict) else None
-    entries = (
-        [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
-    )
-    return [
-        (each["name"], each["time"])
-        for each in entries
-        if isinstance(each.get("name"), str) and isinstance(each.get("time"), int | float)
-    ]
 
 
 def _request(source: Source, name: str, fps: float, settings: Settings) -> Job[Request]:

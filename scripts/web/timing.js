@@ -1,4 +1,4 @@
-// node web_timing.js FILE.kpk
+// node timing.js FILE.kpk
 // Prints the CPU milliseconds that decoding all clips takes, the first time and at best.
 import { readFileSync } from "node:fs";
 import { readKpk } from "kinepack";

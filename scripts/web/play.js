@@ -2,10 +2,17 @@
 // three.js. Prints how far that gets from the file's own animations, and what the clips are like.
 import { readFileSync } from "node:fs";
 import { KpkLoader } from "kinepack/three";
-import { apart, load } from "../../scripts/engine/play.js";
+import { apart, load } from "../engine/play.js";
 
 const warnings = [];
 console.warn = (text) => warnings.push(text);
+
+function memoryOf(clips) {
+  const arrays = clips.flatMap((clip) =>
+    clip.tracks.flatMap((track) => [track.times, track.values]),
+  );
+  return [...new Set(arrays)].reduce((sum, array) => sum + array.byteLength, 0);
+}
 
 const answers = [];
 for (const [gltf, kpk] of JSON.parse(readFileSync(0, "utf8"))) {
@@ -20,6 +27,8 @@ for (const [gltf, kpk] of JSON.parse(readFileSync(0, "utf8"))) {
   });
   answers.push({
     max_mm: apart(source, result),
+    bytes_before: memoryOf(source.animations),
+    bytes: memoryOf(result.animations),
     clips: result.animations.map(describe),
     source: source.animations.map(describe),
     warnings: warnings.splice(0).filter((text) => text.startsWith("KpkLoader")),
