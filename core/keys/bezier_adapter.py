@@ -18,6 +18,7 @@ from .settling import settle
 SETTLE_PASSES = 7  # Each may add half frames or vertices for the next one to settle.
 CORRECTIONS = 12  # More passes, where Blender corrects a linear model. Each poses what has changed.
 AUTOMATIC_ROUNDS = 36  # Of settling, before automatic handles are given up where they fail.
+LEVEL_ROUNDS = 18  # The same for the level handles of extremes.
 RELEASES = 2  # How often that is done in one pass.
 
 
@@ -36,7 +37,7 @@ class BezierAdapter:
         fit = self.fit
         last_resort = rounds is not None
         while True:
-            if fit.plan.automatic and not last_resort:
+            if (fit.plan.automatic or fit.plan.limbs is not None) and not last_resort:
                 yield from self._release_handles(multipliers, effort)
             settled = yield from settle(fit, multipliers, effort, rounds)
             if not lock_unfit_curves(fit, fit.curves()):
@@ -44,10 +45,11 @@ class BezierAdapter:
             yield from fit.refresh(exactly=last_resort)
 
     def _release_handles(self, multipliers: Multipliers, effort: Effort) -> Job[None]:
-        """Give the keys aligned handles where automatic ones cannot keep the bound."""
+        """Give the keys aligned handles where automatic or level ones cannot keep the bound."""
         fit = self.fit
         for _ in range(RELEASES):
-            if (yield from settle(fit, multipliers, effort, AUTOMATIC_ROUNDS)):
+            rounds = AUTOMATIC_ROUNDS if fit.plan.automatic else LEVEL_ROUNDS
+            if (yield from settle(fit, multipliers, effort, rounds)):
                 return
             state = yield from fit.state()
             fit.aligned_samples[fit.watched_samples] |= ndimage.maximum_filter1d(state.failing, 3)

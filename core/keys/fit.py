@@ -50,7 +50,7 @@ class Fit(Solver):
         super().__init__(channels, plan.sensitivities)
         self.synced = bool((plan.groups != np.arange(len(plan.groups))).any())
         self.watched_samples = ~meter.between
-        self.aligned_samples = np.zeros(len(meter.times), bool)  # No automatic handles on these.
+        self.aligned_samples = np.zeros(len(meter.times), bool)  # No automatic or level handles.
         # Whether errors are taken from the keys in 32 bits, which is slower than from the splines.
         self.plays_as_stored = False
         self.watched_points = plan.bound.body.outline.copy()
@@ -149,6 +149,7 @@ class Fit(Solver):
         if not plan.whole_poses:
             flags[rows[possible], samples[possible]] |= KEYED
         level = possible & landmarks.is_extreme & (own & AUTOMATIC == 0)
+        level &= ~self.aligned_samples[self.watched_samples][samples]
         flags[rows[level], samples[level]] |= FIXED_SLOPE
         guide[rows[level], samples[level]] = 0
 
