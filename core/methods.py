@@ -108,7 +108,9 @@ GAME_FILE = replace(
     METHODS["keys"],
     aims=("tolerance", "keep"),
     options={"interpolation": ("linear", "spline"), "target": TARGETS},
-    uses=dict.fromkeys(("tolerance", "keep"), ("contacts", "bones", "effort", "whole_frames")),
+    uses=dict.fromkeys(
+        ("tolerance", "keep"), ("contacts", "bones", "effort", "whole_frames", "meshes")
+    ),
 )
 
 Task = tuple[Clip, Settings, Character] | tuple[Clip, Settings, Character, Stored | None]
@@ -119,6 +121,7 @@ _NAMES = {
     "keep_frames": "kept frames",
     "extremes": "keys on extremes",
     "whole_frames": "whole frames",
+    "meshes": "choice about meshes: only a .glb can be written without them",
     "effort": "effort",
     "contacts": "choice about contacts",
     "bones": "tolerances of single bones",
@@ -126,7 +129,7 @@ _NAMES = {
     "perceptual": "settings of wavelet-perceptual",
 } | {name: name for method in (*METHODS.values(), GAME_FILE) for name in method.options}
 # Without one of these the result is still what was asked for, so it is noted and not refused.
-_HARMLESS = ("effort", "contacts", "bones", "foot_cleanup", "perceptual")
+_HARMLESS = ("effort", "contacts", "bones", "foot_cleanup", "perceptual", "meshes")
 
 
 def choices_of(option: str) -> list[str]:

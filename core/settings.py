@@ -111,6 +111,7 @@ class Settings(_Keywords):
     sync: str | None = None
     handles: str | None = None
     target: str | None = None
+    meshes: bool = True  # False writes a .glb with the skeleton and the clips alone.
     # The numbers of the only channels that may change, as when keys are selected in an editor.
     only_channels: Sequence[int] | None = None
     # How many processes may share the work. The result does not depend on it.

@@ -90,6 +90,9 @@ class Fit(Solver):
         tracks = Tracks(
             times, target, guide, flags, plan.kind == "linear", leaders, broken=plan.kind == "free"
         )
+        if tracks.broken and len(times) > 2:
+            bends = np.diff(np.diff(target) / np.diff(times))
+            tracks = replace(tracks, corners=np.pad(bends**2, ((0, 0), (1, 1)), "edge"))
         preferred = self._preferred.compress(watched, 1)
         self.tracks = replace(tracks, preferred=preferred) if preferred.any() else tracks
         self.overshoot = Overshoot.of(self.tracks, whole, self._overshoot_limits, max_deviations)

@@ -9,6 +9,7 @@ from ..errors import KinepackError
 from ..jobs import Job, part
 from ..measure.bound import Bound
 from ..measure.meter import Measurement, measure_clip
+from ..measure.scope import note_surplus
 from ..motion.clip import Clip
 from ..notes import Notes
 from ..report import Result, make_report
@@ -63,8 +64,8 @@ def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
             tuple(stepped([*reduced.as_curves()], bound.clip, posed, free))
         )
         measurement = yield from part(measure_clip(bound, reduced), 1, 1)
-    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(given.clip, settings, free) + 1:
-        notes.add("More keys stay than were asked for: ends, steps and holds need them")
+    if settings.keep:
+        note_surplus(reduced.key_count, keys_asked_for(given.clip, settings, free), notes)
     note_shortfalls(reduced, settings, free, notes)
     result = as_result(given, reduced, measurement, bounded)
     report = replace(

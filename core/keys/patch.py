@@ -66,6 +66,7 @@ class Patch(Solver):
             target=zeros,
             guide=zeros,
             flags=flags,
+            corners=None if fit.tracks.corners is None else self._cut(fit.tracks.corners),
             preferred=None if preferred is None else self._cut(preferred),
         )
         self.knots = Knots(self.tracks, at)

@@ -9,7 +9,7 @@ from ..jobs import Job
 from ..measure.bound import Bound
 from ..measure.effects import ChannelEffects
 from ..measure.meter import split_times
-from ..measure.scope import discrete_channels, stops_of
+from ..measure.scope import at_rest, discrete_channels, stops_of
 from ..motion import stretches
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY, Curve
@@ -21,7 +21,7 @@ from .freedom import Freedom, always_free, ever_free, free_segments, free_stretc
 from .hand_keys import keyed_by_hand, lock_for_handle_types
 from .landmarks import Landmarks, find_landmarks, gathered, limbs_of
 from .locks import Locks
-from .sources import at_rest, posable_channels
+from .sources import posable_channels
 from .sync import sync_groups
 
 # One channel's hold is kept exactly from this length on. Shorter ones are rounding in a capture.

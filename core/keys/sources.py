@@ -11,7 +11,7 @@ from ..jobs import Job, part
 from ..measure.bound import Bound
 from ..measure.effects import ChannelEffects, measure_effects
 from ..measure.meter import measure_clip
-from ..measure.scope import exact_channels
+from ..measure.scope import at_rest, exact_channels
 from ..measure.unflip import unflipped_curves
 from ..motion.clip import Clip
 from ..motion.curve import BEZIER, Curve
@@ -70,11 +70,6 @@ def with_idle_cut(clip: Clip, curves: list[Curve], idle: Ints, free: Freedom) ->
         if clip.slots[channel] >= 0 or not _leaves_rest(curves[channel]):
             curves[channel] = curves[channel].select(slice(1))
     return curves
-
-
-def at_rest(values: Floats) -> Mask:
-    """Return which values of a property mean off or fully on."""
-    return (values == 0) | (values == 1)
 
 
 def _leaves_rest(curve: Curve) -> bool:

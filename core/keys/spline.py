@@ -23,6 +23,8 @@ GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shape
 # Samples say nothing of a slope between close keys. Left free it runs wild on half frames, so it
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
+# At a jump the guide says little: to leave it by the whole jump costs at most this many keys.
+CORNER_PULL = 0.3
 _FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE, FIXED_SLOPE] == 0) * 1.0  # By flags.
 _ARRIVING_FIRST, _ARRIVING_LAST = [2, 0, 1], [1, 2, 0]  # Orders of a broken key's numbers.
 BACKWARD_STEPS = 2  # How many later keys a key's block takes in.
@@ -189,13 +191,17 @@ class Weights:
         self.all = stiffness = stiffness.astype(float, copy=False)
         self._usual = usual
         self._flags = tracks.flags
+        self._corners = tracks.corners
         self.fitted = tracks.where_fitted(self.all)
 
     def pulls(self, at: Ints, after: Floats, before: Floats) -> Floats:
         """(2, keys): on the values and slopes of keys with these gaps, in frames, around them."""
         own, close = self.all.take(at), (after < 2.5) + 0.1 + (before < 2.5)
         usual = self._usual.take(at // self.all.shape[1])
-        return np.array([own * 1e-9, np.minimum(own, usual) * close * SLOPE_PULL])
+        slopes = np.minimum(own, usual) * close * SLOPE_PULL
+        if self._corners is not None:
+            slopes /= 1 + slopes * self._corners.take(at) / CORNER_PULL
+        return np.array([own * 1e-9, slopes])
 
     def value_pulls(self, at: Ints, stiffness: Floats) -> Floats:
         """Return the pulls on the values of keys to which the samples give this `stiffness`."""

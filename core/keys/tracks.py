@@ -36,6 +36,8 @@ class Tracks:
     # (channels, samples): the share of its price that a key is spared there; alike within a group.
     preferred: Floats | None = None
     broken: bool = False  # Whether a key's two slopes may differ, as with free handles.
+    # (channels, samples): the squared change of the target's slope, where handles may follow it.
+    corners: Floats | None = None
 
     def shared(self, rows: Floats) -> Floats:
         """Each of (channels, ...) summed over its group."""

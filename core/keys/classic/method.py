@@ -8,7 +8,9 @@ from ...jobs import Job, part
 from ...measure.bound import Bound
 from ...measure.classic import classic_errors
 from ...measure.meter import measure_clip
+from ...measure.scope import note_surplus
 from ...motion.stretches import NEVER
+from ...notes import Notes
 from ...report import Result, make_report
 from ...settings import Settings
 from ..budget import keys_asked_for
@@ -32,8 +34,9 @@ def remove_points(choose: Chooser, bound: Bound, settings: Settings) -> Job[Resu
     reduced = clip.with_curves(tracks.reduced(kept))
     measurement = yield from part(measure_clip(bound, reduced), 0.9, 1)
     report = make_report(settings.method, bound, measurement, bounded=False)
-    if settings.keep and reduced.key_count > 1.02 * keys_asked_for(clip, settings, free) + 1:
-        note = "More keys stay than were asked for: ends, steps and switches need them"
-        report = replace(report, notes=(*report.notes, note))
+    notes = Notes(report.notes)
+    if settings.keep:
+        note_surplus(reduced.key_count, keys_asked_for(clip, settings, free), notes)
+    report = replace(report, notes=tuple(notes))
     report = replace(report, keys_before=clip.key_count, keys_after=reduced.key_count)
     return Result(reduced, replace(report, **classic_errors(clip, reduced)))  # type: ignore[arg-type]
