@@ -9,7 +9,7 @@ the stationary wavelet transform is scaled by how far the power around it exceed
 
 import numpy as np
 import pywt
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from ..arrays import Floats
 from ..quality.signals import noise_of
@@ -19,25 +19,54 @@ LOWEST_HERTZ = 2.0  # Anything slower is left alone.
 # By a band's lowest frequency: the power, in multiples of the noise's, up to which it is taken out.
 # The faster the band, the rarer is true motion in it.
 HERTZ, THRESHOLDS = (2, 4, 8, 15), (2.0, 2.5, 4.0, 5.0)
+# Noise also shows from one frame to the next, if only by this many times less. Where it does not,
+# the curve has been smoothed already, and what looks like noise is motion.
+SMOOTH = 10
+PEAK_SHARE, PEAK_SECONDS = 0.3, 0.3  # A blink rises by this share of the range, and is this brief.
 QUIET = 1e-6  # Noise under this is the rounding of 32-bit floats.
 END_SECONDS = 0.05  # Where the take ends is told from a straight line through this much.
 
 
-def denoised(path: Floats, fps: float) -> Floats:
-    """A path (components, frames) without the noise that Analyze's estimator finds in it.
+def denoised(path: Floats, fps: float, strength: float = 1.0) -> Floats:
+    """Take out of a path (components, frames) `strength` times the noise that is found in it.
 
     It is taken along its principal axes, so that a hinge's noise stays apart from its motion.
     """
     steps = np.diff(path)
     axes = np.linalg.eigh(steps @ steps.T)[1]
     components = axes.T @ path
-    levels = noise_of(components[None], fps)
+    from_frame_to_frame = noise_of(components[None], fps, lag_seconds=0)
+    levels = strength * np.minimum(noise_of(components[None], fps), SMOOTH * from_frame_to_frame)
     noisy = levels > QUIET
     if not noisy.any():
         return path
     scale = levels[noisy, None]
     components[noisy] = scale * _shrunk(components[noisy] / scale, fps)
     return axes @ components
+
+
+def denoised_property(curve: Floats, fps: float, strength: float) -> Floats:
+    """Denoise one value (frames,) such as a shape key's, whose extremes have a meaning.
+
+    It stays within its range, rests where it rested, and reaches its brief peaks, so that a blink
+    still closes.
+    """
+    result = denoised(curve[None], fps, strength)[0]
+    least = max(PEAK_SHARE * np.ptp(curve), 8 * noise_of(curve[None, None], fps)[0])
+    for sign in (1, -1):
+        peaks = signal.find_peaks(sign * curve, prominence=least, width=(0, PEAK_SECONDS * fps))[0]
+        lost = np.zeros(len(curve))
+        lost[peaks] = np.maximum(sign * (curve - result)[peaks], 0)
+        result = result + sign * ndimage.convolve1d(
+            lost, signal.windows.hann(2 * _reach(fps) + 3)[1:-1]
+        )
+    rests = ndimage.binary_opening(np.diff(curve) == 0, np.ones(_reach(fps) + 1))
+    rests = np.append(rests, False) | np.append(False, rests)
+    return np.where(rests, curve, np.clip(result, curve.min(), curve.max()))
+
+
+def _reach(fps: float) -> int:
+    return max(round(END_SECONDS * fps), 1)
 
 
 def _shrunk(signals: Floats, fps: float) -> Floats:

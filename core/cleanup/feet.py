@@ -1,7 +1,7 @@
-"""Holds planted feet still, which is known as footskate clean-up.
+"""Holds a planted foot by turning its limb, which is known as footskate clean-up.
 
 Objective: the least speed along the floor of the joints that are planted.
-Constraint: only the limbs turn, a hinge only about its own axis, and the changes are smooth.
+Constraint: only the limb turns, a hinge only about its own axis, and the changes are smooth.
 Method: two steps in turn. A banded least-squares fit gives each joint a path that stands still
 during its contacts. The decoder's damped least squares then turns the limb toward those paths.
 """
@@ -12,13 +12,13 @@ import numpy as np
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Floats, Ints, Mask, cross, norms, runs
-from ..jobs import Job
+from ..arrays import Floats, Mask, cross, norms
 from ..kpk.foot_cleanup import damped_turns, eased
-from ..measure.foot_contacts import FootContacts, site_paths
 from ..motion import rotations
 from ..motion.clip import Clip
-from ..motion.kinematics import Poses, carried_points, forward
+from ..motion.kinematics import Poses, local_poses
+from ..quality.limbs import Limb
+from ..quality.sampled import SampledMotion
 from .groups import ChannelGroup
 
 ROUNDS = 4
@@ -27,9 +27,8 @@ KNEE_SECONDS = 0.04  # A knee's turn is blurred by this, or it would kick as a c
 KNEE_REACH = 0.35  # A knee carries more than this share of its limb's length, and an ankle less.
 HOLD_SECONDS = 3.0  # A foot may creep to where the source has it over about this long.
 AIR_STIFFNESS = 0.003  # Against 1 for a planted joint's speed.
-MOST_SHIFT = 0.03  # Of the rig's size. No joint is pulled farther from where the source has it.
+MAX_SHIFT = 0.03  # Of the rig's size. One pass pulls no joint farther, unless the user planted it.
 STILL = 1e-4  # A limb that is this near to where it should be is left alone.
-MEANT_SLIDE = 0.15  # Of the rig's size, each second. A planted foot drifts more slowly.
 HEIGHT_WEIGHT = 0.5  # Height is what a straight leg cannot correct.
 HINGE = 0.15  # A joint is one if it turns this much less about its other axes.
 HINGE_SECONDS = 0.1  # Turns are taken over this long, so that noise does not hide a hinge.
@@ -66,72 +65,76 @@ class _LimbJoint:
             self.group.put(values, turned.as_quat().T)
 
 
-def ground_moves(contacts: FootContacts) -> bool:
-    """As on a treadmill, or in a cycle on the spot: even the slowest foot outruns the hips."""
-    clip, tops = contacts.clip, np.unique(contacts.limbs)
+@dataclass(frozen=True, eq=False)
+class TurningLimb:
+    """A limb, with the sites of it that are to stand still."""
 
-    def speeds(paths: Floats) -> Floats:
-        steps = norms(np.diff(np.delete(paths, contacts.up, axis=0))) / contacts.size
-        return steps / np.diff(contacts.times) * clip.fps
+    limb: Limb
+    joints: list[_LimbJoint]
+    source: Floats  # (3, sites, frames): where its sites were before any turn
+    planted: Mask  # (sites, frames)
+    forced: Mask  # (frames,): where the user has planted it, so that height is held too
 
-    hips = speeds(site_paths(clip, tops, np.zeros((len(tops), 3)), contacts.times))
-    slowest = np.quantile(speeds(contacts.paths).min(axis=0), 0.25)
-    return bool(slowest > max(MEANT_SLIDE, float(np.median(hips))))
-
-
-def meant_slides(contacts: FootContacts) -> Mask:
-    """(sites, looks): the contacts that go so fast and far that they are meant to slide."""
-    sliding = np.zeros_like(contacts.planted)
-    level = np.delete(contacts.paths, contacts.up, axis=0) / contacts.size
-    for site, planted in enumerate(contacts.planted):
-        for start, end in runs(planted):
-            travel = np.linalg.norm(level[:, site, end - 1] - level[:, site, start])
-            seconds = (contacts.times[end - 1] - contacts.times[start]) / contacts.clip.fps
-            sliding[site, start:end] = travel > max(MEANT_SLIDE * seconds, 4 * MOST_SHIFT)
-    return sliding
-
-
-def hold_feet(contacts: FootContacts, groups: list[ChannelGroup], freedom: Floats) -> Job[Floats]:
-    """The values of `contacts.clip`, which is sampled on its whole frames, with its feet held.
-
-    Only `groups` change, and no frame whose `freedom` (frames,) is 0.
-    """
-    clip, up = contacts.clip, contacts.up
-    values, tips = clip.values.copy(), clip.skeleton.tails[contacts.nodes] * contacts.tips[:, None]
-    planted = _on_frames(contacts.planted & ~meant_slides(contacts), contacts.times, clip.times)
-    weights = np.array([_near(own, clip.fps) for own in planted])
-    axis_weights = np.where(np.arange(3) == up, HEIGHT_WEIGHT, 1)[:, None, None]
-    limbs = [
-        (sites, joints)
-        for top in np.unique(contacts.limbs)
-        if planted[sites := np.flatnonzero(contacts.limbs == top)].any()
-        if (joints := _joints(clip, groups, top, contacts.nodes[sites]))
-    ]
-    source = site_paths(clip, contacts.nodes, tips, clip.times)
-    for round_ in range(ROUNDS):
-        poses = forward(clip, values)
-        points = carried_points(poses.world, contacts.nodes, tips)
-        for sites, joints in limbs:
-            shifts = np.stack([_shifts(points[:, s], planted[s], clip.fps) for s in sites], axis=1)
-            offsets = points[:, sites] + shifts - source[:, sites]
-            offsets[up] = 0
-            offsets /= (1 + (norms(offsets) / (MOST_SHIFT * contacts.size)) ** 4) ** 0.25
-            misses = source[:, sites] + offsets - points[:, sites]
-            if norms(misses).max() < STILL * contacts.size:
+    @classmethod
+    def of(
+        cls,
+        motion: SampledMotion,
+        limb: Limb,
+        groups: list[ChannelGroup],
+        source: Floats,
+        planted: Mask,
+        forced: Mask,
+    ) -> "TurningLimb":
+        """A bone that never turns in the source is rigid, and one below the contacts is idle."""
+        clip = motion.clip
+        useful = limb.moves[planted.any(axis=1)].any(axis=0)
+        joints: list[_LimbJoint] = []
+        for group in groups:
+            if not (useful[group.node] and np.ptp(clip.values[group.rows], axis=1).max() > 1e-5):
                 continue
-            spins = [joint.spins(poses, clip) for joint in joints]
-            counts = [own.shape[1] for own in spins]
-            nodes = np.repeat([joint.group.node for joint in joints], counts)
-            moves = clip.skeleton.moved_by[np.ix_(contacts.nodes[sites], nodes)]
-            arms = (points[:, sites, None] - poses.world[:, None, nodes, 3]) * moves[:, :, None]
-            reaches = clip.skeleton.reaches[nodes]
-            knees = (nodes != nodes[0]) & (reaches > KNEE_REACH * reaches[0])
-            own_weights = axis_weights * weights[sites]
-            angles = freedom * _turns(np.hstack(spins), arms, misses, own_weights, knees, clip.fps)
-            for joint, own in zip(joints, np.split(angles, np.cumsum(counts)[:-1]), strict=True):
-                joint.turn(values, own)
-            yield (round_ + 1) / ROUNDS
-    return values
+            if group.is_angles:
+                joints.append(_LimbJoint(group, None))
+            elif group.is_quaternion:
+                hinge = _hinge_axis(group.path(clip.values), clip.fps) if joints else None
+                joints.append(_LimbJoint(group, np.eye(3) if hinge is None else hinge))
+        return cls(limb, joints, source, planted, forced)
+
+    def turn(self, motion: SampledMotion, values: Floats, points: Floats, freedom: Floats) -> None:
+        """Do one round on `values`, in place. The sites are now at `points`."""
+        clip = motion.clip
+        used = self.planted.any(axis=1)
+        points = points[:, used]
+        misses = self._goals(motion, points, used) - points
+        if not self.joints or norms(misses).max() < STILL * motion.size:
+            return
+        poses = Poses(local_poses(clip, values), motion.played.world)
+        spins = [joint.spins(poses, clip) for joint in self.joints]
+        counts = [own.shape[1] for own in spins]
+        nodes = np.repeat([joint.group.node for joint in self.joints], counts)
+        moves = self.limb.moves[np.ix_(used, nodes)]
+        arms = (points[:, :, None] - poses.world[:, None, nodes, 3]) * moves[:, :, None]
+        reaches = clip.skeleton.reaches[nodes]
+        knees = (nodes != nodes[0]) & (reaches > KNEE_REACH * reaches[0])
+        weights = np.array([near(own, clip.fps) for own in self.planted[used]])
+        axis_weights = np.where(np.arange(3) == motion.up, HEIGHT_WEIGHT, 1)[:, None, None]
+        angles = _turns(np.hstack(spins), arms, misses, axis_weights * weights, knees, clip.fps)
+        angles *= freedom * (weights.max(axis=0) > 0)
+        for joint, own in zip(self.joints, np.split(angles, np.cumsum(counts)[:-1]), strict=True):
+            joint.turn(values, own)
+
+    def _goals(self, motion: SampledMotion, points: Floats, used: Mask) -> Floats:
+        """(3, used sites, frames): where the sites should be."""
+        fps = motion.clip.fps
+        shifts = [
+            still_shifts(np.diff(points[:, site]), own[1:] & own[:-1], own, fps)
+            for site, own in enumerate(self.planted[used])
+        ]
+        source = self.source[:, used]
+        offsets = points + np.stack(shifts, axis=1) - source
+        limited = offsets.copy()
+        limited[motion.up] = 0
+        limited /= (1 + (norms(limited) / (MAX_SHIFT * motion.size)) ** 4) ** 0.25
+        return source + limited + near(self.forced, fps) * (offsets - limited)
 
 
 def _turns(
@@ -145,45 +148,30 @@ def _turns(
     return angles
 
 
-def _on_frames(planted: Mask, looks: Floats, frames: Floats) -> Mask:
-    return np.array([np.interp(frames, looks, own) == 1 for own in planted.astype(float)])
-
-
-def _near(planted: Mask, fps: float) -> Floats:
+def near(planted: Mask, fps: float) -> Floats:
     """(frames,): 1 during a contact, and falling to 0 in the air."""
     if not planted.any():
         return np.zeros(len(planted))
     return eased(1 - ndimage.distance_transform_edt(~planted) / max(EASE_SECONDS * fps, 2))
 
 
-def _shifts(path: Floats, planted: Mask, fps: float) -> Floats:
-    """(3, frames): what to add to a joint's path so that it stands still while it is planted.
+def still_shifts(
+    steps: Floats, held: Mask, planted: Mask, fps: float, pinned: Mask | None = None
+) -> Floats:
+    """(3, frames): what to add to a path so that its `held` `steps` (3, frames - 1) vanish.
 
-    They minimise its squared steps while planted, plus a little of their own size and steps.
+    The shifts minimise the squares of those steps, plus a little of their own size and steps. On
+    `pinned` frames they are zero.
     """
-    held = planted[1:] & planted[:-1]
     links = np.where(held, 1, AIR_STIFFNESS)
     springs = np.where(
         planted, 1 / (HOLD_SECONDS * fps) ** 2, AIR_STIFFNESS / (EASE_SECONDS * fps / 2) ** 2
     )
+    if pinned is not None:
+        springs[pinned] = 1e12
     diagonal = springs + np.append(links, 0) + np.append(0, links)
-    pulls = np.diff(np.diff(path) * held, prepend=0, append=0)
+    pulls = np.diff(steps * held, prepend=0, append=0)
     return linalg.solveh_banded(np.array([np.append(0, -links), diagonal]), pulls.T).T
-
-
-def _joints(clip: Clip, groups: list[ChannelGroup], top: int, sites: Ints) -> list[_LimbJoint]:
-    """From the limb's first bone to its sites. One that never turns in the source is rigid."""
-    moved_by, joints = clip.skeleton.moved_by, list[_LimbJoint]()
-    between = moved_by[:, top] & moved_by[sites].any(axis=0)
-    for group in groups:
-        if not between[group.node] or not np.ptp(clip.values[group.rows], axis=1).max() > 1e-5:
-            continue
-        if group.is_angles:
-            joints.append(_LimbJoint(group, None))
-        elif group.is_quaternion:
-            hinge = _hinge_axis(group.path(clip.values), clip.fps) if joints else None
-            joints.append(_LimbJoint(group, np.eye(3) if hinge is None else hinge))
-    return joints
 
 
 def _hinge_axis(path: Floats, fps: float) -> Floats | None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, norms
 from ..motion import rotations
 from ..motion.clip import Clip
-from ..quality.sampled import quaternions_of
+from ..quality.sampled import SampledMotion, quaternions_of
 
 UNCHANGED = 1e-9  # A smaller difference is rounding, from the way through a quaternion and back.
 
@@ -41,6 +41,25 @@ class ChannelGroup:
             matrices = rotations.to_matrices(self.mode, _four_rows(own))
             return rotations.continuous("QUATERNION", quaternions_of(matrices.transpose(2, 0, 1)).T)
         return np.unwrap(own) if self.is_angles else own
+
+    def unit(self, motion: SampledMotion) -> float:
+        """The rig's size in a location's own units. Angles and scales need no unit."""
+        if self.prop != "location":
+            return 1.0
+        skeleton = motion.clip.skeleton
+        axes, parent = skeleton.rest[self.node, :3, :3], skeleton.parents[self.node]
+        if parent >= 0:
+            axes = motion.played.world[:, parent, :3, -1] @ axes
+        return motion.size / (float(norms(axes).mean()) or 1.0)
+
+    def blend(self, values: Floats, target: Floats, shares: Floats) -> None:
+        """Move the path in `values` toward the path `target`, by these shares (frames,)."""
+        path = self.path(values)
+        if self.is_quaternion:
+            target = target * np.where((path * target).sum(axis=0) < 0, -1, 1)
+        elif self.is_angles:
+            target = target + 2 * np.pi * np.round((path - target) / (2 * np.pi))
+        self.put(values, path + shares * (target - path))
 
     def put(self, values: Floats, path: Floats) -> None:
         """Write a path into `values`, on the frames where it differs.

@@ -47,7 +47,7 @@ class Mender:
         self._reach = max(int(REACH_SECONDS * self._fps), 2)
         self._kinematic, self._boldness = kinematic, boldness
         self._names, self._moved_by = motion.clip.skeleton.names, motion.clip.skeleton.moved_by
-        self._units = {group: _unit(motion, group) for group in groups}
+        self._units = {group: group.unit(motion) for group in groups}
         self._paths = {
             group: group.path(values) / self._units[group]
             for group in groups
@@ -169,14 +169,3 @@ def _grown(bad: Mask, steps: Floats) -> Mask:
     off = norms(steps - ndimage.median_filter(steps, (1, 9), mode="mirror"))
     outlying = off > PART_OF_IT * off[bad].max()
     return bad | (outlying & ndimage.binary_dilation(bad, iterations=SHARP_STEPS))
-
-
-def _unit(motion: SampledMotion, group: ChannelGroup) -> float:
-    """The rig's size in a location's own units. Angles and scales need no unit."""
-    if group.prop != "location":
-        return 1.0
-    skeleton = motion.clip.skeleton
-    axes, parent = skeleton.rest[group.node, :3, :3], skeleton.parents[group.node]
-    if parent >= 0:
-        axes = motion.played.world[:, parent, :3, -1] @ axes
-    return motion.size / (float(norms(axes).mean()) or 1.0)

@@ -1,55 +1,42 @@
 """Runs the steps of a clean-up in order, and measures what each one did."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Floats, Mask
 from ..compare.files import play
-from ..errors import KinepackError, SettingsError
+from ..errors import KinepackError
 from ..jobs import Job, part
 from ..kpk.foot_cleanup import eased
+from ..measure.bound import matching
 from ..measure.character import Character
-from ..measure.foot_contacts import FootContacts, find_foot_contacts
-from ..measure.scope import changeable_channels, exact_channels
+from ..measure.scope import changeable_channels, discrete_channels, exact_channels
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY
 from ..motion.flips import without_flips
 from ..motion.loops import SAME, seam_signs
+from ..notes import Notes
 from ..quality import signals
 from ..quality.glitches import Glitch, find_glitches, sign_flips
+from ..quality.limbs import Limbs, find_limbs, foot_slide
 from ..quality.sampled import SampledMotion
 from ..settings import Settings
-from .denoising import denoised
-from .feet import EASE_SECONDS, ground_moves, hold_feet, meant_slides
-from .groups import channel_groups
+from .denoising import denoised, denoised_property
+from .feet import EASE_SECONDS
+from .groups import UNCHANGED, channel_groups
 from .mending import Mender
+from .planting import Planter
 from .report import Change, CleanupReport, MendedGlitch, describe_mended, distances_mm
 from .splice import spliced
+from .steps import CleanupSteps as CleanupSteps
 
-MOST_ATTEMPTS = 8  # At mending. A glitch can hide a smaller one, or need more frames than it seems.
+MAX_ATTEMPTS = 8  # At mending. A glitch can hide a smaller one, or need more frames than it seems.
 NAMED_CURVES = 3
-
-
-@dataclass(frozen=True, kw_only=True)
-class CleanupSteps:
-    glitches: bool = True
-    feet: bool = True
-    denoise: bool = False
-    # Only the glitches that Analyze lists on these frames, and only those of this bone.
-    frames: Sequence[int] | None = None
-    bone: str | None = None
-
-    def __post_init__(self) -> None:
-        if not (self.glitches or self.feet or self.denoise):
-            raise SettingsError("give at least one step: glitches, feet or denoise")
-        if self.chooses and not self.glitches:
-            raise SettingsError("the glitches were turned off, so none can be chosen")
-
-    @property
-    def chooses(self) -> bool:
-        return self.frames is not None or self.bone is not None
+CAPTURED = 0.5  # A curve with keys on fewer of its frames than this was made by hand.
+_QUOTED_NAME = re.compile(r'\["((?:[^"\\]|\\.)*)"\]')
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,88 +44,137 @@ class Cleaned:
     clip: Clip
     report: CleanupReport
     changed_channels: set[int]
+    hold_frames: tuple[int, ...] = ()  # The first and last frames of the IK controls' flat holds.
 
 
-def clean(clip: Clip, character: Character, steps: CleanupSteps) -> Job[Cleaned]:
-    """The result has the source's frames, and the source's keys wherever nothing changed."""
-    source = SampledMotion.of((yield from part(play(clip, character), 0, 0.2)))
-    listed = find_glitches(source)
+def clean(
+    clip: Clip, character: Character, steps: CleanupSteps, capture: Clip | None = None
+) -> Job[Cleaned]:
+    """Clean a clip. The result has the source's keys wherever nothing changed.
+
+    `capture` has the same channels, as they were before any clean-up. A foot that the user frees
+    gets that motion back.
+    """
+    notes = Notes(clip.warnings)
+    played = yield from part(play(clip, character), 0, 0.2)
+    source = SampledMotion.of(played, character.evaluate)
+    limbs = yield from find_limbs(source, character)
+    aimed = _aimed_channels(clip, steps)
+    editable = aimed & _editable_channels(clip)
+    _note_what_stays(clip, aimed & ~editable, steps, notes)
+    listed = [
+        glitch for glitch in find_glitches(source) if _is_aimed_at(glitch, source, aimed, steps)
+    ]
     chosen = _chosen(clip, listed, steps) if steps.glitches else []
-    editable = _editable_channels(clip)
     unflipped = _without_sign_flips(source, editable, chosen)
-    work = _Cleaner(source, unflipped, character, editable)
+    work = _Cleaner(source, unflipped, aimed, editable, steps, notes)
     moved: dict[str, Floats] = {}  # (points, frames) for each step, in millimetres
 
     if steps.glitches:
-        yield from part(work.mend(chosen, only_these=steps.chooses), 0.2, 0.4)
+        yield from part(work.mend(chosen), 0.2, 0.4)
         moved["glitches"] = distances_mm(source, work.motion)
     for name, wanted, step, start in (
-        ("noise", steps.denoise, work.denoise, 0.4),
-        ("feet", steps.feet, work.hold_feet, 0.6),
+        ("noise", steps.denoise, work.denoise(), 0.4),
+        ("feet", steps.feet, work.hold_feet(limbs, capture), 0.6),
     ):
         if wanted:
             before = work.motion
-            yield from part(step(), start, start + 0.2)
+            yield from part(step, start, start + 0.2)
             moved[name] = distances_mm(before, work.motion)
     if steps.glitches and not steps.chooses and (steps.denoise or steps.feet):
         # A small pop can stand out once the noise around it is gone.
         before = work.motion
-        yield from part(work.mend(find_glitches(before), only_these=False), 0.8, 0.9)
+        yield from part(work.mend([]), 0.8, 0.9)
         moved["glitches"] = np.maximum(moved["glitches"], distances_mm(before, work.motion))
 
     result = work.result()
     motion = replace(work.motion, played=replace(work.motion.played, clip=result))
     left = find_glitches(motion)
-    if steps.glitches and (stay := [g for g in left if not steps.chooses or _near(g, chosen)]):
+    if steps.glitches and (stay := work.meant(left, chosen)):
         frames = ", ".join(str(glitch.frame) for glitch in stay[:12])
-        work.notes.append(f"Could not mend the glitches on these frames: {frames}")
+        notes.add(f"Could not mend the glitches on these frames: {frames}")
     mended = [each for each, glitch in work.mended if not _near(glitch, left, same_bone=True)]
+    pairs = enumerate(zip(clip.as_curves(), result.as_curves(), strict=True))
+    changed = {row for row, (old, new) in pairs if not new.same_keys(old)}
+    change = Change.of(distances_mm(source, motion), source)
+    if change is None and (count := (clip.slots[list(changed)] < 0).sum()):
+        notes.add(f"Curves that were smoothed, and whose effect is not measured: {count:,}")
     yield 0.95
     report = CleanupReport(
         name=clip.name,
         frames=len(clip.whole_frames),
-        change=Change.of(distances_mm(source, motion), source),
+        change=change,
         steps={name: Change.of(distances, source) for name, distances in moved.items()},
         mended=sorted(mended, key=lambda glitch: glitch.frame),
         glitches_left=left,
-        foot_slide_mm_s={"source": work.slide(clip), "result": work.slide(result)},
+        foot_slide_mm_s={"source": foot_slide(limbs, source), "result": foot_slide(limbs, motion)},
         noise_mm={"source": signals.noise_mm(source), "result": signals.noise_mm(motion)},
-        notes=(*clip.warnings, *_left_alone(clip, editable), *work.notes),
+        notes=tuple(notes),
     )
-    pairs = enumerate(zip(clip.as_curves(), result.as_curves(), strict=True))
-    return Cleaned(result, report, {row for row, (old, new) in pairs if not new.same_keys(old)})
+    return Cleaned(result, report, changed, work.hold_frames)
+
+
+def names_in(paths: Iterable[str]) -> list[str]:
+    """List the bones, shape keys and custom properties that these data paths name."""
+    quoted = (name for path in paths for name in _QUOTED_NAME.findall(path))
+    return list(dict.fromkeys(re.sub(r"\\(.)", r"\1", name) for name in quoted))
 
 
 class _Cleaner:
     """Holds the motion on its whole frames, as the steps so far have left it."""
 
     def __init__(
-        self, source: SampledMotion, clip: Clip, character: Character, editable: Mask
+        self,
+        source: SampledMotion,
+        clip: Clip,
+        aimed: Mask,
+        editable: Mask,
+        steps: CleanupSteps,
+        notes: Notes,
     ) -> None:
         frames = clip.whole_frames
-        self._clip, self._character, self._source_values = clip, character, clip.at(frames)
+        self._clip = clip
+        self._source_values = clip.at(frames)
+        self._aimed = aimed
+        self._editable = editable
+        self._groups = channel_groups(clip, editable)
+        self._steps = steps
+        self._notes = notes
+        self._in_range = (frames >= steps.span[0]) & (frames <= steps.span[1])
         sampled = replace(clip, times=frames, values=self._source_values, curves=None)
         self.motion = replace(source, played=replace(source.played, clip=sampled))
-        self._groups = channel_groups(clip, editable)
-        self._kinematic = character.evaluate is None or character.bones_agree
         self.mended: list[tuple[MendedGlitch, Glitch]] = []
-        self.notes: list[str] = []
+        self.hold_frames: tuple[int, ...] = ()
+        if not self._in_range.any():
+            notes.add(
+                f"The frame range lies outside the clip's frames, {frames[0]:g} to {frames[-1]:g}"
+            )
 
-    def mend(self, glitches: list[Glitch], only_these: bool) -> Job[None]:
-        # Each glitch, and the frames that changed for it.
-        before, tried = self.motion, {glitch: list[int]() for glitch in glitches}
-        for attempt in range(MOST_ATTEMPTS):
+    def meant(self, listed: list[Glitch], chosen: Iterable[Glitch]) -> list[Glitch]:
+        """Pick the glitches that the user wants mended."""
+        return [
+            glitch
+            for glitch in listed
+            if _is_aimed_at(glitch, self.motion, self._aimed, self._steps)
+            and (not self._steps.chooses or _near(glitch, chosen))
+        ]
+
+    def mend(self, glitches: list[Glitch]) -> Job[None]:
+        before = self.motion
+        tried: dict[Glitch, list[int]] = {glitch: [] for glitch in glitches}  # With changed frames.
+        for attempt in range(MAX_ATTEMPTS):
             listed = find_glitches(self.motion)
-            pending = [glitch for glitch in listed if not only_these or _near(glitch, tried)]
+            pending = self.meant(listed, tried)
             if not pending:
                 break
             values = self.motion.clip.values.copy()
-            mender = Mender(self.motion, self._groups, self._kinematic, attempt)
+            mender = Mender(self.motion, self._groups, self.motion.is_kinematic, attempt)
             while listed:
                 fault = mender.with_way_back(listed[0], listed)
                 listed = [glitch for glitch in listed if glitch not in fault]
                 if any(glitch in pending for glitch in fault):
-                    changed = mender.mend(fault)
+                    first, last = self._steps.span
+                    changed = [frame for frame in mender.mend(fault) if first <= frame <= last]
                     for glitch in fault:
                         same = (old for old in tried if _near(glitch, [old]))
                         known = glitch if glitch in tried else next(same, glitch)
@@ -149,40 +185,39 @@ class _Cleaner:
         self.mended += zip(describe_mended(tried, before, self.motion), tried, strict=True)
 
     def denoise(self) -> Job[None]:
-        clip = self.motion.clip
+        clip, strength = self.motion.clip, self._steps.strength
         if len(clip.times) < signals.FEWEST_FRAMES:
-            self.notes.append(f"No denoising: it takes at least {signals.FEWEST_FRAMES} frames")
+            self._notes.add(f"No denoising: it takes at least {signals.FEWEST_FRAMES} frames")
             return
         values, freedom = clip.values.copy(), self._freedom()
+        captured = self._captured_channels()
         for number, group in enumerate(self._groups):
-            path = group.path(values)
-            group.put(values, path + freedom * (denoised(path, clip.fps) - path))
+            if captured[group.rows].any():
+                group.blend(values, denoised(group.path(values), clip.fps, strength), freedom)
             yield 0.5 * number / len(self._groups)
+        for row in np.flatnonzero(captured & (clip.slots < 0)):
+            change = denoised_property(values[row], clip.fps, strength) - values[row]
+            values[row] += freedom * change * (np.abs(change) > UNCHANGED)
+            yield None
         yield from part(self._adopt(values), 0.5, 1)
 
-    def hold_feet(self) -> Job[None]:
-        contacts = self._contacts(self.motion.clip)
-        if contacts is None:
-            why = "nothing is planted" if self._kinematic else "this rig needs Blender to pose it"
-            self.notes.append(f"No feet were held: {why}")
+    def hold_feet(self, limbs: Limbs | None, capture: Clip | None) -> Job[None]:
+        steps = self._steps
+        if limbs is None and steps.only_last_mark:
+            raise KinepackError(
+                f'bone "{steps.marks[-1].bone}" moves no foot or hand in this action'
+            )
+        if limbs is None:
+            self._notes.add("No feet were held: nothing is planted")
             return
-        if ground_moves(contacts):
-            self.notes.append("No feet were held: they slide as on a treadmill, or on the spot")
-            return
-        sliding = meant_slides(contacts)
-        if sliding.any():
-            frame = contacts.times[sliding.any(axis=0).argmax()]
-            self.notes.append(f"Slides that look meant were left, the first from frame {frame:g}")
-        values = yield from part(hold_feet(contacts, self._groups, self._freedom()), 0, 0.6)
-        held = replace(contacts.clip, values=values)
-        if contacts.slide(held) > contacts.slide(contacts.clip):
-            self.notes.append("No feet were held: the limbs cannot turn so that they slide less")
+        planter = Planter(self.motion, limbs, self._groups, self._freedom(), steps, self._notes)
+        if steps.only_last_mark and not steps.marks[-1].planted:
+            yield from planter.free(steps.marks[-1], capture or self.motion.clip)
         else:
-            yield from part(self._adopt(values), 0.6, 1)
-
-    def slide(self, clip: Clip) -> float | None:
-        contacts = self._contacts(clip)
-        return contacts.slide(clip) if contacts else None
+            yield from planter.plant()
+        self.motion = planter.motion
+        self.hold_frames = tuple(sorted(planter.hold_frames))
+        yield from self._adopt(self.motion.clip.values)
 
     def result(self) -> Clip:
         clip, sampled = self._clip, self.motion.clip
@@ -194,33 +229,36 @@ class _Cleaner:
             _between_frames(after.times) < _between_frames(before.times)
             for before, after in zip(clip.as_curves(), curves, strict=True)
         ):
-            self.notes.append("Where it changed, keys between frames gave way to keys on frames")
+            self._notes.add("Where it changed, keys between frames gave way to keys on frames")
         return clip.with_curves(curves)
 
-    def _contacts(self, clip: Clip) -> FootContacts | None:
-        if not self._kinematic:
-            return None
-        return find_foot_contacts(clip, self.motion.size, self._character)
+    def _captured_channels(self) -> Mask:
+        """(channels,): those that may be denoised.
+
+        A whole scene is cleaned at once, so a camera or a face that was keyed by hand is spared.
+        """
+        clip = self._clip
+        keys = np.array([len(curve) for curve in clip.as_curves()])
+        by_hand = clip.skeleton.is_object[clip.nodes] & (keys < CAPTURED * len(clip.whole_frames))
+        spared = self._editable & by_hand & (np.ptp(clip.values, axis=1) > SAME)
+        if spared.any():
+            self._notes.add(f"Curves with too few keys to have noise were left: {spared.sum():,}")
+        return self._editable & ~by_hand
 
     def _freedom(self) -> Floats:
-        """(frames,): 1, but falling to 0 at the ends of a cycle, which must go on matching."""
+        """(frames,): 1, but falling to 0 at the frame range's ends, and at those of a cycle."""
         clip = self.motion.clip
-        if seam_signs(clip, clip.values[:, [0, -1]]) is None:
-            return np.ones(len(clip.times))
-        from_ends = np.minimum(clip.times - clip.times[0], clip.times[-1] - clip.times)
-        return eased(from_ends / max(EASE_SECONDS * clip.fps, 2))
+        first, last = self._steps.span
+        first = first - 1 if first > clip.times[0] else -np.inf
+        last = last + 1 if last < clip.times[-1] else np.inf
+        if seam_signs(clip, clip.values[:, [0, -1]]) is not None and (clip.slots >= 0).any():
+            first, last = max(first, clip.times[0]), min(last, clip.times[-1])
+        from_ends = np.minimum(clip.times - first, last - clip.times)
+        return eased(from_ends / max(min(EASE_SECONDS * clip.fps, (last - first) / 4), 2))
 
     def _adopt(self, values: Floats) -> Job[None]:
-        """Only the frames that changed are posed again, since a rig may need Blender for that."""
-        played = self.motion.played
-        changed = np.flatnonzero((values != played.clip.values).any(axis=0))
-        if len(changed):
-            clip, world = replace(played.clip, values=values), played.world.copy()
-            posed = (yield from play(clip, self._character, changed / clip.fps)).world
-            # Another way to write the same rotation differs by rounding alone.
-            moved = ~np.isclose(posed, world[..., changed], 1e-9, 1e-9).all(axis=(0, 1, 2))
-            world[..., changed[moved]] = posed[..., moved]
-            self.motion = replace(self.motion, played=replace(played, clip=clip, world=world))
+        values = np.where(self._in_range, values, self._source_values)
+        self.motion = yield from self.motion.with_values(values)
 
 
 def _between_frames(times: Floats) -> int:
@@ -254,23 +292,45 @@ def _chosen(clip: Clip, listed: list[Glitch], steps: CleanupSteps) -> list[Glitc
     return chosen
 
 
+def _aimed_channels(clip: Clip, steps: CleanupSteps) -> Mask:
+    """(channels,): those of the bones, objects and shape keys that the user chose."""
+    if steps.only_bones is None:
+        return np.ones(len(clip.channels), bool)
+    owners = [[clip.skeleton.names[c.node], *names_in([c.prop])] for c in clip.channels]
+    names = list(dict.fromkeys([*clip.skeleton.names, *names_in(clip.props.tolist())]))
+    chosen = set()
+    for pattern in steps.only_bones:
+        if not (matches := matching(names, pattern)):
+            raise KinepackError(f'{clip.name}: no bone matches "{pattern}"')
+        chosen |= {names[match] for match in matches}
+    return np.array([not chosen.isdisjoint(own) for own in owners], bool)
+
+
+def _is_aimed_at(glitch: Glitch, motion: SampledMotion, aimed: Mask, steps: CleanupSteps) -> bool:
+    """On a control rig any control may cause a glitch, and some kinds are of the whole pose."""
+    clip = motion.clip
+    if not steps.span[0] <= glitch.frame <= steps.span[1]:
+        return False
+    if steps.only_bones is None or not motion.is_kinematic or glitch.kind in ("t-pose", "frozen"):
+        return True
+    return clip.skeleton.names.index(glitch.bone) in clip.nodes[aimed]
+
+
 def _editable_channels(clip: Clip) -> Mask:
-    """Those of the pose that are neither locked nor stepped, and that their keys alone play."""
-    editable = (clip.slots >= 0) & ~exact_channels(clip, changeable_channels(clip, Settings()))
+    """(channels,): those that are neither locked nor stepped, and that their keys alone play."""
+    editable = ~exact_channels(clip, changeable_channels(clip, Settings()))
     editable[[row for row, curve in enumerate(clip.curves or ()) if curve.player]] = False
     return editable
 
 
-def _left_alone(clip: Clip, editable: Mask) -> list[str]:
-    rows = np.flatnonzero((clip.slots >= 0) & ~editable & (np.ptp(clip.values, axis=1) > SAME))
+def _note_what_stays(clip: Clip, staying: Mask, steps: CleanupSteps, notes: Notes) -> None:
+    concerned = (clip.slots >= 0) | (steps.denoise & ~discrete_channels(clip))
+    rows = np.flatnonzero(staying & concerned & (np.ptp(clip.values, axis=1) > SAME))
     usual = "it is stepped, eased or modified, or scales to nothing"
-    notes = [
-        f"Left as it was, {clip.describe(row)}: {clip.kept.get(row, usual)}"
-        for row in rows[:NAMED_CURVES].tolist()
-    ]
+    for row in rows[:NAMED_CURVES].tolist():
+        notes.add(f"Left as it was, {clip.describe(row)}: {clip.kept.get(row, usual)}")
     if len(rows) > NAMED_CURVES:
-        notes.append(f"{len(rows) - NAMED_CURVES:,} more curves were left as they were")
-    return notes
+        notes.add(f"{len(rows) - NAMED_CURVES:,} more curves were left as they were")
 
 
 def _without_sign_flips(source: SampledMotion, editable: Mask, chosen: list[Glitch]) -> Clip:

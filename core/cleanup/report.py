@@ -38,7 +38,7 @@ class Change:
 
 def distances_mm(before: SampledMotion, after: SampledMotion) -> Floats:
     """(points, frames)."""
-    apart = (after.played.world - before.played.world).astype(np.float32)
+    apart = (after.columns - before.columns).astype(np.float32)
     return norms(before.body.carried(apart)) * (1000 * before.clip.metres_per_unit)
 
 

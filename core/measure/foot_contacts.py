@@ -76,9 +76,9 @@ def limb_tops(skeleton: Skeleton) -> Ints:
     return tops
 
 
-def find_foot_contacts(clip: Clip, size: float, character: Character) -> FootContacts | None:
-    skeleton, stride = clip.skeleton, max(round(clip.fps / LOOKS_PER_SECOND), 1)
-    tops, times = limb_tops(skeleton), clip.whole_frames[::stride]
+def limb_sites(skeleton: Skeleton, character: Character) -> tuple[Ints, Mask, Ints]:
+    """List the sites of all limbs: the node of each, whether it is a tip, and its limb's top."""
+    tops = limb_tops(skeleton)
     bones = ~skeleton.is_object if character.measured is None else character.measured
     leaves = ~np.isin(np.arange(len(skeleton)), skeleton.parents)
     joints = bones & (tops >= 0) & (tops != np.arange(len(skeleton)))
@@ -87,6 +87,13 @@ def find_foot_contacts(clip: Clip, size: float, character: Character) -> FootCon
     has_tip &= not (character.skin and character.skin.deformed)  # Importers make tips up.
     nodes = np.append(np.flatnonzero(joints), np.flatnonzero(has_tip))
     tips = np.arange(len(nodes)) >= joints.sum()
+    return nodes, tips, tops[nodes]
+
+
+def find_foot_contacts(clip: Clip, size: float, character: Character) -> FootContacts | None:
+    skeleton, stride = clip.skeleton, max(round(clip.fps / LOOKS_PER_SECOND), 1)
+    times = clip.whole_frames[::stride]
+    nodes, tips, tops = limb_sites(skeleton, character)
     if not len(nodes):
         return None
     paths, up = (
@@ -99,5 +106,5 @@ def find_foot_contacts(clip: Clip, size: float, character: Character) -> FootCon
         return None
     nodes = nodes[used]
     return FootContacts(
-        clip, size, times, nodes, tips[used], tops[nodes], paths[:, used], down[used]
+        clip, size, times, nodes, tips[used], tops[used], paths[:, used], down[used]
     )

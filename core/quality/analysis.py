@@ -10,12 +10,12 @@ from ..arrays import Floats
 from ..compare.files import play
 from ..jobs import Job, part
 from ..measure.character import Character
-from ..measure.foot_contacts import find_foot_contacts
 from ..motion.clip import Clip
 from ..motion.skeleton import Skeleton
 from ..motion.stem import body_reach, stem
 from . import gait, signals
 from .glitches import find_glitches
+from .limbs import find_limbs, foot_slide
 from .sampled import SampledMotion
 from .signals import root_mean_square
 from .steps import SIDES, find_feet, find_steps
@@ -67,11 +67,8 @@ def analyse(
             }
         )
         yield None
-    foot_contacts = (
-        None
-        if character.evaluate and not character.bones_agree
-        else find_foot_contacts(clip, take.size, character)
-    )
+    limbs = yield from find_limbs(take, character)
+    stances = limbs.stances(limbs.contacts(take)) if limbs else []
     figures = {
         "name": clip.name,
         "frames": len(frames),
@@ -81,7 +78,8 @@ def analyse(
         "suggested_tolerance_mm": None
         if levels is None
         else float(f"{signals.suggested_tolerance(levels, take.size) * to_mm:.2g}"),
-        "foot_slide_mm_s": foot_contacts.slide(clip) if foot_contacts else None,
+        "foot_slide_mm_s": foot_slide(limbs, take),
+        "contacts": [{"bone": bone, "first": first, "last": last} for bone, first, last in stances],
         "feet": [names[nodes[0]] for nodes in feet.nodes] if feet else None,
         "steps": len(steps),
         "stances": [

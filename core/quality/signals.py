@@ -1,5 +1,7 @@
 """Smoothness and noise, for any motion."""
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -11,11 +13,11 @@ from .sampled import SampledMotion
 ARC_HERTZ, ARC_FLOOR, ARC_PADDING = 20.0, 0.05, 8
 # Both measures are for one movement. Over a whole take, jitter would even shorten the arc.
 MOVEMENT_SECONDS = 1.0
-# Bodies hardly move faster than this, nor is anything slower than this share of the rate noise.
-MOTION_HERTZ, MOTION_SHARE = 15.0, 0.3
-BAND = 1.5  # The noise under the motion is taken to be as dense as from there up to this multiple.
-STEEPNESS = 16
-BLOCK_FRAMES, FEWEST_FRAMES = 40, 16
+# Noise is told from differences of this order, between samples that are about this far apart.
+# Bodies hardly move at the 15 Hz to which those respond most.
+NOISE_ORDER, NOISE_LAG_SECONDS = 6, 1 / 30
+FEWEST_FRAMES = 16
+MEDIAN_DEVIATE = 0.6745  # The median size of a normal deviate.
 # The noisiest points decide, and their largest excursion is about this many times their mean one.
 NOISY_QUANTILE, PEAK = 0.9, 2.5
 LEAST_TOLERANCE = 1e-4  # Of the rig's size.
@@ -45,11 +47,11 @@ def smoothness(path: Floats, fps: float) -> tuple[float, float] | None:
 
 def noise_levels(take: SampledMotion) -> Floats | None:
     """(points,): the noise of each measured point."""
-    body, world, count = take.body, take.played.world, len(take.body.owners)
-    if world.shape[-1] < FEWEST_FRAMES:
+    body, columns, count = take.body, take.columns, len(take.body.owners)
+    if columns.shape[-1] < FEWEST_FRAMES:
         return None
     batches = np.array_split(np.arange(count), count // 32 + 1)
-    paths = (body.only(np.isin(np.arange(count), points)).carried(world) for points in batches)
+    paths = (body.only(np.isin(np.arange(count), points)).carried(columns) for points in batches)
     return np.concatenate([noise_of(own, take.clip.fps) for own in paths])
 
 
@@ -63,24 +65,28 @@ def root_mean_square(values: Floats) -> float:
     return float(np.sqrt((values**2).mean()))
 
 
-def noise_of(paths: Floats, fps: float) -> Floats:
+def noise_of(paths: Floats, fps: float, lag_seconds: float = NOISE_LAG_SECONDS) -> Floats:
     """(paths,): the root mean square noise of paths (components, paths, frames).
 
-    Medians over time keep glitches and impacts out.
+    This is the usual difference-based estimate. A difference of a high order cancels smooth
+    motion, and the median over time keeps glitches and impacts out. Frames on which a value rests
+    exactly, as a face's weight does at zero, say nothing of its noise and are not counted.
     """
     frames = paths.shape[-1]
-    cutoff = 2 * min(MOTION_HERTZ / fps, MOTION_SHARE)
-    pitch = np.arange(frames) / frames / cutoff
-    high = 1 - 1 / (1 + pitch**STEEPNESS)
-    band = high / (1 + (pitch / BAND) ** STEEPNESS)
-    blocks, spectrum, powers = max(frames // BLOCK_FRAMES, 3), fft.dct(paths, norm="ortho"), []
-    for response in (high, band):
-        squares = (fft.idct(spectrum * response, norm="ortho") ** 2).sum(axis=0)
-        means = (
-            squares[:, : frames - frames % blocks].reshape(len(squares), blocks, -1).mean(axis=2)
-        )
-        powers.append(np.median(means, axis=1))
-    return np.sqrt(powers[0] + powers[1] * (1 - (high**2).mean()) / (band**2).mean())
+    lag = int(np.clip(round(lag_seconds * fps), 1, max(frames // (2 * NOISE_ORDER), 1)))
+    differences = paths
+    for _ in range(NOISE_ORDER):
+        differences = differences[..., lag:] - differences[..., :-lag]
+    sizes = np.abs(differences) / math.sqrt(math.comb(2 * NOISE_ORDER, NOISE_ORDER))
+
+    rests = paths[..., 2 * lag :] == paths[..., : -2 * lag]
+    reach = frames - 2 * lag - sizes.shape[-1] + 1
+    counted = ~sliding_window_view(rests, reach, axis=-1).any(axis=-1)
+    counts = counted.sum(axis=-1, keepdims=True)
+    ordered = np.sort(np.where(counted, sizes, np.inf), axis=-1)
+    medians = np.take_along_axis(ordered, counts // 2, axis=-1)
+    deviations = np.where(counts >= NOISE_ORDER, medians, 0)[..., 0] / MEDIAN_DEVIATE
+    return np.sqrt((deviations**2).sum(axis=0))
 
 
 def suggested_tolerance(levels: Floats, size: float) -> float:

@@ -67,7 +67,8 @@ def test_a_glitch_is_mended_on_the_control_that_causes_it(spoiled):
     constraint = rig.pose.bones["RightArm"].constraints.new("COPY_ROTATION")
     constraint.target, constraint.subtarget = rig, "LeftArm"
     bpy.ops.kinepack.clean()
-    assert "needs Blender to pose it" in found()["cleanup"]["notes"][0]
+    slide = found()["cleanup"]["foot_slide_mm_s"]
+    assert slide["result"] < 0.5 * slide["source"]
     bpy.ops.kinepack.analyze()
     assert found()["glitch_count"] == 0
 

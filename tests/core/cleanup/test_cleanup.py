@@ -11,15 +11,17 @@ from synthetic import treadmill
 from kinepack.cli.main import main
 from kinepack.core import KinepackError, read, write
 from kinepack.core.cleanup.denoising import denoised
-from kinepack.core.cleanup.feet import hold_feet
+from kinepack.core.cleanup.feet import TurningLimb
 from kinepack.core.cleanup.groups import channel_groups
 from kinepack.core.cleanup.method import CleanupSteps, clean
 from kinepack.core.cleanup.splice import spliced
+from kinepack.core.compare.files import play
 from kinepack.core.jobs import run
 from kinepack.core.keys.classic.tracks import interpolated
 from kinepack.core.measure.character import Character
-from kinepack.core.measure.foot_contacts import find_foot_contacts
 from kinepack.core.quality.analysis import analyse
+from kinepack.core.quality.limbs import find_limbs
+from kinepack.core.quality.sampled import SampledMotion
 
 
 def cleaned(clip, **steps):
@@ -165,19 +167,18 @@ def test_planted_feet_are_held_by_the_legs_alone_and_no_knee_pops(fps):
 
 def test_a_knee_that_touches_the_floor_once_still_turns_smoothly():
     clip = skating(30)
-    feet = find_foot_contacts(clip, 1.8, Character())
-    nodes, once = np.append(feet.nodes, clip.skeleton.names.index("LeftLeg")), feet.times == 1
-    kneeling = replace(
-        feet,
-        nodes=nodes,
-        tips=np.append(feet.tips, False),
-        limbs=np.append(feet.limbs, clip.skeleton.parents[nodes[-1]]),
-        planted=np.vstack([feet.planted, once]),
-    )
-    kneeling = replace(kneeling, paths=kneeling.paths_in(clip))
-    groups, bend = channel_groups(clip, clip.slots >= 0), rows_of(clip, "LeftLeg")[-1]
-    plain, knelt = (run(hold_feet(each, groups, np.ones(90)))[bend] for each in (feet, kneeling))
-    assert np.abs(knelt - plain)[20:].max() < 0.1 * np.abs(plain - clip.values[bend]).max()
+    motion = SampledMotion.of(run(play(clip, Character())))
+    limbs, knee = run(find_limbs(motion, Character())), clip.skeleton.names.index("LeftLeg")
+    leg, bend = limbs.with_bone(knee), rows_of(clip, "LeftLeg")[-1]
+    groups = [g for g in channel_groups(clip, clip.slots >= 0) if g.prop == "rotation"]
+    points, bends = limbs.paths(motion)[:, leg.sites], []
+    for kneels in (False, True):
+        planted, values = limbs.contacts(motion).planted[leg.sites], clip.values.copy()
+        planted[limbs.nodes[leg.sites] == knee, 0] = kneels
+        turning = TurningLimb.of(motion, leg, groups, points, planted, np.zeros(90, bool))
+        turning.turn(motion, values, points, np.ones(90))
+        bends.append(values[bend] - clip.values[bend])
+    assert np.abs(bends[1] - bends[0])[20:].max() < 0.1 * np.abs(bends[0]).max()
 
 
 def test_a_treadmill_is_left_to_slide():
