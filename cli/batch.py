@@ -17,6 +17,7 @@ from ..core.version import VERSION
 from ..core.workers.process import core_count
 from . import common, workers
 from .conversion import Conversion
+from .convert import needs_blender
 from .workers import Task
 
 JOURNAL = ".kinepack-done.jsonl"
@@ -58,7 +59,7 @@ def plan(conversion: Conversion, inputs: tuple[str, ...], suffix: str, notes: No
                 f"both {taken[place].name} and {task.name} would be written to it",
             )
         tasks.append(task)
-    if suffix in (".blend", ".fbx"):
+    if suffix in common.BLENDER_SUFFIXES and all(needs_blender(task.conversion) for task in tasks):
         common.need_blender(tasks[0].conversion.output)
     for folder in sorted({target, *(task.conversion.output.parent for task in tasks)}):
         make_folder(folder)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import FileError
+from ..core.exchange.fbx.method import compress_fbx, fbx_settings
 from ..core.exchange.gltf.method import compress_gltf
 from ..core.exchange.web.packing import pack_gltf
 from ..core.files import write_bytes
@@ -43,8 +44,31 @@ DIRECT_ROUTES: list[tuple[tuple[str, ...], tuple[str, ...], Route]] = [
         lambda path, settings, only, _: compress_gltf(path, settings, only),
     ),
     (GLTF_SUFFIXES, (".kpk",), pack_gltf),
+    ((".fbx",), (".fbx",), compress_fbx),
 ]
 BAKED_OUTPUTS = (".glb",)  # From any other input, Blender bakes these and the core reduces them.
+
+
+def resolved(settings: Settings, target: str) -> Settings:
+    """Check the settings against the rules for an output with this suffix."""
+    if target == ".fbx":
+        return fbx_settings(settings)
+    return resolve(settings, game_file=target in GLB_SUFFIXES)
+
+
+def needs_blender(conversion: Conversion) -> bool:
+    suffixes = {path.suffix.lower() for path in (conversion.input, conversion.output)}
+    return _direct_route(conversion) is None and not suffixes.isdisjoint(common.BLENDER_SUFFIXES)
+
+
+def _direct_route(conversion: Conversion) -> Route | None:
+    for inputs, outputs, route in DIRECT_ROUTES:
+        if (
+            conversion.input.suffix.lower() in inputs
+            and conversion.output.suffix.lower() in outputs
+        ):
+            return route
+    return None
 
 
 def convert(conversion: Conversion) -> Job[list[dict[str, Any]]]:
@@ -82,7 +106,7 @@ def compress_file(conversion: Conversion) -> Job[list[Report]]:
     assert conversion.settings is not None
     output = conversion.output
     target = common.suffix_of(output, (*COMPRESS_OUTPUTS, ".amc"), "writes")
-    settings = resolve(conversion.settings, game_file=target in GLB_SUFFIXES)
+    settings = resolved(conversion.settings, target)
     source = common.suffix_of(conversion.input, INPUTS, "reads")
     if target in GLB_SUFFIXES and target not in (".glb", source):
         raise FileError(output, f"a {target} file is written only from a {target} file")
@@ -90,16 +114,13 @@ def compress_file(conversion: Conversion) -> Job[list[Report]]:
     common.check_output(conversion.input, output)
 
     notes = Notes()
-    for inputs, outputs, route in DIRECT_ROUTES:
-        if source in inputs and target in outputs:
-            if settings.whole_frames and target != ".kpk":
-                notes.add(
-                    unused_note("a file that is rewritten keeps the bound between frames too")
-                )
-            job = route(conversion.input, settings, conversion.reading.action, notes)
-            data, reports = yield from job
-            write_bytes(output, data)
-            break
+    if route := _direct_route(conversion):
+        if settings.whole_frames and target in GLB_SUFFIXES:
+            notes.add(unused_note("a file that is rewritten keeps the bound between frames too"))
+        data, reports = yield from route(
+            conversion.input, settings, conversion.reading.action, notes
+        )
+        write_bytes(output, data)
     else:
         reports = yield from _open_and_compress(conversion, settings, notes)
     return common.with_file_notes(reports, notes)

@@ -13,7 +13,10 @@ from typing import TYPE_CHECKING
 from ..core.cleanup.method import CleanupSteps, clean
 from ..core.cleanup.report import CleanupReport
 from ..core.errors import FileError
-from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, write_capture
+from ..core.exchange.fbx import clips as fbx_clips
+from ..core.exchange.gltf import playback
+from ..core.formats.captures import CAPTURE_SUFFIXES, read_capture, read_stored, write_capture
+from ..core.formats.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job
 from ..core.measure.character import Character
 from ..core.methods import method_for
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 
 INPUTS = (*CAPTURE_SUFFIXES, ".kpk", *common.BLENDER_SUFFIXES)
 OUTPUTS = (*CAPTURE_SUFFIXES, ".blend", ".glb", ".fbx")
+PLAYERS = dict.fromkeys(GLTF_SUFFIXES, playback.read_clips) | {".fbx": fbx_clips.read_clips}
 
 
 def open_file(
@@ -52,17 +56,20 @@ def open_file(
     return Capture(path, clip, notes)
 
 
-@contextmanager
-def open_among_others(
-    path: Path, reading: ReadOptions, notes: Notes, preferred: str | None = None
-) -> Iterator[tuple[Clip, Character]]:
-    """Give the main clip of one of several files. Each takes only the options that suit it."""
-    suffix = path.suffix.lower()
-    reading = reading.suiting(suffix)
-    if suffix in CAPTURE_SUFFIXES:  # Its one clip is named after the file.
-        reading = replace(reading, action=None)
-    with open_file(path, reading, notes).main_clip(preferred) as clip_and_character:
-        yield clip_and_character
+def open_to_play(path: Path, reading: ReadOptions, notes: Notes) -> "PlayedFile | BlenderScene":
+    """Open one of several files to be measured, without Blender where the core has a player."""
+    suffix = common.suffix_of(path, INPUTS, "reads")
+    reading = replace(reading.suiting(suffix), action=None)
+    if suffix in PLAYERS:
+        return PlayedFile(path, list(PLAYERS[suffix](path, notes)))
+    if suffix == ".kpk":
+        names: list[str | None] = [stored.names.name for stored in read_stored(path)]
+    elif suffix in CAPTURE_SUFFIXES:
+        names = [None]
+    else:
+        return _blender(path).open(path, None, notes, None)
+    files = (open_file(path, replace(reading, action=name), notes) for name in names)
+    return PlayedFile(path, [each for file in files for each in file.clips()])
 
 
 def save_clips(output: Path, clips: list[Clip], source: Path, notes: Notes) -> None:
@@ -79,6 +86,22 @@ def _blender(needed_for: Path) -> "type[BlenderScene]":
     from .blender_scene import BlenderScene
 
     return BlenderScene
+
+
+class PlayedFile:
+    """The clips of a file as the format's own player shows them. They can only be looked at."""
+
+    def __init__(self, path: Path, clips: list[tuple[Clip, Character]]) -> None:
+        if not clips:
+            raise FileError(path, "nothing in it is animated")
+        self._clips = clips
+
+    def clips(self) -> Iterator[tuple[Clip, Character]]:
+        return iter(self._clips)
+
+    @contextmanager
+    def main_clip(self, preferred: str | None = None) -> Iterator[tuple[Clip, Character]]:
+        yield next((each for each in self._clips if each[0].name == preferred), self._clips[0])
 
 
 class Capture:

@@ -5,14 +5,13 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from ...core.errors import SettingsError
-from ...core.formats.gltf.document import GLB_SUFFIXES
-from ...core.methods import METHODS, choices_of, resolve, why_unused
+from ...core.methods import METHODS, choices_of, why_unused
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
 from ...core.workers.process import core_count
 from .. import common
 from ..conversion import Conversion
-from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file
+from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file, resolved
 from . import folders
 
 
@@ -138,7 +137,7 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
     )
     if perceptual and why_unused("perceptual", perceptual, settings):
         raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
-    return resolve(settings, game_file=target in GLB_SUFFIXES)
+    return resolved(settings, target)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -173,7 +172,7 @@ def _describe(report: Report, alone: bool) -> None:
         sizes.append(f"{report.keys_before:,} keys to {report.keys_after:,}")
     if report.bytes_before is not None:
         sizes.append(f"{report.bytes_before:,} bytes to {report.motion_bytes:,}")
-    elif report.file_bytes is not None:
+    elif report.file_bytes is not None and report.file_bytes_before is None:
         sizes.append(
             f"{report.file_bytes if alone else report.motion_bytes:,} bytes, {report.ratio:.1f}:1"
         )

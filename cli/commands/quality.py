@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ...core.errors import FileError, SettingsError
 from ...core.files import files_in, write_bytes
+from ...core.formats.captures import CAPTURE_SUFFIXES
 from ...core.notes import Notes
 from ...core.pages import quality as page
 from ...core.quality.analysis import (
@@ -18,7 +19,7 @@ from ...core.quality.analysis import (
     same_skeleton,
 )
 from .. import common
-from ..opening import INPUTS, open_among_others
+from ..opening import INPUTS, open_file
 
 MOST_GLITCHES = 30  # In the table. The JSON has all.
 
@@ -86,7 +87,10 @@ def _analyses(options: argparse.Namespace, given: list[Path]) -> list[tuple[Path
     found = []
     for path in paths:
         own = Notes()
-        with open_among_others(path, reading, own) as (clip, character):
+        suited = reading.suiting(path.suffix.lower())
+        if path.suffix.lower() in CAPTURE_SUFFIXES:  # Its one clip is named after the file.
+            suited = replace(suited, action=None)
+        with open_file(path, suited, own).main_clip() as (clip, character):
             analysis = common.with_progress(analyse(clip, character, options.feet), path.name)
         found.append((path, replace(analysis, notes=tuple(own))))
     return found

@@ -23,6 +23,8 @@ POLL_SECONDS = 0.004  # How long to sleep when there is nothing to do but wait.
 PROGRESS = struct.Struct("<f")  # A message of this size is no result, but the share that is done.
 PROGRESS_SECONDS = 0.1
 WATCH_SECONDS = 0.25  # Of its own CPU time: how often a worker looks whether its parent is there.
+# A worker starts no workers. In a frozen program, `sys.executable` would run that program again.
+_IN_WORKER = "KINEPACK_WORKER"
 _RUN_MODULE = (
     "import runpy, sys; sys.path[:] = sys.argv[2:]; "
     "runpy.run_module(sys.argv[1], run_name='__main__')"
@@ -66,7 +68,7 @@ class Worker:
         self.alive = False
         self._received = bytearray()
         self._process: subprocess.Popen[bytes] | None = None
-        if not command:
+        if not command or _IN_WORKER in os.environ:
             return
         with suppress(OSError, ValueError):
             self._process = subprocess.Popen(
@@ -74,7 +76,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env=os.environ | ONE_THREAD,
+                env=os.environ | ONE_THREAD | {_IN_WORKER: "1"},
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
             self.alive = True
