@@ -1,7 +1,6 @@
 """Calls the importers and exporters that come with Blender."""
 
-import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,15 @@ from typing import Any
 import addon_utils
 import bpy
 
-from ...core.errors import FileError
+from ...core.errors import FileError, KinepackError
 from ...core.silence import silence
-from ..scene.temporary import setting
 
-_ADD_ONS = {"bvh": "io_anim_bvh", "fbx": "io_scene_fbx", "gltf": "io_scene_gltf2"}
+# For each format, the module of Blender's add-on and its name in the preferences.
+_ADD_ONS = {
+    "bvh": ("io_anim_bvh", "BioVision Motion Capture (BVH) format"),
+    "fbx": ("io_scene_fbx", "FBX format"),
+    "gltf": ("io_scene_gltf2", "glTF 2.0 format"),
+}
 
 
 @contextmanager
@@ -37,33 +40,16 @@ def start_empty() -> None:
 
 
 def call(operator: str, path: Path, **options: Any) -> None:
-    """`operator` is such as "import_scene.fbx". It fails with a RuntimeError."""
+    """Call an operator such as "import_scene.fbx", which fails with a RuntimeError.
+
+    An add-on that the user has turned off stays off.
+    """
     group, name = operator.split(".")
-    if name in _ADD_ONS:
-        _enable(_ADD_ONS[name])
+    if name in _ADD_ONS and not addon_utils.check(_ADD_ONS[name][0])[1]:
+        raise KinepackError(
+            f'Blender\'s add-on "{_ADD_ONS[name][1]}" is needed for this, and is turned off. '
+            "Turn it on in Preferences > Add-ons"
+        )
     function = getattr(getattr(bpy.ops, group), name)
     if function(filepath=str(path.absolute()), **options) != {"FINISHED"}:
         raise RuntimeError("Blender gave up")
-
-
-@contextmanager
-def standing_in(module: str, name: str, function: Callable[..., Any]) -> Iterator[Any]:
-    """Has a bundled add-on call `function` in place of one of its own, which is passed first.
-
-    This is for what its options cannot say. `name` may be "Class.method". Gives the module.
-    """
-    _enable(module.partition(".")[0])
-    owner, _, own_name = name.rpartition(".")
-    try:
-        found = importlib.import_module(module)
-        holder = getattr(found, owner) if owner else found
-        original = getattr(holder, own_name)
-    except (ImportError, AttributeError) as error:
-        raise RuntimeError(f"this version of Blender has no {module}.{name}") from error
-    with setting(holder, own_name, lambda *given, **named: function(original, *given, **named)):
-        yield found
-
-
-def _enable(add_on: str) -> None:
-    if not addon_utils.check(add_on)[1]:
-        addon_utils.enable(add_on)

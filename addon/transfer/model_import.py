@@ -5,155 +5,28 @@ object. Each of those is marked with its take's name, so that an export can join
 """
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import bpy
 import numpy as np
-from mathutils import Matrix
 
 from ...core.errors import FileError
 from ...core.formats.gltf.document import malformed, plain_glb, read_document
-from ...core.listing import some
 from ...core.motion.rates import rate_of_keys
+from ...core.notes import Notes
 from ..scene import compat
-from ..scene.bindings import owners, players
-from . import bundled
-from .fbx_elements import (
-    AIMING,
-    bends_between_keys,
-    is_moving,
-    key_values,
-    name_of,
-    stated_span,
-    unread_motion,
-)
-from .takes import TAKE_NAME, TAKE_SPAN
+from ..scene.bindings import owners
+from . import bundled, fbx_import
+from .takes import TAKE_NAME
 
 
 def import_fbx(path: Path) -> list[str]:
-    """By the older importer, whose names scripts know, and else by that of Blender 4.5 on."""
-    unread: list[str] = []
-
-    def parse(original: Any, *given: Any) -> Any:
-        root, version = original(*given)
-        unread.extend(unread_motion(root))
-        return root, version
-
-    try:
-        with bundled.standing_in("io_scene_fbx.parse_fbx", "parse", parse):
-            notes = _import_fbx_in_python(path)
-    except RuntimeError:
-        if "fbx_import" not in dir(bpy.ops.wm):
-            raise
-        bundled.start_empty()
-        bundled.call("wm.fbx_import", path)
-        if not bpy.data.objects:
-            raise
-        notes = []
-        for obj in bpy.data.objects:  # This importer turns them along with a camera's own axes.
-            if obj.parent and obj.parent.type in AIMING:
-                turn = Matrix.Rotation(np.pi / 2, 4, AIMING[obj.parent.type])
-                obj.matrix_parent_inverse = turn @ obj.matrix_parent_inverse
-        for action in bpy.data.actions:
-            for slot, kind in compat.slots(action):
-                _stash(action, slot, _owners_named(kind).get(slot[2:]))
+    """Import into an empty file, and return the notes."""
+    notes = Notes()
+    fbx_import.import_fbx(path, notes)
     _show_all_frames()
-    if unread:
-        notes.append(f"Blender's importer leaves out the animation of {some(unread)}")
-    return notes
-
-
-def _import_fbx_in_python(path: Path) -> list[str]:
-    notes: list[str] = []
-
-    def read_takes(
-        read: Any, stack_form: Any, layer_form: Any, stacks: Any, scene: Any, *rest: Any
-    ) -> None:
-        # The importer rounds the rate, which puts the keys of 29.97 fps beside their frames.
-        rate = SimpleNamespace(fps=scene.render.fps / scene.render.fps_base, fps_base=1.0)
-        props = _moving_props(stacks)
-        for key, stack in stacks.items():
-            (element, _), layers = stack
-            name = name_of(element)
-            before = set(bpy.data.actions)
-            with _unparented(props):
-                read(stack_form, layer_form, {key: stack}, SimpleNamespace(render=rate), *rest)
-            ticks, span = rest[-1], stated_span(element)  # Ticks a second.
-            for action in set(bpy.data.actions) - before:
-                action[TAKE_NAME] = name
-                if span[1] > span[0]:
-                    action[TAKE_SPAN] = [end / ticks for end in span]
-            if any(bends_between_keys(curve, ticks / rate.fps) for *_, curve in _curves(layers)):
-                notes.append(f'Blender\'s importer joins the keys of "{name}" with straight lines')
-            if sum(bool(items) for _, items in layers.values()) > 1:
-                notes.append(f'Take "{name}" has layers, which Blender imports as separate actions')
-
-    with bundled.standing_in("io_scene_fbx.import_fbx", "blen_read_animations", read_takes):
-        bundled.call("import_scene.fbx", path)
-    for action in bpy.data.actions:  # Each is named "owner|take".
-        for slot, kind in compat.slots(action):
-            named = _owners_named(kind)
-            fitting = [name for name in named if action.name.startswith(name + "|")]
-            _stash(action, slot, named[max(fitting, key=len)] if fitting else None)
-    return notes
-
-
-def _curves(layers: Any) -> Iterator[tuple[Any, tuple[bytes, int], Any]]:
-    """Out of the importer's nested tables: what is animated, its channel and the file's element."""
-    for _, items in layers.values():
-        for item, nodes in items.items():
-            for curves, prop in nodes.values():
-                for (element, _), axis in curves.values():
-                    yield item, (prop, axis), element
-
-
-def _moving_props(stacks: Any) -> set[Any]:
-    """Meshes that a rig carries and does not deform, and that have motion of their own.
-
-    The importer skips the keys of every mesh whose parent is a rig, as if it were a skin.
-    """
-    values: dict[tuple[Any, Any], list[np.ndarray]] = {}
-    for _, layers in stacks.values():
-        for item, channel, curve in _curves(layers):
-            obj: Any = getattr(item, "bl_obj", None)
-            carried = obj and obj.type == "MESH" and obj.parent and obj.parent.type == "ARMATURE"
-            if carried and not obj.find_armature():
-                values.setdefault((obj, channel), []).append(key_values(curve))
-    return {obj for (obj, _), own in values.items() if is_moving(np.concatenate(own))}
-
-
-@contextmanager
-def _unparented(objects: set[Any]) -> Iterator[None]:
-    ties = {
-        o: (o.parent, o.parent_type, o.parent_bone, o.matrix_parent_inverse.copy()) for o in objects
-    }
-    for obj in objects:
-        obj.parent = None
-    try:
-        yield
-    finally:
-        for obj, tie in ties.items():
-            obj.parent, obj.parent_type, obj.parent_bone, obj.matrix_parent_inverse = tie
-
-
-def _owners_named(kind: str) -> dict[str, Any]:
-    """Where an object and its data share a name, and `kind` does not tell, it is the object."""
-    found = [owner for obj in bpy.data.objects for owner in owners(obj)]
-    found.sort(key=lambda owner: (owner.id_type == kind, owner.id_type == "OBJECT"))
-    return {owner.name: owner for owner in found}
-
-
-def _stash(action: Any, slot: str, owner: Any) -> None:
-    """Keep an action that is not playing in a muted NLA track, so that it is known whose it is."""
-    if owner is None or any(player.action == action for player in players(owner)):
-        return
-    track = (owner.animation_data or owner.animation_data_create()).nla_tracks.new()
-    track.name, track.mute = action.get(TAKE_NAME, action.name), True
-    compat.assign(track.strips.new(action.name, int(action.frame_range[0]), action), action, slot)
+    return list(notes)
 
 
 def import_gltf(path: Path, own_rate: bool) -> list[str]:

@@ -43,6 +43,8 @@ class KnownFromBlender:
 
     tolerances: Mapping[str, Length] = field(default_factory=dict)  # Of bones, by their names.
     focus_distances: Mapping[str, float] = field(default_factory=dict)  # In metres, by camera.
+    # By take, what must be added to a frame of the scene to give the file's.
+    frame_offsets: Mapping[str, float] = field(default_factory=dict)
 
 
 def compress_fbx(
@@ -52,7 +54,7 @@ def compress_fbx(
     settings = fbx_settings(settings)
     document = read_document(path)
     yield None
-    return (yield from compress_document(document, settings, only, notes, KnownFromBlender()))
+    return (yield from compress_document(document, settings, only, notes))
 
 
 def fbx_settings(settings: Settings) -> Settings:
@@ -75,9 +77,16 @@ def fbx_settings(settings: Settings) -> Settings:
 
 
 def compress_document(
-    document: Document, settings: Settings, only: str | None, notes: Notes, known: KnownFromBlender
+    document: Document,
+    settings: Settings,
+    only: str | None,
+    notes: Notes,
+    known: KnownFromBlender | None = None,
 ) -> Job[tuple[bytes, list[Report]]]:
     """Change the document's curves in place. The `settings` are those of `fbx_settings`."""
+    # The curves that only a bake has made are nothing that the user could miss.
+    removal_notes = Notes() if known else notes
+    known = known or KnownFromBlender()
     original = document_bytes(document)
     scene = scene_of(document)
     takes = _chosen_takes(scene, only, notes)
@@ -92,7 +101,8 @@ def compress_document(
     player = FbxPlayer(for_all_readers=is_straight and settings.aim == "tolerance")
     requests = []
     for take in (each for each in takes if each.curves and not each.is_layered):
-        if request := _request(take_clip(rig, take), settings, shared, notes):
+        own = _shifted(settings, known.frame_offsets.get(take.name, 0))
+        if request := _request(take_clip(rig, take), own, shared, notes):
             if player.for_all_readers:
                 request = yield from for_straight_keys(request)
             requests.append(request)
@@ -107,7 +117,7 @@ def compress_document(
     yield None
     if only is None and settings.only_bones is None and settings.frame_range is None:
         remove_unconnected(scene, notes)
-    remove_still_tracks(scene, {track.source.id for track in tracks}, notes)
+    remove_still_tracks(scene, {track.source.id for track in tracks}, removal_notes)
     data = document_bytes(document)
     after = {take.source.id: take for take in scene_of(document).takes}
     if len(data) > len(original):
@@ -125,6 +135,14 @@ def compress_document(
         )
         for take in takes
     ]
+
+
+def prune_document(document: Document) -> None:
+    """Take out of a baked file the keys and curves that change nothing, and fit none."""
+    scene = scene_of(document)
+    tracks = [track for take in scene.takes for track in take.tracks]
+    _write_curves(tracks, {})
+    remove_still_tracks(scene, {track.source.id for track in tracks}, Notes())
 
 
 def _chosen_takes(scene: Scene, only: str | None, notes: Notes) -> list[Take]:
@@ -145,6 +163,13 @@ def _chosen_takes(scene: Scene, only: str | None, notes: Notes) -> list[Take]:
         elif not take.curves:
             notes.add(f'Take "{take.name}" has no keys')
     return takes
+
+
+def _shifted(settings: Settings, frames: float) -> Settings:
+    kept = [frame + frames for frame in settings.keep_frames]
+    limits = settings.frame_range
+    shifted = (limits[0] + frames, limits[1] + frames) if limits else None
+    return replace(settings, keep_frames=kept, frame_range=shifted)
 
 
 def _is_chosen(track: Track, settings: Settings) -> bool:

@@ -22,6 +22,8 @@ from .elements import (
     damaged,
 )
 
+VERSION_WITHIN = 4096  # Bytes from the start of a file.
+
 _GAP = rb"(?:[\s\x00\x1a]++|;[^\r\n]*+|\xef\xbb\xbf)*+"  # Spaces, comments and byte order marks.
 _VALUE = rb'("[^"]*+"|\*\d++|[\w.+\-#()]++(?![ \t]*:))'
 _NAME = re.compile(_GAP + rb"([A-Za-z_][\w|\-]*+)[ \t]*:")
@@ -52,7 +54,7 @@ _BITS_AS_INTEGERS_FROM = 7200
 
 def parse_ascii(data: bytes, path: Path) -> Document:
     """Parse text in UTF-8 or in any other encoding that agrees with ASCII."""
-    stated = [match.groups() for match in _VERSION.finditer(data[:4096])]
+    stated = [match.groups() for match in _VERSION.finditer(data[:VERSION_WITHIN])]
     if not stated:
         raise damaged(path, "it does not start as an FBX does")
     number, major, minor = stated[-1]

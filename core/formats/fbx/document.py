@@ -2,16 +2,27 @@
 
 from pathlib import Path
 
+from ...errors import FileError
 from ...files import read_bytes
 from ..text import decode
-from .ascii import ascii_bytes, ascii_size, parse_ascii
+from .ascii import VERSION_WITHIN, ascii_bytes, ascii_size, parse_ascii
 from .binary import MAGIC, binary_bytes, binary_size, parse_binary
-from .elements import Document, Element, damaged
+from .elements import Document, Element, OlderVersionError, damaged
 
 
 def read_document(path: Path) -> Document:
     """Read a binary or an ASCII file of version 7."""
     return parse_document(read_bytes(path), path)
+
+
+def is_older_fbx(path: Path) -> bool:
+    """Whether the file says that it is from before version 7. Other faults are for a reader."""
+    try:
+        with path.open("rb") as file:
+            parse_document(file.read(VERSION_WITHIN), path)
+    except (OSError, FileError) as error:
+        return isinstance(error, OlderVersionError)
+    return False
 
 
 def parse_document(data: bytes, path: Path) -> Document:

@@ -24,6 +24,10 @@ ARRAY_TYPES = {"b": "u1", "c": "u1", "i": "<i4", "l": "<i8", "f": "<f4", "d": "<
 NAME_SEPARATOR = b"\0\1"  # It stands between an object's name and its class.
 
 
+class OlderVersionError(FileError):
+    """The file is an FBX from before version 7, which only Blender's newer importer reads."""
+
+
 @dataclass(eq=False, slots=True)
 class Element:
     """A name, some values and the elements within. Strings are bytes, and arrays are NumPy's."""
@@ -110,4 +114,5 @@ def check_version(path: Path, version: int) -> None:
     """Refuse any version but 7, which is what programs have written since 2010."""
     if not 7000 <= version < 8000:
         cause = f"it is FBX {version / 1000:g}, and Kinepack reads version 7"
-        raise FileError(path, f"{cause}; save it again as FBX 2011 or later")
+        kind = OlderVersionError if version < 7000 else FileError
+        raise kind(path, f"{cause}; save it again as FBX 2011 or later")

@@ -9,12 +9,13 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...measure.meshes import WeightedMesh, view_corners
-from .nodes import aim_of, geometric_transform
+from .nodes import Values, aim_of, geometric_transform
 from .objects import FbxObject
 from .scene import Scene
 
 SHAPE_PERCENT = "DeformPercent"  # The property of a blend shape's channel that a take animates.
 MILLIMETRES_PER_INCH = 25.4
+FOCUS_UNITS = 1000  # Blender counts a FocusDistance in this part of the unit of its file.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,18 @@ class Mesh:
     stages: list[ShapeStage]
     is_dual_quaternion: bool = False
 
+    def posed(self, world: Floats, values: Values, sample: int) -> Floats:
+        """Return the vertices (vertices, 3) on one sample of `values`. `world` is (nodes, 4, 4)."""
+        own = self.vertices
+        positions = own.positions.copy()
+        for stage, offsets in zip(self.stages, own.targets, strict=True):
+            animated = values.get((stage.channel.id, SHAPE_PERCENT))
+            percent = (
+                stage.channel.number(SHAPE_PERCENT) if animated is None else animated[0, sample]
+            )
+            positions += np.clip(percent / 100, *stage.limits) * offsets
+        return own.bind(positions, 4, len(world)) @ world[:, :3].swapaxes(1, 2).reshape(-1, 3)
+
 
 def geometry_of(scene: Scene, model: FbxObject) -> FbxObject | None:
     """Return a node's mesh, if it has one."""
@@ -49,6 +62,23 @@ def shape_channels(scene: Scene, geometry: FbxObject) -> list[FbxObject]:
     return [
         channel for each in deformers for channel in parts(each, "Deformer", "BlendShapeChannel")
     ]
+
+
+def shapes_of(scene: Scene, channel: FbxObject) -> dict[float, FbxObject]:
+    """Return a channel's shapes, by the value at which each is full. A value of 1 is 100%."""
+    shapes = scene.objects.parts(channel, "Geometry", "Shape")
+    stated = channel.floats("FullWeights") / 100
+    full = stated if len(stated) == len(shapes) else np.linspace(0, 1, len(shapes) + 1)[1:]
+    return {value or 1.0: shape for value, shape in zip(full.tolist(), shapes, strict=True)}
+
+
+def shape_weights(full_values: list[float], values: Floats) -> Floats:
+    """Return the weights (shapes, samples) of a channel's shapes, when it has these values."""
+    edges = np.array(sorted([0.0, *full_values]))
+    before = np.clip(np.searchsorted(edges, values) - 1, 0, len(edges) - 2)
+    share = (values - edges[before]) / (edges[before + 1] - edges[before])
+    places = np.searchsorted(edges, full_values)[:, None]
+    return (places == before) * (1 - share) + (places == before + 1) * share
 
 
 def read_meshes(scene: Scene) -> list[Mesh]:
@@ -74,14 +104,11 @@ def read_meshes(scene: Scene) -> list[Mesh]:
 
 def _stages(scene: Scene, channel: FbxObject, count: int) -> list[tuple[ShapeStage, float, Floats]]:
     """Return each stage, its value when the channel is at zero, and its offsets for each unit."""
-    shapes = scene.objects.parts(channel, "Geometry", "Shape")
-    stated = channel.floats("FullWeights") / 100
-    full = stated if len(stated) == len(shapes) else np.linspace(0, 1, len(shapes) + 1)[1:]
     offsets = {0.0: np.zeros((count, 3))}
-    for shape, value in zip(shapes, full.tolist(), strict=True):
+    for value, shape in shapes_of(scene, channel).items():
         indices, moves = _indexed(shape, shape.floats("Vertices", 3), count)
-        offsets[value or 1.0] = np.zeros((count, 3))
-        offsets[value or 1.0][indices] = moves
+        offsets[value] = np.zeros((count, 3))
+        offsets[value][indices] = moves
     values = sorted(offsets)
     edges = [-np.inf, *values[1:-1], np.inf]  # The outermost stages go on past their shapes.
     stages: list[tuple[ShapeStage, float, Floats]] = []

@@ -1,5 +1,6 @@
 """The objects of an FBX file, their properties, and the connections between them."""
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -98,6 +99,14 @@ class FbxObject:
         head = (word.encode() for word in (name, kind, label, flags))
         self.properties[name].change("S" * PROPERTY_HEAD + types, *head, *values)
 
+    def set_child(self, name: str, types: str, *values: Any) -> None:
+        """Give the element a child with these values, in place of any of this name."""
+        child = self.element.child(name)
+        if child is None:
+            child = Element(name)
+            self.element.children.append(child)
+        child.change(types, *values)
+
     def damaged(self, cause: str) -> Exception:
         """Make the error for a fault in this object."""
         return damaged(self.document.path, f'{self.kind} "{self.name or self.id}" {cause}')
@@ -121,6 +130,7 @@ class Objects:
         self.by_id: dict[int, FbxObject] = {}
         self._into: dict[int, list[Connection]] = defaultdict(list)
         self._out_of: dict[int, list[Connection]] = defaultdict(list)
+        self._identifiers = itertools.count(1)  # For new objects.
         self._templates = {
             text_of(entry.values[0]): properties_of(entry.child("PropertyTemplate"))
             for entry in self._definitions()
@@ -173,9 +183,9 @@ class Objects:
 
     def add(self, kind: str, class_name: str, name: str, subtype: str = "") -> FbxObject:
         """Add an object with no properties. Call `update_counts` after the last."""
-        identifier = len(self.by_id) + 1
-        while identifier in self.by_id:
-            identifier += 1
+        identifier = next(
+            each for each in self._identifiers if each not in self.by_id and not self._into[each]
+        )
         full_name = name.encode() + NAME_SEPARATOR + class_name.encode()
         # Readers expect every object to have a list of children, even an empty one.
         closing = self.document.newline + b"\t}"

@@ -103,13 +103,20 @@ class Take:
         return any(layer.tracks for layer in self.layers[1:])
 
     @cached_property
-    def frames(self) -> Floats:
-        """Every whole frame and every key's time. The take must have a curve."""
-        times = np.unique(np.concatenate([stored.curve.times for stored in self.curves]))
-        first, last = times[[0, -1]]
+    def span(self) -> tuple[float, float]:
+        """The first and the last frame between which it moves. The take must have a curve."""
+        first = min(float(stored.curve.times[0]) for stored in self.curves)
+        last = max(float(stored.curve.times[-1]) for stored in self.curves)
         if self.stated_span and any(stored.keys.extrapolates for stored in self.curves):
             first = min(first, self.stated_span[0])
             last = max(last, self.stated_span[1])
+        return first, last
+
+    @cached_property
+    def frames(self) -> Floats:
+        """Every whole frame of the span, and every key's time."""
+        times = np.unique(np.concatenate([stored.curve.times for stored in self.curves]))
+        first, last = self.span
         try:
             check_size(max(last - first, len(times)), len(self.curves))
         except KinepackError as error:
