@@ -24,7 +24,7 @@ from ...core.formats.fbx.objects import FbxObject
 from ...core.formats.fbx.still import shape_mark
 from ...core.formats.fbx.takes import Take, Track
 from ...core.listing import some
-from ...core.motion.clip import merge_times, nearest
+from ...core.motion.clip import merge_times
 from ...core.motion.curve import CONSTANT, LINEAR
 from ...core.notes import Notes
 from ..scene import compat
@@ -47,7 +47,6 @@ class _Keyed:
     owner: Any
     path: str
     values: Floats  # (components, samples)
-    source: FbxObject  # The object of the file whose keys it follows.
     group: str = ""
 
 
@@ -99,10 +98,9 @@ class ActionWriter:
         gaps = [np.zeros(len(frames)), *(shell_gaps(wanted[j], reached[j]) for j in wanted)]
 
         others, held = self._other_properties(take, values)
-        animated = {track.target for track in take.tracks}
-        shapes = list(self._shapes(values, len(frames)))
-        shaped = {each.owner for each in shapes if each.source in animated}
-        others += [each for each in shapes if each.owner in shaped]
+        animated = (self._shape_keys.get(track.target, {}) for track in take.tracks)
+        shaped = {block.id_data for blocks in animated for block in blocks.values()}
+        others += [each for each in self._shapes(values, len(frames)) if each.owner in shaped]
         for each in others:
             value = each.owner.path_resolve(each.path)
             self._still.setdefault(
@@ -110,15 +108,13 @@ class ActionWriter:
             )
         keyed = [*self._transforms(take, bases), *others]
 
-        times = _times_by_target(take, frames)
         actions: dict[Any, Action] = {}
         for each in keyed:
             if each.owner not in actions:
                 actions[each.owner] = (each.owner, *self._new_action(take, each.owner))
-            samples = times.get(each.source, times[None])
             for index, row in enumerate(each.values):
                 fcurve = compat.new_fcurve(*actions[each.owner][1:], each.path, index, each.group)
-                _write_keys(fcurve, frames[samples], row[samples], beside)
+                _write_keys(fcurve, frames, row, beside)
         _note_left_out(take, held | {(c.id, SHAPE_PERCENT) for c in self._shape_keys}, notes)
         return list(actions.values()), float(frames[np.max(gaps, axis=0).argmax()])
 
@@ -159,10 +155,10 @@ class ActionWriter:
             if differs or models[joint.node] in animated:
                 moved.add(joint.obj)
             if differs or models[joint.node] in self._keyed_nodes:
-                found.append((joint, models[joint.node], values))
-        for joint, model, values in (each for each in found if each[0].obj in moved):
+                found.append((joint, values))
+        for joint, values in (each for each in found if each[0].obj in moved):
             for path, own in values.items():
-                yield _Keyed(joint.obj, joint.holder.path_from_id(path), own, model, joint.bone)
+                yield _Keyed(joint.obj, joint.holder.path_from_id(path), own, joint.bone)
 
     def _shapes(self, values: Values, samples: int) -> Iterator[_Keyed]:
         for channel, blocks in self._shape_keys.items():
@@ -172,7 +168,7 @@ class ActionWriter:
             for block, own in zip(blocks.values(), weights, strict=True):
                 block.slider_min = max(min(block.slider_min, np.floor(own.min())), -MAX_SHAPE_VALUE)
                 block.slider_max = min(max(block.slider_max, np.ceil(own.max())), MAX_SHAPE_VALUE)
-                yield _Keyed(block.id_data, block.path_from_id("value"), own[None], channel)
+                yield _Keyed(block.id_data, block.path_from_id("value"), own[None])
 
     def _other_properties(
         self, take: Take, values: Values
@@ -195,13 +191,13 @@ class ActionWriter:
         for material in file.objects.of_kind("Material"):
             if owner := bpy.data.materials.get(material.name):
                 places[material.id, "DiffuseColor"] = owner, "diffuse_color", 1.0
-        tracks = {t.address: t for t in take.tracks if t.address in places and _moves(t)}
+        addresses = {t.address for t in take.tracks if t.address in places and _moves(t)}
         keyed = []
-        for address, track in tracks.items():
+        for address in sorted(addresses):
             owner, path, factor = places[address]
             rows = 3 if path == "diffuse_color" else 1
-            keyed.append(_Keyed(owner, path, factor * values[address][:rows], track.target))
-        return keyed, set(tracks)
+            keyed.append(_Keyed(owner, path, factor * values[address][:rows]))
+        return keyed, addresses
 
 
 def _moves(track: Track) -> bool:
@@ -222,20 +218,6 @@ def _beside_steps(tracks: list[Track]) -> Floats:
             np.where(early, curve.times[:-1] + BESIDE_STEP, curve.times[1:] - BESIDE_STEP)[steps]
         )
     return np.unique(np.concatenate(times))
-
-
-def _times_by_target(take: Take, frames: Floats) -> dict[FbxObject | None, Any]:
-    """Return which frames get a key, for each animated object and under None for all others."""
-    everywhere = frames == np.round(frames)
-    everywhere[[0, -1]] = True
-    chosen: dict[FbxObject | None, Any] = {None: everywhere}
-    for track in take.tracks:
-        own = chosen.setdefault(track.target, everywhere.copy())
-        times = np.concatenate(
-            [_beside_steps([track]), *(each.curve.times for each in track.keyed)]
-        )
-        own[nearest(frames, times)] = True
-    return chosen
 
 
 def _write_keys(fcurve: Any, frames: Floats, values: Floats, beside_steps: Floats) -> None:
