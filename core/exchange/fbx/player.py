@@ -62,7 +62,8 @@ class FbxPlayer:
         sensitivities = np.maximum(self._sensitivities[source], 1e-12)
         steps = (bound.node_tolerances / sensitivities).min(axis=1)
         steps = ROUNDING_SHARE * np.minimum(steps, deviation_limits(bound, sensitivities))
-        if not attempt.request.is_bounded:
+        # Nothing may change outside a frame range, not even by rounding.
+        if not attempt.request.is_bounded or attempt.request.settings.frame_range:
             steps[:] = 0
 
         max_detours: dict[Binding, Floats] = {}

@@ -79,6 +79,7 @@ class _Parser:
         self._read_children(root, 0)
         root.closing = self._data[self._place :]
         if not _SPACE.fullmatch(root.closing):
+            self._take(_SPACE)
             self._refuse("expected the name of a section")
 
     def _take(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
@@ -88,7 +89,6 @@ class _Parser:
         return match
 
     def _refuse(self, cause: str) -> NoReturn:
-        self._take(_SPACE)
         before = self._data[: self._place]
         raise damaged(self._path, cause, 1 + max(before.count(b"\n"), before.count(b"\r")))
 
@@ -103,6 +103,7 @@ class _Parser:
                 self._read_children(element, depth + 1)
                 closing = self._take(_CLOSING)
                 if not closing:
+                    self._take(_SPACE)
                     self._refuse(f"expected a name, or the brace that closes {element.name}")
                 element.closing = closing[0]
             parent.children.append(element)

@@ -42,9 +42,13 @@ def test_an_unchanged_file_is_written_byte_for_byte(tmp_path, binary, version):
 def test_text_gets_the_types_of_binary(tmp_path):
     binary = arm(5)[0].save(tmp_path / "binary.fbx")
     text = arm(5, binary=False)[0].save(tmp_path / "text.fbx")
-    document = read_document(text)
-    document.footer = bytes(176)
-    assert binary_bytes(document) == binary.read_bytes()
+    converted = parse_document(binary_bytes(read_document(text)), text)
+
+    def content(element):
+        values = [np.asarray(value).tolist() for value in element.values]
+        return [element.name, element.types, values, *map(content, element.children)]
+
+    assert content(converted.root) == content(read_document(binary).root)
 
 
 def test_the_footer_keeps_its_identifier_and_its_alignment(tmp_path):

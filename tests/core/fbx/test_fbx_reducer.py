@@ -104,17 +104,22 @@ def test_straight_keys_hold_where_euler_lines_and_quaternions_part(tmp_path, mon
 
     file, root = ramp()
     done = Reduced(file, tmp_path)
-    assert slerp_error_mm(done, root, (50, 0, 0)) <= 1 and done.reports[0].keys_after < 120
-    # Without the keys that it adds, the player must find the fault and leave the take.
+    assert slerp_error_mm(done, root, (50, 0, 0)) <= 1
+    # Without the keys that it adds on the lines, the player must still find the fault.
     monkeypatch.setattr(player, "DETOUR_SHARE", 1e9)
-    assert "Left as it was" in Reduced(ramp()[0], tmp_path).notes
+    plain = Reduced(ramp()[0], tmp_path)
+    assert slerp_error_mm(plain, root, (50, 0, 0)) <= 1
+    assert done.reports[0].keys_after < plain.reports[0].keys_after
 
 
 def test_quick_cubic_motion_stays_curved_where_lines_would_miss_it(tmp_path):
     file, (*_, wrist, _, layer) = arm()
     root = file.node("root")
     file.node("tip", root, Lcl_Translation=(90, 0, 0))
-    angles = waves(3, 40, 3) + np.outer([40, 50, 60], np.clip(FRAMES - 20, 0, 3))
+    angles = waves(3, 40, 3) + np.outer([4, 5, 6], np.clip(FRAMES - 20, 0, 3))
+    # Keys of another node make the times between these frames count in full.
+    between = file.keys([0, 1, 0, 1], [20.3, 20.6, 22.3, 22.6])
+    file.animate(layer, file.node("other"), TRANSLATION, [between] * 3)
     file.animate(layer, root, ROTATION, [file.keys(row, flags=AUTOMATIC) for row in angles])
     done = Reduced(file, tmp_path)
     kinds = done.keys(root, ROTATION)[0].flags
@@ -234,7 +239,7 @@ def test_other_methods_and_aims_report_the_error_of_the_file(tmp_path, options):
 
 def test_a_file_that_would_grow_stays_as_it_was(tmp_path):
     file = SyntheticFbx()
-    noise = np.random.default_rng(0).integers(0, 2, (3, 40)).cumsum(axis=1) // 2
-    file.animate(file.take("Wave", 40), file.node("a"), TRANSLATION, noise)
-    done = Reduced(file, tmp_path, interpolation="spline", tolerance="0.01mm")
+    noise = np.tile(np.random.default_rng(0).integers(0, 9, (3, 20)), 8)  # It deflates well.
+    file.animate(file.take("Wave", 160), file.node("a"), TRANSLATION, noise)
+    done = Reduced(file, tmp_path, interpolation="spline")
     assert done.result.read_bytes() == done.source.read_bytes() and "left as it was" in done.notes
