@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Mask
 from ...formats.fbx.curves import Keys, as_curve, as_keys
 from ...formats.fbx.nodes import ROTATION
 from ...formats.fbx.takes import StoredCurve, still_values
@@ -69,9 +69,10 @@ def _for_all_readers(
 ) -> list[Curve]:
     """Add keys that change nothing for the SDK, so that other readers play the same."""
     sources = source.clip.as_curves()[binding.rows]
-    moving = [
-        c for c, own in zip(fitted, sources, strict=True) if not (c.is_flat or c.same_keys(own))
-    ]
+    # Older releases of three.js need the same times on all axes of a rotation, if the source has.
+    in_step = all(np.array_equal(curve.times, sources[0].times) for curve in sources)
+    in_step &= binding.track.name == ROTATION
+    moving = [c for c in fitted if not c.is_flat and (in_step or c not in sources)]
     if not moving:
         return fitted
     wanted = [key_times(moving)]
@@ -80,14 +81,10 @@ def _for_all_readers(
         jumps = curve.times[1:][(curve.interpolation[:-1] == CONSTANT) & ~curve.flat]
         wanted.append(original.times[np.maximum(nearest(original.times, jumps) - 1, 0)])
     times = np.unique(np.concatenate(wanted))
-    if binding.track.name != ROTATION:
-        return [curve.with_keys_at(times) if curve in moving else curve for curve in fitted]
-
-    nodes = source.rig.scene.nodes
-    blend = RotationBlend.of(nodes, nodes.numbers[binding.track.target.id])
-    times = _without_detours(blend, fitted, times, source.clip.times, max_detours)
-    # Older releases of three.js need the same times on all three axes, if the source has them.
-    in_step = all(np.array_equal(curve.times, sources[0].times) for curve in sources)
+    if binding.track.name == ROTATION:
+        nodes = source.rig.scene.nodes
+        blend = RotationBlend.of(nodes, nodes.numbers[binding.track.target.id])
+        times = _without_detours(blend, fitted, times, source.clip.times, max_detours)
     return [c.with_keys_at(times) if in_step or c in moving else c for c in fitted]
 
 
@@ -124,11 +121,18 @@ def _track_keys(
             is_whole = False
             continue
         own = as_keys(binding.curve_from_channel(curve, axis), source.rig.scene.clock)
-        closest = nearest(stored.curve.times, curve.times)
-        slack = 2 * ON_KEY + np.spacing(np.abs(curve.times).astype(np.float32))
-        on_key = np.abs(stored.curve.times[closest] - curve.times) <= slack
-        ticks = np.where(on_key, stored.keys.ticks[closest], own.ticks)
-        own = replace(own, ticks=ticks, extrapolations=stored.keys.extrapolations)
+        # A time or a value that is the source's but for the fit's 32 bits becomes the source's.
+        closest = nearest(original.times, curve.times)
+        slack = np.spacing(np.abs(curve.keys).astype(np.float32)) + np.array([2 * ON_KEY, 0])
+        same_time, same_value = (np.abs(original.keys[closest] - curve.keys) <= slack).T
+        own = replace(
+            own,
+            ticks=np.where(same_time, stored.keys.ticks[closest], own.ticks),
+            values=np.where(
+                same_time & same_value & ~_in_holds(own), stored.keys.values[closest], own.values
+            ),
+            extrapolations=stored.keys.extrapolations,
+        )
         keys[stored] = _rounded(own, steps[axis] / binding.factor, still[axis], source)
     if track.name == ROTATION and keys and not is_whole:
         changes = np.array([curve.at(clip.times) for curve in fitted]) - clip.values[binding.rows]
@@ -137,14 +141,20 @@ def _track_keys(
     return keys
 
 
+def _in_holds(keys: Keys) -> Mask:
+    """Return the keys that start or end a hold. Their values must stay equal."""
+    holds = np.diff(keys.values) == 0
+    return np.append(False, holds) | np.append(holds, False)
+
+
 def _rounded(keys: Keys, step: float, still: float, source: TakeClip) -> Keys:
     """Values that end in zero bits deflate well. A constant near `still` becomes just that."""
     if not np.ptp(keys.values) and abs(keys.values[0] - still) <= step:
         return replace(keys, values=np.full(len(keys), still, "<f4"))
     if not step or not np.ptp(keys.values):
         return keys
-    is_held = np.diff(keys.values) == 0
-    is_exact = np.append(True, is_held) | np.append(is_held, True) | (keys.values == 0)
+    is_exact = _in_holds(keys)
+    is_exact[[0, -1]] = True  # A loop must close as it did.
     values = np.where(is_exact, keys.values, _to_power_of_two(keys.values, step))
     seconds = np.diff(keys.ticks) / source.rig.scene.clock.ticks_per_second
     # A slope moves its curve by at most a sixth of its change times the segment's length.

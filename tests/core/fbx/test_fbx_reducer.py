@@ -241,5 +241,5 @@ def test_a_file_that_would_grow_stays_as_it_was(tmp_path):
     file = SyntheticFbx()
     noise = np.tile(np.random.default_rng(0).integers(0, 9, (3, 20)), 8)  # It deflates well.
     file.animate(file.take("Wave", 160), file.node("a"), TRANSLATION, noise)
-    done = Reduced(file, tmp_path, interpolation="spline")
+    done = Reduced(file, tmp_path, method="wavelet")
     assert done.result.read_bytes() == done.source.read_bytes() and "left as it was" in done.notes
