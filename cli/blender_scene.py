@@ -7,6 +7,7 @@ from pathlib import Path
 from ..addon.scene.bindings import Binding
 from ..addon.tasks import game, headless, records
 from ..addon.transfer import files
+from ..addon.transfer.packing import PackedActions
 from ..core.cleanup.method import CleanupSteps
 from ..core.cleanup.report import CleanupReport
 from ..core.compare.files import play
@@ -34,9 +35,9 @@ class BlenderScene:
     def open(
         cls, path: Path, action: str | None, notes: Notes, output: Path | None
     ) -> "BlenderScene":
-        # A glTF file has no frame rate. A .blend or a .kpk of it lines up with an import by hand,
-        # which is at Blender's 24 frames a second. All else gets the rate of the file's keys.
-        as_by_hand = output is not None and output.suffix.lower() in (".blend", ".kpk")
+        # A glTF file has no frame rate. A .blend of it lines up with an import by hand, which is
+        # at Blender's 24 frames a second. All else gets the rate of the file's keys.
+        as_by_hand = output is not None and output.suffix.lower() == ".blend"
         records.register()  # Or opening the file would drop what overrides remember of them.
         notes.extend(files.open_file(path, own_rate=not as_by_hand))
         return cls(path, action, notes)
@@ -64,11 +65,14 @@ class BlenderScene:
             yield clip, character
 
     def compress(self, settings: Settings, output: Path) -> Job[list[Result]]:
-        self._changed = self._fitting(self._bindings(), output)
         with silence(errors_too=False):  # Posing a rig can make Blender print warnings.
-            outcomes = yield from headless.compress_open_file(self._changed, settings)
-            if output.suffix.lower() != ".kpk":  # That is made of the results alone.
-                self._changed = headless.replace_originals(outcomes)
+            if output.suffix.lower() == ".kpk":  # That is made of the results alone.
+                packed = PackedActions(self._bindings(output), self._notes)
+                job = headless.compress_open_file(packed.bindings, settings, packed.standalone)
+                return [outcome.result for outcome in (yield from job)]
+            bindings = self._fitting(self._bindings(output), output)
+            outcomes = yield from headless.compress_open_file(bindings, settings)
+            self._changed = headless.replace_originals(outcomes)
         return [outcome.result for outcome in outcomes]
 
     def bake_and_reduce(self, settings: Settings, output: Path) -> Job[tuple[bytes, list[Report]]]:
@@ -77,7 +81,7 @@ class BlenderScene:
         return game.export_game_file(output, settings, self._action)
 
     def clean(self, steps: CleanupSteps, output: Path) -> Job[list[CleanupReport]]:
-        bindings = self._bindings()
+        bindings = self._bindings(output)
         if self._action is None:  # A camera's cut is no glitch.
             for name in (binding.action.name for binding in bindings if not binding.is_rig):
                 self._notes.add(f'Left as it was, action "{name}": it moves no armature')
@@ -101,16 +105,20 @@ class BlenderScene:
                 world = run(play(clip, character)).world
         write_capture(output, clip, self._notes, world)
 
-    def _bindings(self) -> list[Binding]:
+    def _bindings(self, output: Path) -> list[Binding]:
         bindings, left_out = headless.choose_bindings(self.path, self._action)
+        if output.suffix.lower() in (".kpk", *CAPTURE_SUFFIXES):  # These tell of slots themselves.
+            left_out = [note for note in left_out if "the other slots of" not in note]
         self._notes.extend(left_out)
         return bindings
 
     def _fitting(self, bindings: list[Binding], output: Path) -> list[Binding]:
         """Choose as many of the bindings as the output can hold."""
         suffix = output.suffix.lower()
-        if suffix not in CAPTURE_SUFFIXES or len(bindings) == 1:
+        if suffix not in CAPTURE_SUFFIXES:
             return bindings
         main = headless.main_binding(bindings, None)
-        self._notes.add(f'A {suffix} file holds one action, and "{main.action.name}" was taken')
+        if len(bindings) > 1:
+            self._notes.add(f'A {suffix} file holds one action, and "{main.action.name}" was taken')
+        files.play_alone(main, self._notes)
         return [main]

@@ -9,6 +9,7 @@ from typing import Any
 import bpy
 
 from ...core.exchange.gltf.method import ExportedFile, compress_gltf
+from ...core.formats.gltf.document import Document, read_document
 from ...core.jobs import Job, part
 from ...core.lengths import Length
 from ...core.listing import some
@@ -45,15 +46,37 @@ def export_character(
     """
     notes = Notes()
     with ExitStack() as scratch:
-        stand_ins, names = yield from references.exported_actions(scratch)
-        stage = ExportStage(character_objects(obj) if obj else scene_objects(), stand_ins, names)
-        baker = Baker(stage, notes, resolve(settings, game_file=True), _bone_tolerances(stage))
-        yield from announce("Blender is exporting the meshes")
-        data, reports = yield from _export_glb(shown, baker, only and _clip_of(only, stage, notes))
+        baker = yield from _baker(obj, resolve(settings, game_file=True), notes, scratch)
+        clip = only and _clip_of(only, baker.stage, notes)
+        path, exported = yield from part(_bake_glb(shown, baker, scratch), 0, BAKING_SHARE)
+        job = compress_gltf(path, baker.remaining()[0], clip, exported)
+        data, reports = yield from part(job, BAKING_SHARE, 1)
         if obj is None:
-            note_left_behind(stage, notes)
+            note_left_behind(baker.stage, notes)
     first, *others = baker.from_source(reports)
     return data, [replace(first, notes=(*first.notes, *notes)), *others]
+
+
+def bake_scene(
+    shown: Path, settings: Settings, notes: Notes
+) -> Job[tuple[Document, ExportedFile, float, dict[str, float]]]:
+    """Bake the whole scene to glTF, and leave the reducing to the caller.
+
+    Also return the share of the tolerance that the bake has used, and each clip's error in metres.
+    """
+    with ExitStack() as scratch:
+        baker = yield from _baker(None, settings, notes, scratch)
+        path, exported = yield from _bake_glb(shown, baker, scratch)
+        note_left_behind(baker.stage, notes)
+        return replace(read_document(path), path=shown), exported, baker.spent, baker.errors
+
+
+def _baker(obj: Any, settings: Settings, notes: Notes, scratch: ExitStack) -> Job[Baker]:
+    """Choose what to export. The actions that stand in for results last until `scratch` closes."""
+    stand_ins, names = yield from references.exported_actions(scratch)
+    stage = ExportStage(character_objects(obj) if obj else scene_objects(), stand_ins, names)
+    yield from announce("Blender is exporting the meshes")
+    return Baker(stage, notes, settings, _bone_tolerances(stage))
 
 
 def _clip_of(name: str, stage: ExportStage, notes: Notes) -> str:
@@ -77,22 +100,21 @@ def _bone_tolerances(stage: ExportStage) -> dict[Joint, Length]:
     }
 
 
-def _export_glb(shown: Path, baker: Baker, only: str | None) -> Job[GameFile]:
+def _bake_glb(shown: Path, baker: Baker, scratch: ExitStack) -> Job[tuple[Path, ExportedFile]]:
+    """Bake to a file that lasts until `scratch` closes. Also return what glTF cannot say."""
     stage = baker.stage
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, shown.name)
-        nodes = yield from part(export_gltf(path, shown, baker), 0, BAKING_SHARE)
-        settings, tolerances = baker.remaining()
-        cameras = (obj for obj in stage.with_instanced if obj.type == "CAMERA")
-        exported = ExportedFile(
-            shown,
-            unit=metres_per_unit(stage.scene),
-            fps=stage.fps,
-            tolerances={n.index: tolerances[n.joint] for n in nodes if n.joint in tolerances},
-            tails=_tails(nodes),
-            focus_distances={obj.name: obj.data.dof.focus_distance for obj in cameras},
-        )
-        return (yield from part(compress_gltf(path, settings, only, exported), BAKING_SHARE, 1))
+    path = Path(scratch.enter_context(tempfile.TemporaryDirectory()), "baked.glb")
+    nodes = yield from export_gltf(path, shown, baker)
+    tolerances = baker.remaining()[1]
+    cameras = (obj for obj in stage.with_instanced if obj.type == "CAMERA")
+    return path, ExportedFile(
+        shown,
+        unit=metres_per_unit(stage.scene),
+        fps=stage.fps,
+        tolerances={n.index: tolerances[n.joint] for n in nodes if n.joint in tolerances},
+        tails=_tails(nodes),
+        focus_distances={obj.name: obj.data.dof.focus_distance for obj in cameras},
+    )
 
 
 def _tails(nodes: list[ExportedNode]) -> dict[int, tuple[float, float, float]]:

@@ -65,8 +65,8 @@ class Baker:
     bone_tolerances: Mapping[Joint, Length] = field(default_factory=dict)  # As the rigs store them.
 
     def __post_init__(self) -> None:
-        self._spent = 0.0  # The largest share of a limit by which lines miss any take.
-        self._errors: dict[str, float] = {}  # The most by which they miss each take, in metres.
+        self.spent = 0.0  # The largest share of a limit by which lines miss any take.
+        self.errors: dict[str, float] = {}  # The most by which they miss each take, in metres.
         self._unit = metres_per_unit(self.stage.scene)
         self._reaches = Reaches(self.stage.with_instanced)
 
@@ -110,10 +110,10 @@ class Baker:
         """Return the settings and the bones' tolerances for reducing what has been baked."""
 
         def less(length: Length) -> Length:
-            return replace(length, amount=length.amount * (1 - self._spent))
+            return replace(length, amount=length.amount * (1 - self.spent))
 
         settings = self.settings
-        if self._spent:
+        if self.spent:
             bones = {pattern: less(length) for pattern, length in settings.bone_lengths}
             settings = replace(settings, tolerance=less(settings.tolerance_length), bones=bones)
         return settings, {joint: less(length) for joint, length in self.bone_tolerances.items()}
@@ -123,8 +123,8 @@ class Baker:
         return [
             replace(
                 report,
-                max_error_mm=report.max_error_mm + 1000 * self._errors.get(report.name, 0),
-                tolerance_mm=report.tolerance_mm and report.tolerance_mm / (1 - self._spent),
+                max_error_mm=report.max_error_mm + 1000 * self.errors.get(report.name, 0),
+                tolerance_mm=report.tolerance_mm and report.tolerance_mm / (1 - self.spent),
             )
             for report in reports
         ]
@@ -187,8 +187,8 @@ class Baker:
     def _count(self, take: SceneTake, starts: Floats, shares: Floats, metres: Floats) -> None:
         """Book the errors of the gaps that stay as they are."""
         small = shares <= MAX_BAKE_SHARE
-        self._spent = float(shares[small].max(initial=self._spent))
-        self._errors[take.name] = float(metres[small].max(initial=0))
+        self.spent = float(shares[small].max(initial=self.spent))
+        self.errors[take.name] = float(metres[small].max(initial=0))
         if not small.all():
             worst = shares.argmax()
             self.notes.add(

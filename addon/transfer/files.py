@@ -29,7 +29,7 @@ from .fbx_export import export_fbx
 from .gltf_export import export_gltf
 from .importing import add_marker, import_clips
 from .model_import import import_fbx, import_gltf
-from .omissions import note_left_behind
+from .omissions import note_left_behind, note_slots
 from .staging import ExportStage, scene_objects
 from .takes import TAKE_NAME, TAKE_SPAN
 
@@ -101,8 +101,9 @@ def open_clips(clips: list[Clip]) -> list[str]:
     return [note for note in notes if not any(note in clip.warnings for clip in clips)]
 
 
-def play_alone(binding: Binding) -> None:
-    """Have the open file play one action alone, as a capture of it must."""
+def play_alone(binding: Binding, notes: Notes) -> None:
+    """Have the open file play one slot of an action alone, as a capture of it must."""
+    note_slots([binding], [], notes)
     ExportStage([binding.object]).leave_playing(binding)
 
 

@@ -97,7 +97,7 @@ def note_slots(bindings: list[Binding], elsewhere: Iterable[Binding], notes: Not
         for slot, _ in compat.slots(action)
         if (action, slot) not in known and len(compat.fcurves(action, slot))
     ]:
-        notes.add(f"Left out, since it moves nothing that was exported: slot {some(slots)}")
+        notes.add(f"The written file lacks the slot {some(slots)}")
 
 
 def _note_markers(stage: ExportStage, notes: Notes, holds_markers: bool) -> None:

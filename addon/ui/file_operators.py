@@ -18,7 +18,7 @@ from ...core.jobs import Job, part
 from ...core.kpk.decoding import decode_job
 from ...core.kpk.layout import SHARED
 from ...core.kpk.vq.scheme import named_codebook
-from ...core.methods import file_of, unused_note
+from ...core.methods import GAME_FILE, file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.notes import Notes
 from ...core.report import Report
@@ -220,6 +220,12 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
         "whole_scene": BoolProperty(
             name="Whole Scene", description="Export everything, and not only the active character"
         ),
+        "meshes": BoolProperty(
+            name="Meshes",
+            description="Off writes the skeleton and the clips alone. The tolerance still holds "
+            "on the meshes",
+            default=True,
+        ),
     }
 
     def invoke(self, context: Any, event: Any) -> Any:
@@ -239,14 +245,15 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
         draw_target(layout, context, self.properties)
-        draw_aim(layout, context, self.properties)
+        draw_aim(layout, context, self.properties, GAME_FILE)
         layout.separator()
         draw_game_curves(layout, self.properties)
-        for name in ("effort", "contacts", "whole_scene"):
+        for name in ("effort", "contacts", "whole_frames", "meshes", "whole_scene"):
             layout.prop(self.properties, name)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         (settings,) = self.settings_for([active_binding(context.object)], context, game_file=True)
+        settings = replace(settings, meshes=self.properties.meshes)
         self._warned = settings.notes
         if "scope" in self.given():
             self.report({"WARNING"}, unused_note("a .glb takes every action, and no scope"))

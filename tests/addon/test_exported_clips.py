@@ -16,13 +16,15 @@ from kinepack.addon.transfer import files
 from kinepack.addon.transfer.importing import import_clips
 from kinepack.addon.transfer.packing import PackedActions
 from kinepack.addon.transfer.staging import ExportStage, scene_objects
-from kinepack.core import KinepackError, Settings
+from kinepack.cli.main import main
+from kinepack.core import KinepackError, Settings, read
 from kinepack.core.formats.captures import read_stored
 from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.jobs import run
 from kinepack.core.kpk.decoding import decode
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER
+from kinepack.core.motion.kinematics import local_poses
 from kinepack.core.motion.skeleton import rest_pose
 from kinepack.core.motion.transforms import Transforms
 from kinepack.core.notes import Notes
@@ -263,3 +265,22 @@ def test_a_prop_on_a_vertex_of_the_skin_moves_with_it(tmp_path):
     prop.parent.modifiers[0].object.animation_data.action.name = "Walk"
     files.save(tmp_path / "a.glb")
     assert np.ptp(tracks(tmp_path / "a.glb")["Walk", "Prop", "translation"].values, axis=1).any()
+
+
+@pytest.mark.parametrize("suffix", ["bvh", "kpk"])
+def test_a_capture_or_a_kpk_does_not_hold_the_track_beneath_its_action(tmp_path, suffix):
+    rig = character()
+    push_down(rig, "Lower")
+    animate(rig, HIPS, 0, [0, 1, 3])
+    written = []
+    for frame in (1, 4):
+        bpy.context.scene.frame_set(frame)
+        files.save_blend(tmp_path / f"{frame}.blend")
+    for frame in (1, 4):
+        source, result = tmp_path / f"{frame}.blend", tmp_path / f"a.{suffix}"
+        options = ["--action", "Action", "--effort", "fast"]
+        assert main(["compress", str(source), "-o", str(result), *options]) == 0
+        written.append(result.read_bytes())
+    clip = read(result)
+    turns = local_poses(clip, clip.values)[3:7]
+    assert written[0] == written[1] and np.ptp(turns, axis=2).max() < 1e-5
