@@ -49,18 +49,6 @@ def changeable_channels(clip: Clip, settings: Settings) -> Mask:
     return changeable
 
 
-def keys_asked_for(clip: Clip, settings: Settings) -> int:
-    """All the keys that may not change, and the `keep` share of those that may."""
-    assert settings.keep is not None
-    start, end = settings.frame_range or (-np.inf, np.inf)
-    curves = clip.as_curves()
-    may_change = sum(
-        np.count_nonzero((curves[c].times >= start - ON_KEY) & (curves[c].times <= end + ON_KEY))
-        for c in np.flatnonzero(changeable_channels(clip, settings))
-    )
-    return int(clip.key_count - may_change + int(settings.keep * may_change))
-
-
 def note_surplus(kept: int, asked: int, notes: Notes) -> None:
     """Tell the user if clearly more keys were kept than were asked for."""
     if kept > KEEP_SLACK * asked + 1:

@@ -102,9 +102,10 @@ class _Search:
         if not stuck and (self._web or not suits or byte_size(tracks) < byte_size(own)):
             return self._result(tracks, measurement)
         result = self._result(own, (yield from self._check.measure(own)))
-        if suits:
+        if not self._bones:
             return result
-        note = "The source's own keys were kept: no linear keys hold this tolerance"
+        why = "no other keys hold" if stuck else "no smaller keys hold"
+        note = f"The source's own keys were kept: {why} this tolerance"
         return replace(result, report=replace(result.report, notes=(*result.report.notes, note)))
 
     def _fitted(self, shares: Floats) -> Job[tuple[list[Track], Measurement]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import FileError
 from ...formats.gltf.animations import Animation, read_animations
+from ...formats.gltf.bare import without_mesh_channels, without_meshes
 from ...formats.gltf.document import (
     MESHOPT_EXTENSIONS,
     Document,
@@ -80,6 +81,8 @@ def compress_document(
     """Do the same for a file that has been read, or put together."""
     web = settings.target == "web"
     with malformed(source.path):
+        if not settings.meshes:
+            source = without_mesh_channels(source, notes)
         plain = yield from without_meshopt(source)
         animations = yield from read_animations(plain)
         chosen = _chosen(source, animations, only)
@@ -99,10 +102,12 @@ def compress_document(
         yield None
     with malformed(source.path):
         document = with_short_numbers(source, scene) if web else plain
+        if not settings.meshes:  # Only now, so that the tolerance holds on them.
+            document = yield from without_meshes(document, notes)
         document, sizes_after = yield from with_animations(document, changes, web)
         data = as_glb(document)
         sizes_before = [_bytes_of(source, number) for number in chosen]
-        _note_limits(source, scene, web, notes)
+        _note_limits(source, document, scene, web, notes)
 
     reports = []
     for number, result, before in zip(chosen, results, sizes_before, strict=True):
@@ -145,16 +150,16 @@ def _chosen(document: Document, animations: list[Animation], only: str | None) -
     raise FileError(document.path, "nothing in it is animated")
 
 
-def _note_limits(source: Document, scene: Scene, web: bool, notes: Notes) -> None:
+def _note_limits(source: Document, result: Document, scene: Scene, web: bool, notes: Notes) -> None:
     """Say what was not measured, and what an engine needs for a file that is meant for any."""
     notes.extend([*source.notes, *scene.meshes.notes])
     for name in filter(source.uses, _UNPLAYED):
         notes.add(f"What {name} adds to the motion is not measured")
     if web:
         return
-    if source.uses(*MESHOPT_EXTENSIONS):
+    if result.uses(*MESHOPT_EXTENSIONS):
         notes.add("It was unpacked, as not every engine reads meshopt; the web target keeps that")
-    required = source.json.get("extensionsRequired", ())
+    required = result.json.get("extensionsRequired", ())
     if required := [name for name in required if name not in MESHOPT_EXTENSIONS]:
         notes.add(f"Like its source, the file loads only in an engine that has {some(required)}")
 

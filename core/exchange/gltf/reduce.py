@@ -41,6 +41,13 @@ class ReducedAnimation:
     free: list[int]  # The tracks that the settings let change.
 
 
+class AnimationRequest(Request):
+    """Its clip has been sampled for engines already, and the fit counts on just those samples."""
+
+    def on_played_times(self) -> Request:
+        return self
+
+
 class EnginePlayer:
     """The pipeline's `Player`. A fit has already measured its tracks as engines play them."""
 
@@ -71,7 +78,7 @@ def _to_tolerance(
 ) -> Job[ReducedAnimation]:
     sampled = yield from _sampled(scene, animation, settings)
     count = len(animation.tracks)
-    request = Request(sampled.clip, settings, sized_character(scene, sampled.clip))
+    request = AnimationRequest(sampled.clip, settings, sized_character(scene, sampled.clip))
     free = [n for n in np.unique(sampled.owners[request.free]).tolist() if n < count]
     fitter = TrackFitter(sampled, free, unused)
     [result] = yield from compress([replace(request, fit=fitter.fit)], EnginePlayer())

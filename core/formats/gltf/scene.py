@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.transform import Rotation
 
 from ...arrays import Floats, Ints, Mask, norms
 from ...errors import FileError
@@ -94,6 +95,22 @@ class Scene:
         x, y, z, w = unit(self.default(node, path))
         undo = np.array([[x, y, z, w], [w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z]])
         return undo, np.zeros((4, 1))
+
+
+def composed(translation: Floats, rotation: Floats, scale: Floats) -> Floats:
+    """Return the matrix (4, 4) of a node with these values."""
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_quat(rotation).as_matrix() * scale
+    matrix[:3, 3] = translation
+    return matrix
+
+
+def decomposed(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the translation, the rotation and the scale of a matrix. Shear is lost."""
+    axes = matrix[:3, :3]
+    scale = norms(axes) * np.sign(np.linalg.det(axes))
+    turn = Rotation.from_matrix(axes / scale) if scale.all() else Rotation.identity()
+    return matrix[:3, 3], turn.as_quat(), scale
 
 
 def _default(document: Document, node: int, path: str) -> Floats:

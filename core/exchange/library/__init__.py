@@ -1,0 +1,1 @@
+"""Libraries: the clips of many files on one skeleton."""
