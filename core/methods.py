@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from .encoders.finish import pack_keys
@@ -16,9 +17,10 @@ from .encoders.vq.preview import compress_preview
 from .encoders.wavelet.method import compress_wavelet
 from .errors import KinepackError, SettingsError
 from .jobs import Job
+from .keys.batches import batches_of
 from .keys.classic import heuristics, removal
 from .keys.classic.method import Chooser, remove_points
-from .keys.method import reduce_keys
+from .keys.method import reduce_keys, reduce_together
 from .keys.sources import sampled_for
 from .kpk.container import read_file, write_file
 from .kpk.decoding import PERCEPTUAL, PREVIEW, VQ, WAVELET
@@ -113,7 +115,7 @@ GAME_FILE = replace(
     ),
 )
 
-Task = tuple[Clip, Settings, Character] | tuple[Clip, Settings, Character, Stored | None]
+Task = tuple[Clip, Settings, Character, *tuple[Stored | None, ...]]
 SETUP_SAMPLES = 50  # Setting a channel up takes about as long as this many of its samples.
 # The settings that only some methods use, as messages name them.
 _NAMES = {
@@ -219,25 +221,46 @@ def compress_job(
     clip: Clip, settings: Settings, character: Character | None = None, stored: Stored | None = None
 ) -> Job[Result]:
     """Run the chosen method once. Where keys are `stored`, only their free stretches change."""
-    settings, method = resolve(settings), method_for(settings)
-    if not clip.channels:
-        raise KinepackError(f"{clip.name}: nothing is animated")
-    clip.check_finite()
-    clip = sampled_for(clip, settings)
+    return (yield from compress_batch([(clip, settings, character or Character(), stored)]))[0]
+
+
+def compress_batch(tasks: Sequence[Task]) -> Job[list[Result]]:
+    """Run the chosen method on one clip, or on several that `batches_of` has put together."""
+    settings = resolve(tasks[0][1])
     start = time.perf_counter()
-    bound = yield from make_bound(clip, settings, character or Character())
-    result = yield from method.run(bound.starting_from(stored), settings)
-    check_holds(result.report)
-    seconds = result.report.seconds or time.perf_counter() - start
-    notes = (*settings.notes, *result.report.notes)
-    return replace(result, report=replace(result.report, seconds=seconds, notes=notes))
+    bounds = []
+    for clip, _, character, *stored in tasks:
+        if not clip.channels:
+            raise KinepackError(f"{clip.name}: nothing is animated")
+        clip.check_finite()
+        bound = yield from make_bound(sampled_for(clip, settings), settings, character)
+        bounds.append(bound.starting_from(stored[0] if stored else None))
+    if len(bounds) > 1:
+        results = yield from reduce_together(bounds, settings)
+    else:
+        results = [(yield from method_for(settings).run(bounds[0], settings))]
+
+    seconds = (time.perf_counter() - start) / len(tasks)
+    for number, (result, task) in enumerate(zip(results, tasks, strict=True)):
+        report = result.report
+        check_holds(report)
+        notes = (*resolve(task[1]).notes, *report.notes)
+        report = replace(report, seconds=report.seconds or seconds, notes=notes)
+        results[number] = replace(result, report=report)
+    return results
 
 
 def compress_all(tasks: Sequence[Task]) -> Job[list[Result]]:
     """Clips that do not depend on each other. Several of them share the processes that one has."""
     processes = max((settings.processes for _, settings, *_ in tasks), default=1)
-    sizes = [SETUP_SAMPLES * len(clip.channels) + clip.values.size for clip, *_ in tasks]
+    batches = batches_of(tasks)
+    own = [SETUP_SAMPLES * len(clip.channels) + clip.values.size for clip, *_ in tasks]
+    sizes = [sum(own[number] for number in batch) for batch in batches]
     if max(sizes, default=0) > 0.8 * sum(sizes):  # One long take: its windows are shared instead.
-        return (yield from run_all(compress_job, tasks, sizes, 1))
-    alone = [(clip, replace(own, processes=1), *rest) for clip, own, *rest in tasks]
-    return (yield from run_all(compress_job, alone, sizes, processes))
+        processes = 1
+    else:
+        tasks = [(task[0], replace(task[1], processes=1), *task[2:]) for task in tasks]
+    work = [([tasks[number] for number in batch],) for batch in batches]
+    done = yield from run_all(compress_batch, work, sizes, processes)
+    results = dict(zip(chain(*batches), chain(*done), strict=True))
+    return [results[number] for number in range(len(tasks))]

@@ -155,5 +155,5 @@ def _selected_bones(chosen: Any, binding: Binding | None) -> list[str] | None:
         return None
     names = [bone.name for bone in binding.object.pose.bones if compat.is_selected(bone)]
     if not names:
-        raise SettingsError("Selected Bones Only is on, but no bone is selected")
+        raise SettingsError("Selected Bones is on, but no bone is selected")
     return names

@@ -1,14 +1,15 @@
 """The `keys` method: the fewest keys that keep to a tolerance, or the best few."""
 
 import itertools
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import KinepackError
 from ..jobs import Job, part
 from ..measure.bound import Bound
-from ..measure.meter import Measurement, measure_clip
+from ..measure.meter import ErrorMeter, Measurement, measure_clip
 from ..measure.scope import note_surplus
 from ..motion.clip import Clip
 from ..notes import Notes
@@ -16,6 +17,7 @@ from ..report import Result, make_report
 from ..settings import Settings
 from ..workers.pool import run_all
 from . import search
+from .batches import joined_plan, parted_curves
 from .bezier_adapter import BezierAdapter, lock_unfit_curves
 from .budget import keys_asked_for, share_budget, spend
 from .columns import pose_frames, row_figures, stepped
@@ -32,21 +34,63 @@ from .sources import tidy_source, with_allowed_keys
 SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 
 
+@dataclass(frozen=True, eq=False)
+class _Planned:
+    """A clip that is ready to be fitted."""
+
+    given: Bound
+    bound: Bound  # Its clip has only such keys as the result may have.
+    plans: list[Plan]
+
+
 def reduce_keys(bound: Bound, settings: Settings) -> Job[Result]:
     """Fit the clip's windows, and put them together."""
-    bounded = settings.aim == "tolerance"
-    given = bound
-    free = free_stretches(bound, settings)
-    bound = with_allowed_keys(bound, settings, free)
+    planned = yield from _plan(bound, settings)
+    windows = yield from _fit_alone(planned, settings)
+    return (yield from _result(planned, settings, windows))
+
+
+def reduce_together(bounds: Sequence[Bound], settings: Settings) -> Job[list[Result]]:
+    """Fit a batch of small clips, each of one window, as one problem."""
+    batch = []
+    for bound in bounds:
+        batch.append((yield from _plan(bound, settings)))
+    plans = [plan for planned in batch for plan in planned.plans]
+    joined = yield from part(fit_window(joined_plan(plans), EFFORTS[settings.effort], None), 0, 0.9)
+    results = []
+    for planned, plan, curves in zip(
+        batch, plans, parted_curves(joined.curves, plans), strict=True
+    ):
+        meter = ErrorMeter.on_frames(plan.bound)
+        values = plan.with_modifiers(curves.at(meter.times), meter.times)
+        measurement = yield from meter.read(values)
+        window = FittedWindow(curves, values[:, ~meter.between], measurement)
+        results.append((yield from _result(planned, settings, [window])))
+    return results
+
+
+def _plan(given: Bound, settings: Settings) -> Job[_Planned]:
+    free = free_stretches(given, settings)
+    bound = with_allowed_keys(given, settings, free)
     curves, effects = yield from tidy_source(bound, settings, free)
-    plans = yield from make_plans(bound, settings, curves, effects)
-    effort = EFFORTS[settings.effort]
-    sizes = [len(plan.bound.clip.times) for plan in plans]
+    return _Planned(given, bound, (yield from make_plans(bound, settings, curves, effects)))
+
+
+def _fit_alone(planned: _Planned, settings: Settings) -> Job[list[FittedWindow]]:
+    plans = planned.plans
     budgets: list[int | None] = [None] * len(plans)
-    if not bounded:
-        budgets = [*(yield from share_budget(given.clip, plans, settings))]
+    if settings.aim != "tolerance":
+        budgets = [*(yield from share_budget(planned.given.clip, plans, settings))]
+    effort = EFFORTS[settings.effort]
     tasks = [(plan, effort, budget) for plan, budget in zip(plans, budgets, strict=True)]
-    windows = yield from run_all(fit_window, tasks, sizes, settings.processes)
+    sizes = [len(plan.bound.clip.times) for plan in plans]
+    return (yield from run_all(fit_window, tasks, sizes, settings.processes))
+
+
+def _result(planned: _Planned, settings: Settings, windows: list[FittedWindow]) -> Job[Result]:
+    given, bound, plans = planned.given, planned.bound, planned.plans
+    free = plans[0].free
+    bounded = settings.aim == "tolerance"
     reduced, measurement = yield from join_windows(given.clip, bound, settings, plans, windows)
     if bounded and not measurement.holds:
         raise KinepackError(_cannot_hold(bound, measurement))

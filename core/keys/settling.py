@@ -108,16 +108,19 @@ def push(
 
     editor, misses = fit.editor(effort.steps - 1, multipliers.prices)
     yield None
+    failing, trees = fit.by_tree(state)
     need = ndimage.maximum_filter1d(failing * urgency, 9)
-    allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)
+    allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)[trees]
     least = HOPELESS * effort.settle_price / need.max()
     edits = editor.appraised(editor.insertions(misses, least, allowed, TRIES), discounts=False)
-    samples, gains = edits.places % len(failing), edits.gains
+    rows, samples = np.divmod(edits.places, len(urgency))
+    samples += trees[rows] * len(urgency)
+    gains = edits.gains
     # Many channels could mend the same frame; only the best gets cheaper as it keeps failing.
-    best, order = np.zeros(len(failing)), np.argsort(gains)
+    best, order = np.zeros(need.size), np.argsort(gains)
     best[samples[order]] = gains[order]
-    leads = gains >= ndimage.maximum_filter1d(best, 7)[samples]
-    gains = gains * np.where(leads, need[samples], need[samples] > 0)
+    leads = gains >= ndimage.maximum_filter1d(best.reshape(need.shape), 7).take(samples)
+    gains = gains * np.where(leads, need.take(samples), need.take(samples) > 0)
     if room is None:
         editor = editor.edited(edits, gains - effort.settle_price)
     else:

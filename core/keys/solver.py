@@ -117,6 +117,26 @@ class Solver:
         self.weights = Weights(self.tracks, self.quadratic.stiffness, self.usual_weights)
         self._gradient = self.quadratic.gradient(state.errors * (forces * scale), state.offsets)
 
+    def by_tree(self, state: State) -> tuple[Mask, Ints]:
+        """Return which samples fail in each tree of the skeleton, and each channel's tree.
+
+        The channels of one tree cannot make up for the errors of another.
+        """
+        clip = self.body.clip
+        roots = np.flatnonzero(clip.skeleton.parents < 0)
+        if len(roots) == 1 or self.body.character.evaluate:
+            return state.failing[None], np.zeros(len(self.channels), np.int64)
+        trees = clip.skeleton.moved_by[:, roots].argmax(axis=1)
+        rows = trees[clip.nodes[self.channels]]
+        failing = np.zeros((len(roots), len(state.failing)), bool)
+        for owners, errors in (
+            (trees[self.body.owners], state.relative_errors),
+            (rows, state.deviations),
+        ):
+            over, samples = np.nonzero(errors > 1)
+            failing[owners[over], samples] = True
+        return failing, rows
+
     @property
     def _loose(self) -> bool:
         turns = self.body.clip.props[self.channels] == "rotation"

@@ -2,18 +2,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, off_the_chord_mm, walk, wander, with_values
+from motions import creature, errors_mm, off_the_chord_mm, skin_of, walk, wander, with_values
 
 from kinepack.core import Settings, compress
 from kinepack.core.errors import KinepackError
 from kinepack.core.jobs import run
 from kinepack.core.keys import bezier_adapter, effort, method, plan, settling
 from kinepack.core.keys.appraisal import Appraisal
+from kinepack.core.keys.batches import batches_of
 from kinepack.core.keys.kinked import KinkedAppraisal
 from kinepack.core.keys.spline import Knots, LeastSquares, Weights
 from kinepack.core.keys.tracks import KEYED, Tracks
+from kinepack.core.measure.bound import make_bound
 from kinepack.core.measure.character import Character
-from kinepack.core.methods import compress_job
+from kinepack.core.measure.meter import measure_clip
+from kinepack.core.methods import compress_all, compress_job
 from kinepack.core.motion.curve import BEZIER, Curve
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.workers.messages import Conversation, name_of, named
@@ -180,3 +183,27 @@ def test_named_frames_keep_their_key():
 def test_progress_rises():
     shares = [done for done in compress_job(walk(60), Settings()) if done is not None]
     assert len(shares) > 5 and shares == sorted(shares) and 0 <= shares[0] < shares[-1] <= 1
+
+
+def test_small_clips_are_fitted_together_each_to_its_own_bound(monkeypatch):
+    tasks = []
+    for seed in range(5):
+        clip, character = skin_of(creature(seed, frames=40 + (seed == 2), bones=2), 12, seed)
+        tasks.append((clip, Settings(tolerance="0.3%", sync="bone", extremes=True), character))
+    assert batches_of(tasks) == [[0, 1, 3, 4], [2]]
+    together = run(compress_all(tasks))
+    alone = [run(compress_job(*task)) for task in tasks]
+    for (clip, _, character), result, single in zip(tasks, together, alone, strict=True):
+        assert result.report.tolerance_mm == single.report.tolerance_mm
+        assert run(measure_clip(run(make_bound(clip, tasks[0][1], character)), result.clip)).holds
+        assert result.report.keys_after < 1.3 * single.report.keys_after
+
+
+def test_half_frames_keep_to_their_limit_beside_a_jump():
+    clip = creature(0, frames=30, modes=("XYZ",), bones=2)
+    clip.values[:3, 15:] += 0.02
+    result = compress(clip, tolerance="0.2mm", contacts=False)
+    halves = clip.times[:-1] + 0.5
+    bend = np.abs(np.diff(clip.values[:3], 2)).max(axis=0) * 1000 * np.sqrt(3) / 4
+    allowed = 0.4 + np.maximum(np.append(bend, 0), np.append(0, bend))
+    assert (errors_mm(clip, result.clip, halves)[0] <= allowed).all()
