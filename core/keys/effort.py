@@ -85,3 +85,4 @@ EFFORTS = {
 }
 # Its keys are not repaired.
 PREVIEW = Effort(4, steps=4)
+ROUGH_PREVIEW = Effort(2, steps=2, moves=0)

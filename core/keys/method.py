@@ -171,25 +171,27 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
     # Once the keys have roughly found their places, see what the watched samples leave out.
     pauses = sorted({0, effort.rounds, *(round(effort.rounds * share) for share in effort.looks)})
     for start, end in itertools.pairwise(pauses):
-        yield from part(search.search(fit, multipliers, effort, range(start, end)), 0, 0.8)
+        searching = search.search(fit, multipliers, effort, range(start, end))
+        yield from part(searching, 0, adapter.search_share)
         if end < effort.rounds or 1 in effort.looks:
             curves = fit.curves()
             if lock_unfit_curves(fit, curves):
                 yield from fit.refresh()
             yield from watch(adapter, multipliers, (yield from fit.read(curves)), effort)
-    measurement = yield from repair(adapter, multipliers, effort)
+    measurement = yield from part(repair(adapter, multipliers, effort), adapter.search_share, 1)
     curves = fit.curves()
     return FittedWindow(curves, fit.play(curves, plan.bound.clip.times), measurement)
 
 
-def sketch_window(plan: Plan, effort: Effort) -> Job[FittedWindow]:
-    """Run the search, and only the start of the repair that makes the bound hold."""
+def sketch_window(plan: Plan, effort: Effort, rough: bool = False) -> Job[FittedWindow]:
+    """Run the search and only the start of the repair, or, if `rough`, one round of the search."""
     fit = Fit(plan)
     if len(fit.channels):
         multipliers = yield from search.begin(fit, effort)
         effort = fit.adapted(effort)
-        yield from search.search(fit, multipliers, effort, range(effort.rounds))
-        yield from settle(fit, multipliers, effort, SKETCH_ROUNDS)
+        yield from search.search(fit, multipliers, effort, range(1 if rough else effort.rounds))
+        if not rough:
+            yield from settle(fit, multipliers, effort, SKETCH_ROUNDS)
         if lock_unfit_curves(fit, fit.curves()):
             yield from fit.refresh()
     return (yield from _as_it_is(fit))

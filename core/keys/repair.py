@@ -18,6 +18,7 @@ from .solver import Solver
 
 MAX_NEW_POINTS = 200  # In one pass, so that a dense skin does not flood the fit.
 NEAR_LIMIT = 0.9  # The relative error from which a point is watched.
+PASS_SHARE = 0.7  # For the progress: about this share of the work is left after each pass.
 LAST_RESORT_ROUNDS = 10  # Of settling, since the source's keys disturb the curves around them.
 
 
@@ -56,6 +57,7 @@ def repair(adapter: CurveAdapter, multipliers: Multipliers, effort: Effort) -> J
     for passes_left in reversed(range(adapter.max_passes)):
         settled = yield from adapter.settle(multipliers, effort, None)
         measurement = yield from adapter.measure()
+        yield 1 - PASS_SHARE ** (adapter.max_passes - passes_left)
         if settled and measurement.holds:
             return measurement
         if not (settled and passes_left):
