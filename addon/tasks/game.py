@@ -8,6 +8,7 @@ from typing import Any
 
 import bpy
 
+from ...core.exchange.fbx.method import fbx_settings
 from ...core.exchange.gltf.method import ExportedFile, compress_gltf
 from ...core.formats.gltf.document import Document, read_document
 from ...core.jobs import Job, part
@@ -20,6 +21,7 @@ from ...core.settings import Settings
 from ..scene.clips import metres_per_unit
 from ..scene.tolerances import bone_tolerance
 from ..transfer.baking import Baker
+from ..transfer.fbx_export import export_fbx_job
 from ..transfer.gltf_export import export_gltf
 from ..transfer.gltf_nodes import ExportedNode
 from ..transfer.omissions import note_left_behind
@@ -33,24 +35,28 @@ GameFile = tuple[bytes, list[Report]]  # Notes on the whole file are in the firs
 
 
 def export_game_file(shown: Path, settings: Settings, only: str | None = None) -> Job[GameFile]:
-    """Export the whole scene. Reduce `only` that action, if one is given."""
-    return export_character(shown, settings, None, only)
+    """Export the whole scene in the format that the suffix names. Reduce `only` that action."""
+    return export_character(shown, settings, None, only, as_fbx=shown.suffix.lower() == ".fbx")
 
 
 def export_character(
-    shown: Path, settings: Settings, obj: Any, only: str | None = None
+    shown: Path, settings: Settings, obj: Any, only: str | None = None, as_fbx: bool = False
 ) -> Job[GameFile]:
     """Export the character that `obj` belongs to, or the whole scene if that is None.
 
     A compressed action is exported from its capture and the user's edits, so errors do not add up.
     """
     notes = Notes()
+    settings = fbx_settings(settings) if as_fbx else resolve(settings, game_file=True)
     with ExitStack() as scratch:
-        baker = yield from _baker(obj, resolve(settings, game_file=True), notes, scratch)
+        baker = yield from _baker(obj, settings, notes, scratch)
         clip = only and _clip_of(only, baker.stage, notes)
-        path, exported = yield from part(_bake_glb(shown, baker, scratch), 0, BAKING_SHARE)
-        job = compress_gltf(path, baker.remaining()[0], clip, exported)
-        data, reports = yield from part(job, BAKING_SHARE, 1)
+        if as_fbx:
+            data, reports = yield from export_fbx_job(shown, baker, clip)
+        else:
+            path, exported = yield from part(_bake_glb(shown, baker, scratch), 0, BAKING_SHARE)
+            job = compress_gltf(path, baker.remaining()[0], clip, exported)
+            data, reports = yield from part(job, BAKING_SHARE, 1)
         if obj is None:
             note_left_behind(baker.stage, notes)
     first, *others = baker.from_source(reports)

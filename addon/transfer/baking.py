@@ -15,6 +15,7 @@ from ...core.arrays import Floats, Mask
 from ...core.errors import KinepackError
 from ...core.jobs import Job, part
 from ...core.lengths import Length
+from ...core.methods import method_for
 from ...core.motion.bake_errors import MIN_GAP, THIRDS, BakedNode, Probes, parts_needed
 from ...core.motion.clip import MAX_FRAMES, MAX_VALUE, merge_times, nearest
 from ...core.notes import Notes
@@ -78,7 +79,7 @@ class Baker:
         shaped = [o for o in self.stage.with_instanced if _shape_keys(o) in take.movers]
         sampler = _Sampler(self.stage, take, {*(o for o, _ in joints), *shaped}, list(properties))
         frames, ramps, starts = _first_frames(self.stage, take)
-        if self.settings.whole_frames or self.settings.keep:  # No bound holds between frames.
+        if not self._holds_between_frames:
             whole = np.floor(starts) + 1
             frames = merge_times(frames, whole[whole < take.last])
             starts = starts[:0]
@@ -105,6 +106,12 @@ class Baker:
         self._count(take, *left)
         seconds = (frames - take.first) / self.stage.fps
         return BakedTake(frames, seconds, np.isin(frames, ramps), sampler.on(frames))
+
+    @property
+    def _holds_between_frames(self) -> bool:
+        settings = self.settings
+        is_bounded = settings.aim == "tolerance" and "tolerance" in method_for(settings).aims
+        return is_bounded and not settings.whole_frames
 
     def remaining(self) -> tuple[Settings, dict[Joint, Length]]:
         """Return the settings and the bones' tolerances for reducing what has been baked."""

@@ -141,12 +141,6 @@ def names_of(image: Any) -> set[str]:
     return {PurePosixPath(name).stem or name for name in names if name}
 
 
-def differences(wanted: Contents, found: Contents) -> Job[list[str]]:
-    notes = Notes()
-    yield from note_differences(wanted, found, notes)
-    return list(notes)
-
-
 def note_differences(wanted: Contents, found: Contents, notes: Notes) -> Job[bool]:
     """Note each way in which a written file is not what the scene was. Tell if a pose is off."""
     missing = wanted.things - found.things

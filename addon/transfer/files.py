@@ -120,10 +120,7 @@ def save_blend(path: Path) -> None:
 
 
 def save(path: Path) -> list[str]:
-    """As a .blend, or with every frame baked as an .fbx or a .glb.
-
-    An .fbx is read back in place of the open file, so nothing that was held of that is valid after.
-    """
+    """Write the open file as a .blend, or with its whole bake as an .fbx or a .glb."""
     suffix = path.suffix.lower()
     if suffix == ".fbx":
         return export_fbx(path)

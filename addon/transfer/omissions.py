@@ -123,15 +123,3 @@ def note_left_behind(stage: ExportStage, notes: Notes) -> None:
     ]
     if unused:
         notes.add(f"Left out, since it moves no object, bone or shape key: action {some(unused)}")
-
-
-def omissions(stage: ExportStage, also_held: tuple[str, ...] = ()) -> list[str]:
-    notes = Notes()
-    note_omissions(stage, notes, [(owner, path) for owner in stage.owners for path in also_held])
-    return list(notes)
-
-
-def left_behind(stage: ExportStage) -> list[str]:
-    notes = Notes()
-    note_left_behind(stage, notes)
-    return list(notes)

@@ -96,10 +96,6 @@ class ExportStage:
         self.takes = action_takes(self.with_instanced, self.stand_ins, self.names)
         self.takes[:0] = self._scene_take()
 
-    def zero_frame(self, take: SceneTake, usual: float = 0) -> float:
-        """Return the frame that is time zero in the file."""
-        return take.first
-
     def unapplied_modifiers(self) -> list[Any]:
         """Those of meshes with shape keys, which applying them would drop."""
         shaped = (o for o in self.with_instanced if o.type == "MESH" and o.data.shape_keys)

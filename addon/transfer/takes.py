@@ -59,11 +59,6 @@ class SceneTake:
         """When its curves have keys."""
         return KeyTimes.of([fcurve for binding in self.bindings for fcurve in binding.fcurves])
 
-    @property
-    def key_frames(self) -> tuple[Floats, Floats]:
-        """The frames that have a key, and those of them on which a stepped curve jumps."""
-        return self.keys.frames, self.keys.jumps
-
 
 def held_bindings(stand_ins: Mapping[Any, Any]) -> dict[Binding, bool]:
     """Every action on whatever holds it, and whether that is playing it."""

@@ -21,12 +21,12 @@ from ...core.kpk.vq.scheme import named_codebook
 from ...core.methods import GAME_FILE, file_of, unused_note
 from ...core.motion.clip import Clip
 from ...core.notes import Notes
-from ...core.report import Report
+from ...core.settings import Settings
 from ..scene import compat
 from ..scene.bindings import active_binding
 from ..tasks import records
 from ..tasks.compression import compress_for_export
-from ..tasks.game import export_character
+from ..tasks.game import GameFile, export_character
 from ..tasks.orders import Order
 from ..transfer.importing import import_job
 from ..transfer.packing import PackedActions
@@ -34,7 +34,7 @@ from .operators import Compressing, current_result, needed_by, what_is_missing
 from .properties import compression_properties, method_of
 from .running import JobOperator, Run
 from .settings_layout import draw_aim, draw_game_curves, draw_method_options, draw_target
-from .widgets import length_text, size_text
+from .widgets import length_text, paragraph, size_text
 
 _ONTO = {
     "onto_selected": BoolProperty(
@@ -201,15 +201,78 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
                 self.report({"WARNING"}, note)
 
 
+# The dialog starts from the panel, but for these, which would leave parts of the file unreduced.
+_NOT_FROM_PANEL = ("method", "use_frame_range", "keep_frames", "keep_markers")
+_WHOLE_SCENE = {
+    "whole_scene": BoolProperty(
+        name="Whole Scene", description="Export everything, and not only the active character"
+    )
+}
+
+
 def game_character(context: Any) -> Any:
-    """What Export for Games writes. A rig needs no action of its own: it may follow a target."""
-    obj, binding = context.object, active_binding(context.object)
-    if binding:
+    """Return what is exported. A rig needs no action of its own, since it may follow a target."""
+    obj = context.object
+    if binding := active_binding(obj):
         return binding.object
     return obj if obj is None or obj.type == "ARMATURE" else obj.find_armature()
 
 
-class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operator):
+class _GameExport(ExportHelper, Compressing, JobOperator):
+    filename_ext: str
+    properties: Any
+
+    def chosen_settings(self, context: Any) -> Settings:
+        raise NotImplementedError
+
+    @classmethod
+    def poll(cls, context: Any) -> bool:
+        reason = "A compression is running" if Run.current else what_is_missing(context)
+        if not Run.current and game_character(context) and context.object.mode != "EDIT":
+            reason = ""
+        cls.poll_message_set(reason)  # type: ignore[attr-defined]
+        return not reason
+
+    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+        settings = self.chosen_settings(context)
+        self._warned = settings.notes
+        if "scope" in self.given():
+            why = f"a {self.filename_ext} takes every action, and no scope"
+            self.report({"WARNING"}, unused_note(why))
+        self._path = Path(bpy.path.abspath(self.properties.filepath))
+        check_writable(self._path)
+        character = None if self.properties.whole_scene else game_character(context)
+        job = export_character(self._path, settings, character, as_fbx=self.filename_ext == ".fbx")
+        return job, [character] if character else []
+
+    def finish(self, context: Any, result: GameFile) -> None:
+        data, reports = result
+        write_bytes(self._path, data)
+        before = reports[0].file_bytes_before or 0
+        # An FBX does not tell its animation's bytes, so there they are those of the whole file.
+        animation_before = sum(report.bytes_before or 0 for report in reports) or before
+        figures: dict[str, Any] = {
+            "file": self._path.name,
+            "clips": len(reports),
+            "before": before,
+            "after": len(data),
+            "animation_before": animation_before,
+            "animation_after": sum(report.motion_bytes or 0 for report in reports) or len(data),
+            "max_error_mm": max(report.max_error_mm for report in reports),
+            "notes": list(dict.fromkeys(note for report in reports for note in report.notes)),
+        }
+        context.window_manager.kinepack.exported = json.dumps(figures)
+        self.report(
+            {"INFO"},
+            f"{self._path.name} takes {size_text(len(data))}, from {size_text(before)} "
+            f"uncompressed, and is at most {length_text(figures['max_error_mm'])} off",
+        )
+        for note in figures["notes"]:
+            if note not in self._warned:
+                self.report({"WARNING"}, note)
+
+
+class KINEPACK_OT_export_glb(_GameExport, bpy.types.Operator):
     bl_idname = "kinepack.export_glb"
     bl_label = "Export for Games"
     bl_description = "Write a .glb whose animation has few keys, fitted for how engines play them"
@@ -217,9 +280,7 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
     __annotations__ = {
         **path_properties(".glb"),
         **compression_properties({"SKIP_SAVE"}),
-        "whole_scene": BoolProperty(
-            name="Whole Scene", description="Export everything, and not only the active character"
-        ),
+        **_WHOLE_SCENE,
         "meshes": BoolProperty(
             name="Meshes",
             description="Off writes the skeleton and the clips alone. The tolerance still holds "
@@ -229,18 +290,8 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
     }
 
     def invoke(self, context: Any, event: Any) -> Any:
-        self.fill_in_from_panel(
-            context, but=("method", "use_frame_range", "keep_frames", "keep_markers")
-        )
+        self.fill_in_from_panel(context, but=_NOT_FROM_PANEL)
         return ExportHelper.invoke(self, context, event)
-
-    @classmethod
-    def poll(cls, context: Any) -> bool:
-        reason = "A compression is running" if Run.current else what_is_missing(context)
-        if not Run.current and game_character(context) and context.object.mode != "EDIT":
-            reason = ""
-        cls.poll_message_set(reason)
-        return not reason
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
@@ -251,42 +302,50 @@ class KINEPACK_OT_export_glb(_Export, Compressing, JobOperator, bpy.types.Operat
         for name in ("effort", "contacts", "whole_frames", "meshes", "whole_scene"):
             layout.prop(self.properties, name)
 
-    def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
+    def chosen_settings(self, context: Any) -> Settings:
         (settings,) = self.settings_for([active_binding(context.object)], context, game_file=True)
-        settings = replace(settings, meshes=self.properties.meshes)
-        self._warned = settings.notes
-        if "scope" in self.given():
-            self.report({"WARNING"}, unused_note("a .glb takes every action, and no scope"))
-        path = Path(bpy.path.abspath(self.properties.filepath))
-        check_writable(path)
-        character = None if self.properties.whole_scene else game_character(context)
-        return export_character(path, settings, character), [character] if character else []
+        return replace(settings, meshes=self.properties.meshes)
 
-    def finish(self, context: Any, result: tuple[bytes, list[Report]]) -> None:
-        data, reports = result
-        path = Path(bpy.path.abspath(self.properties.filepath))
-        write_bytes(path, data)
-        figures: dict[str, Any] = {
-            "file": path.name,
-            "clips": len(reports),
-            "before": reports[0].file_bytes_before or 0,
-            "after": len(data),
-            "animation_before": sum(report.bytes_before or 0 for report in reports),
-            "animation_after": sum(report.motion_bytes or 0 for report in reports),
-            "max_error_mm": max(report.max_error_mm for report in reports),
-            "notes": list(dict.fromkeys(note for report in reports for note in report.notes)),
-        }
-        context.window_manager.kinepack.exported = json.dumps(figures)
+    def finish(self, context: Any, result: GameFile) -> None:
+        super().finish(context, result)
         if self.options.is_invoke:  # The dialog starts from the panel next time.
             context.scene.kinepack.target = self.properties.target
-        self.report(
-            {"INFO"},
-            f"{path.name} takes {size_text(len(data))}, from {size_text(figures['before'])} "
-            f"uncompressed, and is at most {length_text(figures['max_error_mm'])} off",
-        )
-        for note in figures["notes"]:
-            if note not in self._warned:
-                self.report({"WARNING"}, note)
+
+
+class KINEPACK_OT_export_fbx(_GameExport, bpy.types.Operator):
+    bl_idname = "kinepack.export_fbx"
+    bl_label = "Export FBX for Games"
+    bl_description = "Write an .fbx whose animation has few keys, for Unity, Unreal, Godot or Maya"
+    filename_ext = ".fbx"
+    __annotations__ = path_properties(".fbx") | compression_properties({"SKIP_SAVE"}) | _WHOLE_SCENE
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        # The panel's choices about keys are for editing, and would give curves that few can play.
+        for_editing = ("interpolation", "handles", "sync", "extremes")
+        self.fill_in_from_panel(context, but=(*_NOT_FROM_PANEL, *for_editing))
+        if not self.properties.is_property_set("interpolation"):
+            self.properties.interpolation = "LINEAR"
+        return ExportHelper.invoke(self, context, event)
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        draw_aim(layout, context, self.properties)
+        layout.separator()
+        layout.label(text="Between Keys")
+        row = layout.row(align=True)
+        for choice in ("LINEAR", "SPLINE"):
+            row.prop_enum(self.properties, "interpolation", choice)
+        if self.properties.interpolation == "SPLINE":
+            hint = "For Maya, MotionBuilder and engines. Blender and three.js play it wrongly"
+            paragraph(layout, context, hint, "NONE")
+        for name in ("effort", "contacts", "whole_frames", "whole_scene"):
+            layout.prop(self.properties, name)
+
+    def chosen_settings(self, context: Any) -> Settings:
+        (settings,) = self.settings_for([active_binding(context.object)], context)
+        # These two always have a value. Unless a script gave it, the format chooses.
+        chosen = {name: None for name in ("handles", "sync") if name not in self.given()}
+        return replace(settings, **chosen)  # type: ignore[arg-type]
 
 
 class KINEPACK_OT_save_kpk(_Export, bpy.types.Operator):  # type: ignore[misc]
@@ -337,3 +396,4 @@ def draw_import_menu(menu: Any, context: Any) -> None:
 def draw_export_menu(menu: Any, context: Any) -> None:
     menu.layout.operator("kinepack.export_kpk", text="Kinepack (.kpk)")
     menu.layout.operator("kinepack.export_glb", text="Kinepack for Games (.glb)")
+    menu.layout.operator("kinepack.export_fbx", text="Kinepack for Games (.fbx)")

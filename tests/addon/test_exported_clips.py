@@ -1,5 +1,6 @@
 """An exported clip holds its action, whole, and nothing else, as Blender plays it."""
 
+import json
 from dataclasses import replace
 
 import bpy
@@ -284,3 +285,30 @@ def test_a_capture_or_a_kpk_does_not_hold_the_track_beneath_its_action(tmp_path,
     clip = read(result)
     turns = local_poses(clip, clip.values)[3:7]
     assert written[0] == written[1] and np.ptp(turns, axis=2).max() < 1e-5
+
+
+@pytest.mark.parametrize("interpolation", ["AUTO", "SPLINE"])
+def test_the_fbx_button_holds_the_bound_from_blender_as_ufbx_plays_it(tmp_path, interpolation):
+    ufbx = pytest.importorskip("ufbx")
+    prop = bpy.context.view_layer.objects.active = triangle()
+    curve = animate(prop, "location", 0, [0, 0.05, 0, 0.04], [11, 11.8, 14.5, 18.3], BEZIER)
+    curve.update()
+    curve.id_data.pose_markers.new("step").frame = 12
+    path = tmp_path / "a.fbx"
+    options = {"tolerance": 0.001, "contacts": False, "interpolation": interpolation}
+    assert bpy.ops.kinepack.export_fbx(filepath=str(path), **options) == {"FINISHED"}
+    figures = json.loads(bpy.context.window_manager.kinepack.exported)
+    assert figures["notes"] == ['Left out, since the format has no markers: marker "step"']
+    assert prop.animation_data.action == curve.id_data and len(curve.keyframe_points) == 4
+
+    scene = ufbx.load_file(str(path))
+    (stack,) = scene.anim_stacks
+    assert (stack.time_begin, stack.time_end) == pytest.approx((0, 7.3 / 24))
+    node = next(node for node in scene.nodes if node.name == "Prop")
+    frames = np.linspace(11, 18.3, 74)
+    played = [
+        ufbx.evaluate_transform(stack.anim, node, (f - 11) / 24).translation.x for f in frames
+    ]
+    wanted = np.array([curve.evaluate(frame) for frame in frames])
+    true_mm = 1000 * np.abs(np.array(played) * scene.settings.unit_meters - wanted).max()
+    assert 0.1 < true_mm <= figures["max_error_mm"] <= 1
