@@ -18,7 +18,6 @@ LARGEST_CHANGE = 0.1
 # The share of any limit below a rotation that may go to how engines differ in playing it.
 MOST_SPREAD = 0.3
 SPARE = 0.1  # Of a limit: allowed beyond the aim's own error, where even that is near the limit.
-AIM_ROUNDS = 4
 _GENERATORS = {
     "rotation": np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)]),
     "scale": np.array([np.diag(axis) for axis in np.eye(3)]),
@@ -117,31 +116,20 @@ class TrackErrors:
         self.gain = max(float(np.sqrt(moves.max())), 1e-9)
 
     def _best_change(self, weights: Floats) -> Floats:
-        """(samples, 1, 3): the one that leaves the least weighted sum of squared errors.
+        """Return (samples, 1, 3): the change that leaves the least weighted sum of squared errors.
 
-        Where that is near a limit, Lawson's reweighting moves it toward the least largest error.
-        A point that is still near its limit then gets a wider one.
+        A point that is near its limit even then gets a wider one.
         """
-        change, hard = np.zeros((len(self._errors), 1, 3)), np.arange(len(self._errors))
-        jacobian, errors = self._jacobian, self._errors
-        weights = np.broadcast_to(weights, (len(errors), 1, len(weights)))
-        for _ in range(AIM_ROUNDS):
-            weighted = jacobian * np.tile(weights, 3)
-            normal = (weighted @ jacobian.transpose(0, 2, 1)).astype(float)
-            normal += np.eye(3) * (1e-6 * np.einsum("sii->s", normal) + 1e-30)[:, None, None]
-            slopes = weighted @ errors.transpose(0, 2, 1)
-            change[hard] = -np.linalg.solve(normal, slopes).transpose(0, 2, 1)
-            offsets = (change[hard].astype("f4") @ jacobian + errors).reshape(len(hard), 3, -1)
-            distances = np.sqrt(np.einsum("sip,sip->sp", offsets, offsets))[:, None]
-            near = distances.max(axis=(1, 2)) > 1 - SPARE
-            if not near.any():
-                return change
-            hard, jacobian, errors = hard[near], jacobian[near], errors[near]
-            distances = distances[near]
-            weights = weights[near] * np.square(distances / distances.max(axis=2, keepdims=True))
+        weighted = self._jacobian * np.tile(weights, 3)
+        normal = (weighted @ self._jacobian.transpose(0, 2, 1)).astype(float)
+        normal += np.eye(3) * (1e-6 * np.einsum("sii->s", normal) + 1e-30)[:, None, None]
+        slopes = weighted @ self._errors.transpose(0, 2, 1)
+        change = -np.linalg.solve(normal, slopes).transpose(0, 2, 1)
+        offsets = (change.astype("f4") @ self._jacobian + self._errors).reshape(len(change), 3, -1)
+        distances = np.sqrt(np.einsum("sip,sip->sp", offsets, offsets))[:, None]
         widenings = np.tile(np.maximum(distances + SPARE, 1), 3)
-        self._jacobian[hard] /= widenings
-        self._errors[hard] /= widenings
+        self._jacobian /= widenings
+        self._errors /= widenings
         return change
 
     def _distances(self, changes: Floats) -> Floats:

@@ -164,7 +164,7 @@ def test_a_fit_that_stays_over_the_bound_is_no_result(tmp_path, monkeypatch, tar
     assert apart_mm(source, result, SHELL) < 1e-3
     floor = 2
     result, [report] = compressed(source, tolerance="5mm", target=target, effort="fast")
-    assert "Left as it was" in report.notes[0] and apart_mm(source, result, SHELL) == 0
+    assert "Left as it was" in report.notes[-1] and apart_mm(source, result, SHELL) == 0
 
 
 @targets

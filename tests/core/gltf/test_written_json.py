@@ -59,4 +59,4 @@ def test_a_note_names_the_extensions_that_a_file_for_any_engine_still_requires(t
     model = swinging_arm()
     model.json |= dict.fromkeys(("extensionsUsed", "extensionsRequired"), ("KHR_texture_basisu",))
     [report] = compressed(model.save(tmp_path / "a.gltf"), effort="fast")[1]
-    assert "only in an engine that has KHR_texture_basisu" in report.notes[0]
+    assert "only in an engine that has KHR_texture_basisu" in report.notes[-1]
