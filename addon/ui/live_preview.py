@@ -9,23 +9,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import bpy
-from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.lengths import Length
 from ..scene.bindings import active_binding
 from ..tasks import previews, records
+from ..tasks.hooks import Hooks
 from ..tasks.orders import Order
 from . import overlay
 from .arguments import to_settings
 from .properties import can_preview
-from .running import Run, redraw, sentence
+from .running import Run, is_user_editing, redraw, sentence
 
 IDLE_SECONDS = 0.05  # Between two looks at the settings.
 # While the number is dragged, an update that has come this far is finished and not begun again.
 WORTH_FINISHING = 0.5
-# Operators that hold on to keys while the mouse moves.
-_EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "NLA_OT")
 
 
 @dataclass
@@ -52,6 +50,7 @@ def switch(state: Any, context: Any) -> None:
     if state.preview:
         state.preview_note = ""
         overlay.hide()
+        _hooks.attach()
         if not bpy.app.timers.is_registered(tick):
             bpy.app.timers.register(tick)
     elif bpy.app.timers.is_registered(tick):
@@ -59,7 +58,6 @@ def switch(state: Any, context: Any) -> None:
         start_over()
 
 
-@persistent
 def take_out(*_: Any) -> None:
     """Of the file. The groundwork stays, so the preview is soon back."""
     for session in _sessions:
@@ -74,14 +72,12 @@ def take_out(*_: Any) -> None:
             state.preview, state.preview_note = False, notes[0]
 
 
-@persistent
 def start_over(*_: Any) -> None:
     take_out()
     while _sessions:
         _sessions.pop().scratch.close()
 
 
-@persistent
 def turn_off(*_: Any) -> None:
     """An undo step or an autosave may hold a preview, which is taken out here too."""
     for manager in getattr(bpy.data, "window_managers", ()):
@@ -89,12 +85,14 @@ def turn_off(*_: Any) -> None:
     start_over()
 
 
-_handlers = bpy.app.handlers
-HOOKS = (
-    (_handlers.save_pre, take_out),
-    *((each, start_over) for each in (_handlers.undo_pre, _handlers.undo_post)),
-    *((each, start_over) for each in (_handlers.redo_pre, _handlers.redo_post)),
-    *((each, turn_off) for each in (_handlers.load_pre, _handlers.load_post)),
+# They stay on when the preview is turned off, since an undo step may still hold one.
+_hooks = Hooks(
+    save_pre=take_out,
+    undo_pre=start_over,
+    undo_post=start_over,
+    redo_pre=start_over,
+    redo_post=start_over,
+    load_pre=turn_off,
 )
 
 
@@ -106,7 +104,7 @@ def tick() -> float | None:
     """Returns the seconds until the next tick."""
     context = _context()
     state = context.window_manager.kinepack
-    if _is_user_editing(context) or bpy.app.is_job_running("RENDER"):
+    if is_user_editing(context):
         return IDLE_SECONDS
     was = is_working(), state.preview_note
     try:
@@ -119,11 +117,6 @@ def tick() -> float | None:
     if not state.preview:
         return None
     return 0.0 if is_working() else IDLE_SECONDS
-
-
-def _is_user_editing(context: Any) -> bool:
-    running = (each for window in context.window_manager.windows for each in window.modal_operators)
-    return any(each and each.bl_idname.startswith(_EDITING) for each in running)
 
 
 def _keep_up(context: Any) -> None:

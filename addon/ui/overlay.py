@@ -6,50 +6,65 @@ import blf
 import bpy
 import gpu
 import numpy as np
-from bpy.app.handlers import persistent
 from gpu_extras.batch import batch_for_shader
 
 from ...core.arrays import Floats
-from ..tasks.checksums import curves_checksum
 from ..tasks.comparison import Comparison
+from ..tasks.hooks import Hooks
+from . import measuring
+from .widgets import length_text
 
 GHOST = (0.85, 0.9, 1.0, 0.45)
-# From no error to the limit. Blue, yellow, red stays readable without red-green vision.
-_RAMP = np.array([(0.15, 0.45, 0.95), (0.2, 0.75, 0.75), (0.98, 0.85, 0.2), (0.95, 0.25, 0.15)])
-_RAMP_ERRORS = (0, 0.4, 0.75, 1)
-STRIP_HEIGHT, MARGIN = 36, 20  # Pixels, before the interface's scale.
+# From no error to the limit, a bone goes from blue to green. Only what is over the limit is orange,
+# which also stands out without red-green vision.
+_RAMP = np.array([(0.2, 0.45, 0.95), (0.15, 0.7, 0.8), (0.35, 0.85, 0.55)])
+_RAMP_ERRORS = (0, 0.5, 1)
+OVER_LIMIT = (1.0, 0.35, 0.1)
+AT_LIMIT = 1.01  # The largest relative error that is put down to rounding.
+# In pixels, before the interface's scale. In an editor of keys the strip is a thin band, which fits
+# between the ruler and the first row.
+STRIP_HEIGHT, MARGIN = 28, 20
+BAND_HEIGHT, RULER_HEIGHT = 4, 23
 
-_comparison: list[Comparison] = []
+_comparison: list[tuple[Comparison, measuring.Stamp]] = []
 _handles: list[tuple[Any, Any]] = []
 
 
 def shown() -> Comparison | None:
-    """None too once its result is gone or edited, since it would no longer be true."""
-    for comparison in _comparison:
+    """The comparison to draw. After an edit there is none until it has been measured again."""
+    for comparison, stamp in _comparison:
         result = bpy.data.actions.get(comparison.result_name)
-        if result and curves_checksum(result, quick=True) == comparison.result_checksum:
+        if result and measuring.stamp_of(result) == stamp:
             return comparison
+        measurement = measuring.ask(_context().view_layer.objects.get(comparison.object_name))
+        return measurement.comparison if measurement else None
     return None
 
 
 def show(comparison: Comparison) -> None:
+    """Turn the overlay on."""
     hide()
-    _comparison.append(comparison)
+    _comparison.append((comparison, measuring.stamp_of(bpy.data.actions[comparison.result_name])))
+    _hooks.attach()
     for space, draw, kind in (
         (bpy.types.SpaceView3D, _draw_skeletons, "POST_VIEW"),
         (bpy.types.SpaceView3D, _draw_strip, "POST_PIXEL"),
-        (bpy.types.SpaceDopeSheetEditor, _draw_strip, "POST_PIXEL"),
-        (bpy.types.SpaceGraphEditor, _draw_strip, "POST_PIXEL"),
+        (bpy.types.SpaceDopeSheetEditor, _draw_band, "POST_PIXEL"),
+        (bpy.types.SpaceGraphEditor, _draw_band, "POST_PIXEL"),
     ):
         _handles.append((space, space.draw_handler_add(draw, (), "WINDOW", kind)))
 
 
-@persistent
 def hide(*_: Any) -> None:
+    """Turn the overlay off."""
     _comparison.clear()
+    _hooks.detach()
     while _handles:
         space, handle = _handles.pop()
         space.draw_handler_remove(handle, "WINDOW")
+
+
+_hooks = Hooks(load_pre=hide)
 
 
 def _context() -> Any:
@@ -57,9 +72,10 @@ def _context() -> Any:
 
 
 def colours(relative_errors: Floats) -> Floats:
-    """(n, 4)."""
-    rgb = [np.interp(relative_errors, _RAMP_ERRORS, channel) for channel in _RAMP.T]
-    return np.stack([*rgb, np.ones(len(relative_errors))], axis=1)
+    """The colour of each error, with the shape (errors, 4)."""
+    rgb = np.stack([np.interp(relative_errors, _RAMP_ERRORS, each) for each in _RAMP.T], axis=1)
+    rgb[relative_errors > AT_LIMIT] = OVER_LIMIT
+    return np.pad(rgb, ((0, 0), (0, 1)), constant_values=1)
 
 
 def _current() -> tuple[Comparison, int, Any] | None:
@@ -111,50 +127,61 @@ def _boxes(left: Any, right: Any, bottom: float, top: Any, tints: Any) -> None:
     _draw("SMOOTH_COLOR", "TRIS", np.pad(flat, ((0, 0), (0, 1))), tints)
 
 
-def _draw_strip() -> None:
+def _bars(comparison: Comparison, left: float, right: float) -> tuple[Floats, Floats]:
+    """The edges of as many bars as fit between two pixels, and the worst relative error in each."""
+    count = len(comparison.relative_errors)
+    bars = int(np.clip((right - left) / 2, 1, min(count, 2000)))
+    starts = np.arange(bars + 1) * count // bars
+    worst = np.maximum.reduceat(comparison.relative_errors.max(axis=1), starts[:-1])
+    return left + (right - left) * starts / count, worst
+
+
+def _draw_band() -> None:
+    """Draw the error in line with an editor's own frames."""
     current, context = _current(), _context()
-    in_viewport = context.area.type == "VIEW_3D"
-    if not current or (in_viewport and not context.space_data.overlay.show_overlays):
+    if not current:
         return
-    comparison, frame, data = current
-    scale, count = context.preferences.system.ui_scale, len(comparison.relative_errors)
-    bottom, height = MARGIN * scale, STRIP_HEIGHT * scale
-    if in_viewport:
-        covered = {region.type: region.width for region in context.area.regions}
-        overlap = context.preferences.system.use_region_overlap
-        left = MARGIN * scale + overlap * covered.get("TOOLS", 0)
-        right = context.region.width - MARGIN * scale - overlap * covered.get("UI", 0)
-    else:  # In line with the editor's own frames.
-        ends = [comparison.first_frame - 0.5, comparison.first_frame + count - 0.5]
-        ends = [data.nla_tweak_strip_time_to_scene(end) if data else end for end in ends]
-        left, right = (context.region.view2d.view_to_region(end, 0, clip=False)[0] for end in ends)
-        height = min(height / 2, context.region.height / 4)  # It lies over the lowest keys.
+    comparison, _, data = current
+    first = comparison.first_frame - 0.5
+    ends = [first, first + len(comparison.relative_errors)]
+    ends = [data.nla_tweak_strip_time_to_scene(end) if data else end for end in ends]
+    left, right = (context.region.view2d.view_to_region(end, 0, clip=False)[0] for end in ends)
+    edges, worst = _bars(comparison, left, right)
+    scale = context.preferences.system.ui_scale
+    top = context.region.height - RULER_HEIGHT * scale
+    _boxes(edges[:-1], edges[1:], top - BAND_HEIGHT * scale, top, colours(worst))
+
+
+def _draw_strip() -> None:
+    """Draw the error of every frame at the foot of the viewport, with a line for the limit."""
+    current, context = _current(), _context()
+    if not current or not context.space_data.overlay.show_overlays:
+        return
+    comparison, frame, _ = current
+    scale = context.preferences.system.ui_scale
+    bottom = MARGIN * scale
+    top = bottom + STRIP_HEIGHT * scale
+    covered = {region.type: region.width for region in context.area.regions}
+    overlap = context.preferences.system.use_region_overlap
+    left = MARGIN * scale + overlap * covered.get("TOOLS", 0)
+    right = context.region.width - MARGIN * scale - overlap * covered.get("UI", 0)
     if right - left < 4:
         return
 
-    bars = int(min(count, (right - left) / 2, 2000))
-    starts = np.arange(bars + 1) * count // bars
-    relative_errors = np.maximum.reduceat(comparison.relative_errors.max(axis=1), starts[:-1])
-    edges = left + (right - left) * starts / count
-    _boxes(left, right, bottom, bottom + height, (0, 0, 0, 0.45))
-    _boxes(
-        edges[:-1],
-        edges[1:],
-        bottom,
-        bottom + height * np.minimum(relative_errors, 1),
-        colours(relative_errors),
-    )
-    _boxes(left, right, bottom + height, bottom + height + scale, (1, 1, 1, 0.6))
-    if in_viewport:
-        now = left + (right - left) * (frame + 0.5) / count
-        _boxes(
-            now - scale, now + scale, bottom - 4 * scale, bottom + height + 4 * scale, (1, 1, 1, 1)
-        )
-        blf.size(0, 11 * scale)
-        blf.color(0, 1, 1, 1, 0.9)
-        blf.position(0, left, bottom + height + 8 * scale, 0)
-        error, relative_error = comparison.errors_mm[frame], comparison.relative_errors[frame].max()
-        text = (
-            f"Error on this frame: {error:.3g} mm. Worst bone at {relative_error:.0%} of its limit"
-        )
-        blf.draw(0, f"Preview. {text}" if context.window_manager.kinepack.preview else text)
+    edges, worst = _bars(comparison, left, right)
+    heights = STRIP_HEIGHT * scale * np.minimum(worst, 1)
+    _boxes(left, right, bottom, top, (0, 0, 0, 0.45))
+    _boxes(edges[:-1], edges[1:], bottom, bottom + heights, colours(worst))
+    _boxes(left, right, top, top + scale, (1, 1, 1, 0.6))
+    now = left + (right - left) * (frame + 0.5) / len(comparison.relative_errors)
+    _boxes(now - scale, now + scale, bottom - 4 * scale, top + 4 * scale, (1, 1, 1, 1))
+
+    error = length_text(comparison.errors_mm[frame])
+    share = comparison.relative_errors[frame].max()
+    text = f"Error on this frame: {error}"
+    if "tolerance_mm" in comparison.figures:
+        text += f". Worst bone at {share:.0%} of its limit"
+    blf.size(0, 11 * scale)
+    blf.color(0, 1, 1, 1, 0.9)
+    blf.position(0, left, top + 8 * scale, 0)
+    blf.draw(0, f"Preview. {text}" if context.window_manager.kinepack.preview else text)

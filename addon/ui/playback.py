@@ -6,13 +6,13 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.app.handlers import persistent
 from bpy_extras.io_utils import ImportHelper
 
 from ...core.errors import KinepackError
 from ...core.motion.plain import Z_UP_TO_Y_UP
 from ...core.volumetric.take import Player
 from ..scene.clips import metres_per_unit
+from ..tasks.hooks import Hooks
 from .file_operators import path_properties
 
 TAKE = "kinepack_take"  # On the object: the file's path.
@@ -46,19 +46,27 @@ def _show(obj: Any, scene: Any) -> Player:
     return player
 
 
-@persistent
-def follow_frame(scene: Any = None, *_: Any) -> None:
-    for obj in scene.objects if scene else ():
-        if (
-            obj.type == "MESH"
-            and isinstance(obj.get(TAKE), str)
-            and obj.mode == "OBJECT"
-            and not obj.library
-        ):
+def takes_among(objects: Any) -> list[Any]:
+    """The objects that show a take."""
+    return [obj for obj in objects if obj.type == "MESH" and isinstance(obj.get(TAKE), str)]
+
+
+def _follow_frame(scene: Any, *_: Any) -> None:
+    for obj in takes_among(scene.objects):
+        if obj.mode == "OBJECT" and not obj.library:
             try:
                 _show(obj, scene)
             except KinepackError as error:
                 print(f"Kinepack: {error}")
+
+
+_hooks = Hooks(frame_change_pre=_follow_frame)
+
+
+def follow_frames_if_needed() -> None:
+    """Start to follow the frame, if the file has a take."""
+    if takes_among(getattr(bpy.data, "objects", ())):
+        _hooks.attach()
 
 
 def _add_dots(obj: Any, radius: float) -> None:
@@ -98,6 +106,7 @@ class KINEPACK_OT_play_take(ImportHelper, bpy.types.Operator):  # type: ignore[m
             self.report({"ERROR"}, str(error))
             return {"CANCELLED"}
         context.collection.objects.link(obj)
+        follow_frames_if_needed()
         _add_dots(
             obj, 0.8 * player.spacing * player.clip.metres_per_unit / metres_per_unit(context.scene)
         )

@@ -15,9 +15,10 @@ from bpy.props import (
     StringProperty,
 )
 
-from ...core.methods import GAME_FILE, METHODS, Method
+from ...core.methods import METHODS, Method
 from ..scene import compat
 from ..tasks import listing
+from .lengths import automatic_length, millimetre_field
 
 _GOAL_ITEMS = [
     ("KEYS", "Keys to Edit", "An action with few keys, to edit or to lighten the .blend", 0),
@@ -80,6 +81,11 @@ _TARGET_ITEMS = [
     ),
 ]
 _TOLERANCE = "How far any part of the character may move from the original"
+_LIMB_RADIUS = (
+    "The tolerance also holds this far around each joint, so that a bone without a skin cannot "
+    "twist unnoticed"
+)
+_POINT_TOLERANCE = "For a sharp picture in a larger file: how far any saved point may move"
 
 
 def compression_properties(
@@ -162,8 +168,7 @@ def compression_properties(
         "shell": make(
             FloatProperty,
             "Limb Radius",
-            "The tolerance also holds this far around each joint, so that a bone without a skin "
-            "cannot twist unnoticed. Zero suits a human's build",
+            f"{_LIMB_RADIUS}. Zero suits a human's build",
             min=0,
             **length,
         ),
@@ -187,7 +192,7 @@ def compression_properties(
             default=for_panel,
         ),
         "scope": make(EnumProperty, "Actions", "Which actions to compress", items=SCOPE_ITEMS),
-        "only_selected": make(BoolProperty, "Selected Bones Only", "Leave other bones as they are"),
+        "only_selected": make(BoolProperty, "Selected Bones", "Leave other bones as they are"),
         "use_frame_range": make(BoolProperty, "Frame Range", "Leave other frames as they are"),
         "frame_start": make(IntProperty, "Start", "First frame to compress", default=1),
         "frame_end": make(IntProperty, "End", "Last frame to compress", default=250),
@@ -264,7 +269,12 @@ def _set_goal(settings: Any, goal: int) -> None:
 
 class KinepackSettings(bpy.types.PropertyGroup):
     __annotations__ = compression_properties(set(), for_panel=True) | {
-        # The goal follows from the method, so that files and scripts of release 1 have one too.
+        "tolerance_mm": millimetre_field("tolerance", "Tolerance", _TOLERANCE),
+        **automatic_length("shell", "Limb Radius", _LIMB_RADIUS, "Auto suits a human's build", 30),
+        **automatic_length(
+            "take_tolerance", "Point Tolerance", _POINT_TOLERANCE, "Auto uses Surface Detail", 5
+        ),
+        # Scripts and presets may choose the method through the goal. The panel does not show it.
         "goal": EnumProperty(
             name="Make",
             description="What you want to get",
@@ -313,8 +323,7 @@ class KinepackSettings(bpy.types.PropertyGroup):
         ),
         "take_tolerance": FloatProperty(
             name="Point Tolerance",
-            description="For a sharp picture in a larger file: how far any saved point may move. "
-            "Zero uses Surface Detail instead",
+            description=f"{_POINT_TOLERANCE}. Zero uses Surface Detail instead",
             min=0,
             step=0.1,
             precision=4,
@@ -346,8 +355,7 @@ def method_of(chosen: Any) -> Any:
 
 def aim_of(chosen: Any, method: Method | None = None) -> str:
     """The chosen aim if the method has it, or else the nearest that it has."""
-    for_games = getattr(chosen, "goal", "") == "GAME"
-    aims = (method or (GAME_FILE if for_games else method_of(chosen))).aims
+    aims = (method or method_of(chosen)).aims
     if not aims:
         return ""
     if chosen.aim == "POSES" and ("poses" in aims or "tolerance" in aims):
@@ -359,9 +367,19 @@ def aim_of(chosen: Any, method: Method | None = None) -> str:
 
 def can_preview(settings: Any) -> bool:
     by_tolerance = aim_of(settings) in ("PERCENT", "LENGTH")
-    return by_tolerance and settings.goal == "KEYS" and settings.method == "KEYS"
+    return by_tolerance and settings.method == "KEYS"
 
 
 def attached_properties() -> list[tuple[Any, str, Any]]:
     """What the panel adds to Blender's own types."""
-    return [(bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings))]
+    on_bones = automatic_length(
+        "kinepack_own_tolerance",
+        "Bone Tolerance",
+        "This bone's own tolerance, tighter or looser",
+        "Auto uses the common one",
+        1,
+    )
+    return [
+        (bpy.types.Scene, "kinepack", PointerProperty(type=KinepackSettings)),
+        *((bpy.types.PoseBone, name, field) for name, field in on_bones.items()),
+    ]

@@ -4,28 +4,40 @@ import math
 import time
 from bisect import bisect_left
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import bpy
-from bpy.app.handlers import persistent
 
 from ...core.errors import KinepackError
 from ...core.jobs import Job, run
 from ..scene.isolation import take_down_scratch_scene
+from ..scene.writing import discard
 from ..tasks.announcements import announcement
+from ..tasks.hooks import Hooks
 
-# Work between two redraws: as long as Blender took for the last one, within these limits, so that
-# a heavy scene does not starve the job. The piece that is under way then comes on top.
-SLICE_SECONDS = (0.04, 0.09)
+# The work between two redraws while the user is doing something. The piece that is under way when
+# this time is up comes on top.
+SHORT_SLICE_SECONDS = 0.08
+# While the user only waits, a job works this many times as long as Blender took for the last
+# redraw, so that a slow viewport does not starve it. Esc is still seen after the longest slice.
+WORK_PER_REDRAW = 6
+MAX_SLICE_SECONDS = 4.0
+QUIET_SECONDS = 2.0  # After this long without a key or a click, the user is taken to be waiting.
 # The time left is told from either of these on: a share that is done, and seconds that have passed.
 ESTIMATE_FROM = ((0.1, 1.0), (0.02, 10.0))
 GONE = "Cancelled: the rig or its action was deleted"
+# Operators that hold on to keys while the mouse moves, and those that move the view or the frame.
+_EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "NLA_OT")
+_LOOKING = ("VIEW3D_OT", "VIEW2D_OT", "ANIM_OT")
+# The identities of actions that jobs made for their own use. An undo step may hold them still.
+_scratch_actions: set[int] = set()
 
 
 class Run:
     """A job in progress. It changes nothing in the file until it ends."""
 
     current: "Run | None" = None
+    under_way: ClassVar[list["Run"]] = []
 
     def __init__(self, job: Job[Any], needs: list[Any], in_background: bool = False) -> None:
         """`needs` are the objects and actions whose deletion cancels it.
@@ -38,6 +50,9 @@ class Run:
         self.result: Any = None
         self._paused = time.monotonic()
         self._history = [(0.0, self._paused)]  # Each share done, and when it was reached.
+        self._made: set[int] = set()  # The identities of the actions that it has added.
+        Run.under_way.append(self)
+        _while_running.attach()
         if not in_background:
             Run.current = self
 
@@ -54,12 +69,17 @@ class Run:
             self.done = done
             self._history.append((done, time.monotonic()))
 
-    def step(self, seconds: float | None = None) -> None:
-        if seconds is None:
-            seconds = min(max(time.monotonic() - self._paused, SLICE_SECONDS[0]), SLICE_SECONDS[1])
+    def patient_slice(self) -> float:
+        """The seconds to work next, for a user who is only waiting."""
+        redraw_seconds = time.monotonic() - self._paused
+        return min(max(WORK_PER_REDRAW * redraw_seconds, SHORT_SLICE_SECONDS), MAX_SLICE_SECONDS)
+
+    def step(self, seconds: float = SHORT_SLICE_SECONDS) -> None:
+        """Work for about this long, and then leave the file as the user has it."""
         if not (self.cancelled or self._intact()):
             self.cancel(GONE)
         deadline = time.perf_counter() + seconds
+        earlier = _action_identities()
         try:
             while not self.cancelled:
                 before = self.done
@@ -76,8 +96,9 @@ class Run:
             self.cancel("Failed")
             raise
         finally:
-            take_down_scratch_scene()
             self._paused = time.monotonic()
+            take_down_scratch_scene()
+            self._made |= _action_identities() - earlier
 
     def cancel(self, why: str = "Cancelled") -> None:
         self.cancelled = self.cancelled or why
@@ -87,6 +108,13 @@ class Run:
     def _step_down(self) -> None:
         if Run.current is self:
             Run.current = None
+        if self in Run.under_way:
+            Run.under_way.remove(self)
+            _scratch_actions.update(self._made - _action_identities())
+        if _scratch_actions:
+            _after_undo.attach()
+        if not Run.under_way:
+            _while_running.detach()
 
     def _intact(self) -> bool:
         try:
@@ -96,14 +124,42 @@ class Run:
             return False
 
 
-@persistent
-def cancel_current(*_: Any) -> None:
-    """Undo and loading a file replace all data, so nothing that the job holds is valid after."""
-    if Run.current:
-        Run.current.cancel("Cancelled by undo or by opening a file")
+def cancel_all(*_: Any) -> None:
+    """Undo and loading a file replace all data, so nothing that a job holds is valid after."""
+    for each in list(Run.under_way):
+        each.cancel("Cancelled by undo or by opening a file")
 
 
-HANDLERS = (bpy.app.handlers.undo_pre, bpy.app.handlers.redo_pre, bpy.app.handlers.load_pre)
+def _action_identities() -> set[int]:
+    return {action.session_uid for action in getattr(bpy.data, "actions", ())}
+
+
+def _discard_scratch_actions(*_: Any) -> None:
+    discard([a for a in bpy.data.actions if a.session_uid in _scratch_actions and not a.users])
+
+
+_while_running = Hooks(undo_pre=cancel_all, redo_pre=cancel_all, load_pre=cancel_all)
+_after_undo = Hooks(
+    undo_post=_discard_scratch_actions,
+    redo_post=_discard_scratch_actions,
+    load_pre=lambda *_: _scratch_actions.clear(),
+)
+
+
+def is_user_editing(context: Any) -> bool:
+    """Whether a tool holds on to keys or bones, or a render reads them."""
+    return _is_modal(context, _EDITING) or bpy.app.is_job_running("RENDER")
+
+
+def is_user_busy(context: Any) -> bool:
+    """Whether the user is editing, moving the view or playing the animation."""
+    is_playing = any(each.screen.is_animation_playing for each in context.window_manager.windows)
+    return is_playing or is_user_editing(context) or _is_modal(context, _LOOKING)
+
+
+def _is_modal(context: Any, prefixes: tuple[str, ...]) -> bool:
+    running = (each for window in context.window_manager.windows for each in window.modal_operators)
+    return any(each and each.bl_idname.startswith(prefixes) for each in running)
 
 
 def seconds_left(history: list[tuple[float, float]], now: float) -> float | None:
@@ -145,6 +201,7 @@ class JobOperator:
     bl_label: str
     options: Any
     _status = ""  # As the window shows it.
+    _last_input = -math.inf  # When the user last pressed a key or a button.
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         """The job, and the data-blocks that it needs."""
@@ -155,6 +212,8 @@ class JobOperator:
 
     def execute(self, context: Any) -> Any:
         context.window_manager.kinepack.preview = False
+        for other in [each for each in Run.under_way if each is not Run.current]:
+            other.cancel()  # Its scratch actions must not be taken for the user's.
         try:
             if bpy.app.background or not self.options.is_invoke:
                 self.finish(context, run(self.start(context)[0]))
@@ -173,9 +232,13 @@ class JobOperator:
         if event.type == "ESC":
             self._run.cancel()
         elif event.type != "TIMER":
+            if event.value == "PRESS":
+                self._last_input = time.monotonic()
             return {"PASS_THROUGH"}
+        is_waiting = time.monotonic() - self._last_input > QUIET_SECONDS
+        is_waiting &= not is_user_busy(context)
         try:
-            self._run.step()
+            self._run.step(self._run.patient_slice() if is_waiting else SHORT_SLICE_SECONDS)
             if self._run.finished:
                 self.finish(context, self._run.result)
         except KinepackError as error:

@@ -6,21 +6,21 @@ import bpy
 from bpy.props import BoolProperty, StringProperty
 
 from . import live_preview
-from .properties import compression_properties
+from .properties import KinepackSettings
 
 
 def _standing_for(name: str) -> Any:
     """The scene's setting of this name, in a field that Blender adds no undo step for."""
-    original = compression_properties(set())[name]
+    original = KinepackSettings.__annotations__[name]
 
     def settings() -> Any:
         return bpy.context.scene.kinepack  # type: ignore[union-attr]
 
-    return original.function(
-        **original.keywords,
-        get=lambda _: getattr(settings(), name),
-        set=lambda _, value: setattr(settings(), name, value),
-    )
+    access = {
+        "get": lambda _: getattr(settings(), name),
+        "set": lambda _, value: setattr(settings(), name, value),
+    }
+    return original.function(**original.keywords | access)
 
 
 class KinepackSession(bpy.types.PropertyGroup):
@@ -33,6 +33,7 @@ class KinepackSession(bpy.types.PropertyGroup):
         ),
         "preview_note": StringProperty(),  # Why there is no preview.
         "tolerance": _standing_for("tolerance"),
+        "tolerance_mm": _standing_for("tolerance_mm"),
         "tolerance_percent": _standing_for("tolerance_percent"),
         "exported": StringProperty(),  # The figures of the last game file, as JSON.
     }

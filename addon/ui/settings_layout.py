@@ -24,45 +24,55 @@ _TARGET_HINTS = {
 
 
 def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = None) -> None:
-    """The one number, and what a share of the size comes to. `method` overrides the chosen one."""
+    """Draw the one number, and what it comes to. `method` overrides the chosen one."""
     aim = aim_of(settings, method)
+    in_panel = settings == context.scene.kinepack
     column = layout.column(align=True)
     if aim:
         row = column.row(align=True)
         state = context.window_manager.kinepack
-        previewing = state.preview and settings == context.scene.kinepack and can_preview(settings)
-        row.prop(state if previewing else settings, _NUMBER_OF[aim], slider=False)
+        holder = state if in_panel and state.preview and can_preview(settings) else settings
+        number = "tolerance_mm" if in_panel and aim == "LENGTH" else _NUMBER_OF[aim]
+        row.prop(holder, number, slider=False)
         if len((method or method_of(settings)).aims) > 1:
             row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
     if aim == "PERCENT":
         # A file browser has no active object of its own.
         if binding := active_binding(context.view_layer.objects.active):
             millimetres = 10 * settings.tolerance_percent * size_in_metres(binding, context.scene)
-            rounded = float(f"{millimetres:.2g}")
-            hint(column, f"About {length_text(rounded)} on this {_kind(binding)}")
-    elif aim == "LENGTH":  # Blender's field shows the scene's unit, such as 0.001 m.
-        hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
-    else:
+            hint(column, f"About {length_text(millimetres)} on this {_kind(binding)}")
+    elif aim != "LENGTH":
         hint(column, "No limit on the error")
+    elif not in_panel:  # An operator's own field shows the scene's unit, such as 0.001 m.
+        hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
 
 
 def _kind(binding: Any) -> str:
     return "rig" if binding.is_rig else "object"
 
 
-def draw_sync(layout: Any, settings: Any) -> None:
-    """Draw the choices about where keys go. A number of poses always keys whole poses."""
-    by_poses = aim_of(settings) == "POSES"
+def draw_key_grouping(layout: Any, settings: Any) -> None:
+    """Draw which curves are keyed together. A number of poses always keys whole poses."""
     row = layout.split(factor=0.25)
     row.label(text="Keys")
-    if by_poses:
+    if aim_of(settings) == "POSES":
         row.label(text="Whole Poses")
     else:
         row.prop(settings, "sync", text="")
+
+
+def draw_key_placement(layout: Any, settings: Any) -> None:
+    """Draw the choices about which frames get keys."""
+    layout.prop(settings, "extremes")
+    if aim_of(settings) != "POSES":
+        layout.prop(settings, "whole_frames")
+
+
+def draw_sync(layout: Any, settings: Any) -> None:
+    """Draw all the choices about where keys go, for a dialog."""
+    draw_key_grouping(layout, settings)
     column = layout.column(align=True)
-    column.prop(settings, "extremes")
-    if not by_poses:
-        column.prop(settings, "whole_frames")
+    draw_key_placement(column, settings)
     if settings.interpolation == "LINEAR":  # It is set in a sub-panel, which may be closed.
         hint(column, "Straight keys")
 
@@ -79,20 +89,38 @@ def draw_game_curves(layout: Any, settings: Any) -> None:
         row.prop_enum(settings, "interpolation", choice)
 
 
-def draw_method_options(layout: Any, settings: Any, but: tuple[str, ...] = ()) -> None:
-    """Only what the chosen method and aim make use of."""
-    for name in method_of(settings).options:
-        if name in but or (name == "handles" and settings.interpolation == "LINEAR"):
-            continue
-        if name != "interpolation" or settings.method != "KEYS":
-            layout.prop(settings, name)
-        elif getattr(settings, "goal", "") != "GAME":
-            row = layout.row(align=True, heading="Curves")
-            row.use_property_split = False
-            row.prop_enum(settings, name, "AUTO", text="Curved")
-            row.prop_enum(settings, name, "LINEAR", text="Straight")
-    for name in ("effort", "contacts", "foot_cleanup"):
-        if is_used(settings, name):
-            layout.prop(settings, name)
+def draw_curve_options(layout: Any, settings: Any) -> None:
+    """Draw the kind of curve that Keyframes makes."""
+    is_straight = settings.interpolation == "LINEAR"
+    split = layout.split(factor=0.4)
+    split.use_property_split = False
+    title = split.row()
+    title.alignment = "RIGHT"
+    title.label(text="Curves")
+    row = split.row(align=True)
+    row.prop_enum(settings, "interpolation", "AUTO", text="Curved")
+    row.prop_enum(settings, "interpolation", "LINEAR", text="Straight")
+    if not is_straight:
+        layout.prop(settings, "handles")
+
+
+def draw_own_options(layout: Any, settings: Any) -> None:
+    """Draw how hard the chosen method searches, and the options that only it has."""
+    if is_used(settings, "effort"):
+        layout.prop(settings, "effort")
+    for name in method_of(settings).options if settings.method != "KEYS" else ():
+        layout.prop(settings, name)
+    if is_used(settings, "foot_cleanup"):
+        layout.prop(settings, "foot_cleanup")
     if is_used(settings, "perceptual"):
         layout.prop(settings, "camera")
+
+
+def draw_method_options(layout: Any, settings: Any) -> None:
+    """Draw all that the chosen method and aim make use of, for a dialog."""
+    if settings.method == "KEYS":
+        draw_sync(layout, settings)
+        draw_curve_options(layout, settings)
+    draw_own_options(layout, settings)
+    if is_used(settings, "contacts"):
+        layout.prop(settings, "contacts")

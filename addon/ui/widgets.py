@@ -5,7 +5,12 @@ from typing import Any
 
 
 def length_text(millimetres: float) -> str:
-    return f"{millimetres:.3g} mm" if millimetres < 999 else f"{millimetres / 1000:.3g} m"
+    """A length to two digits, such as "7.3 mm", or to three where it has three whole ones."""
+    if millimetres >= 999.5:
+        return f"{millimetres / 1000:,.1f} m"
+    if millimetres < 0.0001:
+        return "0 mm"
+    return f"{millimetres:.0f} mm" if millimetres >= 10 else f"{millimetres:.2g} mm"
 
 
 def size_text(count: int) -> str:
@@ -18,10 +23,10 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def figure(layout: Any, name: str, value: str) -> None:
+def figure(layout: Any, name: str, value: str, icon: str = "NONE") -> None:
     row = layout.split(factor=0.42)
     row.label(text=name)
-    row.label(text=value, translate=False)
+    row.label(text=value, icon=icon, translate=False)
 
 
 def hint(layout: Any, text: str) -> None:

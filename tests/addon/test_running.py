@@ -1,0 +1,115 @@
+"""The modal runner, driven by the events that a window would send."""
+
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import bpy
+import pytest
+from motions import walk
+from scenes import key_count, rig_from
+
+from kinepack.addon.scene.bindings import active_binding
+from kinepack.addon.scene.writing import scratch_copy
+from kinepack.addon.tasks.orders import Order
+from kinepack.addon.tasks.results import compress_and_write, put_in_place
+from kinepack.addon.ui import running
+from kinepack.addon.ui.running import JobOperator, Run
+from kinepack.core.errors import KinepackError
+from kinepack.core.settings import Settings
+
+TIMER = SimpleNamespace(type="TIMER", value="NOTHING")
+
+
+class Clicked(JobOperator):
+    """Blender starts no modal operator without a window, so this one starts as a click would."""
+
+    bl_label = "Job"
+
+    def __init__(self, job):
+        self.reports = []
+        self._run = Run(job, [])
+        self._timer = bpy.context.window_manager.event_timer_add(0.01)
+
+    def report(self, kind, text):
+        self.reports.append((*kind, text))
+
+    def finish(self, context, drafts):
+        put_in_place(drafts)
+
+    def until_it_ends(self):
+        while (answer := self.modal(bpy.context, TIMER)) == {"PASS_THROUGH"}:
+            pass
+        return answer
+
+
+@pytest.fixture
+def rig():
+    return rig_from(walk(12, fps=30))
+
+
+def compressing(rig):
+    order = Order(active_binding(rig), Settings(tolerance="1cm", effort="fast"))
+    return Clicked(compress_and_write([order], bpy.context.scene))
+
+
+def test_a_click_runs_to_its_end(rig):
+    keys = key_count(rig)
+    assert compressing(rig).until_it_ends() == {"FINISHED"}
+    assert key_count(rig) < keys and Run.current is None
+
+
+def test_escape_cancels_and_other_input_passes_through(rig):
+    clicked = compressing(rig)
+    assert clicked.modal(bpy.context, SimpleNamespace(type="G", value="PRESS")) == {"PASS_THROUGH"}
+    assert clicked.modal(bpy.context, SimpleNamespace(type="ESC", value="PRESS")) == {"CANCELLED"}
+    assert clicked.reports == [("WARNING", "Cancelled")]
+    assert len(bpy.data.actions) == 1 and Run.current is None
+
+
+def test_an_error_ends_the_job_with_its_message():
+    def failing():
+        yield 0.5
+        raise KinepackError("the rig is odd")
+
+    clicked = Clicked(failing())
+    assert clicked.until_it_ends() == {"CANCELLED"}
+    assert clicked.reports == [("ERROR", "The rig is odd")] and Run.current is None
+
+
+def test_a_slow_redraw_earns_a_long_slice_unless_the_user_is_at_work(monkeypatch):
+    now = [0.0]
+    clock = SimpleNamespace(monotonic=lambda: now[0], perf_counter=lambda: now[0])
+    monkeypatch.setattr(running, "time", clock)
+
+    def endless():
+        while True:
+            now[0] += 0.01
+            yield None
+
+    def slice_after_a_redraw():
+        now[0] += 0.5
+        start = now[0]
+        clicked.modal(bpy.context, TIMER)
+        return now[0] - start
+
+    clicked = Clicked(endless())
+    assert slice_after_a_redraw() > 2
+    clicked.modal(bpy.context, SimpleNamespace(type="G", value="PRESS"))
+    assert slice_after_a_redraw() < 0.1
+    clicked.cancel(bpy.context)
+
+
+def test_undo_brings_no_scratch_action_back(rig):
+    def with_scratch():
+        with ExitStack() as scratch:
+            scratch_copy(rig.animation_data.action, scratch)
+            yield None
+
+    job = Run(with_scratch(), [], in_background=True)
+    job.step(0)
+    for _ in range(2):
+        bpy.ops.ed.undo_push()
+    job.step()
+    bpy.ops.ed.undo_push()
+    bpy.ops.ed.undo()
+    assert job.finished and len(bpy.data.actions) == 1
