@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import bpy
@@ -18,10 +19,15 @@ context: Any = bpy.context
 operators: Any = bpy.ops
 answered: list[str] = []
 steps: dict[str, float] = {}  # CPU seconds: the longest of each kind, and all of the preview's.
+timeline: list[tuple[float, str]] = []
+stalls: list[Any] = []
 
 
 def module(name: str) -> Any:
     return importlib.import_module(f"bl_ext.user_default.kinepack.{name}")
+
+
+LONGEST_SLICE = module("addon.ui.running").MAX_SLICE_SECONDS
 
 
 def area_of(*kinds: str) -> Any:
@@ -45,7 +51,8 @@ def time_steps() -> None:
     """In CPU time, so that a busy machine and its software renderer do not count."""
     time.perf_counter = time.thread_time  # A job's slices then hold as much as on an idle machine.
     job_operator, preview = module("addon.ui.running").JobOperator, module("addon.ui.live_preview")
-    main_panel = module("addon.ui.panels")._Main
+    main_panel = module("addon.ui.panels")._Section
+    be_patient(False)
     announcement = module("addon.tasks.announcements").announcement
 
     def timed(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -53,6 +60,10 @@ def time_steps() -> None:
         result = function(*arguments)
         seconds = time.thread_time() - start
         steps[kind] = max(steps.get(kind, 0), seconds)
+        if function == execute:
+            timeline[:] = [(start, "")]
+        elif function == modal:
+            timeline.append((time.thread_time(), arguments[0]._run.status))
         if function == tick and (result == 0 or preview_was_working[0]):
             steps["preview"] = steps.get("preview", 0) + seconds
         preview_was_working[0] = preview.is_working()
@@ -65,6 +76,47 @@ def time_steps() -> None:
     job_operator.execute = lambda self, context: timed(execute, self, context)
     main_panel.draw = lambda self, context: timed(draw, self, context)
     preview.tick = lambda: timed(tick)
+
+
+def be_patient(is_patient: bool) -> None:
+    """Let jobs take long slices, as for a user who waits, or only the short ones."""
+    running = module("addon.ui.running")
+    running.MAX_SLICE_SECONDS = LONGEST_SLICE if is_patient else running.SHORT_SLICE_SECONDS
+
+
+def slow_down_viewport(seconds: float) -> None:
+    """Make each redraw of the viewport take this much longer, and put jobs on the CPU's clock."""
+
+    def stall() -> None:
+        end = time.thread_time() + seconds
+        while time.thread_time() < end:
+            pass
+
+    running, space = module("addon.ui.running"), bpy.types.SpaceView3D
+    while stalls:
+        space.draw_handler_remove(stalls.pop(), "WINDOW")
+    cpu_clock = SimpleNamespace(monotonic=time.thread_time, perf_counter=time.thread_time)
+    running.time = cpu_clock if seconds else time
+    if seconds:
+        stalls.append(space.draw_handler_add(stall, (), "WINDOW", "POST_VIEW"))
+
+
+def time_blocking_call() -> float:
+    """The CPU seconds that a script's call takes with the panel's settings. It is reverted."""
+    names = module("addon.ui.operators").SETTING_NAMES
+    settings = {name: getattr(context.scene.kinepack, name) for name in names}
+    start = time.thread_time()
+    operators.kinepack.compress_action(**settings)
+    seconds = time.thread_time() - start
+    operators.kinepack.revert()
+    return seconds
+
+
+def take_timeline() -> list[tuple[float, str]]:
+    """When each step of the last job ended, in CPU seconds, and the status that it left."""
+    taken = list(timeline)
+    timeline.clear()
+    return taken
 
 
 def take_steps() -> dict[str, float]:
@@ -111,7 +163,7 @@ def set_up(path: str, repeats: int = 1) -> None:
     values = np.tile(clip.values, repeats)
     frames = np.arange(1.0, values.shape[1] + 1)
     clip = type(clip)(clip.name, clip.skeleton, clip.channels, frames, values, 120)
-    module("addon.scene.importing").import_clips([clip], context)
+    module("addon.transfer.importing").import_clips([clip], context)
     ready(1)
 
 
@@ -129,6 +181,23 @@ def set_up_model(path: str) -> None:
     with in_area(viewport()):
         operators.import_scene.gltf(filepath=path)
     context.view_layer.objects.active = next(obj for obj in bpy.data.objects if obj.pose)
+    ready(1)
+
+
+def set_up_file(path: str) -> None:
+    """The objects of another .blend, whose armature with the most bones becomes the active one."""
+    clear()
+    with bpy.data.libraries.load(path) as (stored, loaded):
+        loaded.scenes = stored.scenes[:1]
+    other, scene = loaded.scenes[0], context.scene
+    for obj in other.objects:
+        if obj.type == "ARMATURE" or obj.find_armature():
+            scene.collection.objects.link(obj)
+    scene.render.fps, scene.frame_end = other.render.fps, other.frame_end
+    bpy.data.scenes.remove(other)
+    rigs = [obj for obj in scene.objects if obj.pose]
+    context.view_layer.objects.active = max(rigs, key=lambda rig: len(rig.pose.bones))
+    context.object.select_set(True)
     ready(1)
 
 
@@ -155,13 +224,34 @@ def show_keys() -> None:
     lower_editor().type = "DOPESHEET_EDITOR"
 
 
-def select_bone(name: str) -> None:
+def select_bones(*names: str) -> None:
     rig = context.object
     bpy.ops.object.mode_set(mode="POSE")
     for bone in rig.pose.bones:
-        module("addon.scene.compat").select(bone, bone.name == name)
-    rig.data.bones.active, rig.show_in_front = rig.data.bones[name], True
+        module("addon.scene.compat").select(bone, bone.name in names)
+    rig.data.bones.active, rig.show_in_front = rig.data.bones[names[0]], True
     bpy.ops.ed.undo_push()
+
+
+def select_keys(first: float, last: float) -> None:
+    """Select the keys of the selected bones between two frames, as a box would, and no others."""
+    bones = [bone.path_from_id() for bone in context.selected_pose_bones]
+    for fcurve in module("addon.scene.bindings").active_binding(context.object).fcurves:
+        for key in fcurve.keyframe_points:
+            chosen = fcurve.data_path.startswith(tuple(bones)) and first <= key.co.x <= last
+            key.select_control_point = key.select_left_handle = key.select_right_handle = chosen
+
+
+def key_count(name: str) -> int:
+    curves = module("addon.scene.bindings").active_binding(context.object).fcurves
+    return sum(len(each.keyframe_points) for each in curves if f'"{name}"' in each.data_path)
+
+
+def bone_path(name: str, first: int, last: int) -> list[list[float]]:
+    frame = context.scene.frame_current
+    path = [bone_place(name, each) for each in range(first, last + 1)]
+    context.scene.frame_set(frame)
+    return path
 
 
 def bone_place(name: str, frame: int) -> list[float]:
@@ -206,6 +296,11 @@ def choose(name: str, value: Any) -> None:
     module("addon.ui.running").redraw(context)
 
 
+def prefer(name: str, value: Any) -> None:
+    setattr(context.preferences.addons["bl_ext.user_default.kinepack"].preferences, name, value)
+    module("addon.ui.running").redraw(context)
+
+
 def add_pop() -> None:
     curves = module("addon.scene.bindings").active_binding(context.object).fcurves
     curves.find('pose.bones["LeftArm"].rotation_euler', index=0).keyframe_points[199].co.y += 0.3
@@ -237,12 +332,15 @@ def state() -> dict[str, Any]:
     running, records = module("addon.ui.running").Run.current, module("addon.tasks.records")
     action = getattr(getattr(context.object, "animation_data", None), "action", None)
     session = context.window_manager.kinepack
+    is_result = bool(action and action.kinepack.original)
     return {
         "tab": sidebar.active_panel_category,
         "windows": len(context.window_manager.windows),
         "playing": action and action.name,
         "report": records.report_of(action) if action else {},
-        "edited": bool(action and action.kinepack.original and records.is_edited(action, True)),
+        "edited": is_result and records.is_edited(action, True),
+        "figures": is_result and module("addon.ui.result_layout").true_figures(action),
+        "busy": bool(module("addon.ui.running").Run.under_way),
         "progress": running and running.status,
         "previewing": module("addon.ui.live_preview").is_working(),
         "overlay": module("addon.ui.overlay").shown() is not None,

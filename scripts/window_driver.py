@@ -55,7 +55,7 @@ class Window:
         """Fails once nothing has been running for a while."""
         deadline = time.monotonic() + 30
         while not condition(state := self.ask("state")) and time.monotonic() < deadline:
-            if state["progress"] or state["previewing"]:
+            if state["busy"]:
                 deadline = time.monotonic() + 30
             time.sleep(0.3)
         expect(condition(state), what)
