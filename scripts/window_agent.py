@@ -52,11 +52,13 @@ def time_steps() -> None:
     time.perf_counter = time.thread_time  # A job's slices then hold as much as on an idle machine.
     job_operator, preview = module("addon.ui.running").JobOperator, module("addon.ui.live_preview")
     main_panel = module("addon.ui.panels")._Section
+    overlay = module("addon.ui.overlay")
     be_patient(False)
     announcement = module("addon.tasks.announcements").announcement
 
     def timed(function: Callable[..., Any], *arguments: Any) -> Any:
         kind, start = "announced" if announcement() else "own", time.thread_time()
+        picture = overlay.shown() if function == tick else None
         result = function(*arguments)
         seconds = time.thread_time() - start
         steps[kind] = max(steps.get(kind, 0), seconds)
@@ -66,6 +68,8 @@ def time_steps() -> None:
             timeline.append((time.thread_time(), arguments[0]._run.status))
         if function == tick and (result == 0 or preview_was_working[0]):
             steps["preview"] = steps.get("preview", 0) + seconds
+            if overlay.shown() is not picture:
+                steps.setdefault("first picture", steps["preview"])
         preview_was_working[0] = preview.is_working()
         return result
 
@@ -187,7 +191,8 @@ def set_up_model(path: str) -> None:
 def set_up_file(path: str) -> None:
     """The objects of another .blend, whose armature with the most bones becomes the active one."""
     clear()
-    with bpy.data.libraries.load(path) as (stored, loaded):
+    libraries: Any = bpy.data.libraries
+    with libraries.load(path) as (stored, loaded):
         loaded.scenes = stored.scenes[:1]
     other, scene = loaded.scenes[0], context.scene
     for obj in other.objects:

@@ -10,10 +10,10 @@ from typing import Any
 
 from environments import ROOT
 
-WIDTH, HEIGHT = 1400, 900
+WIDTH, HEIGHT = 1400, 1100
 PATIENCE = 180  # Seconds. Without a graphics card, Blender draws slowly.
 # Parts of the window once it is laid out, as ImageMagick spells them.
-WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x400+1116+80", f"{WIDTH}x304+0+572"
+WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x680+1116+80", f"{WIDTH}x304+0+772"
 
 
 def expect(condition: object, what: str) -> None:
@@ -89,7 +89,7 @@ class Window:
         """The viewport with the Kinepack tab open, over a tall Dope Sheet."""
         for kind in ("PROPERTIES", "OUTLINER"):
             self.ask("close_area", kind)
-        self.drag((500, 811), (500, 570))
+        self.drag((500, 996), (500, 770))
         self.ask("lay_out")
         self.open_tab()
 

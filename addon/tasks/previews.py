@@ -43,10 +43,10 @@ def lay_groundwork(order: Order, scene: Any, scratch: ExitStack) -> Job[Groundwo
     return Groundwork(reading, fit, figure)
 
 
-def update(ground: Groundwork, tolerance: Length, playing: Any) -> Job[Comparison]:
+def update(ground: Groundwork, tolerance: Length, playing: Any, rough: bool) -> Job[Comparison]:
     """Put a preview in the place of the `playing` action, or of the preview before."""
     source = ground.reading.source
-    result = yield from part(ground.fit.at(tolerance), 0, FITTING_SHARE)
+    result = yield from part(ground.fit.at(tolerance, rough), 0, FITTING_SHARE)
     joints = yield from ground.figure.play(result.clip)
     with ExitStack() as on_failure:
         action = copy_of(ground.reading.reference)

@@ -12,7 +12,7 @@ import bpy
 
 from ...core.errors import KinepackError
 from ...core.lengths import Length
-from ..scene.bindings import active_binding
+from ..scene.bindings import Binding, active_binding
 from ..tasks import previews, records
 from ..tasks.hooks import Hooks
 from ..tasks.orders import Order
@@ -21,8 +21,8 @@ from .arguments import to_settings
 from .properties import can_preview
 from .running import Run, is_user_editing, redraw, sentence
 
-IDLE_SECONDS = 0.05  # Between two looks at the settings.
-# While the number is dragged, an update that has come this far is finished and not begun again.
+IDLE_SECONDS = 0.03  # Between two looks at the settings.
+# While the number is dragged, a rough update that has come this far is finished all the same.
 WORTH_FINISHING = 0.5
 
 
@@ -34,6 +34,7 @@ class _Session:
     ground: previews.Groundwork | None = None
     run: Run | None = None
     tolerance: Length | None = None  # Of the preview that is on show or under way.
+    is_rough: bool = False  # Each tolerance gets a rough preview first, and then a better one.
     failed_at: Length | None = None
     scratch: ExitStack = field(default_factory=ExitStack)  # Holds what the groundwork has made.
 
@@ -42,7 +43,7 @@ _sessions: list[_Session] = []
 
 
 def is_working() -> bool:
-    return any(session.run for session in _sessions)
+    return any(session.run or session.is_rough for session in _sessions)
 
 
 def switch(state: Any, context: Any) -> None:
@@ -63,7 +64,8 @@ def take_out(*_: Any) -> None:
     for session in _sessions:
         if session.run:
             session.run.cancel()
-        session.run, session.tolerance = None, None
+        session.run = session.tolerance = None
+        session.is_rough = False
     # While Blender starts and registers add-ons, it has no file yet.
     if hasattr(bpy.data, "actions") and previews.all_previews():
         overlay.hide()
@@ -136,21 +138,30 @@ def _keep_up(context: Any) -> None:
     if tolerance == session.failed_at:
         return
 
-    needs = [binding.object, binding.action]
     if session.ground is None:
+        needs = [binding.object, binding.action]
         job = previews.lay_groundwork(wanted, context.scene, session.scratch)
         session.run = session.run or Run(job, needs, in_background=True)
     elif tolerance != session.tolerance:
-        if session.run and session.run.done < WORTH_FINISHING:
+        if session.run and not (session.is_rough and session.run.done >= WORTH_FINISHING):
             session.run.cancel()
         if not session.run or session.run.cancelled:
-            update = previews.update(session.ground, tolerance, binding.action)
-            session.run, session.tolerance = Run(update, needs, in_background=True), tolerance
+            _start_update(session, binding, tolerance, rough=True)
+    elif session.is_rough and not session.run:
+        _start_update(session, binding, tolerance, rough=False)
     try:
         _work(session, context)
     except KinepackError:
         session.ground, session.failed_at = None, tolerance
         raise
+
+
+def _start_update(session: _Session, binding: Binding, tolerance: Length, rough: bool) -> None:
+    assert session.ground is not None
+    update = previews.update(session.ground, tolerance, binding.action, rough)
+    session.run = Run(update, [binding.object, binding.action], in_background=True)
+    session.tolerance = tolerance
+    session.is_rough = rough
 
 
 def _wanted(context: Any) -> Order | None:

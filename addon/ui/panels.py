@@ -100,7 +100,7 @@ class _Subject(_Section):
     """What the other sections work on, or the progress of a job."""
 
     bl_label = "Kinepack"
-    bl_options = {"HIDE_HEADER"}
+    bl_options = set()
 
     @classmethod
     def poll(cls, context: Any) -> bool:
@@ -116,7 +116,9 @@ class _Subject(_Section):
             paragraph(layout, context, missing)
         elif binding:
             name = records.original_of(binding.action).name
-            layout.label(text=f"{name}, on {binding.object.name}", icon="ACTION", translate=False)
+            if name != binding.object.name:
+                name += f", on {binding.object.name}"
+            layout.label(text=name, icon="ACTION", translate=False)
 
 
 class _Clean(_Section):

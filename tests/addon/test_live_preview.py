@@ -48,6 +48,17 @@ def test_the_curves_the_overlay_and_the_count_follow_the_tolerance(rig):
     assert records.report_of(rig.animation_data.action)["keys_before"] == ALL_KEYS
 
 
+def test_a_rough_preview_comes_first_and_a_better_one_follows(rig):
+    state().tolerance = 0.003
+    pictures = [overlay.shown()]
+    while live_preview.is_working() or len(pictures) == 1:
+        live_preview.tick()
+        if overlay.shown() is not pictures[-1]:
+            pictures.append(overlay.shown())
+    _, rough, better = pictures
+    assert better.errors_mm.max() < rough.errors_mm.max()
+
+
 def test_a_preview_is_in_no_saved_file_and_outlives_no_undo(rig, tmp_path):
     for _ in range(3):
         bpy.ops.ed.undo_push()

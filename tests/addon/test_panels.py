@@ -48,8 +48,9 @@ def let_it_measure():
 
 
 def test_the_first_view_names_the_action_and_follows_the_work(rig):
+    rig.name = "Hero"
     drawn = draw_tab(only_open=True)
-    assert drawn.labels[0] == f"walk, on {rig.name}"
+    assert drawn.labels[0] == "walk, on Hero"
     assert len(drawn.controls) <= 8 and "Compress Action" in drawn.controls
     compress()
     drawn = draw_tab()
