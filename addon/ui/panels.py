@@ -258,8 +258,7 @@ class _Export(_Section):
     def draw_content(self, layout: Any, context: Any, settings: Any) -> None:
         column = layout.column(align=True)
         column.operator("kinepack.export_glb", text="Game File (.glb)")
-        if hasattr(bpy.types, "KINEPACK_OT_export_fbx"):
-            column.operator("kinepack.export_fbx", text="FBX (.fbx)")
+        column.operator("kinepack.export_fbx", text="FBX (.fbx)")
         column.operator("kinepack.export_kpk", text="Small File (.kpk)")
         result_layout.draw_exported(layout, context)
 

@@ -166,7 +166,8 @@ def draw_exported(layout: Any, context: Any) -> None:
     figure(column, "Actions", f"{figures['clips']:,}")
     for name, prefix in (("Whole file", ""), ("Animation", "animation_")):
         before, after = (size_text(figures[prefix + when]) for when in ("before", "after"))
-        figure(column, name, f"{before} → {after}")
+        if not prefix or figures["animation_after"] != figures["after"]:
+            figure(column, name, f"{before} → {after}")
     figure(column, "Largest error", length_text(figures["max_error_mm"]))
     draw_notes(layout, context, figures["notes"], of_export=True)
 

@@ -13,7 +13,7 @@ from ..motion.curve import Curve
 from ..motion.stored import Stored
 from ..report import Result
 from ..settings import Settings
-from .effort import PREVIEW
+from .effort import PREVIEW, ROUGH_PREVIEW
 from .freedom import ever_free, free_stretches
 from .joining import join_windows
 from .method import as_result, sketch_window
@@ -32,7 +32,7 @@ class Preview:
     curves: list[Curve]  # Those that the fit starts from, with any flips taken out.
     sensitivities: Floats
 
-    def at(self, tolerance: Length | str | float | None) -> Job[Result]:
+    def at(self, tolerance: Length | str | float | None, rough: bool = False) -> Job[Result]:
         """The report has the errors that were measured, which may be over the tolerance."""
         settings = replace(self.settings, tolerance=tolerance)
         given = bound_from(self.survey, settings).starting_from(self.stored)
@@ -43,7 +43,7 @@ class Preview:
         plans = yield from make_plans(bound, settings, curves, effects)
         windows = []
         for number, plan in enumerate(plans):
-            job = sketch_window(plan, PREVIEW)
+            job = sketch_window(plan, ROUGH_PREVIEW if rough else PREVIEW, rough)
             windows.append((yield from part(job, number / len(plans), (number + 1) / len(plans))))
         reduced, measurement = yield from join_windows(given.clip, bound, settings, plans, windows)
         return as_result(given, reduced, measurement, bounded=True)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints, Mask, norms
-from ..jobs import Job
+from ..jobs import Job, part
 from .body import VERTEX, Body
 from .bound import Bound
 from .character import Character
@@ -28,6 +28,7 @@ GOOD_ENOUGH = 0.1  # or until a straight line is off by this share of a channel'
 MOST_SLOPES = 40_000_000  # 160 MB.
 MOST_SURVEYS = 6
 MODEL_BATCH = 64
+ROWS_CHOSEN, SOURCE_PLAYED = 0.3, 0.5  # The shares of the time that have passed by then, about.
 MOST_UNSEEN = 1.5  # How many times farther than the watched vertices the others are taken to move.
 
 
@@ -46,9 +47,10 @@ def linear_character(
     clip, character = bound.clip, bound.body.character
     differences = _Differences(bound, nudges, watched)
     yield from differences.choose_rows()
+    yield ROWS_CHOSEN
     meter = ErrorMeter.on_frames(bound)
     source = yield from differences.rows(meter.source_values, meter.times)
-    knots = yield from _place_knots(differences, clip.whole_frames)
+    knots = yield from part(_place_knots(differences, clip.whole_frames), SOURCE_PLAYED, 1)
     times = sorted(knots)
     model = LinearModel(
         len(clip.skeleton),
@@ -232,18 +234,21 @@ def _colours(support: Mask) -> list[Ints]:
 
 def _place_knots(differences: _Differences, frames: Floats) -> Job[dict[float, sparse.csr_array]]:
     count = -(-(len(frames) - 1) // FIRST_SPACING) + 1
+    budget = PLAYBACKS * len(frames)
     knots = {}
     for time in np.unique(np.linspace(frames[0], frames[-1], count).round()).tolist():
         knots[time] = yield from differences.slopes_at(time)
+        yield min(differences.poses / budget, 1)
     # Each entry is a gap between knots, with how far off a line is thought to be there, negated.
     gaps = [(-differences.size_of(knots[b] - knots[a]), a, b) for a, b in itertools.pairwise(knots)]
     heapq.heapify(gaps)
     most = MOST_SLOPES // max(knots[frames[0]].nnz, 1)
-    while gaps and differences.poses < PLAYBACKS * len(frames) and len(knots) < most:
+    while gaps and differences.poses < budget and len(knots) < most:
         off, start, end = heapq.heappop(gaps)
         middle = (start + end) // 2
         if -off > GOOD_ENOUGH and middle > start:
             knots[middle] = yield from differences.slopes_at(middle)
+            yield min(differences.poses / budget, 1)
             share = (middle - start) / (end - start)
             line = knots[start] * (1 - share) + knots[end] * share
             off = differences.size_of(knots[middle] - line) / 2
