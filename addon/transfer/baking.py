@@ -36,6 +36,8 @@ ROUNDS = 4  # How often the gaps are probed.
 SAMPLES_PER_FRAME, SPARE_SAMPLES = 12, 1000
 
 Hierarchy = Mapping[Joint, Joint | None]  # The parent that each has in the file, parents first.
+# The turn (3, 3) from each joint's axes to those that it has in a file. None stands for the world.
+EulerAxes = Mapping[Joint | None, Floats]
 Property = tuple[Any, str]  # A data-block, and the data path of one of its numbers.
 
 
@@ -72,9 +74,16 @@ class Baker:
         self._reaches = Reaches(self.stage.with_instanced)
 
     def bake(
-        self, take: SceneTake, hierarchy: Hierarchy, properties: Iterable[Property] = ()
+        self,
+        take: SceneTake,
+        hierarchy: Hierarchy,
+        properties: Iterable[Property] = (),
+        euler_axes: EulerAxes | None = None,
     ) -> Job[BakedTake]:
-        """Sample the joints and shape keys that the take moves, and any other `properties`."""
+        """Sample the joints and shape keys that the take moves, and any other `properties`.
+
+        With `euler_axes`, lines between the file's Euler angles must follow the take too.
+        """
         joints = _moved_joints(hierarchy, take)
         shaped = [o for o in self.stage.with_instanced if _shape_keys(o) in take.movers]
         sampler = _Sampler(self.stage, take, {*(o for o, _ in joints), *shaped}, list(properties))
@@ -91,7 +100,7 @@ class Baker:
             if not len(starts):
                 break
             ends = frames[np.searchsorted(frames, starts) + 1]
-            job = self._misses(sampler, joints, shaped, starts, ends)
+            job = self._misses(sampler, joints, euler_axes, starts, ends)
             shares, metres = yield from part(job, 1 - 0.8 / 2**attempt, 1 - 0.4 / 2**attempt)
             budget = (1 + SAMPLES_PER_FRAME) * plain_count + SPARE_SAMPLES - len(frames)
             parts = parts_needed(
@@ -140,7 +149,7 @@ class Baker:
         self,
         sampler: "_Sampler",
         joints: Hierarchy,
-        shaped: list[Any],
+        euler_axes: EulerAxes | None,
         starts: Floats,
         ends: Floats,
     ) -> Job[tuple[Floats, Floats]]:
@@ -162,13 +171,14 @@ class Baker:
             shell = self.settings.shell_length.in_units(self._size(obj, played), self._unit)
             reach = max((yield from self._reaches.of_joint(joint)), shell / _scale(world))
             above = numbers[parent] if parent else -1
-            nodes.append(BakedNode(above, world, reach, keyed=obj in sampler.take.movers))
+            axes = (euler_axes[parent], euler_axes[joint]) if euler_axes else None
+            nodes.append(BakedNode(above, world, reach, obj in sampler.take.movers, axes))
         by_joints = np.zeros((2, len(probed)))
         for (obj, _), missed in zip(joints, probes.missed_points(nodes), strict=True):
             by_joints = np.maximum(by_joints, [missed / limits[obj], missed * self._unit])
             yield None
         by_shapes = np.zeros((2, len(probed)))
-        for obj in shaped:
+        for obj in (obj for obj in sampler.objects if _shape_keys(obj) in sampler.take.movers):
             reaches = shape_reaches(_shape_keys(obj)) * _scale(played[obj])
             missed = probes.missed_values(played[_shape_keys(obj)]) @ reaches
             by_shapes = np.maximum(by_shapes, [missed / limits[obj], missed * self._unit])

@@ -8,8 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..arrays import Floats, Ints
+from . import rotations
 from .transforms import Transforms, in_space_of
 
 THIRDS = np.array([1, 2]) / 3
@@ -27,6 +29,8 @@ class BakedNode:
     world: Floats  # (samples, 4, 4)
     reach: float  # In its own space, how far out it carries a point.
     keyed: bool  # Whether the file keys it. If not, it only follows its parent.
+    # For a file of Euler angles: the turns (3, 3) from its parent's axes and its own to the file's.
+    euler_axes: tuple[Floats, Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +44,44 @@ class Probes:
 
     def missed_values(self, values: Floats) -> Floats:
         """Return by how much lines miss `values` (samples, n) on each probe, as (probes, n)."""
-        first = values[self.starts]
-        lines = first + self.shares[:, None] * (values[self.ends] - first)
-        return BETWEEN_PROBES * np.abs(lines - values[self.samples])
+        return BETWEEN_PROBES * np.abs(self._lines(values) - values[self.samples])
 
     def missed_points(self, nodes: Sequence[BakedNode]) -> Iterator[Floats]:
         """Yield for each node the most by which lines miss one of its points, as (probes,).
 
         Shear is left out on both sides, since no number of samples would bring it into the file.
         """
-        played: list[Floats] = []  # (2, probes, 4, 4): the node by lines, and on a key of its own.
+        # Each node's matrices (3, probes, 4, 4): on its own key, by slerp, and by Euler angles.
+        played: list[Floats] = []
         for node in nodes:
             above: Floats = np.broadcast_to(np.eye(4), node.world.shape)
             if node.parent >= 0:
                 above = nodes[node.parent].world
             local = in_space_of(above, node.world)
-            both = local[None, self.samples].repeat(2, axis=0)
+            ways = local[None, self.samples].repeat(3, axis=0)
             if node.keyed:
                 parts = Transforms.of(local)
-                both[0] = parts.blended(self.starts, self.ends, self.shares).matrices()
-                both[1] = parts.matrices()[self.samples]
-            played.append(played[node.parent] @ both if node.parent >= 0 else both)
-            yield BETWEEN_PROBES * _farthest_apart(played[-1][0], played[-1][1], node.reach)
+                lines = parts.blended(self.starts, self.ends, self.shares)
+                ways[0] = parts.matrices()[self.samples]
+                ways[1:] = lines.matrices()
+                if node.euler_axes:
+                    turns = self._by_euler_angles(parts, *node.euler_axes)
+                    ways[2, :, :3, :3] = turns * lines.scale[:, None]
+            played.append(played[node.parent] @ ways if node.parent >= 0 else ways)
+            on_key, *blends = played[-1]
+            missed = [_farthest_apart(blend, on_key, node.reach) for blend in blends]
+            yield BETWEEN_PROBES * np.max(missed, axis=0)
+
+    def _by_euler_angles(self, parts: Transforms, above: Floats, own: Floats) -> Floats:
+        """Return the rotations (probes, 3, 3) of a player that joins the file's angles by lines."""
+        in_file = above.T @ Rotation.from_quat(parts.rotation).as_matrix() @ own
+        angles = rotations.from_matrices("XYZ", in_file.transpose(1, 2, 0)).T
+        turns = rotations.to_matrices("XYZ", self._lines(angles).T).transpose(2, 0, 1)
+        return above @ turns @ own.T
+
+    def _lines(self, values: Floats) -> Floats:
+        first = values[self.starts]
+        return first + self.shares[:, None] * (values[self.ends] - first)
 
 
 def _farthest_apart(first: Floats, second: Floats, reach: float) -> Floats:

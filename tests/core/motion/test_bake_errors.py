@@ -51,3 +51,16 @@ def test_splitting_stops_at_the_shortest_gap_and_at_the_budget():
     gaps, excess = np.array([1, 1, 1, 1.5 * MIN_GAP]), np.array([0.9, 3, 1e6, 1e6])
     assert parts_needed(gaps, excess, 100).tolist() == [1, 2, 8, 1]
     assert (parts_needed(gaps, excess, 4) - 1).sum() <= 4
+
+
+def test_a_steady_turn_is_missed_only_by_a_file_of_euler_angles():
+    turns = Rotation.from_rotvec(np.outer(TIMES, [0.3, 0.3, 0.3])).as_quat()
+    world = Transforms(np.zeros((len(TIMES), 3)), turns, np.ones((len(TIMES), 3))).matrices()
+    along_x = Rotation.align_vectors([[1, 1, 1]], [[1, 0, 0]])[0].as_matrix()
+    missed = [
+        next(
+            in_the_gap(np.array([2, 3])).missed_points([BakedNode(-1, world, 1, True, axes)])
+        ).max()
+        for axes in (None, (along_x, along_x), (np.eye(3), np.eye(3)))
+    ]
+    assert missed[0] == missed[1] == 0 and missed[2] > 0.01
