@@ -10,9 +10,12 @@ from scipy.spatial.transform import Rotation
 from web_player import node, played
 
 from kinepack.core import KinepackError, Perceptual, Settings, StreamDecoder, StreamEncoder
-from kinepack.core.exchange.web.packing import pack_gltf
+from kinepack.core.exchange.gltf.method import ExportedFile
+from kinepack.core.exchange.web.packing import pack_document, pack_gltf
+from kinepack.core.formats.gltf.document import read_document
 from kinepack.core.jobs import run
 from kinepack.core.kpk.container import read_file
+from kinepack.core.lengths import Length
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.notes import Notes
 
@@ -120,6 +123,33 @@ def test_a_clip_keeps_its_own_times(tmp_path):
         (stored,) = read_file(results[-1][0][1].read_bytes())
         assert (stored.layout.fps, len(stored.layout.times)) == (pytest.approx(fps), samples)
     assert_holds(*results)
+
+
+def test_a_spline_gets_more_samples_only_where_it_bends_and_a_cut_stays_one(tmp_path):
+    keys = np.zeros((3, 3, 3))
+    keys[1:, 1, 0] = (0.2, 0.3)
+    bent = Model({"name": "Box"})
+    bent.animate("Dash", [(0, "translation", keys.reshape(-1, 3), [0, 0.02, 2], "CUBICSPLINE")])
+    cut = Model({"name": "Box"})
+    places = np.outer([0, 0.1, 1, 1.2], [1, 0, 0])
+    cut.animate("Cut", [(0, "translation", places, [0, 0.5, 0.50002, 1], "LINEAR")])
+    results = [packed(model, tmp_path) for model in (bent, cut)]
+    assert_holds(*results)
+    assert 61 < len(read_file(results[0][0][1].read_bytes())[0].layout.times) < 100
+
+
+def test_what_is_known_of_an_exported_file_is_honoured(tmp_path):
+    model = Model({"name": "Hip", "children": [1]}, {"name": "Leg"}, frames=20)
+    model.animate("Kick", [(each, "rotation", turns(each, 20)) for each in (0, 1)])
+    model.save(tmp_path / "leg.gltf")
+    export = ExportedFile(tmp_path, 0.01, tolerances={1: Length(0.0002)}, tails={1: (0, 90, 0)})
+    settings = Settings(method="wavelet", tolerance="1mm")
+    job = pack_document(read_document(tmp_path / "leg.gltf"), settings, None, Notes(), export)
+    data, (report,) = run(job)
+    (stored,) = read_file(data)
+    assert stored.layout.metres_per_unit == 0.01
+    assert np.allclose(stored.names.skeleton.tails[2], [0, 90, 0])
+    assert 0.1 < report.errors_mm[2].max() <= 0.2
 
 
 def test_a_step_is_never_late(tmp_path):

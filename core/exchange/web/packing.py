@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Floats
 from ...errors import FileError
 from ...formats.gltf.animations import Animation, read_animations
 from ...formats.gltf.document import Document, malformed, read_document, without_meshopt
 from ...formats.gltf.scene import read_animated_scene
-from ...formats.gltf.tracks import CUBIC, STEP
+from ...formats.gltf.tracks import STEP
 from ...jobs import Job, part
 from ...listing import some
 from ...measure.bound import make_bound
@@ -18,20 +17,22 @@ from ...measure.character import Character
 from ...measure.scope import check_bone_patterns
 from ...measure.skin import ShapeValues
 from ...methods import as_file, file_of
-from ...motion.clip import Clip
+from ...motion.clip import Clip, check_size
 from ...motion.curve import CONSTANT, Curve
 from ...notes import Notes
 from ...pipeline.loop import compress
 from ...pipeline.request import Request
 from ...report import Report
 from ...settings import Settings
+from ..gltf.method import ExportedFile
 from ..markers import animation_markers
 from .playback import Source, ThreePlayer, measure_playback
 from .rig import read_rig
-from .timing import frame_rate, key_seconds, rate_for_steps, samplings
+from .timing import Samples, frame_rate, rate_for_steps
 
 READING_SHARE = 0.1  # Of the time, about.
 SAMPLING_SHARE = 0.3  # Of the tolerance: what straight lines between the samples may use up.
+MAX_REFINEMENTS = 10  # Each halves the gaps where they use up more.
 
 
 def pack_gltf(
@@ -42,10 +43,15 @@ def pack_gltf(
 
 
 def pack_document(
-    document: Document, settings: Settings, only: str | None, notes: Notes
+    document: Document,
+    settings: Settings,
+    only: str | None,
+    notes: Notes,
+    export: ExportedFile | None = None,
 ) -> Job[tuple[bytes, list[Report]]]:
     """Do the same for a file that has been read, or put together from several."""
-    requests = yield from part(_requests(document, settings, only, notes), 0, READING_SHARE)
+    reading = _requests(document, settings, only, notes, export or ExportedFile(document.path))
+    requests = yield from part(reading, 0, READING_SHARE)
     results = yield from part(compress(requests, ThreePlayer()), READING_SHARE, 1)
     results = [as_file(result) for result in results]
     data = file_of(results)
@@ -53,23 +59,25 @@ def pack_document(
 
 
 def _requests(
-    document: Document, settings: Settings, only: str | None, notes: Notes
+    document: Document, settings: Settings, only: str | None, notes: Notes, export: ExportedFile
 ) -> Job[list[Request]]:
     with malformed(document.path):
         document = yield from without_meshopt(document)
         animations = yield from read_animations(document)
         chosen = _chosen(document, animations, only, notes)
-        tracks = [track for each in animations for track in (*each.tracks, *each.fixed)]
-        scene = yield from read_animated_scene(document, {track.node for track in tracks}, {})
+        tracks = [track for each in animations for track in each.played]
+        animated = {track.node for track in tracks}
+        scene = yield from read_animated_scene(document, animated, export.focus_distances)
+        tolerances = {int(scene.numbers[n]): length for n, length in export.tolerances.items()}
+        scene = replace(scene, unit=export.unit, tolerances=tolerances).with_tails(export.tails)
         rig = read_rig(document, scene, tracks)
     notes.extend((*document.notes, *scene.meshes.notes))
     check_bone_patterns(settings, rig.skeleton.names)
 
-    usual_rate = frame_rate(tracks)
+    usual_rate = export.fps or frame_rate(tracks)
     requests = []
     for number, name in chosen.items():
-        own = [*animations[number].tracks, *animations[number].fixed]
-        own.sort(key=lambda track: rig.channels_of(track)[0].node)
+        own = sorted(animations[number].played, key=lambda track: rig.channels_of(track)[0].node)
         request = yield from _request(Source(rig, own), name, frame_rate(own, usual_rate), settings)
         seconds = animation_markers(document.item("animations", number))
         markers = [(marker, time * request.clip.fps) for marker, time in seconds]
@@ -98,7 +106,7 @@ def _chosen(
         animation = animations[number]
         if animation.other_channels > len(animation.fixed):
             notes.add(f'Left out of "{names[number]}": channels that move no node or morph target')
-    chosen = {n: names[n] for n in asked if animations[n].tracks or animations[n].fixed}
+    chosen = {n: names[n] for n in asked if animations[n].played}
     if not chosen:
         raise FileError(document.path, "no node or morph target in it is animated")
     return chosen
@@ -106,39 +114,48 @@ def _chosen(
 
 def _request(source: Source, name: str, fps: float, settings: Settings) -> Job[Request]:
     """Sample an animation no more finely than it needs."""
-    is_curved = any(track.interpolation == CUBIC and not track.constant for track in source.tracks)
-    keys = key_seconds(source.tracks)
-    bound = None
-    for frames, seconds in samplings(source.tracks, fps):
-        clip = _clip(source, name, fps, frames, seconds)
-        character = _character(source, clip)
-        if not is_curved and np.isin(keys, seconds).all():
-            break
-        bound = bound or (yield from make_bound(clip, settings, character))
-        measurement = yield from measure_playback(bound, source, clip)
-        if measurement.relative_errors.max() <= SAMPLING_SHARE:
-            break
-    return Request(clip, settings, character, source=source)
+    samples = Samples.even(source.tracks, fps)
+    clip = _clip(source, name, fps, samples)
+    is_exact = (
+        len(clip.times) == len(samples.frames) and np.isin(samples.keys, samples.seconds).all()
+    )
+    if len(clip.times) > 1 and (source.is_curved or not is_exact):
+        bound = yield from make_bound(clip, settings, _character(source, clip))
+        for refinement in range(MAX_REFINEMENTS):
+            measurement = yield from measure_playback(bound, source, clip)
+            too_far = measurement.relative_errors.max(axis=0) > SAMPLING_SHARE
+            if not too_far.any():
+                break
+            samples = (
+                samples.refined_at(measurement.times[too_far])
+                if refinement
+                else samples.on_all_keys()
+            )
+            clip = _clip(source, name, fps, samples)
+    return Request(clip, settings, _character(source, clip), source=source)
 
 
-def _clip(source: Source, name: str, fps: float, frames: Floats, seconds: Floats) -> Clip:
+def _clip(source: Source, name: str, fps: float, samples: Samples) -> Clip:
     rig = source.rig
+    frames = samples.frames
+    seconds = samples.seconds
+    check_size(len(frames), sum(len(track.values) for track in source.tracks))
     channels = tuple(channel for track in source.tracks for channel in rig.channels_of(track))
     values = source.at(seconds)
     fps = rate_for_steps(source.tracks, fps, frames, seconds)
     extras = {"gltf": {"paths": rig.paths} if rig.paths else {}}
-    clip = Clip(name, rig.skeleton, channels, frames, values, fps, extras=extras)
+    clip = Clip(name, rig.skeleton, channels, frames, values, fps, rig.scene.unit, extras=extras)
     if not any(track.interpolation == STEP and not track.constant for track in source.tracks):
-        return clip
+        return clip.on_all_frames()
 
     curves = list(clip.as_curves())
     owners = [track for track in source.tracks for _ in track.values]
     for channel, track in enumerate(owners):
         if track.interpolation == STEP and not track.constant:
-            samples = np.union1d(0, np.searchsorted(seconds, track.times).clip(max=len(frames) - 1))
-            curves[channel] = Curve.linear(frames[samples], values[channel, samples])
+            keyed = np.union1d(0, np.searchsorted(seconds, track.times).clip(max=len(frames) - 1))
+            curves[channel] = Curve.linear(frames[keyed], values[channel, keyed])
             curves[channel].interpolation[:] = CONSTANT
-    return replace(clip, curves=tuple(curves))
+    return replace(clip, curves=tuple(curves)).on_all_frames()
 
 
 def _character(source: Source, clip: Clip) -> Character:
@@ -166,4 +183,9 @@ def _character(source: Source, clip: Clip) -> Character:
         object_scales=scales,
         shape_values=ShapeValues(channels, defaults, unlimited),
         sizes=rig.sizes,
+        tolerances={
+            node: scene.tolerances[own]
+            for node, own in enumerate(rig.scene_nodes.tolist())
+            if own in scene.tolerances
+        },
     )

@@ -37,6 +37,11 @@ class Source:
     rig: Rig
     tracks: list[Track]
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether it has a spline, which straight lines between samples can only come near to."""
+        return any(track.interpolation == CUBIC and not track.constant for track in self.tracks)
+
     def at(self, seconds: Floats) -> Floats:
         """Give the values (channels, seconds). A track that only rounding moves is constant."""
         rows = []
@@ -106,7 +111,7 @@ def _measured_seconds(source: Source, result: Clip) -> tuple[Floats, Mask]:
     gaps = np.searchsorted(result.times, (corners[:-1] + corners[1:]) / 2 * result.fps) - 1
     turns = changes.max(axis=0, initial=0)[gaps.clip(0)]
     parts = np.clip(np.ceil(np.sqrt(turns / SLIGHT_TURN)), 1, PARTS)
-    if any(track.interpolation == CUBIC and not track.constant for track in source.tracks):
+    if source.is_curved:
         parts[:] = PARTS
     parts[np.diff(corners) < 2 * near] = 1
     ends = np.append(0, np.cumsum(parts))

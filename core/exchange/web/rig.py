@@ -96,7 +96,11 @@ def read_rig(document: Document, scene: Scene, tracks: Sequence[Track]) -> Rig:
     )
     sizes = file_sizes(scene, tracks)
     skeleton = _skeleton(document, scene, names, np.array(above), posed, parents, sizes)
-    skeleton = _with_tails(skeleton, LEAF_SHARE * (sizes / scene.scales)[scene_nodes])
+    skeleton = _with_tails(
+        skeleton,
+        scene.skeleton.tails[scene_nodes],
+        LEAF_SHARE * (sizes / scene.scales)[scene_nodes],
+    )
 
     needed = [(node, posed[node]) for node in np.flatnonzero(animated).tolist()]
     needed += morphed.items()
@@ -233,11 +237,12 @@ def _relative_to_rest(skeleton: Skeleton, node: int, path: str, values: Floats) 
     return turned if turned[0, 0] >= 0 else -turned  # So that a bone at rest has w = 1.
 
 
-def _with_tails(skeleton: Skeleton, leaf_lengths: Floats) -> Skeleton:
-    """Let each bone end amid its children, which takes no bytes, or else a little along Y."""
+def _with_tails(skeleton: Skeleton, known: Floats, leaf_lengths: Floats) -> Skeleton:
+    """Where no tail is known, a bone ends amid its children, which takes no bytes, or along Y."""
     tails = implied_tails(skeleton.parents, skeleton.rest[:, :3, 3])
     leaves = ~tails.any(axis=1) & ~skeleton.is_object
     tails[leaves, 1] = leaf_lengths[leaves]
+    tails[known.any(axis=1)] = known[known.any(axis=1)]
     return replace(skeleton, tails=tails)
 
 
@@ -260,7 +265,7 @@ def _moved_skin(
     bind.eliminate_zeros()
     morphs = skin.morphs
     if morphs is not None and len(morphs.nodes):
-        turns = sparse.block_diag([offsets[node, :3, :3].T for node in morphs.nodes])
+        turns = sparse.block_diag([sparse.coo_array(offsets[n, :3, :3].T) for n in morphs.nodes])
         moves = sparse.csr_array(morphs.bind @ turns)
         morphs = replace(morphs, bind=moves, nodes=carriers[morphs.nodes])
     return replace(skin, bind=bind, owners=carriers[skin.owners], morphs=morphs)

@@ -1,6 +1,7 @@
-"""Chooses the frame rate of a clip, and lists the sets of samples that it could be stored on."""
+"""Chooses the frame rate of a clip, and the samples on which it is stored."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +14,10 @@ MIN_RATE = 10
 MAX_RATE = 240
 DENSER = 2.1  # How many times as many frames as keys a rate over the first of those may have.
 ON_FRAME = 1e-3  # A key this many frames from one is on it, as is one that only 32 bits put off it.
-DIVISIONS = (1, 2, 4, 8, 16)  # The samples that a frame may be divided into.
+
+
+# With more of the gaps between samples too wide than this, all are halved, so that they stay even.
+WIDESPREAD = 0.25
 
 
 def key_seconds(tracks: Sequence[Track]) -> Floats:
@@ -56,30 +60,47 @@ def _on_frames(seconds: Floats, fps: float, first: float) -> Mask:
     return np.abs(frames - np.round(frames)) <= ON_FRAME + seconds * fps * 2**-22
 
 
-def samplings(tracks: Sequence[Track], fps: float) -> Iterator[tuple[Floats, Floats]]:
-    """Yield ever finer sets of samples, each as its frames and the seconds that they stand for.
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The frames on which a clip is stored, and the seconds of the source that they stand for."""
 
-    Evenly spaced samples come first, since their times take no bytes.
-    """
-    keys = key_seconds(tracks)
-    first = keys[0] * fps
-    if _on_frames(keys[:1], fps, 0.0)[0]:
-        first = round(first)
-    length = round(keys[-1] * fps - first)
-    channels = sum(len(track.values) for track in tracks)
-    check_size(length, channels)
-    on_frames = _on_frames(keys, fps, first)
-    key_frames = np.where(on_frames, first + np.round(keys * fps - first), keys * fps)
+    frames: Floats
+    key_frames: Floats
+    keys: Floats  # The seconds of the same keys, which rounding may have put beside their frames.
 
-    def with_seconds(frames: Floats) -> tuple[Floats, Floats]:
-        return frames, np.interp(frames, key_frames, keys)
+    @classmethod
+    def even(cls, tracks: Sequence[Track], fps: float) -> "Samples":
+        """Take a sample every frame from the first key on, since even times take no bytes."""
+        keys = key_seconds(tracks)
+        first = keys[0] * fps
+        if _on_frames(keys[:1], fps, 0.0)[0]:
+            first = round(first)
+        steps = keys * fps - first
+        check_size(steps[-1], sum(len(track.values) for track in tracks))
+        # Two keys of a track that are next to each other make a cut, and must stay apart.
+        has_cut = any((np.diff(track.times) * fps < 2 * ON_FRAME).any() for track in tracks)
+        snapped = _on_frames(keys, fps, first) & (not has_cut)
+        key_frames = first + np.where(snapped, np.round(steps), steps)
+        grid = first + np.arange(np.floor(key_frames[-1] - first + ON_FRAME) + 1)
+        return cls(merge_times(np.unique(key_frames[[0, -1]]), grid), key_frames, keys)
 
-    if on_frames[-1] and not on_frames.all():
-        yield with_seconds(first + np.arange(length + 1.0))
-    for division in DIVISIONS:
-        check_size(length * division, channels)
-        grid = first + np.arange(length * division + 1) / division
-        yield with_seconds(merge_times(np.unique(key_frames), grid[grid <= key_frames[-1]]))
+    @property
+    def seconds(self) -> Floats:
+        """Give the second of each sample."""
+        return np.interp(self.frames, self.key_frames, self.keys)
+
+    def on_all_keys(self) -> "Samples":
+        """Take a sample on each key and on each whole frame instead."""
+        whole = np.arange(np.ceil(self.key_frames[0]), self.key_frames[-1])
+        return replace(self, frames=merge_times(np.unique(self.key_frames), whole))
+
+    def refined_at(self, frames: Floats) -> "Samples":
+        """Halve the gaps that these frames lie in."""
+        middles = (self.frames[:-1] + self.frames[1:]) / 2
+        gaps = np.unique(np.searchsorted(self.frames, frames).clip(1, len(middles)) - 1)
+        if len(gaps) <= WIDESPREAD * len(middles):
+            middles = middles[gaps]
+        return replace(self, frames=merge_times(self.frames, middles))
 
 
 def rate_for_steps(tracks: Sequence[Track], fps: float, frames: Floats, seconds: Floats) -> float:
