@@ -50,6 +50,8 @@ def _level(curve: Curve, frames: Floats, kind: str) -> Curve:
     left = (keys - thirds[:-1]).astype(np.float32)
     right = (keys + thirds[1:]).astype(np.float32)
     interpolation = np.full(len(frames), LINEAR if kind == "linear" else BEZIER, np.uint8)
+    if curve.interpolation[0] == CONSTANT:  # A switch must go on stepping.
+        interpolation[:] = CONSTANT
     types = np.full((len(frames), 2), ALIGNED if kind in ("aligned", "free") else AUTO_CLAMPED)
     keys = keys.astype(np.float32).astype(float)
     return Curve(keys, left, right, interpolation, handle_types=types.astype(np.uint8))

@@ -1,4 +1,4 @@
-"""What each setting of `keys` leaves for an animator to edit, on two short clips."""
+"""What each setting of `keys` leaves for an animator to edit, on short clips."""
 
 import importlib
 import tempfile
@@ -17,23 +17,20 @@ from kinepack.core.silence import silence
 from .common import judge, judged, table
 from .keys import compress_open_file, import_clip
 
-# Each is a tolerance in millimetres and the other settings.
-RUNS: dict[str, tuple[int, dict[str, Any]]] = {
-    "Fewest": (5, {}),
-    "Per Bone": (5, {"sync": "bone"}),
-    "Whole Poses": (5, {"sync": "pose"}),
-    "Per Bone, Auto Clamped": (5, {"sync": "bone", "handles": "auto"}),
-    "Fewest, fast effort": (5, {"effort": "fast"}),
-    "Fewest, best effort": (5, {"effort": "best"}),
-    "Fewest, 20 mm": (20, {}),
-    "Fewest, 50 mm": (50, {}),
+TOLERANCE_MM = 5
+RUNS: dict[str, dict[str, Any]] = {
+    "Per Bone": {"sync": "bone"},
+    "Per Bone, Key Extremes": {"sync": "bone", "extremes": True, "whole_frames": True},
+    "Whole Poses": {"sync": "pose", "extremes": True, "whole_frames": True},
+    "Per Bone, Auto Clamped": {"sync": "bone", "handles": "auto"},
+    "Per Bone, Straight": {"sync": "bone", "interpolation": "linear"},
 }
-# Each clip, how many of its frames make one, and its runs.
-CLIPS = (("02_02", 1, [*RUNS]), ("06_14", 1, [*RUNS]), ("05_02", 4, [*RUNS][:3]))
-SHARES = ("busiest_row", "poses", "in_step", "extremes")
+# Each clip, how many of its frames make one, and how many of the runs it gets.
+CLIPS = (("02_02", 4, 5), ("05_02", 4, 2), ("02_02", 1, 2), ("06_14", 1, 2))
+SHARES = ("busiest_row", "poses", "on_extremes")
 
 
-def _import_thinned(clip: str, step: int, blend: Path) -> None:
+def import_thinned(clip: str, step: int, blend: Path) -> None:
     rig = import_clip(f"{clip}.bvh", blend)
     for fcurve in judge().fcurves(rig) if step > 1 else ():
         values = read_curve(fcurve).values[::step]
@@ -46,22 +43,20 @@ def _import_thinned(clip: str, step: int, blend: Path) -> None:
 def run() -> None:
     judge()  # The folder of the judge also has the measure of curves.
     measure = importlib.import_module("curves").measure
-    header = ["", "Keys", "Diamonds", "Busiest row", "Poses", "In step", "Extremes"]
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         imported, result = Path(folder, "source.blend"), Path(folder, "result.blend")
-        for clip, step, labels in CLIPS:
-            _import_thinned(clip, step, imported)
-            rows = []
-            for label in labels:
-                mm, options = RUNS[label]
+        for clip, step, count in CLIPS:
+            import_thinned(clip, step, imported)
+            for label, options in list(RUNS.items())[:count]:
                 files.open_file(imported)
-                settings = Settings(tolerance=f"{mm}mm", contacts=False, **options)
+                settings = Settings(tolerance=f"{TOLERANCE_MM}mm", **options)
                 keys, seconds = compress_open_file(imported, settings, result)
-                judged(imported, result, mm)
+                judged(imported, result, TOLERANCE_MM)
                 with silence():
                     found = measure(imported, result)
-                shares = (f"{found[name]:.1%}" for name in SHARES)
-                last = (f"{found['overshoot_deg']:.2f}°", found["off_frame"], f"{seconds:.1f} s")
-                rows.append([label, keys, found["diamonds"], *shares, *last])
-            title = f"{clip} at {120 // step} fps"
-            table(title, [*header, "Overshoot", "Off frame", "Time"], rows)
+                row = [f"{clip}, {120 // step} fps", label, keys, found["diamonds"]]
+                row += [f"{found[name]:.0%}" for name in SHARES]
+                rows.append([*row, found["off_frame"], f"{seconds:.1f} s"])
+    header = ["Clip", "", "Keys", "Diamonds", "Busiest row", "Frames keyed", "On extremes"]
+    table(f"Keys to edit, within {TOLERANCE_MM} mm", [*header, "Off frame", "Time"], rows)

@@ -18,9 +18,8 @@ from kinepack.core.silence import silence
 from .common import CMU_SCALE, bar_plot, cmu_bvh, decimate, judge, judged, peers, table
 
 RUNS: dict[str, dict[str, Any]] = {
-    "Fewest": {"contacts": False},
-    "Per Bone": {"contacts": False, "sync": "bone"},
-    "Per Bone, holding contacts": {"sync": "bone"},
+    "Fewest": {"contacts": False, "handles": "free"},
+    "The panel's defaults": {"sync": "bone", "extremes": True, "whole_frames": True},
 }
 
 

@@ -29,8 +29,10 @@ RIGS = (
 TOLERANCE_MM = 1.0
 MARGINS, BISECTIONS = (1e-7, 1e-1), 8  # Finds Decimate's margin to within 6%.
 RUNS = {
-    "Fewest": Settings(tolerance="1mm", sync="channel", contacts=False),
-    "The panel's defaults": Settings(tolerance="1mm", sync="bone", contacts=True),
+    "Fewest": Settings(tolerance="1mm", handles="free", contacts=False),
+    "The panel's defaults": Settings(
+        tolerance="1mm", sync="bone", extremes=True, whole_frames=True
+    ),
 }
 
 

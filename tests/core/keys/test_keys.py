@@ -2,7 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, off_the_chord_mm, skin_of, walk, wander, with_values
+from motions import (
+    creature,
+    errors_mm,
+    off_the_chord_mm,
+    points,
+    skin_of,
+    walk,
+    wander,
+    with_values,
+)
 
 from kinepack.core import Settings, compress
 from kinepack.core.errors import KinepackError
@@ -199,11 +208,14 @@ def test_small_clips_are_fitted_together_each_to_its_own_bound(monkeypatch):
         assert result.report.keys_after < 1.3 * single.report.keys_after
 
 
-def test_half_frames_keep_to_their_limit_beside_a_jump():
-    clip = creature(0, frames=30, modes=("XYZ",), bones=2)
-    clip.values[:3, 15:] += 0.02
-    result = compress(clip, tolerance="0.2mm", contacts=False)
-    halves = clip.times[:-1] + 0.5
-    bend = np.abs(np.diff(clip.values[:3], 2)).max(axis=0) * 1000 * np.sqrt(3) / 4
-    allowed = 0.4 + np.maximum(np.append(bend, 0), np.append(0, bend))
-    assert (errors_mm(clip, result.clip, halves)[0] <= allowed).all()
+@pytest.mark.parametrize("handles", ["aligned", "free"])
+def test_half_frames_keep_to_their_limit_where_frames_alone_would_not_see_to_it(handles):
+    clip = creature(0, frames=40, modes=("XYZ",), bones=4)
+    clip.values[3:, ::9] += 0.3
+    result = compress(clip, tolerance="1mm", contacts=False, handles=handles)
+    frames, halves = points(clip, clip.times), clip.times[:-1] + 0.5
+    played = points(result.clip, halves)
+    chords = (frames[..., 1:] + frames[..., :-1]) / 2
+    off = np.linalg.norm([played - points(clip, halves), played - chords], axis=1).min(axis=0)
+    bends = np.pad(np.linalg.norm(np.diff(frames, 2), axis=0) / 4, ((0, 0), (0, 0), (1, 1)))
+    assert (off - np.maximum(bends[..., 1:], bends[..., :-1])).max() <= 0.002
