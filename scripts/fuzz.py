@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from fuzz_fbx import read_damaged_fbx, sound_files
 from synthetic import walk
 
 from kinepack.core import KinepackError, read, write
@@ -173,12 +174,15 @@ def main(count: int = 20_000, seed: int = 0) -> None:
     with_parts = [s for s in read_file((FIXTURES / "v2.kpk").read_bytes()) if s.layout.parts]
     folder, refused = tempfile.TemporaryDirectory(), 0
     texts = _text_cases(Path(folder.name))
+    fbx_files = sound_files(Path(folder.name))
     for case in range(count):
         rng = random.Random(f"{seed} {case}")
         if sys.platform != "win32":
             signal.alarm(SECONDS_PER_CASE)
         try:
-            if case % 6 == 1:
+            if case % 7 == 6:
+                read_damaged_fbx(rng.choice(fbx_files), Path(folder.name, "f.fbx"), rng, mutated)
+            elif case % 6 == 1:
                 _read_damaged_part(rng.choice(with_parts), rng)
             elif case % 3:
                 _read_damaged_binary(rng.choice(files), codebook, Path(folder.name, "e.kpk"), rng)
