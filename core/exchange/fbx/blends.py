@@ -24,6 +24,16 @@ def on_lines(curves: Sequence[Curve], frames: Floats) -> Floats:
     return np.array([np.interp(frames, curve.times, curve.values) for curve in curves])
 
 
+def held_between_keys(curves: Sequence[Curve], frames: Floats) -> Floats:
+    """Return a vector (curves, frames) as three.js plays it.
+
+    It blends between the keys of all axes, and an axis repeats its last value where it has none.
+    """
+    times = key_times(curves)
+    held = (c.values[np.maximum(np.searchsorted(c.times, times, "right") - 1, 0)] for c in curves)
+    return np.array([np.interp(frames, times, values) for values in held])
+
+
 def key_times(curves: Sequence[Curve]) -> Floats:
     """Return the times at which any of the curves has a key."""
     return np.unique(np.concatenate([curve.times for curve in curves]))

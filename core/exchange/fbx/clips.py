@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, norms
 from ...errors import FileError
 from ...formats.fbx.meshes import SHAPE_PERCENT
 from ...formats.fbx.nodes import AS_MATRIX, TRANSFORM, TRANSLATION
@@ -24,6 +24,8 @@ from ...notes import Notes
 from .rig import CHANNELS, Rig, make_rig
 
 PLAYER_BATCH = 64  # Samples that the file's own player poses between two pauses.
+SCALE_PROBES = 60  # The frames on which a node's scale is looked at.
+MIN_SHRINKING = 0.1  # Of a node's largest scale.
 LIMIT_SLACK = 1e-5  # Radians, a scale, or mostly centimetres.
 CONSTANT_SCALE = 1e-4  # A scale that changes by less is constant but for a baker's rounding.
 SAME_POSE = 2e-5  # Of the character's size, or of the length of an axis.
@@ -90,7 +92,8 @@ def take_clip(rig: Rig, take: Take) -> TakeClip:
 
     measured = np.zeros(len(rig.skeleton), bool)
     measured[rig.ends] = rig.moved if rig.moved.any() else True
-    character = Character(skin=rig.skin, measured=measured, object_scales=rig.scales)
+    scales = _least_scales(take)[rig.models]
+    character = Character(skin=rig.skin, measured=measured, object_scales=scales)
     size = _size(rig, clip, character)
     character = replace(character, size=size)
     if rig.stages:
@@ -142,6 +145,17 @@ def _curve(take: Take, binding: Binding, axis: int) -> Curve:
 
         curve = replace(curve, player=mixed)
     return binding.curve_to_channel(curve, axis)
+
+
+def _least_scales(take: Take) -> Floats:
+    """Return (models,) scales in world space, by which the shell around each node is set.
+
+    A node that shrinks keeps a shell of the full radius, unless it all but vanishes.
+    """
+    frames = np.linspace(*take.span, min(len(take.frames), SCALE_PROBES))
+    lengths = norms(take.pose(frames)[:, :, :3])
+    scales = np.maximum(lengths.min(axis=(1, 2)), MIN_SHRINKING * lengths.max(axis=(1, 2)))
+    return np.where(scales > 1e-9, scales, 1)
 
 
 def _shape_values(rig: Rig, bindings: list[Binding], samples: int) -> ShapeValues:

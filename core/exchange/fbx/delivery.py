@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Mask
-from ...formats.fbx.curves import Keys, as_curve, as_keys
+from ...arrays import Floats, Ints, Mask
+from ...formats.fbx.curves import Clock, Keys, as_curve, as_keys
 from ...formats.fbx.nodes import ROTATION
-from ...formats.fbx.takes import StoredCurve, still_values
+from ...formats.fbx.takes import StoredCurve, Track, still_values
 from ...motion.clip import Clip, nearest
 from ...motion.curve import BEZIER, CONSTANT, LINEAR, ON_KEY, Curve
 from .blends import RotationBlend, key_times, on_lines
@@ -75,7 +75,8 @@ def _for_all_readers(
     moving = [c for c in fitted if not c.is_flat and (in_step or c not in sources)]
     if not moving:
         return fitted
-    wanted = [key_times(moving)]
+    # three.js holds an axis of a translation or a scale wherever only another has a key.
+    wanted = [key_times(moving if binding.track.name == ROTATION else fitted)]
     for curve, original in zip(fitted, sources, strict=True):
         # These readers make a step into a ramp, which must be no longer than the source's.
         jumps = curve.times[1:][(curve.interpolation[:-1] == CONSTANT) & ~curve.flat]
@@ -113,6 +114,7 @@ def _track_keys(
     """Return the keys of those axes of a track that have changed and have not gained keys."""
     track, clip = binding.track, source.clip
     still = still_values(track.target, track.name, len(fitted))
+    clock = source.rig.scene.clock
     keys = {}
     is_whole = True
     for axis, (stored, curve) in enumerate(zip(track.curves, fitted, strict=True)):
@@ -120,14 +122,14 @@ def _track_keys(
         if stored is None or len(curve) > len(original) or curve.same_keys(original):
             is_whole = False
             continue
-        own = as_keys(binding.curve_from_channel(curve, axis), source.rig.scene.clock)
-        # A time or a value that is the source's but for the fit's 32 bits becomes the source's.
+        own = as_keys(binding.curve_from_channel(curve, axis), clock)
+        # A value that is the source's but for the fit's 32 bits becomes the source's.
         closest = nearest(original.times, curve.times)
         slack = np.spacing(np.abs(curve.keys).astype(np.float32)) + np.array([2 * ON_KEY, 0])
         same_time, same_value = (np.abs(original.keys[closest] - curve.keys) <= slack).T
         own = replace(
             own,
-            ticks=np.where(same_time, stored.keys.ticks[closest], own.ticks),
+            ticks=_ticks(curve.times, track, clock),
             values=np.where(
                 same_time & same_value & ~_in_holds(own), stored.keys.values[closest], own.values
             ),
@@ -139,6 +141,18 @@ def _track_keys(
         if np.abs(changes).max() > REWRITTEN_FROM:  # Then no axis is right without the others.
             return {}
     return keys
+
+
+def _ticks(frames: Floats, track: Track, clock: Clock) -> Ints:
+    """Return the ticks of frames. Where any axis had a key, all get its very tick.
+
+    Programs round ticks in different ways, and three.js tells keys apart that differ by one.
+    """
+    ticks = np.unique(np.concatenate([stored.keys.ticks for stored in track.keyed]))
+    known = clock.frames(ticks)
+    closest = nearest(known, frames)
+    slack = 2 * ON_KEY + np.spacing(np.abs(frames).astype(np.float32))
+    return np.where(np.abs(known[closest] - frames) <= slack, ticks[closest], clock.ticks(frames))
 
 
 def _in_holds(keys: Keys) -> Mask:

@@ -20,7 +20,7 @@ from ...measure.meter import (
 from ...measure.sensitivity import deviation_limits, measure_sensitivities
 from ...motion.curve import Curve
 from ...pipeline.attempt import Attempt, Finding
-from .blends import BLENDER, READERS, RotationBlend, key_times, on_lines
+from .blends import BLENDER, READERS, THREE, RotationBlend, held_between_keys, key_times, on_lines
 from .clips import LIMIT_SLACK, Binding, TakeClip
 from .delivery import Delivery, deliver
 
@@ -131,7 +131,11 @@ def _as_played(reader: str, source: TakeClip, curves: Sequence[Curve], frames: F
         by_target.setdefault(binding.track.target.id, []).extend(curves[binding.rows])
     for binding in source.bindings:
         own = curves[binding.rows]
-        if binding.track.name != ROTATION or all(curve.is_flat for curve in own):
+        if all(curve.is_flat for curve in own):
+            continue
+        if binding.track.name != ROTATION:
+            if reader == THREE:
+                values[binding.rows] = held_between_keys(own, frames)
             continue
         # Blender converts a rotation wherever any property of its node has a key.
         times = key_times(by_target[binding.track.target.id] if reader == BLENDER else own)

@@ -62,12 +62,6 @@ class Rig:
     stages: list[ShapeStage]  # The shapes of both skins.
     shape_owners: dict[int, int]  # The model that each blend shape channel deforms, by identifier.
 
-    @property
-    def scales(self) -> Floats:
-        """(nodes,): the mean scale of each in world space, when no take plays."""
-        scales = norms(self.scene.nodes.at_rest[:, :3, :3].swapaxes(0, 1)).mean(axis=1)
-        return np.where(scales > 1e-9, scales, 1)[self.models]
-
 
 def make_rig(
     scene: Scene, notes: Notes, focus_distances: Mapping[str, float] | None = None

@@ -39,6 +39,10 @@ def for_straight_keys(request: Request) -> Job[Request]:
     effects = yield from part(measure_effects(bound, clip.as_curves(), request.free), 0, 0)
     is_sparse = _sparse_channels(clip)
     is_sparse[effects.idle] = False
+    for prop in ("location", "scale"):  # three.js cannot play their axes on different times.
+        is_sparse |= (clip.props == prop) & np.isin(
+            clip.nodes, clip.nodes[is_sparse & (clip.props == prop)]
+        )
     is_free = request.free & ~is_sparse
     settings = replace(request.settings, only_channels=np.flatnonzero(is_free).tolist())
     stored = None

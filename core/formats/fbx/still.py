@@ -14,6 +14,7 @@ from .binary import binary_bytes
 from .elements import NAME_SEPARATOR, Document
 from .meshes import shapes_of
 from .new_takes import ANIMATION_KINDS
+from .nodes import PIVOTS, TRANSLATION, Nodes, affine
 from .objects import FbxObject, text_of
 from .scene import Scene, scene_of
 
@@ -32,6 +33,7 @@ def still_copy(document: Document) -> bytes:
     objects.remove([each for kind in ANIMATION_KINDS for each in objects.of_kind(kind)])
     for number, model in enumerate(scene.nodes.models):
         model.set_property(NODE_MARK, "int", "U", "I", number)
+        _remove_pivots(scene.nodes, number)
     for channel in objects.of_kind("Deformer"):
         if channel.subtype == "BlendShapeChannel":
             _mark_shapes(scene, channel)
@@ -39,6 +41,18 @@ def still_copy(document: Document) -> bytes:
         for image in objects.of_kind(kind):
             _make_path_absolute(image, document.path.absolute().parent)
     return binary_bytes(replace(document, footer=document.footer or bytes(176)))
+
+
+def _remove_pivots(nodes: Nodes, node: int) -> None:
+    """Blender's newer importer would move a node's origin to its pivot, and add helpers."""
+    if not any(nodes.defaults[name][:, node].any() for name in PIVOTS):
+        return
+    model, parent = nodes.models[node], nodes.parents[node]
+    above = nodes.at_rest[parent] if parent >= 0 else affine(nodes.to_z_up)
+    place = (np.linalg.pinv(above) @ nodes.at_rest[node])[:3, 3]
+    model.set_property(TRANSLATION, TRANSLATION, "A", "DDD", *place.tolist())
+    for name in PIVOTS:
+        model.set_property(name, "Vector3D", "", "DDD", 0.0, 0.0, 0.0)
 
 
 def _mark_shapes(scene: Scene, channel: FbxObject) -> None:

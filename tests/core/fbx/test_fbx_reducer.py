@@ -127,6 +127,20 @@ def test_quick_cubic_motion_stays_curved_where_lines_would_miss_it(tmp_path):
     assert done.error_mm() <= 1 and not done.is_unchanged(wrist, ROTATION)
 
 
+def test_the_axes_of_a_translation_do_not_get_times_of_their_own(tmp_path):
+    file, (_, elbow, wrist, _, layer) = arm()
+    sparse = file.keys([30, 33, 31, 35], [1, 12, 25, 40])
+    file.animate(layer, elbow, TRANSLATION, [sparse, *waves(7, 40, 3, 2)])
+    # Blender rounds its ticks down, and leaves out keys of single axes.
+    axes = [file.keys(row) for row in waves(8, 40, 3)]
+    axes = [replace(k, ticks=k.ticks - 1).only(2 + n != FRAMES % 7) for n, k in enumerate(axes)]
+    file.animate(layer, wrist, TRANSLATION, axes)
+    done = Reduced(file, tmp_path, tolerance="5mm")
+    assert done.is_unchanged(elbow, TRANSLATION) and not done.is_unchanged(elbow, ROTATION)
+    first, *others = done.keys(wrist, TRANSLATION)
+    assert len(first) < 30 and all(np.array_equal(first.ticks, each.ticks) for each in others)
+
+
 def test_steps_and_cycles_stay(tmp_path):
     file, (shoulder, *_, layer) = arm()
     lamp, wheel = file.node("lamp", shoulder), file.node("wheel", shoulder)
