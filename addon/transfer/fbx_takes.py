@@ -24,7 +24,7 @@ from ...core.formats.fbx.objects import FbxObject
 from ...core.formats.fbx.scene import Scene
 from ...core.jobs import Job, part
 from ...core.motion.transforms import Transforms, in_space_of
-from .baking import BakedTake, Baker, Property
+from .baking import BakedTake, Baker, EulerAxes, Property
 from .reaches import Joint
 from .takes import TAKE_SPAN, SceneTake, plays
 
@@ -86,6 +86,15 @@ class ExportedScene:
 
         return {joint: hierarchy[joint] for joint in sorted(hierarchy, key=depth)}
 
+    @cached_property
+    def axes(self) -> EulerAxes:
+        """The turn from each joint's axes, and from the world's, to those of the file."""
+        nodes = self.file.nodes
+        axes: dict[Joint | None, Floats] = {None: nodes.to_z_up}
+        for node, joint in self.joints.items():
+            axes[joint] = aim_of(nodes.models[node])[:3, :3].T
+        return axes
+
     def in_file(self, node: int, world: Floats) -> Floats:
         """Convert world matrices of Blender's to those of a node, with Z up."""
         return affine(np.eye(3) * self.scale) @ world @ aim_of(self.file.nodes.models[node]).T
@@ -132,7 +141,7 @@ def _stated_seconds(take: SceneTake) -> Any:
 def write_take(scene: ExportedScene, take: SceneTake, baker: Baker) -> Job[None]:
     """Bake a take, and add it to the file with a key on every sample."""
     others = scene.other_tracks(take)
-    baked = yield from part(baker.bake(take, scene.hierarchy, others), 0, 0.9)
+    baked = yield from part(baker.bake(take, scene.hierarchy, others, scene.axes), 0, 0.9)
     file = scene.file
     frames = baked.frames + frame_offset(take)
     first, last = frames[[0, -1]]

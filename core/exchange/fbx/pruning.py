@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ...formats.fbx.curves import CUBIC, Keys
+from ...formats.fbx.nodes import PIVOTS, SCALING
 from ...formats.fbx.scene import Scene, scene_of
 from ...formats.fbx.takes import StoredCurve, Take, Track
 from ...notes import Notes
@@ -67,6 +68,11 @@ def remove_still_tracks(scene: Scene, chosen: Collection[int], notes: Notes) -> 
         for track in take.tracks
         if take.is_layered or not track.is_still
     }
+    # three.js splits the still matrix of a mirrored or pivoted node otherwise than its curves do.
+    defaults = scene.nodes.defaults
+    is_plain = (defaults[SCALING] > 0).all(axis=0)
+    is_plain &= ~np.any([defaults[name] for name in PIVOTS], axis=(0, 1))
+    plain = {scene.nodes.models[node] for node in np.flatnonzero(is_plain)}
     shared = shared_curves(scene)
     unwanted: list[Track] = []
     for take in scene.takes:
@@ -75,6 +81,7 @@ def remove_still_tracks(scene: Scene, chosen: Collection[int], notes: Notes) -> 
             for track in take.tracks
             if track.source.id in chosen
             and track.name in CHANNELS
+            and track.target in plain
             and track.address not in moved
             and shared.isdisjoint(track.keyed)
             and len(scene.objects.targets(track.source)) == 2  # Its layer and its property.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Mask, norms
+from ...arrays import Floats, Ints, Mask
 from ...formats.fbx.meshes import (
     SHAPE_PERCENT,
     Mesh,

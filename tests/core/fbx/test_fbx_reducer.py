@@ -196,12 +196,17 @@ def test_a_constant_curve_goes_only_if_no_take_moves_its_property(tmp_path):
         file.animate(layer, node, SCALING, noise)
     file.animate(other, wrist, SCALING, 1 + waves(1, 40, 0.1))
     file.animate(layer, shoulder, SCALING, noise * 1.5)
+    mirrored = file.node("mirrored", Lcl_Scaling=(-1, -1, -1))
+    file.animate(layer, mirrored, SCALING, -noise)
     file.animate(other, elbow, ROTATION, waves(2, 40, 9))
     for curve in file.objects.of_kind("AnimationCurve")[-3:]:  # These now drive nothing.
         file.objects.remove([each for each, _ in file.objects.targets(curve)])
     done = Reduced(file, tmp_path)
-    counts = [[len(keys) for keys in done.keys(node, SCALING)] for node in (shoulder, elbow, wrist)]
-    assert counts == [[2] * 3, [], [2] * 3]
+    counts = [
+        [len(keys) for keys in done.keys(node, SCALING)]
+        for node in (shoulder, elbow, wrist, mirrored)
+    ]
+    assert counts == [[2] * 3, [], [2] * 3, [2] * 3]
     assert "nothing: 3 curves" in done.notes and "own value: 3 curves" in done.notes
     definitions = done.after.document.section("Definitions").all("ObjectType")
     stated = {entry.values[0].decode(): entry.value_of("Count") for entry in definitions}
