@@ -12,7 +12,9 @@ from ..core.cleanup.method import CleanupSteps
 from ..core.cleanup.report import CleanupReport
 from ..core.compare.files import play
 from ..core.errors import FileError
+from ..core.exchange.gltf.method import ExportedFile
 from ..core.formats.captures import CAPTURE_SUFFIXES, write_capture
+from ..core.formats.gltf.document import Document
 from ..core.jobs import Job, run
 from ..core.measure.character import Character
 from ..core.motion.clip import Clip
@@ -74,6 +76,12 @@ class BlenderScene:
             outcomes = yield from headless.compress_open_file(bindings, settings)
             self._changed = headless.replace_originals(outcomes)
         return [outcome.result for outcome in outcomes]
+
+    def bake(
+        self, settings: Settings
+    ) -> Job[tuple[Document, ExportedFile, float, dict[str, float]]]:
+        """Bake the scene to glTF, without reducing it."""
+        return game.bake_scene(self.path, settings, self._notes)
 
     def bake_and_reduce(self, settings: Settings, output: Path) -> Job[tuple[bytes, list[Report]]]:
         """Make a file whose curves are reduced as its own format plays them."""

@@ -1,17 +1,21 @@
 """Compress the animation in a file."""
 
 import argparse
+import sys
 from dataclasses import fields, replace
 from pathlib import Path
 
-from ...core.errors import SettingsError
+from ...core.display import printable
+from ...core.errors import FileError, KinepackError, SettingsError
 from ...core.methods import METHODS, choices_of, why_unused
+from ...core.notes import Notes
 from ...core.report import Report
 from ...core.settings import ALLOCATIONS, EFFORTS, Perceptual, Settings
 from ...core.workers.process import core_count
 from .. import common
 from ..conversion import Conversion
 from ..convert import COMPRESS_INPUTS, COMPRESS_OUTPUTS, compress_file, resolved
+from ..merging import merge_folder
 from . import folders
 
 
@@ -62,6 +66,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--whole-frames", action="store_true", help="put every key on a whole frame")
     add("--target", choices=choices_of("target"),
         help="for a .glb: web is smallest (default: compatible)")  # fmt: skip
+    add("--no-meshes", action="store_true", help="for a .glb: only the skeleton and the clips")
+    add("--merge", action="store_true", help="put a folder's clips into one .glb or .kpk")
     folders.add_arguments(parser, COMPRESS_OUTPUTS)
     add = parser.add_argument_group("vq").add_argument
     add("--codebook", type=Path, metavar="BOOK", help="from train (default: one inside the file)")
@@ -134,6 +140,7 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         sync=options.sync,
         handles=options.handles,
         target=options.target,
+        meshes=not options.no_meshes,
     )
     if perceptual and why_unused("perceptual", perceptual, settings):
         raise SettingsError(f"--{next(iter(perceptual))} needs --method wavelet-perceptual")
@@ -141,7 +148,9 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
 
 
 def run(options: argparse.Namespace) -> None:
-    in_folder = options.input.is_dir()
+    if options.merge:
+        _check_merging(options)
+    in_folder = options.input.is_dir() and not options.merge
     target = f".{options.to or 'kpk'}" if in_folder else options.output.suffix.lower()
     settings = settings_of(options, target)
     conversion = Conversion(
@@ -154,7 +163,12 @@ def run(options: argparse.Namespace) -> None:
         return folders.run(options, conversion, COMPRESS_INPUTS, COMPRESS_OUTPUTS)
     folders.refuse_arguments(options, but=("jobs",))
     settings = replace(settings, processes=options.jobs or core_count())
-    job = compress_file(replace(conversion, settings=settings))
+    conversion = replace(conversion, settings=settings)
+    left_out = Notes()
+    if options.merge:
+        job = merge_folder(conversion, COMPRESS_INPUTS, left_out)
+    else:
+        job = compress_file(conversion)
     reports = common.with_progress(job, options.input.stem)
     for report in reports:
         if options.json:
@@ -164,6 +178,21 @@ def run(options: argparse.Namespace) -> None:
     before, after = reports[0].file_bytes_before, reports[0].file_bytes
     if before is not None and not options.json:
         common.print_text(f"The whole file: {before:,} bytes to {after:,}")
+    if errors := list(left_out):
+        sys.stdout.flush()
+        for error in errors:
+            print("kinepack:", printable(error), file=sys.stderr)
+        raise KinepackError(f"{options.output} was written without {len(errors):,} of the files")
+
+
+def _check_merging(options: argparse.Namespace) -> None:
+    if not options.input.exists():
+        raise FileError(options.input, "there is no such folder")
+    if not options.input.is_dir():
+        raise SettingsError(f"--merge is for a folder, and {options.input} is a file")
+    for name in ("to", "scheduler", "csv"):
+        if getattr(options, name):
+            raise SettingsError(f"--{name} is for a folder of results, and --merge writes one file")
 
 
 def _describe(report: Report, alone: bool) -> None:

@@ -22,8 +22,8 @@ from ..motion.clip import Clip, nearest
 # How closely the source's own movement is stored, in units of how far the decoded feet wander
 # from it while planted, as a root mean square.
 PATH_ERROR, STEP = 2.0, 1.3
-LEAST_ADDED = 0.02  # Of the slide. Less is not worth any bytes.
-CHECKS, MOST_LEFT = 3, 0.15  # More contacts are stored while over this share of the slide is left.
+MIN_ADDED = 0.02  # Of the slide. Less is not worth any bytes.
+CHECKS, MAX_LEFT = 3, 0.15  # More contacts are stored while over this share of the slide is left.
 FINEST = 1e-4  # Of the rig's size. A smaller wander shows nowhere.
 ONE_ROUND = 0.004  # Of the rig's size. Up to this wander, one linear step puts a foot back.
 
@@ -63,7 +63,7 @@ def choose_contacts(
             worth = added[site, own].sum() / (len(moves) + 1)
             candidates.append((worth, slides[site, own].sum() - stored, (site, knots, moves)))
     needs = np.maximum(added.sum(axis=1), 0)
-    if not candidates or needs.sum() < LEAST_ADDED * slides.sum():
+    if not candidates or needs.sum() < MIN_ADDED * slides.sum():
         return b""
 
     # The worst for their bytes first, until each site slides about as little as in the source.
@@ -91,7 +91,7 @@ def choose_contacts(
         cleaned = replace(decoded, values=decoded.values.copy(), curves=None)
         put_back(stored_contacts, layout, cleaned, 0)
         left = (foot_contacts.steps(foot_contacts.paths_in(cleaned)) - slides + added).sum(axis=1)
-        if np.maximum(left, 0).sum() < MOST_LEFT * needs.sum():
+        if np.maximum(left, 0).sum() < MAX_LEFT * needs.sum():
             break
     return stored_contacts.to_bytes()
 

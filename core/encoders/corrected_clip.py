@@ -52,14 +52,16 @@ class CorrectedClip:
         nodes, samples = np.nonzero(turned)
         marked = np.zeros((len(turned), layout.sequence_length), bool)
         marked[nodes, layout.places[nearest(layout.times, clip.times[samples])]] = True
-        places, turns = _played(layout, marked.any(axis=0)), clip.props[channels] == "rotation"
+        places = _played(layout, marked.any(axis=0))
+        turns = clip.props[channels] == "rotation"
         self.search.pin(
             places, marked[np.ix_(clip.nodes[channels], places)] & turns[:, None], fineness
         )
         return marked.any(axis=0)
 
     def _stored(self) -> StoredClip:
-        layout, entries = self.plain.layout, self.search.corrections().entries
+        layout = self.plain.layout
+        entries = self.search.corrections().entries
         if not len(entries):
             return self.plain
         if layout.loop:  # Its end gets the corrections of its start, so that it still closes.
@@ -91,7 +93,8 @@ def begin_corrections(
 def _source_samples(prepared: PreparedClip, formed: Mask, samples: Ints) -> SourceSamples:
     """`formed` are the channels of the rotations that are coded in another form."""
     bound, effects, layout = prepared.own_bound, prepared.effects, prepared.coded_samples.layout
-    clip, channels = bound.clip, np.flatnonzero(formed | effects.moving)
+    clip = bound.clip
+    channels = np.flatnonzero(formed | effects.moving)
     channels = np.setdiff1d(channels, [c for c, v in layout.fixed.items() if isinstance(v, Curve)])
     sensitivities = own_sensitivities(clip, prepared.forms, effects.sensitivities)
     max_deviations = deviation_limits(bound, sensitivities)
@@ -102,7 +105,8 @@ def _source_samples(prepared: PreparedClip, formed: Mask, samples: Ints) -> Sour
     flat_values = np.full(prepared.own_values.shape, np.nan, np.float32)
     apply_flats(prepared.flats, flat_values, 0)
     settled = ~np.isnan(flat_values[np.ix_(channels, samples)])
-    values, times = prepared.own_values[:, samples], layout.times[samples]
+    values = prepared.own_values[:, samples]
+    times = layout.times[samples]
     return SourceSamples(
         bound, channels, values, times, sensitivities[channels], max_deviations[channels], settled
     )

@@ -43,7 +43,9 @@ class CorrectionSearch:
     def __init__(self, source: SourceSamples, decoded: Floats) -> None:
         """`decoded` (all channels, places) is what the file gives without corrections."""
         bound = source.bound
-        self._source, self._values, self._entries = source, decoded, [np.zeros((0, 4), np.int64)]
+        self._source = source
+        self._values = decoded
+        self._entries = [np.zeros((0, 4), np.int64)]
         self._settled = source.settled.copy()
         self._body: Body = bound.body.only(bound.body.outline)
         reach = (source.sensitivities / bound.node_tolerances).max(axis=1, initial=0)
@@ -75,7 +77,8 @@ class CorrectionSearch:
 
     def run(self, places: Ints, shares: Floats) -> Job[None]:
         """Keep these places to `shares` (nodes, all places) of their limits."""
-        source, step = self._source, max(POINT_SAMPLES_AT_ONCE // len(self._body.owners), 16)
+        source = self._source
+        step = max(POINT_SAMPLES_AT_ONCE // len(self._body.owners), 16)
         if not len(source.channels):
             return
         for start in range(0, len(places), step):
@@ -95,15 +98,19 @@ class CorrectionSearch:
             yield (start + len(own)) / len(places)
 
     def _repair(self, places: Ints, goals: Floats, limits: Floats) -> Job[None]:
-        body, stalled = self._body, np.zeros(len(places), np.int64)
+        body = self._body
+        stalled = np.zeros(len(places), np.int64)
         for round_ in range(GREEDY_ROUNDS + SETTING_BACK_ROUNDS):
             if not len(places):
                 return
             points = yield from self._points(self._values[:, places], places)
             errors = relative_errors_of(points - goals, limits)
             failing = (errors > 1).any(axis=0)
-            places, stalled, errors = places[failing], stalled[failing], errors[:, failing]
-            goals, limits = goals[:, :, failing], limits[:, failing]
+            places = places[failing]
+            stalled = stalled[failing]
+            errors = errors[:, failing]
+            goals = goals[:, :, failing]
+            limits = limits[:, failing]
             hopeful = (stalled == 0) & (round_ < GREEDY_ROUNDS)
             helped = hopeful.copy()
             if hopeful.any():
@@ -118,8 +125,11 @@ class CorrectionSearch:
 
     def _descend(self, places: Ints, goals: Floats, limits: Floats) -> Job[Mask]:
         """One correction on each place where any helps. Returns where."""
-        source, body, count = self._source, self._body, len(places)
-        values, deviations = self._values[:, places], self._deviations(places)
+        source = self._source
+        body = self._body
+        count = len(places)
+        values = self._values[:, places]
+        deviations = self._deviations(places)
         points, poses = yield from body.pose(values.astype(limits.dtype), source.times[places])
         offsets = np.nan_to_num(points - goals)
         errors = relative_errors_of(offsets, limits)
@@ -129,7 +139,8 @@ class CorrectionSearch:
             body, source.channels, source.sensitivities, poses, points, weights, pulls
         )
         slopes = quadratic.gradient(weights * offsets, deviations) * ~self._settled[:, places]
-        changes, columns = np.nan_to_num(-slopes / (quadratic.stiffness + 1e-300)), np.arange(count)
+        changes = np.nan_to_num(-slopes / (quadratic.stiffness + 1e-300))
+        columns = np.arange(count)
 
         rows = np.argsort(slopes * changes, axis=0, kind="stable")[:CHANNELS_TRIED]
         wanted = np.concatenate([share * changes[rows, columns] for share in SHARES_TRIED])
@@ -154,12 +165,14 @@ class CorrectionSearch:
         )
 
     def _deviations(self, places: Ints) -> Floats:
-        source, chosen = self._source, np.ix_(self._source.channels, places)
+        source = self._source
+        chosen = np.ix_(self._source.channels, places)
         return (self._values[chosen] - source.values[chosen]) * ~source.settled[:, places]
 
     def _add(self, places: Ints, rows: Ints, exponents: Floats, amounts: Floats) -> None:
         exponents = np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT)
-        channels, numbers = self._source.channels[rows], np.rint(amounts / 2**exponents)
+        channels = self._source.channels[rows]
+        numbers = np.rint(amounts / 2**exponents)
         self._values[channels, places] += numbers * 2**exponents
         self._entries.append(
             np.stack([places, channels, exponents, numbers], axis=1).astype(np.int64)

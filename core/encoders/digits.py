@@ -12,7 +12,7 @@ from ..motion.clip import Clip
 from ..motion.kinematics import forward
 from .coded_samples import CodedSamples
 
-LEAST_DIGITS = 4
+MIN_DIGITS = 4
 # Of the tolerance. One digit less saves three bytes a bone, and the motion pays for the error.
 SKELETON_SHARE, CONSTANTS_SHARE = 0.006, 0.012
 POSES, UNSEEN = 24, 1.25  # The poses that are looked at, and a margin for all the others.
@@ -27,7 +27,7 @@ def coarsest_header(bound: Bound) -> tuple[ClipHeader, float]:
         return header, 0.0
     values = _some_poses(clip.values)
     ruler = _ShiftRuler(bound, values)
-    for digits in range(LEAST_DIGITS, BLENDER_DIGITS):
+    for digits in range(MIN_DIGITS, BLENDER_DIGITS):
         coarse = replace(header, digits=digits)
         shift = ruler.shift(replace(clip, skeleton=as_stored(coarse)), values)
         if shift <= SKELETON_SHARE * bound.node_tolerances.min():

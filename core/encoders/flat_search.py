@@ -14,7 +14,7 @@ from ..motion.curve import CONSTANT, ON_KEY, Curve
 FEW_KEYS = 16  # So many take no more bytes as keys than in a block.
 # A step with an exact value takes as many bytes as a key. Where a curve has more than this share of
 # steps, those of one sample are coded as any sample is; if longer ones are so many, it stays keys.
-MOST_EXACT_STEPS = 0.25
+MAX_EXACT_STEPS = 0.25
 
 
 def channels_kept_as_keys(clip: Clip, changeable: Mask) -> Mask:
@@ -27,7 +27,7 @@ def channels_kept_as_keys(clip: Clip, changeable: Mask) -> Mask:
         elif _bends(curve.values) > FEW_KEYS and not curve.player:
             lengths = np.diff(curve.times)
             long_steps = _stepped_segments(curve) & (lengths > 1.5 * lengths.min())
-            exact[channel] = long_steps.mean() > MOST_EXACT_STEPS
+            exact[channel] = long_steps.mean() > MAX_EXACT_STEPS
     return exact
 
 
@@ -48,7 +48,7 @@ def find_flats(
             continue
         still = np.diff(own) == 0
         beside = np.append(still, False) | np.append(False, still)
-        exact = stepped & (beside | (stepped.mean() <= MOST_EXACT_STEPS))
+        exact = stepped & (beside | (stepped.mean() <= MAX_EXACT_STEPS))
         if clip.props[channel] == "scale":
             exact |= (own == 0) | (beside & (np.abs(own) < HIDING_SCALE))
         elif rests and clip.slots[channel] < 0:

@@ -84,10 +84,11 @@ def prepare(
     end_at_jumps: bool = False,
     own_modes: bool = False,
 ) -> Job[PreparedClip]:
-    """With `own_modes`, rotations are coded as the rig has them."""
+    """Make the clip ready for blocks. With `own_modes`, rotations keep the rig's modes."""
     header, shift = coarsest_header(bound) if bounded else (ClipHeader.of(bound.clip), 0.0)
     bound = replace(bound, rounding=bound.rounding + shift)
-    clip, changeable = bound.clip, changeable_channels(bound.clip, settings)
+    clip = bound.clip
+    changeable = changeable_channels(bound.clip, settings)
     exact = channels_kept_as_keys(clip, changeable)
     if bounded:
         curves = yield from unflipped_curves(bound, ~exact)
@@ -138,8 +139,9 @@ def prepare(
 
 
 def _bent_half_frames(bound: Bound, curves: list[Curve], coded: Mask) -> Job[Floats]:
-    """Where straight lines between samples would use up much of the room that half frames have."""
-    clip, played = bound.clip, list(curves)
+    """Return the half frames on which lines between the samples would use much of the room."""
+    clip = bound.clip
+    played = list(curves)
     for channel, curve in enumerate(curves):
         if not coded[channel]:
             if curve.player or (curve.interpolation > BEZIER).any():

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 
-LEAST_CHANNELS = 6  # Fewer can stand still together by chance.
+MIN_CHANNELS = 6  # Fewer can stand still together by chance.
 
 
 def repeated_frames(
@@ -15,12 +15,13 @@ def repeated_frames(
     Returns the pauses, each as a sample and how many repeat it; and the dropped frames, after
     which the motion goes on as if they had been there. `reaches` weigh the channels' steps.
     """
-    pauses, dropped = [], list[int]()
+    pauses = []
+    dropped = list[int]()
     for first, last in stills:
         if first == 0 or last == values.shape[1] - 1:
             continue
         steps = np.abs(values[:, [first, last + 1]] - values[:, [first - 1, last]])
-        if np.count_nonzero(steps[:, 1]) >= LEAST_CHANNELS:
+        if np.count_nonzero(steps[:, 1]) >= MIN_CHANNELS:
             before, after = reaches @ steps
             if after > (1 + (last - first) / 2) * before:
                 dropped += range(first + 1, last + 1)

@@ -16,7 +16,7 @@ from ..measure.foot_contacts import FootContacts, find_foot_contacts
 from ..measure.meter import measure_clip
 from ..report import Result
 from ..settings import Settings
-from .contact_search import MOST_LEFT, choose_contacts
+from .contact_search import MAX_LEFT, choose_contacts
 from .finish import finish
 
 RATIO_SLACK = 0.03  # What is promised,
@@ -101,7 +101,7 @@ def _cleans_enough(
 ) -> bool:
     slides = _slides(foot_contacts, stored, codebook)
     left, added = (slides[key] - slides["source"] for key in ("result", "without_cleanup"))
-    return left <= MOST_LEFT * added
+    return left <= MAX_LEFT * added
 
 
 def _with_contacts(stored: StoredClip, stored_contacts: bytes) -> StoredClip:

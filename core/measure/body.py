@@ -73,7 +73,8 @@ class Body:
 
     def columns(self, world: Floats, values: Floats, times: Floats) -> Floats:
         """(3, columns, samples): what the points are linear in, as `skin.py` explains."""
-        columns, skin = world.reshape(3, -1, world.shape[-1]), self.character.skin
+        columns = world.reshape(3, -1, world.shape[-1])
+        skin = self.character.skin
         if skin is None or skin.morphs is None or self.character.shape_values is None:
             return columns
         shapes = self.character.shape_values.at(self.clip, values, times)[skin.morphs.shapes]
@@ -121,7 +122,8 @@ class Body:
     @cached_property
     def outline(self) -> Mask:
         """(points,): the joints' points, and each bone's outermost vertices."""
-        chosen, skin = self.kinds != VERTEX, self.character.skin
+        chosen = self.kinds != VERTEX
+        skin = self.character.skin
         if skin is not None:
             chosen[self.kinds == VERTEX] = skin.outline[self.vertices]
         return chosen

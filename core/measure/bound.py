@@ -197,12 +197,16 @@ def _follow_joints(body: Body) -> Job[tuple[Floats, Ints, float, float]]:
     Returns the heads and tails (3, joints, whole frames), the kind and node of each (2, joints),
     the farthest that any point travels, and the farthest that any gets from the origin.
     """
-    clip, outline = body.clip, body.only(body.outline)
+    clip = body.clip
+    outline = body.only(body.outline)
     frames = clip.whole_frames
     shells, tails = (np.flatnonzero(outline.kinds == kind) for kind in (SHELL, TAIL))
     ends_a = np.concatenate([shells[0::6], tails])
     ends_b = np.concatenate([shells[3::6], tails])
-    joints, first, travel, reach = [], None, 0.0, 0.0
+    joints = []
+    first = None
+    travel = 0.0
+    reach = 0.0
     step = max(POINT_SAMPLES_AT_ONCE // len(outline.owners), 16)
     for start in range(0, len(frames), step):
         times = frames[start : start + step]

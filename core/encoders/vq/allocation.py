@@ -23,7 +23,7 @@ from .subposes import SubPose, find_sub_poses, root_path
 
 FRAME_PRICES = {"base": 36.0, "enhanced": 20.0}  # Of an I-frame, for each sub-pose, in codes.
 STEADY = 0.15  # Gaps that vary by less than this share are not worth storing.
-MOST_SPAN = 40  # Frames. However slow the motion, an I-frame's error counts for no more.
+MAX_SPAN = 40  # Frames. However slow the motion, an I-frame's error counts for no more.
 SPLINE_GAIN = 0.95  # Lines are quicker, so the spline must leave less than this of their error.
 FEATURE_VECTORS = 400
 RESIDUAL_DEPTH = 8
@@ -43,7 +43,7 @@ class IFrames:
     def spans(self) -> Floats:
         """(I-frames,): about how many frames each one's error lasts."""
         spans = np.gradient(self.frames) if len(self.frames) > 1 else np.ones(1)
-        return np.minimum(spans, MOST_SPAN)
+        return np.minimum(spans, MAX_SPAN)
 
     def centres(self, enhanced: bool) -> Floats:
         return self.values[0] if enhanced else self.values.mean(axis=0)

@@ -20,7 +20,7 @@ from .allocation import Allocator, IFrames
 CODES_PER_WORD = 30
 LIBRARY_CODES_PER_WORD = 8
 MOST_DEPTH = 8
-LEAST_RESIDUAL_DEPTH = 4  # With its variants, that makes the 256 words which residuals use.
+MIN_RESIDUAL_DEPTH = 4  # With its variants, that makes the 256 words which residuals use.
 VARIANT_WORTH = 10  # A trained residual word gains this many times less, as variants are free.
 STAGE_GAIN = 0.45  # About what a stage leaves of a squared length.
 
@@ -49,9 +49,7 @@ class Trainer:
 
         def residual_tree(vectors: Floats) -> Ints:
             codes = np.log(np.maximum((vectors**2).sum(axis=1), 1)).sum() / -np.log(STAGE_GAIN)
-            depth = (
-                depth_for(codes / VARIANT_WORTH, LEAST_RESIDUAL_DEPTH) if embedded else MOST_DEPTH
-            )
+            depth = depth_for(codes / VARIANT_WORTH, MIN_RESIDUAL_DEPTH) if embedded else MOST_DEPTH
             return train_tree(vectors, depth, largest, spanning=True)
 
         trees: dict[bytes, Ints] = {}

@@ -6,8 +6,8 @@ from ...arrays import Floats
 from ...kpk.transform import Pyramid
 
 # What the neighbours in time, the coarser one above and the channels beside count for, in the
-# size that a number is expected to have. None is ever expected to be under LEAST_SIZE.
-BESIDE, ABOVE, ACROSS, LEAST_SIZE = 0.3, 0.06, 0.06, 0.004
+# size that a number is expected to have. None is ever expected to be under MIN_SIZE.
+BESIDE, ABOVE, ACROSS, MIN_SIZE = 0.3, 0.06, 0.06, 0.004
 # Bits to leave zero, and for each halving of the odds that a number is not zero.
 LEAVING, LEAVING_SLOPE, GROWING = 1.3, 1.2, 0.9
 
@@ -29,7 +29,7 @@ class RateEstimate:
         sizes = np.abs(numbers, dtype=np.float32)
         expected = sizes.take(self._left, axis=1) + sizes.take(self._right, axis=1)
         expected *= BESIDE
-        expected += ABOVE * sizes.take(self._above, axis=1) + LEAST_SIZE
+        expected += ABOVE * sizes.take(self._above, axis=1) + MIN_SIZE
         expected[1:] += ACROSS * sizes[:-1]
         expected[:-1] += ACROSS * sizes[1:]
         expected[:, : self._coarse] += 1

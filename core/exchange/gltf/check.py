@@ -25,16 +25,18 @@ PROBES = 32  # Poses on which the lengths of limbs are taken.
 ROUNDED_LENGTHS = (1e-6, 1e-4)
 # Between keys that are an angle apart, the two blends differ by up to this times its cube.
 BLEND_CUBE = 1 / 230
-MOST_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
+MAX_BLEND_SHARE = 0.4  # Of a limit. A gap between keys with more is called wide.
 
 
 def stretch_of(quaternions: Floats) -> Floats:
-    """The most that each moves a point, as a share of its distance, by not being of unit length."""
+    """Return the most that each one's length moves a point, as a share of the point's distance."""
     return 2 * np.abs(np.square(norms(quaternions)) - 1) * norms(quaternions[:3])
 
 
 @dataclass(frozen=True, eq=False)
 class PlaybackCheck:
+    """Measures tracks against their source, and tells the searches how errors spread."""
+
     sampled: SampledAnimation
     bound: Bound
     # (channels, samples): the source, in an engine that blends so. All engines play splines alike,
@@ -49,7 +51,7 @@ class PlaybackCheck:
         return cls(sampled, bound, (yield from sampled.played(sampled.tracks, by_components=True)))
 
     def within(self, window: slice) -> "PlaybackCheck":
-        """On some of the samples."""
+        """Return the same check on some of the samples."""
         sampled, clip = self.sampled, self.sampled.clip
         if len(clip.times[window]) == len(clip.times):
             return self
@@ -60,8 +62,9 @@ class PlaybackCheck:
         return PlaybackCheck(sampled, self.bound, by_components)
 
     def limits(self, kinds: Ints, nodes: Ints, samples: Mask | slice) -> Floats:
-        """(points, samples), for points of these kinds on these nodes."""
-        times, between = self.sampled.clip.times[samples], self.sampled.between[samples]
+        """Return the limits (points, samples) of points of these kinds on these nodes."""
+        times = self.sampled.clip.times[samples]
+        between = self.sampled.between[samples]
         limits = self.bound.node_limits(kinds, nodes, times, None)
         limits[:, between] = self._plain_bound.node_limits(kinds, nodes, times[between], None)
         return limits
@@ -73,7 +76,7 @@ class PlaybackCheck:
 
     @cached_property
     def _meters(self) -> list[ErrorMeter]:
-        """For slerp, and for blending by components."""
+        """One meter for slerp, and one for blending by components."""
         clip = self.sampled.clip
         sources = [each for each in (clip.values, self.by_components) if each is not None]
         return [ErrorMeter.at(self._plain_bound, clip.times, values) for values in sources]
@@ -117,8 +120,9 @@ class PlaybackCheck:
         return skeleton.moved_by * ((from_root + radii * self.scales)[:, None] - from_root)
 
     def gains(self, track: Track) -> Floats:
-        """(nodes,): about the most tolerances that each moves, for a unit of the track's values."""
-        skeleton, node = self.sampled.scene.skeleton, self.sampled.scene.numbers[track.node]
+        """Return about how many tolerances (nodes,) a unit of the track's values moves each by."""
+        skeleton = self.sampled.scene.skeleton
+        node = self.sampled.scene.numbers[track.node]
         if track.path == "translation":
             moves = skeleton.moved_by[:, node] * self.scales[skeleton.parents[node]]
         elif track.path == "rotation":
@@ -128,12 +132,12 @@ class PlaybackCheck:
         return moves / self.bound.node_tolerances
 
     def widest_turn(self, track: Track) -> float:
-        """The angle between two keys of a rotation from which their gap is wide."""
+        """Return the angle between two keys of a rotation from which their gap is wide."""
         gain = max(float(self.gains(track).max()), 1e-9)
-        return float(np.cbrt(2 * MOST_BLEND_SHARE / BLEND_CUBE / gain))
+        return float(np.cbrt(2 * MAX_BLEND_SHARE / BLEND_CUBE / gain))
 
     def wide_gaps(self, track: Track) -> Floats:
-        """(gaps, 2): the seconds at which a source track's wide gaps start and end.
+        """Return (gaps, 2): the seconds at which a source track's wide gaps start and end.
 
         A key inside one would change how it is blended by components.
         """
@@ -143,12 +147,12 @@ class PlaybackCheck:
         return gaps[track.turns > self.widest_turn(track)]
 
     def takes_any_key(self, track: Track) -> bool:
-        """Whether no frame lies inside a wide gap of this source track."""
+        """Return whether no frame lies inside a wide gap of this source track."""
         frames = self.sampled.seconds[~self.sampled.between]
         return bool((np.diff(np.searchsorted(frames, self.wide_gaps(track))) <= 1).all())
 
     def stretches(self, tracks: list[Track]) -> Job[Floats]:
-        """(nodes, samples): what the lengths of quaternions may add to each one's error.
+        """Return (nodes, samples): what the lengths of quaternions may add to each one's error.
 
         The source's count too where a track has changed, as an engine shows them in its place.
         """
@@ -165,7 +169,7 @@ class PlaybackCheck:
         return self.reaches @ shares if shares.any() else shares
 
     def measure(self, tracks: list[Track]) -> Job[Measurement]:
-        """The worst that any engine makes of the tracks, which stand for the animation's own."""
+        """Measure the worst that any engine makes of tracks that stand for the source's."""
         by_slerp = yield from self.sampled.played(tracks)
         readings = [(yield from self._meters[0].read(by_slerp))]
         if self.by_components is not None:
@@ -180,11 +184,11 @@ class PlaybackCheck:
             planted = yield from self._contact_meter.read(by_slerp[:, frames])
             errors[:, frames] = np.maximum(errors[:, frames], planted.relative_errors)
         stretches = yield from self.stretches(tracks)
+        errors = errors + stretches / self.bound.node_tolerances[:, None]
         return replace(
             readings[0],
             distances=(distances + stretches) * (1 + UNSEEN),
-            relative_errors=(errors + stretches / self.bound.node_tolerances[:, None])
-            * (1 + UNSEEN),
+            relative_errors=errors * (1 + UNSEEN),
             point_errors=point_errors,
         )
 
@@ -192,5 +196,6 @@ class PlaybackCheck:
     def _contact_meter(self) -> ErrorMeter | None:
         if self.bound.contacts is None or not self.bound.contacts.any():
             return None
-        clip, frames = self.sampled.clip, ~self.sampled.between
+        clip = self.sampled.clip
+        frames = ~self.sampled.between
         return ErrorMeter.at(self.bound, clip.times[frames], clip.values[:, frames])

@@ -51,7 +51,8 @@ def _farthest(track: Track, value: Floats) -> float:
     """Return the farthest that the track gets from this value."""
     values = track.values
     if track.path == "rotation":
-        values, value = aligned(unit(values)), unit(value)
+        values = aligned(unit(values))
+        value = unit(value)
         value = value if value @ values[:, 0] >= 0 else -value
     swing = 0 if track.slopes is None else np.abs(track.slopes).max() * np.ptp(track.times)
     return float(np.sqrt(np.square(values - value[:, None]).sum(axis=0).max()) + swing)

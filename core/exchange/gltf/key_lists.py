@@ -11,7 +11,8 @@ class KeyLists:
 
     def __init__(self, keyed: Mask, seconds: Floats, frames: Ints) -> None:
         """`keyed` is (lists, frames), and `frames` are the samples that may take a key."""
-        self.keyed, self.frames = keyed, frames
+        self.keyed = keyed
+        self.frames = frames
         self.samples = frames[np.nonzero(keyed)[1]]  # (keys,)
         self.starts = np.append(0, np.cumsum(keyed.sum(axis=1)))
         # (lists, samples): the key before each sample, and how far it is from there to the next.
@@ -25,7 +26,7 @@ class KeyLists:
         return slice(self.starts[number], self.starts[number + 1])
 
     def fit(self, misses: Floats) -> Floats:
-        """(components, keys): the lines nearest to `misses` (components, lists, frames).
+        """Return (components, keys): the lines nearest to `misses` (components, lists, frames).
 
         This is least squares, with both ends held at zero so that a loop stays closed.
         """

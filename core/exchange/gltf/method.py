@@ -173,7 +173,7 @@ def _span(animation: Animation) -> tuple[float, float]:
 
 
 def _shortest_length(animations: list[Animation]) -> float:
-    """Constant tracks all last this long, so that every clip can use the same two times."""
+    """Return how long constant tracks last, so that every clip can use the same two times."""
     lengths = [end - start for start, end in map(_span, animations)]
     return min((each for each in lengths if each > 2 * POSE_SECONDS), default=np.inf)
 
@@ -181,8 +181,9 @@ def _shortest_length(animations: list[Animation]) -> float:
 def _finished(
     scene: Scene, animation: Animation, tracks: list[Track | None], hold: float
 ) -> Changes:
-    """With two keys or more in each track, and starting and ending when the source did."""
-    (start, end), changes = _span(animation), dict(zip(animation.channels, tracks, strict=True))
+    """Give each track two keys or more, and the clip its source's start and end."""
+    (start, end) = _span(animation)
+    changes = dict(zip(animation.channels, tracks, strict=True))
     if not any(tracks):  # A clip needs a channel.
         first = animation.tracks[0]
         changes[animation.channels[0]] = first.held(scene.default(first.node, first.path))
@@ -203,7 +204,7 @@ def _finished(
 
 
 def _padded(track: Track, times: np.ndarray) -> Track:
-    """With more keys before or after its own, where nothing moves."""
+    """Return the track with more keys before or after its own, where nothing moves."""
     padded = track.only(np.minimum(np.searchsorted(track.times, times), len(track.times) - 1))
     if padded.slopes is not None:
         padded.slopes[0][:, times <= track.times[0]] = 0
@@ -213,10 +214,12 @@ def _padded(track: Track, times: np.ndarray) -> Track:
 
 
 def _bytes_of(document: Document, animation: int) -> int:
-    """An accessor in a packed view counts as its share of that."""
-    samplers, total = document.json["animations"][animation]["samplers"], 0.0
+    """Count an animation's bytes. An accessor in a packed view counts as its share of that."""
+    samplers = document.json["animations"][animation]["samplers"]
+    total = 0.0
     for index in {sampler[key] for sampler in samplers for key in ("input", "output")}:
-        accessor, share = document.item("accessors", index), 1.0
+        accessor = document.item("accessors", index)
+        share = 1.0
         if "bufferView" in accessor:
             view = document.item("bufferViews", accessor["bufferView"])
             if packing := packing_of(view):

@@ -48,6 +48,6 @@ def thinned(check: PlaybackCheck, track: Track, share: float, rounded: bool) -> 
 
 
 def _rest_ends(track: Track) -> Mask:
-    """(keys,): where some weight comes to rest at 0 or 1, or leaves that rest."""
+    """Return (keys,): where some weight comes to rest at 0 or 1, or leaves that rest."""
     resting = (np.diff(track.values) == 0) & np.isin(track.values[:, 1:], (0, 1))
     return np.diff(resting, prepend=False, append=False).any(axis=0)

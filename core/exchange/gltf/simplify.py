@@ -16,7 +16,7 @@ LONG_SEGMENT = 64
 def rank_samples(
     times: Floats, paths: Floats, least: float, forced: Mask | None = None
 ) -> Job[Floats]:
-    """(samples,): the error that leaving each out would cause, or 0 if that is under `least`.
+    """Return the error (samples,) that leaving each out would cause, or 0 if under `least`.
 
     `paths` are (components, points, samples), and an error is the farthest point's distance. The
     ends and the `forced` samples rank infinitely high.
@@ -26,15 +26,18 @@ def rank_samples(
     if forced is not None:
         ranks[forced] = np.inf
     while len(open_ := np.flatnonzero(ranks[numbers] == 0)):
-        numbers, keys = numbers[open_], np.flatnonzero(ranks)
+        numbers = numbers[open_]
+        keys = np.flatnonzero(ranks)
         segments = np.searchsorted(keys, numbers)
-        left, right = keys[segments - 1], keys[segments]
+        left = keys[segments - 1]
+        right = keys[segments]
         shares = (times[numbers] - times[left]) / (times[right] - times[left])
         lines = paths[..., left] * (1 - shares) + paths[..., right] * shares
         errors = norms(paths[..., numbers] - lines).max(axis=0)
 
         first = np.diff(segments, prepend=-1) > 0
-        starts, own = np.flatnonzero(first), np.cumsum(first) - 1
+        starts = np.flatnonzero(first)
+        own = np.cumsum(first) - 1
         largest = np.maximum.reduceat(errors, starts)[own]
         outer = np.abs(2 * numbers - left - right) > (right - left) / 2
         errors[outer & (right - left > LONG_SEGMENT)] = -1

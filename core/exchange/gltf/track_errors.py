@@ -16,7 +16,7 @@ from .check import stretch_of
 # Radians, or a share of a scale. Errors are linear only in small changes.
 LARGEST_CHANGE = 0.1
 # The share of any limit below a rotation that may go to how engines differ in playing it.
-MOST_SPREAD = 0.3
+MAX_SPREAD = 0.3
 SPARE = 0.1  # Of a limit: allowed beyond the aim's own error, where even that is near the limit.
 _GENERATORS = {
     "rotation": np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)]),
@@ -41,14 +41,14 @@ class JointSpace:
         return rows / np.where(np.abs(volumes) > 1e-30, volumes, np.inf)[:, None, None]
 
     def jacobian(self, arms: Floats) -> Floats:
-        """(samples, 3 changes, 3, points), from the arms (samples, 3, points) to the points."""
+        """Return (samples, 3 changes, 3, points), given the points' arms (samples, 3, points)."""
         if self.path == "translation":
             return self.axes.transpose(0, 2, 1)[..., None].repeat(arms.shape[2], 3).astype("f4")
         spins = self.axes[:, None] @ _GENERATORS[self.path] @ self._inverse[:, None]
         return (spins.reshape(-1, 9, 3).astype("f4") @ arms).reshape(len(arms), 3, 3, -1)
 
     def motion(self, change: Floats) -> Floats:
-        """(samples, 3, 4): exactly what a change (samples, 3) does to all below, in the world."""
+        """Return the exact motion (samples, 3, 4) of all below, for a change (samples, 3)."""
         motion = np.tile(np.eye(3, 4), (len(change), 1, 1))
         if self.path == "translation":
             motion[..., 3:] = self.axes @ change[..., None]
@@ -80,7 +80,8 @@ class TrackErrors:
     def __init__(
         self, track: Track, seconds: Floats, space: JointSpace, points: HeldPoints
     ) -> None:
-        count, self._rotation = len(seconds), track.path == "rotation"
+        count = len(seconds)
+        self._rotation = track.path == "rotation"
         self._sensitivity = points.sensitivity
         self._source = aligned(track.at(seconds)) if self._rotation else track.at(seconds)
         # (samples, components, 3): from a difference in the values to a change.
@@ -105,7 +106,8 @@ class TrackErrors:
         errors = np.zeros((count, 3, arms.shape[2] + 1), "f4")
         errors[..., :-1] = points.errors / points.limits[:, None]
         self._reach = np.sqrt(np.einsum("sip,sip->sp", arms, arms).max(axis=1))
-        self._jacobian, self._errors = jacobian.reshape(count, 3, -1), errors.reshape(count, 1, -1)
+        self._jacobian = jacobian.reshape(count, 3, -1)
+        self._errors = errors.reshape(count, 1, -1)
 
         change = self._best_change(np.append(points.weights, 1).astype("f4"))
         sizes = np.square(self._to_change).sum(axis=1, keepdims=True)
@@ -133,14 +135,14 @@ class TrackErrors:
         return change
 
     def _distances(self, changes: Floats) -> Floats:
-        """(samples, candidates): the worst point's, from changes (samples, candidates, 3)."""
+        """Return the worst error (samples, candidates) after changes (samples, candidates, 3)."""
         offsets = changes.astype("f4") @ self._jacobian
         offsets += self._errors
         offsets = offsets.reshape(*changes.shape, -1)
         return np.sqrt(np.einsum("scip,scip->psc", offsets, offsets, order="C").max(axis=0))
 
     def play(self, first: Floats, second: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """Changes (samples, candidates, 3), and spreads (samples, candidates) in radians.
+        """Return changes (samples, candidates, 3), and spreads (samples, candidates) in radians.
 
         The arguments are (components, candidates, samples): the keys on either side of each sample.
         A spread is how differently some engine may play the same keys.
@@ -150,7 +152,8 @@ class TrackErrors:
             step = second * np.sign(np.einsum("ics,ics->cs", first, second)) - first
             # Slerp is blending by components with other shares.
             angles = 2 * np.arcsin(np.minimum(norms(step) / 2, 1)) + 1e-12
-            ahead, behind = np.sin(shares * angles), np.sin((1 - shares) * angles)
+            ahead = np.sin(shares * angles)
+            behind = np.sin((1 - shares) * angles)
             steady = ahead / (ahead + behind)
             played = first + step * steady
             scales = np.sign(np.einsum("ics,is->cs", played, self._source)) / norms(played)
@@ -158,11 +161,12 @@ class TrackErrors:
             apart = step * ((shares - steady) * scales) - self._blends_apart[:, None]
             spreads = 2 * norms(apart) + stretches
         else:
-            played, spreads = first + (second - first) * shares, np.zeros(shares.shape)
+            played = first + (second - first) * shares
+            spreads = np.zeros(shares.shape)
         differences = (played - self._source[:, None]).transpose(2, 1, 0)
         return differences @ self._to_change, spreads.T
 
     def worst(self, changes: Floats, spreads: Floats) -> Floats:
-        """(candidates,): a candidate holds if this is at most 1."""
+        """Return each candidate's largest error, which holds if it is at most 1."""
         errors = self._distances(changes) + spreads * self._reach[:, None]
-        return np.maximum(errors, spreads * self._sensitivity[:, None] / MOST_SPREAD).max(axis=0)
+        return np.maximum(errors, spreads * self._sensitivity[:, None] / MAX_SPREAD).max(axis=0)

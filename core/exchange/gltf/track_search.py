@@ -21,7 +21,7 @@ LEVELS = 5  # Grids that are tried,
 COARSEST_STEP = 2.4  # from one whose step moves a point by so many limits.
 OWN_ERRORS = (0.25, 0.45, 0.7, 1.1)  # In limits: for lists of times made for the track alone.
 SHARED_DENSITIES = 0.72 ** np.arange(1, 9)  # Shares of the frames, for lists that suit all tracks.
-MOST_KNOWN_LISTS = 8  # Of those that earlier tracks took, the latest are tried.
+MAX_KNOWN_LISTS = 8  # Of those that earlier tracks took, the latest are tried.
 LIST_BITS, TIME_BITS = 100, 9  # What a new list costs: its accessor, and each of its times.
 SHARED_DISCOUNT = 0.4  # Later tracks are likely to use a shared list too.
 CANDIDATES_AT_ONCE = 5
@@ -37,7 +37,7 @@ class TrackChoice:
 
 
 def shared_lists(tracks: list[Track], gains: list[float], times: Floats) -> Job[list[Mask]]:
-    """Nested choices among the `times`, which suit all these tracks together."""
+    """Return nested choices among the `times`, which suit all these tracks together."""
     rows = []
     for track, gain in zip(tracks, gains, strict=True):
         values = aligned(track.at(times)) if track.path == "rotation" else track.at(times)
@@ -54,13 +54,16 @@ class TrackSearch:
 
     def __init__(self, seconds: Floats, frames: Ints, shared: list[Mask]) -> None:
         """`frames` are the samples that may take a key."""
-        self._seconds, self._frames, self._times = seconds, frames, seconds[frames]
-        self._shared, self._known = shared, dict[bytes, Mask]()
+        self._seconds = seconds
+        self._frames = frames
+        self._times = seconds[frames]
+        self._shared = shared
+        self._known = dict[bytes, Mask]()
 
     def choose(
         self, source: Track, pieces: Pieces, earlier: TrackChoice | None
     ) -> Job[tuple[TrackChoice, Floats, Floats]]:
-        """The choice, with its changes (samples, 3) and spreads (samples,).
+        """Return the choice, with its changes (samples, 3) and spreads (samples,).
 
         An `earlier` choice stays if it still holds.
         """
@@ -76,7 +79,9 @@ class TrackSearch:
 
     def _play(self, pieces: Pieces, choice: TrackChoice) -> Job[tuple[Floats, Floats, float]]:
         lists = KeyLists(choice.keyed[None], self._seconds, self._frames)
-        values, played, worst = choice.track.values, [], 0.0
+        values = choice.track.values
+        played = []
+        worst = 0.0
         for samples, errors in pieces:
             left, shares = lists.left[:, samples], lists.shares[:, samples]
             played.append(errors.play(values[:, left], values[:, left + 1], shares))
@@ -86,17 +91,19 @@ class TrackSearch:
         return changes, spreads, worst
 
     def _lists(self, path: Floats, source: Track) -> Job[tuple[KeyLists, Floats]]:
-        """The lists to try for a `path` in limits, and their costs. The first has every frame."""
+        """Offer lists for a `path` in limits, with their costs. The first has every frame."""
         ranks = yield from rank_samples(self._times, path[:, None], OWN_ERRORS[0])
         sources = np.isin(self._times, source.times) | (ranks == np.inf)
         offers = [(np.ones(len(ranks), bool), 0.0), (ranks == np.inf, 0.0)]
-        offers += [(keyed, 0.0) for keyed in list(self._known.values())[-MOST_KNOWN_LISTS:]]
+        offers += [(keyed, 0.0) for keyed in list(self._known.values())[-MAX_KNOWN_LISTS:]]
         offers += [(keyed, SHARED_DISCOUNT) for keyed in (sources, *self._shared)]
         offers += [(ranks > error, 1.0) for error in OWN_ERRORS]
         # A list with far fewer keys than the track needs by itself is not worth playing.
-        fewest, chosen = 0.8 * np.count_nonzero(ranks > OWN_ERRORS[-1]), {}
+        fewest = 0.8 * np.count_nonzero(ranks > OWN_ERRORS[-1])
+        chosen = {}
         for keyed, share in offers:
-            count, name = np.count_nonzero(keyed), keyed.tobytes()
+            count = np.count_nonzero(keyed)
+            name = keyed.tobytes()
             if (count >= fewest or keyed is sources) and name not in chosen:
                 price = 0 if name in self._known else share * (LIST_BITS + TIME_BITS * count)
                 chosen[name] = keyed, price
@@ -104,14 +111,16 @@ class TrackSearch:
         return KeyLists(masks, self._seconds, self._frames), prices
 
     def _search(self, pieces: Pieces, source: Track) -> Job[TrackChoice]:
-        rotation, gain = source.path == "rotation", max(each.gain for _, each in pieces)
+        rotation = source.path == "rotation"
+        gain = max(each.gain for _, each in pieces)
         aim = np.hstack([each.aim for _, each in pieces])
         aim = aligned(aim) if rotation else aim
         lists, prices = yield from self._lists(gain * aim[:, self._frames], source)
         yield None
         values = aim[:, lists.samples]
         left, shares = lists.left[:, self._frames], lists.shares[:, self._frames]
-        first, second = values[:, left], values[:, left + 1]
+        first = values[:, left]
+        second = values[:, left + 1]
         lines = slerp(first, second, shares) if rotation else first + (second - first) * shares
         yield None
         values = values + lists.fit(aim[:, None, self._frames] - lines)
@@ -124,7 +133,8 @@ class TrackSearch:
         costs = np.add.reduceat(bits, lists.starts[:-1], axis=1) + prices  # (levels, lists)
 
         level, number = yield from _cheapest(pieces, lists, values, costs)
-        keys, keyed = lists.keys_of(number), lists.keyed[number]
+        keys = lists.keys_of(number)
+        keyed = lists.keyed[number]
         values, codes = values[:, level, keys].copy(), codes[:, level, keys].copy()
         track = Track(source.node, source.path, LINEAR, self._times[keyed], values, codes=codes)
         return TrackChoice(track, keyed)
@@ -133,7 +143,7 @@ class TrackSearch:
 def _cheapest(
     pieces: Pieces, lists: KeyLists, values: Floats, costs: Floats
 ) -> Job[tuple[int, int]]:
-    """The level and the list that hold at the least cost, or else come nearest to holding.
+    """Return the level and the list that hold at the least cost, or else come nearest to holding.
 
     `values` are (components, levels, keys).
     """

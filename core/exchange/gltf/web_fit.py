@@ -28,7 +28,7 @@ HEADROOM = 0.03  # Of each limit: for vertices that stand out of their bone's hu
 JOINT_SHARES = (0.5, 0.8)
 JOINT_WEIGHT = 2.0  # Of such a joint in a track's aim, since all that hangs from it counts on it.
 # Taking up an error costs a child bits, so the tips of limbs may be only so many limits off before.
-TIP_LIMITS, MOST_TIPS = 3, 4
+TIP_LIMITS, MAX_TIPS = 3, 4
 SHARED_POINTS = 0.7  # Of the limit, on points that a later location or scale must hold too.
 NODE_SAMPLES_AT_ONCE, POINT_SAMPLES_AT_ONCE = 50_000, 30_000
 _ORDER = ("translation", "rotation", "scale")  # Among one node's tracks.
@@ -81,7 +81,7 @@ class WebFit:
         self._start = yield from self._posed((yield from sampled.played(tracks))[:, watched])
 
         search = TrackSearch(self._seconds, np.flatnonzero(~sampled.between[watched]), self._shared)
-        yield from self._pass(search, self._choices)
+        yield from self._choose_all(search)
         fitted = {number: choice.track for number, choice in self._choices.items()}
         tracks = [fitted.get(number, track) for number, track in enumerate(tracks)]
         measurement = yield from check.measure(tracks)
@@ -89,7 +89,7 @@ class WebFit:
         return tracks, measurement
 
     def _posed(self, values: Floats) -> Job[Floats]:
-        """(nodes, samples, 3, 4): world matrices."""
+        """Return the world matrices (nodes, samples, 3, 4)."""
         world = np.empty((len(self._skeleton), values.shape[1], 3, 4))
         for samples in _slices(values.shape[1], NODE_SAMPLES_AT_ONCE // len(world)):
             poses = forward(self._check.sampled.clip, values[:, samples])
@@ -98,27 +98,33 @@ class WebFit:
         return world
 
     def _node_limits(self) -> Floats:
-        """(nodes, samples)."""
+        """Return the tightest limit (nodes, samples) of each node's points."""
         nodes = np.arange(len(self._skeleton))
         kinds = [np.full(len(nodes), kind) for kind in (SHELL, TAIL, VERTEX)]
         return np.array([self._check.limits(kind, nodes, slice(None)) for kind in kinds]).min(0)
 
-    def _pass(self, search: TrackSearch, choices: dict[int, TrackChoice]) -> Job[None]:
+    def _choose_all(self, search: TrackSearch) -> Job[None]:
+        """Choose for each track in turn, from the root outward."""
+        choices = self._choices
         # For each node (samples, 3, 4): what the choices so far do to it, in the world.
         unmoved = np.tile(np.eye(3, 4), (len(self._seconds), 1, 1))
-        self._motions: list[Floats] = [unmoved] * len(self._skeleton)
+        motions: list[Floats] = [unmoved] * len(self._skeleton)
         for done, number in enumerate(self._free):
             node, track = self._nodes[number], self._tracks[number]
-            points, below = self._points(done), np.flatnonzero(self._skeleton.moved_by[:, node])
-            motion, reaches = self._motions[node], self._check.reaches[below, node, None]
+            points = self._points(done)
+            below = np.flatnonzero(self._skeleton.moved_by[:, node])
+            motion = motions[node]
+            reaches = self._check.reaches[below, node, None]
             # A scale acts in the node's own space, and the others in its parent's.
             holder = node if track.path == "scale" else self._skeleton.parents[node]
             axes = motion[..., :3] @ self._start[holder, :, :, :3]
             joint = _moved(motion, self._start[node, :, :, 3:])
-            sensitivity, pieces = (reaches / self._limits[below]).max(axis=0), []
+            sensitivity = (reaches / self._limits[below]).max(axis=0)
+            pieces = []
             for at in _slices(len(sensitivity), POINT_SAMPLES_AT_ONCE // (len(points.nodes) + 20)):
                 places = _moved(motion[at], _carried(self._start[:, at], points))
-                errors, limits = places - _carried(self._source[:, at], points), points.limits.T[at]
+                errors = places - _carried(self._source[:, at], points)
+                limits = points.limits.T[at]
                 held = HeldPoints(
                     places - joint[at], errors, limits, points.weights, sensitivity[at]
                 )
@@ -130,14 +136,16 @@ class WebFit:
             )
             motion = _after(JointSpace(track.path, axes, joint).motion(changes), motion)
             for other in below:
-                self._motions[other] = motion
+                motions[other] = motion
             self._slack[below] += reaches * spreads
             yield (done + 1) / len(self._free)
 
     def _points(self, position: int) -> _Points:
-        """What the track at this position in the order must hold."""
-        skeleton, number = self._skeleton, self._free[position]
-        node, path = self._nodes[number], self._tracks[number].path
+        """Return the points that the track at this position in the order must hold."""
+        skeleton = self._skeleton
+        number = self._free[position]
+        node = self._nodes[number]
+        path = self._tracks[number].path
         later = np.zeros(len(skeleton), bool)
         later[[self._nodes[n] for n in self._free[position + 1 :]]] = True
         below = skeleton.moved_by[:, node]
@@ -156,7 +164,7 @@ class WebFit:
             for joint in joints
         ]
         tips = np.flatnonzero(beyond & ~np.isin(np.arange(len(skeleton)), skeleton.parents))
-        tips = tips[:: len(tips) // MOST_TIPS + 1] if path != "translation" else tips[:0]
+        tips = tips[:: len(tips) // MAX_TIPS + 1] if path != "translation" else tips[:0]
         return _Points(
             np.concatenate([self._owners[own], joints, tips]),
             np.vstack([self._local[own], np.tile([0, 0, 0, 1], (len(joints) + len(tips), 1))]),
@@ -171,19 +179,19 @@ def _slices(count: int, length: int) -> list[slice]:
 
 
 def _moved(motion: Floats, places: Floats) -> Floats:
-    """(samples, 3, points), by a motion (samples, 3, 4)."""
+    """Move places (samples, 3, points) by a motion (samples, 3, 4)."""
     return motion[..., :3] @ places + motion[..., 3:]
 
 
 def _after(second: Floats, first: Floats) -> Floats:
-    """The product of two affine matrices (samples, 3, 4)."""
+    """Multiply two affine matrices (samples, 3, 4)."""
     product = second[..., :3] @ first
     product[..., 3] += second[..., 3]
     return product
 
 
 def _carried(world: Floats, points: _Points) -> Floats:
-    """(samples, 3, points)."""
+    """Return where the world matrices put the points, as (samples, 3, points)."""
     found = np.empty((world.shape[1], 3, len(points.nodes)))
     for node in np.unique(points.nodes):
         own = points.nodes == node

@@ -67,9 +67,9 @@ class Retargeting:
             for node in np.flatnonzero(source.bones | is_prop).tolist():
                 if node not in pairs and (found := free.get(spelling(names[node]))):
                     pairs[node] = found.pop(0)
-        if not any(source.bones[list(pairs)]) and source.bones.any():
-            bones = np.flatnonzero(source.bones).tolist()
-            raise self._misfit(f"that has none of its bones, such as {self._names(bones[:1])}")
+        wanted = np.flatnonzero(source.bones if source.bones.any() else is_prop).tolist()
+        if wanted and pairs.keys().isdisjoint(wanted):
+            raise self._misfit(f"that has none of its bones, such as {self._names(wanted[:1])}")
         return pairs
 
     def _pair_holders(self) -> list[int]:

@@ -184,12 +184,8 @@ def compress_library(
         settings = replace(settings, tolerance=less(settings.tolerance_length), bones=bones)
     tolerances = {node: less(length) for node, length in library.export.tolerances.items()}
     export = replace(library.export, tolerances=tolerances)
-    if as_kpk:
-        data, reports = yield from pack_document(library.document, settings, only, notes)
-    else:
-        data, reports = yield from compress_document(
-            library.document, settings, only, notes, export
-        )
+    compress = pack_document if as_kpk else compress_document
+    data, reports = yield from compress(library.document, settings, only, notes, export)
 
     counted = []
     for report in reports:

@@ -32,12 +32,16 @@ class Animation:
 
 
 def read_animations(document: Document) -> Job[list[Animation]]:
-    animations, signals = [], _signal_nodes(document)
+    animations = []
+    signals = _signal_nodes(document)
     for number, entry in enumerate(document.json.get("animations", ())):
         name = str(entry.get("name", f"Animation {number}"))
-        tracks, channels, fixed = [], [], list[Track]()
+        tracks = []
+        channels = []
+        fixed = list[Track]()
         for index, channel in enumerate(entry["channels"]):
-            target, sampler = channel["target"], entry["samplers"][channel["sampler"]]
+            target = channel["target"]
+            sampler = entry["samplers"][channel["sampler"]]
             if "node" not in target or target["path"] not in PROPS:
                 fixed += _pointed_at(document, target, sampler, name)
             elif target["node"] in signals:
@@ -65,9 +69,12 @@ def _pointed_at(
 ) -> Iterator[Track]:
     pointer = target.get("extensions", {}).get(POINTER, {}).get("pointer", "")
     if found := _NODE_POINTER.fullmatch(pointer):
-        nodes, path, index = [int(found[1])], found[2], found[3]
+        nodes = [int(found[1])]
+        path = found[2]
+        index = found[3]
     elif found := _MESH_POINTER.fullmatch(pointer):
-        path, index = "weights", found[2]
+        path = "weights"
+        index = found[2]
         nodes = [
             number
             for number, node in enumerate(document.json["nodes"])

@@ -21,7 +21,7 @@ from .document import TYPES, Document
 
 DRACO, INSTANCING = "KHR_draco_mesh_compression", "EXT_mesh_gpu_instancing"
 # With more vertices than this among its instances, a rigid mesh is held by the corners of its box.
-MOST_INSTANCED = 50_000
+MAX_INSTANCED = 50_000
 ASPECT_RATIO = 16 / 9  # For a camera that states none.
 BUSIEST_VERTICES = 8  # Besides each target's farthest: those that all targets together move most.
 # The faces, edges and corners of a cube, one of each opposite pair.
@@ -148,7 +148,7 @@ def _read_primitive(
 
     # A copy for each instance or, as the weights of a hidden mesh are unknown, for each joint.
     copies = len(matrices)
-    if copies > 1 and copies * len(positions) > MOST_INSTANCED and not targets:
+    if copies > 1 and copies * len(positions) > MAX_INSTANCED and not targets:
         positions = _corners(positions.min(axis=0), positions.max(axis=0))
     slots = np.arange(copies).repeat(len(positions))[:, None]
     positions, *targets = (np.tile(each, (copies, 1)) for each in (positions, *targets))

@@ -20,7 +20,7 @@ Bytes = NDArray[np.uint8]
 MAGIC = 0xA0  # The first byte, plus the version.
 GROUP = 16
 LONGEST_GROUP = 24  # Bytes: 16 differences of 4 bits, all too large for them.
-LEAST_TAILS = (32, 24)  # Bytes, by version.
+MIN_TAILS = (32, 24)  # Bytes, by version.
 WIDTHS = (0, 2, 4, 8)  # The bits of a difference, by the two bits that head its group.
 # Version 1 chooses among these for each plane, or else stores it as all zero or byte for byte.
 NEWER_WIDTHS = ((0, 1, 2, 4), (1, 2, 4, 8))
@@ -40,7 +40,7 @@ def encode_attributes(elements: Bytes) -> Job[bytes]:
     differences = ((steps << 1) ^ (steps >> 7)).view(np.uint8)
     block = _block_size(stride)
     stretch = max(BYTES_AT_ONCE // (block * stride), 1) * block
-    tail = elements[0].tobytes().rjust(LEAST_TAILS[0], b"\0")
+    tail = elements[0].tobytes().rjust(MIN_TAILS[0], b"\0")
 
     tries, prices = [], np.ones(256)
     for _ in range(PRICING_ROUNDS):
@@ -122,7 +122,7 @@ def decode_attributes(stream: bytes, count: int, stride: int) -> Job[Bytes]:
     if version not in (0, 1):
         raise ValueError("it starts with no known version")
     tail_size = stride + version * stride // 4
-    end = len(stream) - max(tail_size, LEAST_TAILS[version])
+    end = len(stream) - max(tail_size, MIN_TAILS[version])
     block, position, pieces = _block_size(stride), 1, []
     for start in range(0, count, block):
         piece, position = _read_block(stream, position, end, min(block, count - start), stride)

@@ -40,7 +40,8 @@ def with_animations(
     store = KeyStore(packed, next(filter(source.uses, MESHOPT_EXTENSIONS), MESHOPT))
     new: list[Reference] = []
     used: dict[int, set[int]] = {number: set() for number in changes}
-    content["animations"], old = [], list[Reference]()
+    content["animations"] = []
+    old = list[Reference]()
     for number, animation in enumerate(source.json["animations"]):
         animation = dict(animation)
         content["animations"].append(animation)
@@ -93,9 +94,12 @@ def _rewrite(
     Equal samplers are shared, but not for the web: with one for each channel, all clips have the
     same list of channels, which gzip stores once.
     """
-    channels, samplers, numbers = [], list[tuple[dict[str, Any], bool]](), dict[str, int]()
+    channels = []
+    samplers = list[tuple[dict[str, Any], bool]]()
+    numbers = dict[str, int]()
     for index, channel in enumerate(animation["channels"]):
-        sampler, track = dict(animation["samplers"][channel["sampler"]]), changes.get(index)
+        sampler = dict(animation["samplers"][channel["sampler"]])
+        track = changes.get(index)
         if track:
             notes = {key: sampler[key] for key in ("extras", "extensions") if key in sampler}
             sampler = {"input": store.add_times(track), "output": store.add_values(track), **notes}
@@ -151,7 +155,8 @@ def _view_references(
 
 def _release(document: Document, free: set[int]) -> set[int]:
     """Cut the free accessors' bytes out of their views. Returns the views that are left empty."""
-    accessors, users = document.json["accessors"], dict[int, list[dict[str, Any]]]()
+    accessors = document.json["accessors"]
+    users = dict[int, list[dict[str, Any]]]()
     kept = [each for index, each in enumerate(accessors) if index not in free]
     gone = [document.item("accessors", index) for index in sorted(free)]
     for holder, key in _view_references(document.json, kept):
@@ -163,7 +168,8 @@ def _release(document: Document, free: set[int]) -> set[int]:
             continue
         data = bytearray()
         for accessor in users[index]:
-            start, size = accessor.get("byteOffset", 0), byte_size_of(accessor)
+            start = accessor.get("byteOffset", 0)
+            size = byte_size_of(accessor)
             accessor["byteOffset"] = len(data)
             data += document.views[index][start : start + size] + bytes(-size % 4)
         document.views[index] = bytes(data)

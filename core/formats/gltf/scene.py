@@ -167,13 +167,15 @@ def _read_nodes(document: Document) -> tuple[Skeleton, Ints, dict[str, Floats]]:
     order = depth_first(parents)
     if len(order) < len(nodes):
         raise FileError(document.path, "its hierarchy runs in a circle")
-    numbers, count = np.append(np.argsort(order) + 1, 0), len(nodes) + 1
+    numbers = np.append(np.argsort(order) + 1, 0)
+    count = len(nodes) + 1
 
     defaults = {
         path: np.array([_default(document, index, path) for index in range(len(nodes))])
         for path in DEFAULTS
     }
-    rest, scales = np.tile(np.eye(4), (count, 1, 1)), np.ones((count, 3))
+    rest = np.tile(np.eye(4), (count, 1, 1))
+    scales = np.ones((count, 3))
     rest[0, :3, :3] = Z_UP_TO_Y_UP.T
     for index, number in enumerate(numbers[:-1].tolist()):
         place, turn, scale = (defaults[path][index] for path in DEFAULTS)
@@ -181,13 +183,15 @@ def _read_nodes(document: Document) -> tuple[Skeleton, Ints, dict[str, Floats]]:
         rest[number, :3, :3] = (
             rotations.to_matrices("QUATERNION", turn[[3, 0, 1, 2], None])[..., 0] * mean
         )
-        rest[number, :3, 3], scales[number] = place, scale / mean
+        rest[number, :3, 3] = place
+        scales[number] = scale / mean
         if "matrix" in nodes[index]:
             rest[number] = np.array(nodes[index]["matrix"], float).reshape(4, 4).T
     if not (np.abs(rest) < 1e12).all():
         raise FileError(document.path, "a node has a bad matrix")
     names = ("scene", *(str(nodes[index].get("name", f"node {index}")) for index in order))
-    above, modes = np.append(-1, numbers[parents[order]]), ("QUATERNION",) * count
+    above = np.append(-1, numbers[parents[order]])
+    modes = ("QUATERNION",) * count
     skeleton = Skeleton.at_rest(names, above, rest, np.zeros((count, 3)), modes)
     skeleton.pose[:, 7:] = scales
     return replace(skeleton, is_object=np.arange(count) == 0), numbers[:-1], defaults

@@ -55,12 +55,15 @@ class KeyStore:
     def add_values(self, track: Track) -> int:
         accessor: dict[str, Any] = {"componentType": FLOAT}
         if track.codes is not None:
-            rows, name = track.codes.T, QUATERNION if track.codes.itemsize == 2 else EXPONENTIAL
+            rows = track.codes.T
+            name = QUATERNION if track.codes.itemsize == 2 else EXPONENTIAL
         elif track.slopes is not None:
             parts = np.array([track.slopes[0], track.values, track.slopes[1]], "<f4")
-            rows, name = parts.transpose(2, 0, 1).reshape(-1, len(track.values)), "NONE"
+            rows = parts.transpose(2, 0, 1).reshape(-1, len(track.values))
+            name = "NONE"
         else:
-            rows, name = track.values.T.astype("<f4"), "NONE"
+            rows = track.values.T.astype("<f4")
+            name = "NONE"
         if name == QUATERNION:
             accessor = {"componentType": SHORT, "normalized": True}
         if track.path == "weights":
@@ -96,13 +99,15 @@ class KeyStore:
             laid_out = self._lay_out(number, stride, entries)
             elements = np.frombuffer(laid_out, np.uint8).reshape(-1, stride)
             yield None
-            view, data = dict[str, Any](), unfiltered(elements, filter_)
+            view = dict[str, Any]()
+            data = unfiltered(elements, filter_)
             packed = (yield from encode_attributes(elements)) if self.packed else data
             if self.packed and _download(packed) + PACKING_BYTES < _download(data):
                 packing = {"byteStride": stride, "mode": "ATTRIBUTES", "count": len(elements)}
                 if filter_ != "NONE":
                     packing["filter"] = filter_
-                view, data = {"extensions": {self._extension: packing}}, packed
+                view = {"extensions": {self._extension: packing}}
+                data = packed
             share = len(data) / sum(len(entry.data) for entry in entries)
             for entry in entries:
                 self.sizes[entry.accessor] *= share
