@@ -16,6 +16,7 @@ from ..core.cleanup.report import CleanupReport
 from ..core.display import as_text, printable
 from ..core.errors import FileError, KinepackError, SettingsError
 from ..core.files import check_writable
+from ..core.formats.fbx.document import is_older_fbx
 from ..core.formats.gltf.document import GLTF_SUFFIXES
 from ..core.jobs import Job, run
 from ..core.motion.clip import MAX_VALUE
@@ -121,6 +122,11 @@ def check_page(output: Path | None) -> None:
         suffix_of(output, (".html", ".htm"), "writes")
         check_writable(output)
         need_plots()
+
+
+def core_reads(path: Path) -> bool:
+    """Tell whether the core's own readers take this version of a format."""
+    return not (path.suffix.lower() == ".fbx" and is_older_fbx(path))
 
 
 def need_blender(path: Path) -> None:

@@ -46,7 +46,8 @@ DIRECT_ROUTES: list[tuple[tuple[str, ...], tuple[str, ...], Route]] = [
     (GLTF_SUFFIXES, (".kpk",), pack_gltf),
     ((".fbx",), (".fbx",), compress_fbx),
 ]
-BAKED_OUTPUTS = (".glb",)  # From any other input, Blender bakes these and the core reduces them.
+# From any other input, Blender bakes these and the core reduces them.
+BAKED_OUTPUTS = (".glb", ".fbx")
 
 
 def resolved(settings: Settings, target: str) -> Settings:
@@ -62,6 +63,8 @@ def needs_blender(conversion: Conversion) -> bool:
 
 
 def _direct_route(conversion: Conversion) -> Route | None:
+    if not common.core_reads(conversion.input):
+        return None
     for inputs, outputs, route in DIRECT_ROUTES:
         if (
             conversion.input.suffix.lower() in inputs

@@ -60,7 +60,7 @@ def open_to_play(path: Path, reading: ReadOptions, notes: Notes) -> "PlayedFile 
     """Open one of several files to be measured, without Blender where the core has a player."""
     suffix = common.suffix_of(path, INPUTS, "reads")
     reading = replace(reading.suiting(suffix), action=None)
-    if suffix in PLAYERS:
+    if suffix in PLAYERS and common.core_reads(path):
         return PlayedFile(path, list(PLAYERS[suffix](path, notes)))
     if suffix == ".kpk":
         names: list[str | None] = [stored.names.name for stored in read_stored(path)]

@@ -1,35 +1,31 @@
-"""The Capture Quality panel: Analyze, what it found, and Clean Up."""
+"""The Clean Up panel: Analyze, what it found, and the operators that clean."""
 
-import json
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, IntProperty, StringProperty
+from bpy.props import BoolProperty, FloatProperty, IntProperty, StringProperty
 
-from ...core.cleanup.method import CleanupSteps
+from ...core.cleanup.steps import MAX_STRENGTH, CleanupSteps
+from ...core.errors import SettingsError
 from ...core.jobs import Job
+from ...core.quality.limbs import ContactMark
+from ..scene import compat
 from ..scene.bindings import Binding, active_binding
 from ..scene.clips import metres_per_unit
-from ..tasks import cleaning, records
+from ..tasks import cleaning
 from ..tasks.results import put_in_place
+from . import contact_bars
+from .findings import findings, store_findings
 from .operators import OnBinding
-from .running import JobOperator
+from .running import JobOperator, redraw
 from .widgets import counted, figure, jump_button, length_text, paragraph
 
-MOST_GLITCHES = 12  # The largest are kept for the panel.
+ONE_CALL: Any = {"SKIP_SAVE"}
 STEPS = {
     "glitches": "Mend pops, flips, frozen frames and a T-pose",
     "feet": "Hold planted feet still",
     "denoise": "Take out jitter, and keep impacts sharp",
 }
-
-
-def findings(context: Any) -> dict[str, Any]:
-    """The last analysis, if it is of the active take's original."""
-    binding, found = active_binding(context.object), records.parsed(context.scene.kinepack.quality)
-    return (
-        found if binding and found.get("name") == records.original_of(binding.action).name else {}
-    )
 
 
 class KINEPACK_OT_analyze(OnBinding, JobOperator, bpy.types.Operator):
@@ -53,57 +49,27 @@ def _playing(context: Any) -> Binding:
 
 
 def _show(context: Any, figures: dict[str, Any]) -> None:
-    glitches = sorted(figures["glitches"], key=lambda glitch: -glitch["size_mm"])
-    shown = sorted(glitches[:MOST_GLITCHES], key=lambda glitch: glitch["frame"])
-    figures = figures | {"glitches": shown, "glitch_count": len(glitches)}
-    context.scene.kinepack.quality = json.dumps(figures)
+    store_findings(context, figures)
+    if figures["clips"][0]["contacts"] and not bpy.app.background:
+        contact_bars.show()
 
 
-class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
-    bl_idname = "kinepack.clean"
-    bl_label = "Clean Up"
-    bl_description = "Take the capture's faults out. The original is kept until you click Apply"
-    bl_options = {"UNDO"}
-    __annotations__ = {
-        "glitches": BoolProperty(
-            name="Glitches", description=STEPS["glitches"], default=True, options={"SKIP_SAVE"}
-        ),
-        "feet": BoolProperty(
-            name="Feet", description=STEPS["feet"], default=True, options={"SKIP_SAVE"}
-        ),
-        "denoise": BoolProperty(name="Noise", description=STEPS["denoise"], options={"SKIP_SAVE"}),
-        "frame": IntProperty(
-            name="Frame", description="Mend only the glitches on this frame", options={"SKIP_SAVE"}
-        ),
-        "bone": StringProperty(
-            name="Bone", description="Mend only the glitches of this bone", options={"SKIP_SAVE"}
-        ),
-    }
+class _Cleaning(OnBinding, JobOperator):
+    """For the operators that run some steps of Clean Up on the active action."""
 
-    @classmethod
-    def description(cls, context: Any, properties: Any) -> str:
-        if properties.is_property_set("frame"):
-            return "Mend this glitch alone. The original is kept until you click Apply"
-        steps = [text for name, text in STEPS.items() if getattr(properties, name)]
-        return ". ".join([*steps, "The original is kept until you click Apply"])
+    def steps(self, context: Any, binding: Binding) -> CleanupSteps:
+        raise NotImplementedError
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
-        given, binding = self.properties, _playing(context)
-        frames = [given.frame] if given.is_property_set("frame") else None
-        chooses = frames is not None or bool(given.bone)
-        steps = CleanupSteps(
-            glitches=given.glitches,
-            feet=given.feet and (given.is_property_set("feet") or not chooses),
-            denoise=given.denoise,
-            frames=frames,
-            bone=given.bone or None,
-        )
+        binding = _playing(context)
+        steps = self.steps(context, binding)
         job = cleaning.clean_binding(binding, context.scene, steps, then_analyse=True)
         return job, [binding.object, binding.action]
 
     def finish(self, context: Any, outcome: cleaning.CleanedAction) -> None:
         report = outcome.cleaned.report
         figures = outcome.figures | {"cleaned": report.lines(), "cleanup": report.as_dict()}
+        cleaning.store_marks(outcome)
         if outcome.draft:
             put_in_place([outcome.draft])
             context.view_layer.update()
@@ -113,6 +79,154 @@ class KINEPACK_OT_clean(OnBinding, JobOperator, bpy.types.Operator):
         for note in report.notes:
             self.report({"WARNING"}, note)
         _show(context, figures)
+
+
+class KINEPACK_OT_clean(_Cleaning, bpy.types.Operator):
+    bl_idname = "kinepack.clean"
+    bl_label = "Clean Up"
+    bl_description = "Take the capture's faults out. The original is kept until you click Apply"
+    bl_options = {"UNDO"}
+    __annotations__ = {
+        "glitches": BoolProperty(
+            name="Glitches", description=STEPS["glitches"], default=True, options=ONE_CALL
+        ),
+        "feet": BoolProperty(
+            name="Feet", description=STEPS["feet"], default=True, options=ONE_CALL
+        ),
+        "denoise": BoolProperty(name="Noise", description=STEPS["denoise"], options=ONE_CALL),
+        "frame": IntProperty(
+            name="Frame", description="Mend only the glitches on this frame", options=ONE_CALL
+        ),
+        "bone": StringProperty(
+            name="Bone", description="Mend only the glitches of this bone", options=ONE_CALL
+        ),
+        "strength": FloatProperty(
+            name="Strength", default=1, min=0, max=MAX_STRENGTH, options=ONE_CALL
+        ),
+        "only_selected": BoolProperty(name="Selected Bones", options=ONE_CALL),
+        "use_frame_range": BoolProperty(name="Frame Range", options=ONE_CALL),
+        "frame_start": IntProperty(name="First Frame", options=ONE_CALL),
+        "frame_end": IntProperty(name="Last Frame", options=ONE_CALL),
+    }
+
+    @classmethod
+    def description(cls, context: Any, properties: Any) -> str:
+        if properties.is_property_set("frame"):
+            return "Mend this glitch alone. The original is kept until you click Apply"
+        steps = [text for name, text in STEPS.items() if getattr(properties, name)]
+        return ". ".join([*steps, "The original is kept until you click Apply"])
+
+    def steps(self, context: Any, binding: Binding) -> CleanupSteps:
+        """Take from the panel what was not given, except where one glitch is chosen."""
+        given, panel = self.properties, context.scene.kinepack
+        frames = [given.frame] if given.is_property_set("frame") else None
+        chooses = frames is not None or bool(given.bone)
+
+        def option(name: str, in_panel: str = "") -> Any:
+            if given.is_property_set(name) or chooses:
+                return getattr(given, name)
+            return getattr(panel, in_panel or name)
+
+        frame_range = (option("frame_start"), option("frame_end"))
+        has_range = given.is_property_set("frame_start") or given.is_property_set("frame_end")
+        return CleanupSteps(
+            glitches=given.glitches,
+            feet=given.feet and (given.is_property_set("feet") or not chooses),
+            denoise=given.denoise or given.is_property_set("strength"),
+            strength=option("strength", "noise_strength"),
+            frames=frames,
+            bone=given.bone or None,
+            only_bones=_selected_bones(binding) if option("only_selected") else None,
+            frame_range=frame_range if option("use_frame_range") or has_range else None,
+        )
+
+
+def _selected_bones(binding: Binding) -> list[str] | None:
+    if not binding.is_rig:
+        return None
+    names = [bone.name for bone in binding.object.pose.bones if compat.is_selected(bone)]
+    if not names:
+        raise SettingsError("Selected Bones is on, but no bone is selected")
+    return names
+
+
+class _Marking(_Cleaning):
+    """For the operators that overrule a foot's contacts on a range of frames."""
+
+    plants: bool
+
+    def steps(self, context: Any, binding: Binding) -> CleanupSteps:
+        active = binding.object.data.bones.active if binding.is_rig else None
+        bone = self.properties.bone or (active.name if active else "")
+        if not bone:
+            raise SettingsError("Select the foot, or its IK control")
+        first, last = self._frames(context, bone)
+        mark = ContactMark(bone, first, last, self.plants)
+        return CleanupSteps(glitches=False, marks=[mark], only_last_mark=True)
+
+    def _frames(self, context: Any, bone: str) -> tuple[int, int]:
+        """Take the range that was given, or the panel's, or the timeline's preview range."""
+        given, scene = self.properties, context.scene
+        if given.is_property_set("frame_start") or given.is_property_set("frame_end"):
+            return given.frame_start, given.frame_end
+        if scene.kinepack.use_frame_range:
+            return scene.kinepack.frame_start, scene.kinepack.frame_end
+        if scene.use_preview_range:
+            return scene.frame_preview_start, scene.frame_preview_end
+        for first, last in contact_bars.by_foot(findings(context).get("contacts", [])).get(
+            bone, ()
+        ):
+            if first <= scene.frame_current <= last:
+                return first, last
+        raise SettingsError(
+            "Choose the frames: press P in the Timeline, or turn on Frame Range, "
+            "or move the playhead into a contact"
+        )
+
+
+def _mark_properties() -> dict[str, Any]:
+    return {
+        "bone": StringProperty(
+            name="Foot", description="By default the active bone", options=ONE_CALL
+        ),
+        "frame_start": IntProperty(name="First Frame", options=ONE_CALL),
+        "frame_end": IntProperty(name="Last Frame", options=ONE_CALL),
+    }
+
+
+class KINEPACK_OT_plant_foot(_Marking, bpy.types.Operator):
+    bl_idname = "kinepack.plant_foot"
+    bl_label = "Plant Foot"
+    bl_description = "Hold this foot still during the Frame Range, or the Timeline's preview range"
+    bl_options = {"UNDO"}
+    __annotations__ = _mark_properties()
+    plants = True
+
+
+class KINEPACK_OT_free_foot(_Marking, bpy.types.Operator):
+    bl_idname = "kinepack.free_foot"
+    bl_label = "Free Foot"
+    bl_description = (
+        "Give this foot its captured motion back, and never hold it there: during the Frame Range, "
+        "the Timeline's preview range, or the contact under the playhead"
+    )
+    bl_options = {"UNDO"}
+    __annotations__ = _mark_properties()
+    plants = False
+
+
+class KINEPACK_OT_show_contacts(bpy.types.Operator):
+    bl_idname = "kinepack.show_contacts"
+    bl_label = "Show Contacts"
+    bl_description = "Show in the Timeline when each foot is planted"
+
+    def execute(self, context: Any) -> Any:
+        if contact_bars.is_shown():
+            contact_bars.hide()
+        else:
+            contact_bars.show()
+        redraw(context)
+        return {"FINISHED"}
 
 
 class KINEPACK_OT_use_suggested_tolerance(bpy.types.Operator):
@@ -147,10 +261,36 @@ def draw_quality(layout: Any, context: Any) -> None:
         button = row.operator("kinepack.clean", text=text)
         for name in STEPS:
             setattr(button, name, name == step)
+    column.prop(context.scene.kinepack, "noise_strength", text="Noise Strength")
+    _draw_aim(layout, context)
+    _draw_feet(layout, found)
     for line in found.get("cleaned", ()):
         paragraph(layout, context, line, icon="CHECKMARK")
     for note in found.get("cleanup", {}).get("notes", ()):
         paragraph(layout, context, note)
+
+
+def _draw_aim(layout: Any, context: Any) -> None:
+    """Say what limits a click, since those options are in another section of the panel."""
+    panel = context.scene.kinepack
+    limits = ["the selected bones"] if panel.only_selected else []
+    if panel.use_frame_range:
+        limits.append(f"frames {panel.frame_start} to {panel.frame_end}")
+    if limits:
+        paragraph(layout, context, f"Only {', on '.join(limits)}", icon="FILTER")
+
+
+def _draw_feet(layout: Any, found: dict[str, Any]) -> None:
+    feet = contact_bars.by_foot(found.get("contacts", []))
+    if not feet:
+        return
+    column = layout.column(align=True)
+    column.operator("kinepack.show_contacts", icon="TIME", depress=contact_bars.is_shown())
+    for foot in feet:
+        row = column.split(factor=0.42, align=True)
+        row.label(text=foot, translate=False)
+        row.operator("kinepack.plant_foot", text="Plant").bone = foot
+        row.operator("kinepack.free_foot", text="Free").bone = foot
 
 
 def _draw_figures(layout: Any, context: Any, found: dict[str, Any]) -> None:

@@ -20,6 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--glitches", action=switch, default=True, help="mend those that `quality` lists")
     add("--feet", action=switch, help="hold planted feet still (default, unless --at or --bone)")
     add("--denoise", action="store_true", help="take out the noise that `quality` measures")
+    add("--strength", type=float, metavar="S", help="take out S times that noise (default: 1)")
+    add("--only", action="append", metavar="PATTERN", help="only these bones or shape keys")
+    add("--frames", type=common.frame_range, metavar="FIRST:LAST", help="change only these frames")
     add("--at", type=common.frame_list, metavar="FRAMES", help="only the glitches on these frames")
     add("--bone", metavar="NAME", help="only the glitches of this bone")
     common.add_clip_arguments(parser, "every action of an armature")
@@ -33,7 +36,10 @@ def run(options: argparse.Namespace) -> None:
     steps = CleanupSteps(
         glitches=options.glitches,
         feet=not chooses if options.feet is None else options.feet,
-        denoise=options.denoise,
+        denoise=options.denoise or options.strength is not None,
+        strength=1.0 if options.strength is None else options.strength,
+        only_bones=options.only,
+        frame_range=options.frames,
         frames=options.at,
         bone=options.bone,
     )

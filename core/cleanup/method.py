@@ -1,7 +1,7 @@
 """Runs the steps of a clean-up in order, and measures what each one did."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..kpk.foot_cleanup import eased
 from ..measure.bound import matching
 from ..measure.character import Character
 from ..measure.scope import changeable_channels, discrete_channels, exact_channels
+from ..motion import stretches
 from ..motion.clip import Clip, nearest
 from ..motion.curve import ON_KEY
 from ..motion.flips import without_flips
@@ -44,16 +45,21 @@ class Cleaned:
     clip: Clip
     report: CleanupReport
     changed_channels: set[int]
-    hold_frames: tuple[int, ...] = ()  # The first and last frames of the IK controls' flat holds.
+    holds: Mapping[int, Floats]  # The stretches in which the channels of IK controls are held flat.
 
 
 def clean(
-    clip: Clip, character: Character, steps: CleanupSteps, capture: Clip | None = None
+    clip: Clip,
+    character: Character,
+    steps: CleanupSteps,
+    capture: Clip | None = None,
+    edits: Mapping[int, Floats] | None = None,
 ) -> Job[Cleaned]:
     """Clean a clip. The result has the source's keys wherever nothing changed.
 
     `capture` has the same channels, as they were before any clean-up. A foot that the user frees
-    gets that motion back.
+    gets that motion back. `edits` has each channel's stretches of keys that the user has set. Those
+    have no noise.
     """
     notes = Notes(clip.warnings)
     played = yield from part(play(clip, character), 0, 0.2)
@@ -70,23 +76,25 @@ def clean(
     work = _Cleaner(source, unflipped, aimed, editable, steps, notes)
     moved: dict[str, Floats] = {}  # (points, frames) for each step, in millimetres
 
-    if steps.glitches:
-        yield from part(work.mend(chosen), 0.2, 0.4)
-        moved["glitches"] = distances_mm(source, work.motion)
-    for name, wanted, step, start in (
-        ("noise", steps.denoise, work.denoise(), 0.4),
-        ("feet", steps.feet, work.hold_feet(limbs, capture), 0.6),
-    ):
-        if wanted:
-            before = work.motion
-            yield from part(step, start, start + 0.2)
-            moved[name] = distances_mm(before, work.motion)
-    if steps.glitches and not steps.chooses and (steps.denoise or steps.feet):
-        # A small pop can stand out once the noise around it is gone.
+    def measured(name: str, step: Job[None], start: float, end: float) -> Job[None]:
         before = work.motion
-        yield from part(work.mend([]), 0.8, 0.9)
-        moved["glitches"] = np.maximum(moved["glitches"], distances_mm(before, work.motion))
+        yield from part(step, start, end)
+        moved[name] = np.maximum(moved.get(name, 0), distances_mm(before, work.motion))
 
+    if steps.glitches:
+        yield from measured("glitches", work.mend(chosen), 0.2, 0.4)
+    if steps.denoise:
+        yield from measured("noise", work.denoise(edits or {}), 0.4, 0.6)
+    if steps.feet:
+        yield from measured("feet", work.hold_feet(limbs, capture), 0.6, 0.8)
+    if steps.glitches and not steps.chooses and (steps.denoise or steps.feet):
+        # A small pop can stand out once the noise around it is gone, and mending may move a foot.
+        unmended = work.motion
+        yield from measured("glitches", work.mend([]), 0.8, 0.85)
+        if steps.feet and work.motion is not unmended:
+            yield from measured("feet", work.hold_feet(limbs, capture), 0.85, 0.9)
+
+    notes.extend(work.feet_notes)
     result = work.result()
     motion = replace(work.motion, played=replace(work.motion.played, clip=result))
     left = find_glitches(motion)
@@ -111,7 +119,7 @@ def clean(
         noise_mm={"source": signals.noise_mm(source), "result": signals.noise_mm(motion)},
         notes=tuple(notes),
     )
-    return Cleaned(result, report, changed, work.hold_frames)
+    return Cleaned(result, report, changed, work.holds)
 
 
 def names_in(paths: Iterable[str]) -> list[str]:
@@ -144,7 +152,8 @@ class _Cleaner:
         sampled = replace(clip, times=frames, values=self._source_values, curves=None)
         self.motion = replace(source, played=replace(source.played, clip=sampled))
         self.mended: list[tuple[MendedGlitch, Glitch]] = []
-        self.hold_frames: tuple[int, ...] = ()
+        self.holds: dict[int, Floats] = {}
+        self.feet_notes = Notes()
         if not self._in_range.any():
             notes.add(
                 f"The frame range lies outside the clip's frames, {frames[0]:g} to {frames[-1]:g}"
@@ -184,20 +193,27 @@ class _Cleaner:
             yield from self._adopt(values)
         self.mended += zip(describe_mended(tried, before, self.motion), tried, strict=True)
 
-    def denoise(self) -> Job[None]:
+    def denoise(self, edits: Mapping[int, Floats]) -> Job[None]:
         clip, strength = self.motion.clip, self._steps.strength
         if len(clip.times) < signals.FEWEST_FRAMES:
             self._notes.add(f"No denoising: it takes at least {signals.FEWEST_FRAMES} frames")
             return
         values, freedom = clip.values.copy(), self._freedom()
         captured = self._captured_channels()
+
+        def shares(rows: Iterable[int]) -> Floats:
+            edited = stretches.union(*(edits.get(row, stretches.NEVER) for row in rows))
+            return freedom * ~stretches.covers(edited, clip.times)
+
         for number, group in enumerate(self._groups):
             if captured[group.rows].any():
-                group.blend(values, denoised(group.path(values), clip.fps, strength), freedom)
+                group.blend(
+                    values, denoised(group.path(values), clip.fps, strength), shares(group.rows)
+                )
             yield 0.5 * number / len(self._groups)
-        for row in np.flatnonzero(captured & (clip.slots < 0)):
+        for row in np.flatnonzero(captured & (clip.slots < 0)).tolist():
             change = denoised_property(values[row], clip.fps, strength) - values[row]
-            values[row] += freedom * change * (np.abs(change) > UNCHANGED)
+            values[row] += shares([row]) * change * (np.abs(change) > UNCHANGED)
             yield None
         yield from part(self._adopt(values), 0.5, 1)
 
@@ -210,13 +226,14 @@ class _Cleaner:
         if limbs is None:
             self._notes.add("No feet were held: nothing is planted")
             return
-        planter = Planter(self.motion, limbs, self._groups, self._freedom(), steps, self._notes)
-        if steps.only_last_mark and not steps.marks[-1].planted:
+        self.feet_notes = Notes()  # Only those of the last time are still true.
+        planter = Planter(self.motion, limbs, self._groups, self._freedom(), steps, self.feet_notes)
+        if steps.frees_a_foot:
             yield from planter.free(steps.marks[-1], capture or self.motion.clip)
         else:
             yield from planter.plant()
         self.motion = planter.motion
-        self.hold_frames = tuple(sorted(planter.hold_frames))
+        self.holds = planter.holds
         yield from self._adopt(self.motion.clip.values)
 
     def result(self) -> Clip:

@@ -15,20 +15,23 @@ from ..errors import KinepackError
 from ..jobs import Job
 from ..measure.contacts import LOW, STILL_SPEED
 from ..measure.foot_contacts import FootContacts
+from ..motion import stretches
 from ..motion.clip import Clip
 from ..notes import Notes
-from ..quality.limbs import Limb, Limbs
+from ..quality.limbs import ContactMark, Limb, Limbs
 from ..quality.sampled import SampledMotion
 from .controls import flat_stretches, hold_control, is_held
 from .feet import EASE_SECONDS, MAX_SHIFT, ROUNDS, TurningLimb, near
 from .groups import ChannelGroup
-from .steps import CleanupSteps, ContactMark
+from .steps import CleanupSteps
 
 # Lengths are shares of the rig's size.
 MEANT_SLIDE = 0.15  # Each second. A planted foot drifts more slowly.
 # A stance slides if its joints travel this far, and as much again for each of these stretches.
 LEAST_SLIDE, SLIDE_SECONDS = 0.001, 0.25
-GAIN = 0.6  # A hold is kept if it leaves at most this share of the slide.
+# A first hold is kept if it leaves at most this share of the slide. Later passes refine it while
+# they gain less, and down to a smaller slide, so that the next clean-up does not start at the edge.
+FIRST_GAIN, LATER_GAIN, LATER_SLIDE = 0.5, 0.85, 0.5
 MAX_PASSES = 4
 
 
@@ -62,7 +65,7 @@ class Planter:
         notes: Notes,
     ) -> None:
         self.motion = motion
-        self.hold_frames: set[int] = set()  # The ends of the IK controls' flat holds.
+        self.holds: dict[int, Floats] = {}  # The stretches in which each channel is held flat.
         self._limbs = limbs
         self._groups = groups
         self._freedom = freedom
@@ -87,12 +90,15 @@ class Planter:
         elif not self._steps.only_last_mark:
             self._note_what_is_left(contacts)
         stuck = {limb: np.zeros(len(self._frames), bool) for limb in self._limbs.each}
+        touched = {limb: np.zeros(len(self._frames), bool) for limb in self._limbs.each}
         for number in range(MAX_PASSES):
             stances = [
                 stance
                 for stance in self._stances(contacts, on_the_spot)
                 if not stuck[stance.limb][stance.frames].all()
-                and self._needs_holding(stance, contacts)
+                and self._needs_holding(
+                    stance, contacts, bool(touched[stance.limb][stance.frames].any())
+                )
             ]
             if not stances:
                 break
@@ -101,10 +107,13 @@ class Planter:
             values = held.clip.values.copy()
             for stance in stances:
                 is_exact = stance.limb.control is not None or stance.forced.any()
-                allowed = stance.slide(contacts) * (1 if is_exact else GAIN)
+                gain = LATER_GAIN if touched[stance.limb][stance.frames].any() else FIRST_GAIN
+                allowed = stance.slide(contacts) * (1 if is_exact else gain)
                 if stance.slide(after) > allowed + LEAST_SLIDE * is_exact:
                     stuck[stance.limb] |= stance.frames
                     self._take_back(stance, values)
+                else:
+                    touched[stance.limb] |= stance.frames
             self.motion = yield from held.with_values(values)
             contacts = self._limbs.contacts(self.motion)
             yield (number + 1) / MAX_PASSES
@@ -172,8 +181,7 @@ class Planter:
         return (self._frames >= mark.first) & (self._frames <= mark.last)
 
     def _limb_of(self, mark: ContactMark) -> Limb | None:
-        names = self.motion.clip.skeleton.names
-        limb = self._limbs.with_bone(names.index(mark.bone)) if mark.bone in names else None
+        limb = self._limbs.with_bone(mark.bone, self.motion.clip.skeleton.names)
         if limb is None and self._steps.only_last_mark and mark is self._steps.marks[-1]:
             raise KinepackError(f'bone "{mark.bone}" moves no foot or hand in this action')
         return limb
@@ -188,14 +196,15 @@ class Planter:
         assert stance.limb.control is not None
         return flat_stretches(self.motion, stance.limb.control, stance.frames, stance.forced)
 
-    def _needs_holding(self, stance: _Stance, contacts: FootContacts) -> bool:
+    def _needs_holding(self, stance: _Stance, contacts: FootContacts, again: bool = False) -> bool:
         control = stance.limb.control
         if control is not None:
-            stretches = runs(self._flat(stance) & (self._freedom == 1))
-            if stretches:
-                return not all(is_held(self.motion, control, *each) for each in stretches)
+            flats = runs(self._flat(stance) & (self._freedom == 1))
+            if flats:
+                return not all(is_held(self.motion, control, *each) for each in flats)
         seconds = int(stance.frames.sum()) / self.motion.clip.fps
-        return stance.slide(contacts) > LEAST_SLIDE * (1 + seconds / SLIDE_SECONDS)
+        least = LEAST_SLIDE * (1 + seconds / SLIDE_SECONDS)
+        return stance.slide(contacts) > least * (LATER_SLIDE if again else 1)
 
     def _held(self, stances: list[_Stance]) -> Job[SampledMotion]:
         motion = self.motion
@@ -239,8 +248,14 @@ class Planter:
             )
         for stance in stances:
             if stance.limb.control is not None and stance not in sliding:
-                for start, end in runs(self._flat(stance) & (self._freedom == 1)):
-                    self.hold_frames |= {int(self._frames[start]), int(self._frames[end - 1])}
+                flat = self._flat(stance) & (self._freedom == 1)
+                for group in self._groups_of(stance.limb):
+                    is_level = ~np.diff(self.motion.clip.values[group.rows]).any(axis=0)
+                    held = stretches.between(self._frames, is_level & flat[1:] & flat[:-1])
+                    for row in group.rows.tolist():
+                        self.holds[row] = stretches.union(
+                            self.holds.get(row, stretches.NEVER), held
+                        )
 
 
 def _meant_slides(contacts: FootContacts) -> Mask:

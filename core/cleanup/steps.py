@@ -6,22 +6,9 @@ from dataclasses import dataclass, replace
 
 from ..errors import SettingsError
 from ..measure.bound import matching
+from ..quality.limbs import ContactMark
 
 MAX_STRENGTH = 10.0
-
-
-@dataclass(frozen=True)
-class ContactMark:
-    """The user's word that a foot is planted, or is free, on a range of frames."""
-
-    bone: str  # Any bone of the limb, or its IK control.
-    first: int
-    last: int
-    planted: bool
-
-    def __post_init__(self) -> None:
-        if not self.first < self.last:
-            raise SettingsError("the frame range must end after it starts")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +42,16 @@ class CleanupSteps:
     @property
     def chooses(self) -> bool:
         return self.frames is not None or self.bone is not None
+
+    @property
+    def is_aimed(self) -> bool:
+        """Tell whether some bones or frames must stay as they are."""
+        limits = (self.only_bones, self.frame_range)
+        return self.chooses or self.only_last_mark or any(each is not None for each in limits)
+
+    @property
+    def frees_a_foot(self) -> bool:
+        return self.only_last_mark and not self.marks[-1].planted
 
     @property
     def span(self) -> tuple[float, float]:

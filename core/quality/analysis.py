@@ -15,7 +15,7 @@ from ..motion.skeleton import Skeleton
 from ..motion.stem import body_reach, stem
 from . import gait, signals
 from .glitches import find_glitches
-from .limbs import find_limbs, foot_slide
+from .limbs import ContactMark, find_limbs, foot_slide
 from .sampled import SampledMotion
 from .signals import root_mean_square
 from .steps import SIDES, find_feet, find_steps
@@ -43,7 +43,10 @@ class Pooled:
 
 
 def analyse(
-    clip: Clip, character: Character, feet_names: Sequence[str] | None = None
+    clip: Clip,
+    character: Character,
+    feet_names: Sequence[str] | None = None,
+    marks: Sequence[ContactMark] = (),
 ) -> Job[Analysis]:
     take = SampledMotion.of((yield from part(play(clip, character), 0, 0.4)))
     names, to_mm = clip.skeleton.names, 1000 * clip.metres_per_unit
@@ -68,7 +71,7 @@ def analyse(
         )
         yield None
     limbs = yield from find_limbs(take, character)
-    stances = limbs.stances(limbs.contacts(take)) if limbs else []
+    stances = limbs.stances(limbs.contacts(take), marks) if limbs else []
     figures = {
         "name": clip.name,
         "frames": len(frames),

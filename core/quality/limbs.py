@@ -4,11 +4,13 @@ On a plain skeleton the hierarchy tells all that. On a control rig it tells noth
 animated control is nudged once, to see which joints follow it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Floats, Ints, Mask, norms, runs
+from ..errors import SettingsError
 from ..jobs import Job
 from ..measure.character import Character
 from ..measure.contacts import planted
@@ -19,6 +21,20 @@ from .sampled import SampledMotion
 NUDGE = 0.01  # Radians, or a share of the rig's size.
 FOLLOWS = 0.7  # A joint is carried by an IK control if it makes this share of the control's move.
 STIRS = 0.01  # What moves by less than this share of a nudge has not moved.
+
+
+@dataclass(frozen=True)
+class ContactMark:
+    """The user's word that a foot is planted, or is free, on a range of frames."""
+
+    bone: str  # Any bone of the limb, or its IK control.
+    first: int
+    last: int
+    planted: bool
+
+    def __post_init__(self) -> None:
+        if not self.first < self.last:
+            raise SettingsError("the frame range must end after it starts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,25 +69,35 @@ class Limbs:
         times = clip.whole_frames[::stride]
         return FootContacts(clip, motion.size, times, self.nodes, self.tips, numbers, paths, down)
 
-    def with_bone(self, node: int) -> Limb | None:
-        """Find the limb that a bone is part of, or controls."""
-        found = (
+    def with_bone(self, name: str, names: Sequence[str]) -> Limb | None:
+        """Find the limb that a bone is part of, or controls. `names` are the skeleton's."""
+        if name not in names:
+            return None
+        node = names.index(name)
+        own = (
             limb
             for limb in self.each
             if limb.moves[:, node].any() or node in self.nodes[limb.sites]
         )
-        return next(found, None)
+        return next(own, None)
 
-    def stances(self, contacts: FootContacts) -> list[tuple[str, int, int]]:
+    def stances(
+        self, contacts: FootContacts, marks: Sequence[ContactMark]
+    ) -> list[tuple[str, int, int]]:
         """List each foot's contacts, as its name and the first and the last frame."""
+        names, frames = contacts.clip.skeleton.names, contacts.clip.whole_frames
         found = []
         for limb in self.each:
-            down = contacts.planted[limb.sites]
-            looks = down.sum(axis=1)
+            looks = contacts.planted[limb.sites].sum(axis=1)
             foot = self.nodes[limb.sites][looks >= looks.max() / 2].min()
-            name = contacts.clip.skeleton.names[foot if limb.control is None else limb.control]
-            for start, end in runs(down.any(axis=0)):
-                found.append((name, int(contacts.times[start]), int(contacts.times[end - 1])))
+            name = names[foot if limb.control is None else limb.control]
+            down = np.interp(frames, contacts.times, contacts.planted[limb.sites].any(axis=0)) == 1
+            for mark in marks:
+                if self.with_bone(mark.bone, names) is limb:
+                    down[(frames >= mark.first) & (frames <= mark.last)] = mark.planted
+            found += [
+                (name, int(frames[a]), int(frames[b - 1])) for a, b in runs(down) if b > a + 1
+            ]
         return found
 
 

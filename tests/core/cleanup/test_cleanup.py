@@ -169,7 +169,7 @@ def test_a_knee_that_touches_the_floor_once_still_turns_smoothly():
     clip = skating(30)
     motion = SampledMotion.of(run(play(clip, Character())))
     limbs, knee = run(find_limbs(motion, Character())), clip.skeleton.names.index("LeftLeg")
-    leg, bend = limbs.with_bone(knee), rows_of(clip, "LeftLeg")[-1]
+    leg, bend = limbs.with_bone("LeftLeg", clip.skeleton.names), rows_of(clip, "LeftLeg")[-1]
     groups = [g for g in channel_groups(clip, clip.slots >= 0) if g.prop == "rotation"]
     points, bends = limbs.paths(motion)[:, leg.sites], []
     for kneels in (False, True):
