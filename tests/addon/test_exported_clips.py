@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import addon_utils
 import bpy
 import numpy as np
 import pytest
@@ -312,3 +313,14 @@ def test_the_fbx_button_holds_the_bound_from_blender_as_ufbx_plays_it(tmp_path, 
     wanted = np.array([curve.evaluate(frame) for frame in frames])
     true_mm = 1000 * np.abs(np.array(played) * scene.settings.unit_meters - wanted).max()
     assert 0.1 < true_mm <= figures["max_error_mm"] <= 1
+
+
+def test_an_add_on_that_is_off_stays_off_and_is_named(tmp_path):
+    character()
+    addon_utils.disable("io_scene_gltf2")
+    try:
+        with pytest.raises(KinepackError, match=r"glTF.*turned off"):
+            files.save(tmp_path / "a.glb")
+        assert not addon_utils.check("io_scene_gltf2")[1]
+    finally:
+        addon_utils.enable("io_scene_gltf2")
