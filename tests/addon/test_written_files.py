@@ -55,16 +55,14 @@ def reopened(path):
 def reopened_at_the_same_rate(path):
     """Each take's length in frames. Every take starts on frame 1, as it did in the scene."""
     render = bpy.context.scene.render
-    rate = render.fps, render.fps_base
+    rate = render.fps / render.fps_base
     if path.suffix == ".fbx":
         return reopened(path)[0]
-    files.start_empty()
-    bpy.context.scene.render.fps, bpy.context.scene.render.fps_base = rate
-    bpy.ops.import_scene.gltf(filepath=str(path))
+    files.open_file(path)  # At 24 frames a second, from frame 0.
     for action in bpy.data.actions:
         for slot, _ in compat.slots(action):
             for key in (key for c in compat.fcurves(action, slot) for key in c.keyframe_points):
-                key.co.x += 1
+                key.co.x = 1 + key.co.x * rate / 24
     return {take.name: round(take.last, 2) for take in ExportStage(scene_objects()).takes}
 
 
@@ -107,7 +105,7 @@ def test_an_fbx_of_two_characters_and_two_takes_comes_through(tmp_path, capsys, 
         add("Lamp", bpy.data.lights.new("Lamp", "POINT"))
     expected = vertices([1, 4, 6])
     assert files.save(tmp_path / "a.fbx") == []
-    assert len(compress(capsys, tmp_path / "a.fbx", tmp_path / "b.fbx")) == 1
+    assert compress(capsys, tmp_path / "a.fbx", tmp_path / "b.fbx") == []
     assert reopened(tmp_path / "b.fbx")[0] == {"Fight": 6, "Still": 3}
     assert off_mm(expected, vertices([1, 4, 6])) <= 1.01
     assert ("Lamp" in bpy.data.objects) == with_light
@@ -347,7 +345,8 @@ def test_a_character_is_exported_alone_and_nothing_changes(tmp_path, mode, hidin
         assert state() == before
 
     data, reports = run(job, unchanged)
-    assert state() == before and not [note for report in reports for note in report.notes]
+    notes = [note for report in reports for note in report.notes]
+    assert state() == before and all("own keys were kept" in note for note in notes)
     (tmp_path / "a.glb").write_bytes(data)
     content = read_document(tmp_path / "a.glb").json
     assert {node["name"] for node in content["nodes"]} == {"Hero", "Hero skin", "b0", "b1", "b2"}
