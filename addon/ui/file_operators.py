@@ -201,8 +201,9 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
                 self.report({"WARNING"}, note)
 
 
-# The dialog starts from the panel, but for these, which would leave parts of the file unreduced.
-_NOT_FROM_PANEL = ("method", "use_frame_range", "keep_frames", "keep_markers")
+# The dialog starts from the panel, but for these. They suit editing, and engines play all of a
+# clip and between its frames.
+_NOT_FROM_PANEL = ("method", "use_frame_range", "keep_frames", "keep_markers", "whole_frames")
 _WHOLE_SCENE = {
     "whole_scene": BoolProperty(
         name="Whole Scene", description="Export everything, and not only the active character"

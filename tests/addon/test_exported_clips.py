@@ -324,3 +324,11 @@ def test_an_add_on_that_is_off_stays_off_and_is_named(tmp_path):
         assert not addon_utils.check("io_scene_gltf2")[1]
     finally:
         addon_utils.enable("io_scene_gltf2")
+
+
+def test_whole_frames_bakes_and_holds_only_frames_and_keys(tmp_path):
+    prop = triangle()
+    animate(prop, "rotation_euler", 2, [0, 0.4, 0, 0.3], [1, 1.8, 2.6, 3.4], BEZIER).update()
+    export(tmp_path / "a.glb", tolerance="1mm", whole_frames=True)
+    assert len(tracks(tmp_path / "a.glb")["Action", "Prop", "rotation"].times) <= 6
+    assert off_mm(tmp_path / "a.glb", prop, np.array([1, 1.8, 2, 2.6, 3, 3.4])) <= 1
