@@ -149,6 +149,7 @@ def clear() -> None:
         bpy.ops.object.mode_set(mode="OBJECT")
     bpy.data.batch_remove([*bpy.data.objects, *bpy.data.actions, *bpy.data.meshes])
     context.scene.property_unset("kinepack")
+    context.window_manager.kinepack.exported = ""
 
 
 def ready(frame: int) -> None:
@@ -209,7 +210,8 @@ def set_up_file(path: str) -> None:
 def go_to(frame: int) -> None:
     context.scene.frame_set(frame)
     view, rig = viewport().spaces.active.region_3d, context.object
-    view.view_location = rig.matrix_world @ rig.pose.bones[0].head
+    hips = rig.pose.bones.get("torso") or rig.pose.bones[0]
+    view.view_location = rig.matrix_world @ hips.head
     view.view_location.z -= 0.1
     view.view_distance, view.view_rotation = 5, Euler((1.45, 0, 1.0)).to_quaternion()
 
@@ -281,6 +283,12 @@ def render_pose(frame: int, path: str) -> None:
 def call(name: str, arguments: dict[str, Any]) -> None:
     """As a click on its button would."""
     with in_area(viewport()):
+        getattr(operators.kinepack, name)("INVOKE_DEFAULT", True, **arguments)
+
+
+def call_on_keys(name: str, arguments: dict[str, Any]) -> None:
+    """As a click on its entry in the Key menu would."""
+    with in_area(lower_editor()):
         getattr(operators.kinepack, name)("INVOKE_DEFAULT", True, **arguments)
 
 

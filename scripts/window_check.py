@@ -1,13 +1,12 @@
 """Drives the real window of a Blender executable, and takes the docs' screenshots.
 
-    xvfb-run -a -s '-screen 0 1400x900x24' python3 scripts/window_check.py BLENDER ZIP
+    xvfb-run -a -s '-screen 0 1400x1100x24' python3 scripts/window_check.py BLENDER ZIP
 
 Needs Linux, xdotool, ImageMagick and Tk with tkdnd. The zip is installed into a temporary folder.
 It also prints the longest time for which a step of Kinepack's held the window.
 """
 
 import argparse
-import math
 import os
 import subprocess
 import tempfile
@@ -16,147 +15,37 @@ from collections.abc import Callable
 from pathlib import Path
 
 from environments import CORE_PYTHONS, ROOT, environment
-from window_driver import LOWER, SIDEBAR, Window, expect
+from window_driver import EXTRA, IMAGES, IN_VIEWPORT, Window, expect
+from window_tutorial import COMPRESS, drive_rigify, drive_tutorial, export
 
-IMAGES, EXTRA = ROOT / "docs" / "images", ROOT / "build" / "screenshots"
 WALK = ROOT / "examples" / "walk.bvh"
-POSE_FRAME = 215
-# Places in the window. Those in the sidebar are for a rig with an action,
-TOLERANCE, PREVIEW, COMPRESS = (1230, 180), (1132, 227), (1230, 258)
-COMPRESS_IN_PREVIEW, EXPORT = (1230, 376), (1230, 253)
-# for one with a result,
-JUMP, ORIGINAL, SHOW_ERROR = (1230, 384), (1180, 415), (1250, 435)
-APPLY_EDITS = (1190, 483)
-# and for one without an action.
-VOLUMETRIC, TRACK = (1180, 180), (1180, 336)
-KEY_MENU, COMPRESS_KEYS, KEYS_TOLERANCE, KEYS_OK = (415, 587), (490, 563), (350, 572), (445, 651)
-GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 587), (340, 563)
-CONFIRM_FILE, IN_VIEWPORT, IN_DOPE_SHEET = (1180, 741), (400, 300), (600, 858)
+# Places in the window: in the sidebar of a rig without an action, and in the Graph Editor.
+VOLUMETRIC, TRACK = (1180, 190), (1180, 340)
+GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 787), (340, 743)
+SLOW_REDRAW_SECONDS = (0.1, 0.5)
 
 
-def print_steps(window: Window, what: str) -> None:
-    steps = window.ask("take_steps")
-    text = f"{what}: the longest step took {steps['own']:.2f} s"
-    if "announced" in steps:
-        text += f", and Blender's announced exporter {steps['announced']:.2f} s"
-    if "preview" in steps:
-        text += f", and the whole preview {steps['preview']:.2f} s"
-    print(text, flush=True)
-
-
-def picture(window: Window, path: Path, *part: str) -> None:
-    window.send("mousemove", *IN_VIEWPORT)  # So that no button is lit.
-    window.picture(path, *part)
-
-
-def preview_and_compress(window: Window) -> None:
-    window.ask("set_up_character", POSE_FRAME)
-    picture(window, IMAGES / "tutorial-import.png")
-    window.click(*PREVIEW)
-    first = window.wait_for(lambda state: state["report"], "Live Preview shows keys")["report"]
-    print_steps(window, "The first preview")
-    window.type_into(*TOLERANCE, "0.3")
-    window.wait_for(
-        lambda state: state["report"]["keys_after"] < first["keys_after"], "and follows a change"
-    )
-    print_steps(window, "Another tolerance")
-    picture(window, IMAGES / "tutorial-preview.png")
-
-    window.click(*COMPRESS_IN_PREVIEW)
-    state = window.wait_for(lambda s: s["playing"] == "walk Kinepack", "a click compresses")
-    expect(state["actions"] == ["walk", "walk Kinepack"], "and the preview is gone")
-    print_steps(window, "Compress Action")
-    picture(window, IMAGES / "panel.png")
-    draw_before_and_after(window, state["report"])
-    window.click(*SHOW_ERROR)
-    window.wait_for(lambda state: state["overlay"], "the overlay comes on")
-    window.click(*JUMP)
-    state = window.wait_for(
-        lambda s: s["frame"] == round(s["report"]["worst_frame"]), "the worst frame is a click away"
-    )
-    window.ask("go_to", state["frame"])
-    picture(window, IMAGES / "overlay.png")
-    window.click(*SHOW_ERROR)
-
-
-def draw_before_and_after(window: Window, report: dict[str, float]) -> None:
-    """The README's picture."""
-    folder = window.folder
-    picture(window, folder / "after.png", LOWER)
-    for _ in range(2):
-        window.click(*ORIGINAL)
-    window.wait_for(lambda state: state["playing"] == "walk", "Original plays the original")
-    picture(window, folder / "before.png", LOWER)
-    window.send("key", "ctrl+z")
-    window.send("key", "ctrl+z")
-    window.wait_for(lambda state: state["report"], "undo switches back")
-    window.ask("render_pose", POSE_FRAME, folder / "pose.png")
-
-    captions = {
-        "before": f"The capture: {report['keys_before']:,} keys",
-        "after": f"After one click: {report['keys_after']:,} keys. "
-        f"The skin stays within {math.ceil(10 * report['max_error_mm']) / 10} mm",
-    }
-    command = ["convert", "-size", "1400x660", "gradient:#39424e-#171a1f"]
-    command += ["(", str(folder / "pose.png"), "-resize", "x640", ")", "-geometry", "+10+10"]
-    command += ["-composite", "-font", "DejaVu-Sans", "-pointsize", "22", "-fill", "white"]
-    for top, (name, caption) in zip((62, 382), captions.items(), strict=True):
-        command += ["(", str(folder / f"{name}.png"), "-crop", "980x250+0+30", "+repage", ")"]
-        command += ["-geometry", f"+396+{top}", "-composite"]
-        command += ["-annotate", f"+396+{top - 14}", caption]
-    subprocess.run([*command, "-strip", f"PNG24:{IMAGES / 'before-after.png'}"], check=True)
-
-
-def edit_apply_and_export(window: Window) -> None:
-    window.ask("go_to", POSE_FRAME)
-    window.ask("select_bone", "LeftArm")
-    window.send("mousemove", *IN_VIEWPORT)
-    window.send("key", "r", "x", "minus", "6", "0", "Return")
-    window.send("key", "i")
-    window.wait_for(lambda state: state["edited"], "a new key counts as an edit")
-    hand = window.ask("bone_place", "LeftHand", POSE_FRAME)
-    picture(window, IMAGES / "tutorial-edit.png")
-
-    window.send("mousemove", *IN_DOPE_SHEET)
-    window.send("key", "alt+a")
-    window.send("key", "b")
-    window.drag((900, 765), (450, 662))
-    for place in (KEY_MENU, COMPRESS_KEYS):
-        window.click(*place)
-    window.type_into(*KEYS_TOLERANCE, "1")
-    window.picture(IMAGES / "tutorial-range.png", "1000x400+0+476")
-    window.click(*KEYS_OK)
-    window.wait_for(lambda s: s["playing"] != "walk Kinepack", "the Key menu compresses a range")
-    window.click(*APPLY_EDITS)
-    window.wait_for(lambda state: state["actions"] == ["walk"], "Apply leaves one action")
-
-    for request in ("save", "open_file"):
-        window.ask(request, window.folder / "walk.blend")
-    after = window.ask("bone_place", "LeftHand", POSE_FRAME)
-    expect(max(abs(a - b) for a, b in zip(hand, after, strict=True)) < 1e-5, "the edit is saved")
-    window.open_tab()
-    window.ask("choose", "goal", "GAME")
-    window.ask("choose", "tolerance_percent", 0.1)
-    window.ask("take_steps")
-    export(window)
-    picture(window, IMAGES / "tutorial-export.png", SIDEBAR)
-
-
-def export(window: Window) -> None:
-    before = window.ask("state")["exported"]
-    window.click(*EXPORT)
-    window.wait_for(lambda state: state["windows"] == 2, "Export for Games asks where to")
-    window.picture(EXTRA / "export.png")
-    window.click(*CONFIRM_FILE)
-    figures = window.wait_for(lambda s: s["exported"] != before, "and writes a file")["exported"]
-    size = (window.folder / figures["file"]).stat().st_size
-    expect(figures["before"] > figures["after"] == size, "whose size it reports")
-    print_steps(window, "Export for Games")
-
-
-def drive_tutorial(window: Window) -> None:
-    preview_and_compress(window)
-    edit_apply_and_export(window)
+def drive_slow_viewport(window: Window, path: Path) -> None:
+    """Time a click against a script's call, while each redraw of the viewport takes long."""
+    window.ask("set_up_file", path)
+    window.ask("be_patient", True)
+    for redraw in SLOW_REDRAW_SECONDS:
+        blocking = window.ask("time_blocking_call")
+        window.ask("slow_down_viewport", redraw)
+        window.click(*COMPRESS)
+        window.wait_for(lambda state: state["report"], "a click compresses")
+        window.ask("slow_down_viewport", 0)
+        timeline = window.ask("take_timeline")
+        start, end = timeline[0][0], timeline[-1][0]
+        print(
+            f"With {redraw} s more for each redraw, a click takes {end - start:.1f} s, "
+            f"{(end - start) / blocking:.2f} times a blocking call"
+        )
+        for moment, status in timeline[1:-1]:
+            print(f"  {end - moment:.1f} s before the end: {status}", flush=True)
+        window.ask("call", "revert", {})
+        window.wait_for(lambda state: not state["report"], "Revert goes back")
+    window.ask("be_patient", False)
 
 
 def drive_interruptions(window: Window) -> None:
@@ -187,7 +76,7 @@ def drive_interruptions(window: Window) -> None:
         if name == "Esc":
             window.wait_for(lambda state: "left" in state["progress"], "and shows the time left")
             window.picture(EXTRA / "running.png")
-            print_steps(window, "A long take")
+            window.print_steps("A long take")
         interrupt()
         if name != "quitting":
             state = window.wait_for(lambda state: not state["progress"], f"{name} cancels")
@@ -204,18 +93,18 @@ def drive_tools(window: Window) -> None:
     expect([glitch["frame"] for glitch in found["glitches"]] == [200], "and finds the pop")
     window.ask("call", "key_poses", {"result": "ACTION"})
     window.wait_for(lambda s: s["markers"] and s["report"], "Block Action marks and measures")
-    picture(window, EXTRA / "blocked.png")
-    window.ask("choose", "goal", "FILE")
+    window.picture(EXTRA / "blocked.png")
+    window.ask("choose", "method", "WAVELET")
     window.ask("call", "compress_action", {})
-    window.wait_for(lambda state: state["report"].get("file_bytes"), "Small File bakes an action")
-    picture(window, EXTRA / "small-file.png")
-    print_steps(window, "Analyze, Block Action and Small File")
+    window.wait_for(lambda state: state["report"].get("file_bytes"), "Wavelet bakes an action")
+    window.picture(EXTRA / "small-file.png")
+    window.print_steps("Analyze, Block Action and Wavelet")
 
 
 def drive_graph_editor(window: Window) -> None:
     """Only the curves that the editor lists are compressed, though all keys are selected."""
     window.ask("set_up", WALK)
-    window.ask("select_bone", "LeftLeg")
+    window.ask("select_bones", "LeftLeg")
     window.ask("show_curves")
     for place in (GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS):
         window.click(*place)
@@ -223,7 +112,7 @@ def drive_graph_editor(window: Window) -> None:
     report = window.wait_for(lambda state: state["report"], "the Graph Editor compresses")["report"]
     (passes,) = report["passes"].values()
     expect(all("LeftLeg" in path for path, _ in passes[0]["curves"]), "one bone's curves")
-    picture(window, EXTRA / "graph-editor.png")
+    window.picture(EXTRA / "graph-editor.png")
     window.ask("show_keys")
 
 
@@ -248,9 +137,9 @@ def drive_volumetric(window: Window) -> None:
     window.click(*VOLUMETRIC)
     window.click(*TRACK)
     window.wait_for(lambda state: state["markers"] == 0, "a click tracks, and loses no frame")
-    print_steps(window, "Track")
+    window.print_steps("Track")
     expect(window.ask("play_take", 20) > 5000, "the take plays as points")
-    picture(window, IMAGES / "volumetric.png")
+    window.picture(IMAGES / "volumetric.png")
 
 
 def drive_model(window: Window, model: Path) -> None:
@@ -260,12 +149,11 @@ def drive_model(window: Window, model: Path) -> None:
     window.ask("choose", "scope", "OBJECT")
     window.click(*COMPRESS)
     window.wait_for(lambda state: state["report"], f"{count} actions are compressed")
-    print_steps(window, "Compress All of This Rig")
-    picture(window, EXTRA / "model.png")
+    window.print_steps("Compress All of This Rig")
+    window.picture(EXTRA / "model.png")
     window.ask("call", "apply", {"scope": "FILE"})
     window.wait_for(lambda state: len(state["actions"]) == count, "and applied")
-    print_steps(window, "Apply All")
-    window.ask("choose", "goal", "GAME")
+    window.print_steps("Apply All")
     window.ask("save", window.folder / "model.blend")
     export(window)
 
@@ -314,6 +202,7 @@ def main() -> None:
     parser.add_argument("zip", type=Path)
     parser.add_argument("--only", choices=list(PARTS), nargs="*", default=list(PARTS))
     parser.add_argument("--model", type=Path, help="a .glb with many actions, to time as well")
+    parser.add_argument("--rigify", type=Path, help="a .blend of a Rigify human who walks")
     options = parser.parse_args()
     EXTRA.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
@@ -324,6 +213,9 @@ def main() -> None:
             window.lay_out()
             if options.model:
                 drive_model(window, options.model.absolute())
+            if options.rigify:
+                drive_slow_viewport(window, options.rigify.absolute())
+                drive_rigify(window, options.rigify.absolute())
             for part in (part for part in PARTS if part in options.only):
                 PARTS[part](window)
         finally:

@@ -14,6 +14,8 @@ WIDTH, HEIGHT = 1400, 1100
 PATIENCE = 180  # Seconds. Without a graphics card, Blender draws slowly.
 # Parts of the window once it is laid out, as ImageMagick spells them.
 WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x680+1116+80", f"{WIDTH}x304+0+772"
+IN_VIEWPORT = (400, 300)
+IMAGES, EXTRA = ROOT / "docs" / "images", ROOT / "build" / "screenshots"
 
 
 def expect(condition: object, what: str) -> None:
@@ -112,10 +114,24 @@ class Window:
             source.terminate()
             source.wait()
 
-    def picture(self, path: Path, part: str = WHOLE) -> None:
+    def picture(self, path: Path, part: str = WHOLE, rest_mouse: bool = True) -> None:
+        """Take a screenshot. With `rest_mouse` the mouse first leaves, so that no button is lit."""
+        if rest_mouse:
+            self.send("mousemove", *IN_VIEWPORT)
         self.send("sleep", 1)
         command = ["import", "-window", "root", "-crop", part, "+repage", "-strip"]
         subprocess.run([*command, f"PNG24:{path}"], check=True)
+
+    def print_steps(self, what: str) -> None:
+        """Say how long Kinepack has held the window since the last time, in CPU seconds."""
+        steps = self.ask("take_steps")
+        text = f"{what}: the longest step took {steps['own']:.2f} s"
+        if "announced" in steps:
+            text += f", and Blender's announced exporter {steps['announced']:.2f} s"
+        if "first picture" in steps:
+            text += f", the rough preview {steps['first picture']:.2f} s"
+            text += f" and both previews {steps['preview']:.2f} s"
+        print(text, flush=True)
 
     def workers(self) -> list[Path]:
         """The folders under /proc of Blender's child processes."""

@@ -47,7 +47,7 @@ def update(ground: Groundwork, tolerance: Length, playing: Any, rough: bool) -> 
     """Put a preview in the place of the `playing` action, or of the preview before."""
     source = ground.reading.source
     result = yield from part(ground.fit.at(tolerance, rough), 0, FITTING_SHARE)
-    joints = yield from ground.figure.play(result.clip)
+    joints = yield from ground.figure.play(replace(result.clip, curves=None))  # From its samples.
     with ExitStack() as on_failure:
         action = copy_of(ground.reading.reference)
         on_failure.callback(discard, [action])

@@ -72,11 +72,16 @@ def limits_in_words(settings: Any) -> str:
         limits.append("Selected bones only")
     if settings.use_frame_range and is_used(settings, "frame_range"):
         limits.append(f"Frames {settings.frame_start} to {settings.frame_end} only")
+    elif settings.use_frame_range:
+        limits.append("Frame Range is not used here")
     return ". ".join(limits)
 
 
 class _Section:
-    """The content of a panel. It is greyed out while a job runs."""
+    """The content of a panel. It is hidden while a job runs.
+
+    Greying it out will not do: Blender leaves the button under the mouse grey afterwards.
+    """
 
     bl_label: str
     bl_options: Any = {"DEFAULT_CLOSED"}
@@ -85,10 +90,13 @@ class _Section:
 
     @classmethod
     def poll(cls, context: Any) -> bool:
+        return not Run.current and cls.is_of_use(context)
+
+    @classmethod
+    def is_of_use(cls, context: Any) -> bool:
         return not what_is_missing(context)
 
     def draw(self, context: Any) -> None:
-        self.layout.enabled = not Run.current
         self.layout.use_property_decorate = False
         self.draw_content(self.layout, context, context.scene.kinepack)
 
@@ -169,11 +177,10 @@ class _Options(_Section):
         if is_used(settings, "contacts"):
             column.prop(settings, "contacts")
         column.prop(settings, "only_selected")
-        if is_used(settings, "frame_range"):
-            column.prop(settings, "use_frame_range")
-            if settings.use_frame_range:
-                column.prop(settings, "frame_start")
-                column.prop(settings, "frame_end")
+        column.prop(settings, "use_frame_range")  # Clean Up follows it with any method.
+        if settings.use_frame_range:
+            column.prop(settings, "frame_start")
+            column.prop(settings, "frame_end")
         if is_used(settings, "keep_frames"):
             column.prop(settings, "keep_markers")
             layout.prop(settings, "keep_frames")
@@ -211,7 +218,7 @@ class _Check(_Section):
     bl_options = set()
 
     @classmethod
-    def poll(cls, context: Any) -> bool:
+    def is_of_use(cls, context: Any) -> bool:
         return not what_is_missing(context) and current_result(context) is not None
 
     def draw_content(self, layout: Any, context: Any, settings: Any) -> None:
@@ -224,7 +231,7 @@ class _Details(_Section):
     inside = _Check
 
     @classmethod
-    def poll(cls, context: Any) -> bool:
+    def is_of_use(cls, context: Any) -> bool:
         found = current_result(context)
         return found is not None and bool(result_layout.true_figures(found[1]).get("worst_bones"))
 
@@ -238,9 +245,9 @@ class _Results(_Section):
     bl_options = set()
 
     @classmethod
-    def poll(cls, context: Any) -> bool:
+    def is_of_use(cls, context: Any) -> bool:
         """It is shown wherever there is a result that Check does not show."""
-        if Run.current or context.window_manager.kinepack.preview:
+        if context.window_manager.kinepack.preview:
             return False
         return len(records.latest_results()) > (1 if current_result(context) else 0)
 
@@ -252,7 +259,7 @@ class _Export(_Section):
     bl_label = "Export"
 
     @classmethod
-    def poll(cls, context: Any) -> bool:
+    def is_of_use(cls, context: Any) -> bool:
         return game_character(context) is not None
 
     def draw_content(self, layout: Any, context: Any, settings: Any) -> None:
@@ -267,7 +274,7 @@ class _Volumetric(_Section):
     bl_label = "Volumetric"
 
     @classmethod
-    def poll(cls, context: Any) -> bool:
+    def is_of_use(cls, context: Any) -> bool:
         settings = context.scene.kinepack
         is_in_use = settings.points or settings.points_folder
         return bool(
