@@ -13,6 +13,7 @@ from . import ui
 from .tasks import records, references
 from .tasks.hooks import Hooks
 from .ui import (
+    contact_bars,
     file_operators,
     live_preview,
     measuring,
@@ -65,6 +66,7 @@ def _stop_work() -> None:
     measuring.stop()
     live_preview.turn_off()
     overlay.hide()
+    contact_bars.hide()
     Hooks.detach_all()
 
 

@@ -250,8 +250,9 @@ def select_keys(first: float, last: float) -> None:
 
 
 def key_count(name: str) -> int:
+    """The keys on the curves whose paths hold this name."""
     curves = module("addon.scene.bindings").active_binding(context.object).fcurves
-    return sum(len(each.keyframe_points) for each in curves if f'"{name}"' in each.data_path)
+    return sum(len(each.keyframe_points) for each in curves if name in each.data_path)
 
 
 def bone_path(name: str, first: int, last: int) -> list[list[float]]:

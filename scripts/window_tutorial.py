@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from window_driver import EXTRA, IMAGES, IN_VIEWPORT, LOWER, Window, expect
+from window_driver import EXTRA, IMAGES, IN_VIEWPORT, LOWER, SIDEBAR, Window, expect
 
 # Places in the window. Those in the sidebar are for a rig with an action,
 CLEAN_UP, COMPRESS_TITLE = (1150, 162), (1150, 190)
 TOLERANCE, PREVIEW, COMPRESS = (1230, 247), (1132, 294), (1230, 325)
 # and for one with a compressed result.
 JUMP, ORIGINAL, SHOW_ERROR = (1230, 610), (1180, 641), (1190, 661)
+EXPORT_TITLE = (1150, 540)  # With Compress closed.
 CONFIRM_FILE, IN_DOPE_SHEET = (1180, 841), (600, 1040)
 MAX_HAND_SPEED = 4.0  # Metres a second. Anything faster is a pop, and no gesture.
 
@@ -65,9 +66,12 @@ RIGIFY = Plan(
 )
 
 
+def _folder(plan: Plan) -> Path:
+    return IMAGES if plan is WALK else EXTRA
+
+
 def _picture(window: Window, plan: Plan, name: str) -> None:
-    folder = IMAGES if plan is WALK else EXTRA
-    window.picture(folder / f"{name}.png")
+    window.picture(_folder(plan) / f"{name}.png")
 
 
 def _until_replaced(window: Window, before: dict[str, Any], what: str) -> Any:
@@ -169,7 +173,7 @@ def raise_arm(window: Window, plan: Plan) -> None:
     state = window.wait_for(
         lambda s: s["edited"] and s["figures"] and s["overlay"], "an edit is measured, and drawn"
     )
-    expect(state["figures"]["keys_after"] != state["report"]["keys_after"], "with its own keys")
+    expect(state["figures"]["keys_after"] == window.ask("key_count", ""), "with its own keys")
     path = window.ask("bone_path", plan.hand, start, end)
     speed = plan.fps * max(map(math.dist, path, path[1:]))
     expect(speed < MAX_HAND_SPEED, f"the hand moves at up to {speed:.1f} m/s")
@@ -242,6 +246,11 @@ def do_the_job(window: Window, plan: Plan) -> None:
     window.ask("choose", "tolerance_percent", 0.1)
     export(window)
     expect(window.ask("state")["exported"]["clips"] == 1, "with the action once")
+    window.click(*COMPRESS_TITLE)
+    window.click(*EXPORT_TITLE)
+    window.picture(_folder(plan) / "tutorial-export.png", SIDEBAR)
+    window.click(*EXPORT_TITLE)
+    window.click(*COMPRESS_TITLE)
 
 
 def drive_tutorial(window: Window) -> None:

@@ -26,7 +26,7 @@ def why_stale(result: Any) -> str:
     if records.original_is_edited(result, quick=True):
         return "The original was edited. Compress again to bring that in"
     if records.is_edited(result, quick=True):
-        return "Edited. Every tool keeps your edits"
+        return "You have edited this result"
     return ""
 
 
@@ -45,6 +45,10 @@ def true_figures(result: Any) -> dict[str, Any]:
     return figures | {name: stored[name] for name in _STILL_TRUE if name in stored}
 
 
+def _holds(report: dict[str, Any]) -> bool:
+    return bool(report["max_error_mm"] <= overlay.AT_LIMIT * report.get("tolerance_mm", -1))
+
+
 def _is_cleaning(result: Any) -> bool:
     return records.report_of(result).get("method") == records.CLEANING
 
@@ -61,6 +65,8 @@ def draw_result(layout: Any, context: Any, binding: Binding, result: Any) -> Non
             paragraph(box, context, measurement.problem, "ERROR")
     figures = true_figures(result)
     draw_figures(box.column(align=True), figures)
+    if stale and "tolerance_mm" in figures and not _holds(figures):
+        hint(box, "Compress again to hold the tolerance")
 
     column = layout.column(align=True)
     row = column.row(align=True)
@@ -91,9 +97,8 @@ def draw_figures(layout: Any, report: dict[str, Any]) -> None:
         figure(layout, "Smaller by", f"{report['ratio']:.1f} times")
     else:
         _draw_key_counts(layout, report)
-    error = report["max_error_mm"]
-    holds = error <= overlay.AT_LIMIT * report.get("tolerance_mm", -1)
-    figure(layout, "Largest error", length_text(error), "CHECKMARK" if holds else "NONE")
+    icon = "CHECKMARK" if _holds(report) else "NONE"
+    figure(layout, "Largest error", length_text(report["max_error_mm"]), icon)
     figure(layout, "Average error", length_text(report["mean_error_mm"]))
     if slide := report.get("foot_slide_mm_s"):
         figure(layout, "Foot slide", f"{length_text(slide['result'])}/s")
