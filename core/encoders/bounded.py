@@ -16,6 +16,7 @@ from ..jobs import Job, part
 from ..kpk.container import StoredClip
 from ..kpk.layout import Layout
 from ..kpk.vq.codebook import Codebook
+from ..measure.allowance import excess_over_aim
 from ..measure.bound import Bound
 from ..measure.meter import Measurement, measure_clip
 from ..measure.scope import changeable_channels
@@ -29,8 +30,10 @@ from .finish import finish
 from .prepare import PreparedClip
 
 HEADROOM = 0.003  # Of each limit, for storing the decoded values in 32 bits or as text.
-ATTEMPTS, PINNING_ATTEMPTS = 10, 3
+ATTEMPTS = 10
+PINNING_ATTEMPTS = 3  # The first ones also pin the rotations of joints that flip.
 WIDE_STEP = 0.5  # In any component of a rotation, from one sample to the next.
+MIN_SHARE = 1e-6  # Of a limit. The square of a much smaller one would vanish in 32 bits.
 KEPT_SHARE = 0.02  # Of the limits, on a frame that is to be kept.
 # A block is coded again, once, if the full measure finds more than this share of its samples
 # over the bound. That happens where the outline says too little about a skin.
@@ -61,11 +64,12 @@ class _NotHeldError(KinepackError):
 def with_last_resort(
     compress: Callable[[Bound, Settings], Job[Result]], bound: Bound, settings: Settings
 ) -> Job[Result]:
-    """If even corrections fail, tries once more, with what moves the failing bones as keys."""
+    """Compress. If even corrections fail, store the curves that move the failing bones as keys."""
     try:
         return (yield from compress(bound, settings))
     except _NotHeldError as error:
-        clip, failing = bound.clip, error.nodes
+        failing = error.nodes
+    clip = bound.clip
     blamed = clip.skeleton.moved_by[failing].any(axis=0)[clip.nodes] | (clip.slots < 0)
     others = np.flatnonzero(changeable_channels(clip, settings) & ~blamed).tolist()
     name = clip.skeleton.names[int(failing.argmax())]
@@ -83,7 +87,8 @@ def within_bound(
     processes: int = 1,
 ) -> Job[Result]:
     """Each of the `coders` codes the whole clip. The smallest that keeps to the bound is taken."""
-    bound, found = prepared.own_bound, []
+    bound = prepared.own_bound
+    found = []
     for number, coder in enumerate(coders):
         job = _code_clip(prepared, coder, shared, codebook, processes)
         found.append((yield from part(job, number / len(coders), (number + 1) / len(coders))))
@@ -104,7 +109,7 @@ def within_bound(
 
 
 def code_block(coder: BlockCoder, start: int, end: int, shares: Floats) -> Job[bytes]:
-    """What a worker process is asked to do."""
+    """Code one block, as a worker process is asked to."""
     return (yield from coder(start, end, shares)).to_bytes()
 
 
@@ -115,38 +120,45 @@ def _code_clip(
     codebook: Codebook | None,
     processes: int,
 ) -> Job[_Outcome]:
-    bound, layout, spans = prepared.own_bound, prepared.coded_samples.layout, prepared.blocks
+    """Code the blocks, and repair what they decode to until it keeps the bound."""
+    bound = prepared.own_bound
+    layout = prepared.coded_samples.layout
+    spans = prepared.blocks
     shares = np.full((len(bound.clip.skeleton), layout.sequence_length), 1 - HEADROOM, bound.dtype)
     shares[:, prepared.kept] = KEPT_SHARE
-
-    def code(numbers: Sequence[int]) -> Job[list[bytes]]:
-        tasks = [(coder, *spans[n], shares[:, slice(*spans[n])]) for n in numbers]
-        return run_all(code_block, tasks, [end - start for _, start, end, _ in tasks], processes)
-
-    blocks = yield from part(code(range(len(spans))), 0, 0.75)
-    clip = yield from begin_corrections(prepared, prepared.stored(blocks, shared), codebook)
     everywhere = np.ones(layout.sequence_length, bool)
+    blocks = [b""] * len(spans)
+
+    def code(numbers: Sequence[int]) -> Job[CorrectedClip]:
+        tasks = [(coder, *spans[n], shares[:, slice(*spans[n])]) for n in numbers]
+        sizes = [end - start for _, start, end, _ in tasks]
+        coded = yield from run_all(code_block, tasks, sizes, processes)
+        for number, data in zip(numbers, coded, strict=True):
+            blocks[number] = data
+        return (yield from begin_corrections(prepared, prepared.stored(blocks, shared), codebook))
+
+    clip = yield from part(code(range(len(spans))), 0, 0.75)
     outcome = yield from part(_correct_and_measure(clip, shares, everywhere), 0.75, 1)
     for attempt in range(ATTEMPTS):
-        turned = other_way_round(bound.clip, outcome.decoded)
-        if outcome.measurement.holds and not (turned.any() and attempt < PINNING_ATTEMPTS):
-            break
         measurement = outcome.measurement
-        if attempt < PINNING_ATTEMPTS:
-            wide, measurement = _wide_turns(prepared, measurement)
-            turned |= wide
-        tighter = _tightening(layout, measurement, attempt)
-        shares, failing = shares * tighter.astype(shares.dtype), (tighter < 1).any(axis=0)
+        pinning = attempt < PINNING_ATTEMPTS
+        turned = other_way_round(bound.clip, outcome.decoded)
+        if measurement.holds and not (pinning and turned.any()):
+            break
+        if pinning:
+            flipping, measurement = _wide_turns(prepared, measurement)
+            turned |= flipping
+        excess = _excess_by_place(layout, measurement, attempt)
+        np.maximum(shares / excess, MIN_SHARE, out=shares)
+        failing = (excess > 1).any(axis=0)
         stale = [n for n, span in enumerate(spans) if failing[slice(*span)].mean() > WIDESPREAD]
-        if stale and not attempt:
-            for number, data in zip(stale, (yield from part(code(stale), 1, 1)), strict=True):
-                blocks[number] = data
-            clip = yield from begin_corrections(prepared, prepared.stored(blocks, shared), codebook)
+        if stale and attempt == 0:
+            clip = yield from part(code(stale), 1, 1)
             failing = everywhere
-        elif attempt >= 3:  # Between frames, channels that make up for each other may cease to.
-            clip.set_back_all_that_move(tighter < 1, 0.2 ** (attempt - 3))
+        elif not pinning:  # Between frames, channels that make up for each other may cease to.
+            clip.set_back_all_that_move(excess > 1, 0.2 ** (attempt - PINNING_ATTEMPTS))
         # The way that a joint takes when it flips can hang on its last digits.
-        failing |= clip.pin_rotations(turned, 0.01 ** (attempt + 1))
+        failing = failing | clip.pin_rotations(turned, 0.01 ** (attempt + 1))
         outcome = yield from part(_correct_and_measure(clip, shares, failing), 1, 1)
     return outcome
 
@@ -158,9 +170,13 @@ def _correct_and_measure(clip: CorrectedClip, shares: Floats, places: Mask) -> J
 
 
 def _wide_turns(prepared: PreparedClip, measurement: Measurement) -> tuple[Mask, Measurement]:
-    """The nodes that flip across a failing half frame, on the source's samples on both sides; and
-    the measurement without the failures that they move."""
-    clip, times = prepared.own_bound.clip, prepared.coded_samples.layout.times
+    """Find the nodes that flip across a failing half frame.
+
+    Return them on the source's samples (nodes, samples) to either side, and the measurement without
+    the failures that they cause.
+    """
+    clip = prepared.own_bound.clip
+    times = prepared.coded_samples.layout.times
     errors = measurement.relative_errors.copy()
     turned = np.zeros((len(errors), len(clip.times)), bool)
     for sample in np.flatnonzero(measurement.between & (errors > 1).any(axis=0)).tolist():
@@ -173,21 +189,17 @@ def _wide_turns(prepared: PreparedClip, measurement: Measurement) -> tuple[Mask,
     return turned, replace(measurement, relative_errors=errors)
 
 
-def _tightening(layout: Layout, measurement: Measurement, attempt: int) -> Floats:
-    """(nodes, sequence): factors on the limits of the samples on or around each failure."""
+def _excess_by_place(layout: Layout, measurement: Measurement, attempt: int) -> Floats:
+    """Return (nodes, sequence): the factors by which limits fall, on or around each failure."""
     errors = measurement.relative_errors
-    tighter, (nodes, samples) = (
-        np.ones((len(errors), layout.sequence_length)),
-        np.nonzero(errors > 1),
-    )
-    factors = 0.95 * 0.8**attempt / np.minimum(errors[nodes, samples], 3)
-    if attempt >= 4:  # A vertex can fail through a bone other than the one that owns it.
-        nodes = np.arange(len(tighter))[:, None]
+    errors = excess_over_aim(np.where(errors > 1, errors, 0), attempt)
+    nodes, samples = np.nonzero(errors > 1)
     between = np.interp(measurement.times[samples], layout.times, np.arange(len(layout.times)))
+    excess = np.ones((len(errors), layout.sequence_length))
     for side in (np.floor(between + 1e-3), np.ceil(between - 1e-3)):
-        np.minimum.at(tighter, (nodes, layout.places[side.astype(np.int64)]), factors)
+        np.maximum.at(excess, (nodes, layout.places[side.astype(np.int64)]), errors[nodes, samples])
     if layout.loop:  # The start and what is coded past the end play together.
         cycle = int(layout.places[-1])
-        both = np.minimum(tighter[:, : layout.loop.overlap], tighter[:, cycle:])
-        tighter[:, : layout.loop.overlap] = tighter[:, cycle:] = both
-    return tighter
+        both = np.maximum(excess[:, : layout.loop.overlap], excess[:, cycle:])
+        excess[:, : layout.loop.overlap] = excess[:, cycle:] = both
+    return excess

@@ -48,18 +48,24 @@ class Allowance:
     def tightened(self, times: Floats, relative_errors: Floats, attempt: int) -> "Allowance":
         """The factors for another attempt, given the true errors (nodes, times) of the last."""
         errors = largest_near(self.times, times, relative_errors)
-        excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_LOCAL_TIGHTENING)
-        if attempt or excess.max() > MISPLACED_FROM:
-            excess = np.broadcast_to(excess.max(axis=0), excess.shape)
+        excess = excess_over_aim(errors, attempt)
         overall = np.minimum(np.quantile(excess, 1 - WIDESPREAD, axis=1), MOST_TIGHTENING)
         overall = np.maximum(overall, 1 / AIM**attempt)
         if attempt >= EVERYWHERE_FROM:
-            overall = np.maximum(overall, min(excess.max(), 2))
+            overall = np.maximum(overall, min(float(excess.max()), 2))
         excess = ndimage.maximum_filter1d(excess, 2 * NEAR_SAMPLES + 1)
         local = self.local / np.maximum(excess / overall[:, None], 1)
         return replace(
             self, nodes=self.nodes / overall, local=np.maximum(local, 1 / MOST_LOCAL_TIGHTENING)
         )
+
+
+def excess_over_aim(errors: Floats, attempt: int) -> Floats:
+    """Return the factors (nodes, samples) by which limits must fall after these relative errors."""
+    excess = np.clip(errors / AIM ** (attempt + 1), 1, MOST_LOCAL_TIGHTENING)
+    if attempt or excess.max() > MISPLACED_FROM:
+        excess = np.broadcast_to(excess.max(axis=0), excess.shape)
+    return excess
 
 
 def largest_near(samples: Floats, times: Floats, errors: Floats) -> Floats:

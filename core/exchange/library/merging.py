@@ -73,8 +73,10 @@ def merge(
     named = dict(zip(_names(clips), clips, strict=True))
     with malformed(base.document.path):
         document = yield from _with_clips(base, named)
+    rates = {source.export.fps for source in fitting if source.animations}
+    export = replace(base.export, fps=rates.pop() if len(rates) == 1 else None, tails=tails)
     size = sum(source.document.size for source in fitting)
-    return Library(replace(document, size=size), replace(base.export, fps=None, tails=tails), named)
+    return Library(replace(document, size=size), export, named)
 
 
 def _note_by_file(sources: Sequence[LibrarySource], notes: Notes) -> None:
