@@ -38,7 +38,7 @@ def placement_of(binding: Binding, scene: Any, clip: Clip | None = None) -> Plac
         np.concatenate(scene_times),
         np.concatenate(action_times),
         in_strip=bool(own) and all(map(_is_strip, own)),
-        is_layer=any(_blend_type(player) != "REPLACE" for player in own),
+        is_layer=any(blend_type(player) != "REPLACE" for player in own),
         is_blended=blended,
         stretch=time_stretch(scene),
     )
@@ -74,6 +74,13 @@ def frames_between(start: float, end: float, scene: Any) -> Floats:
     return np.arange(np.floor(start / stretch), np.ceil(end / stretch) + 1) * stretch
 
 
+def others_heard(binding: Binding) -> list[Any]:
+    """The strips and the animation data that play other actions on the binding's owner."""
+    return [
+        each for each in _players_heard(binding.owner) if each.action and not _plays(each, binding)
+    ]
+
+
 def _is_strip(player: Any) -> bool:
     return hasattr(player, "strips")
 
@@ -104,12 +111,13 @@ def _unmuted(strips: Any) -> list[Any]:
     return found
 
 
-def _blend_type(player: Any) -> str:
+def blend_type(player: Any) -> str:
+    """How a strip or the active action is put on what lies beneath it."""
     return str(player.blend_type if _is_strip(player) else player.action_blend_type)
 
 
 def _at_full_strength(player: Any) -> bool:
-    if _blend_type(player) != "REPLACE":
+    if blend_type(player) != "REPLACE":
         return False
     if not _is_strip(player):
         return bool(player.action_influence == 1)

@@ -17,6 +17,7 @@ from .characters import MovedObjects, SkinCache, dependencies_of, read_moved_obj
 from .clips import Source
 from .dependencies import Dependencies
 from .isolation import take_down_scratch_scene
+from .layers import read_layers
 from .scene_check import check_scene
 from .simulations import simulation_notes
 from .tolerances import with_bone_tolerances
@@ -45,14 +46,17 @@ class BlenderPlayer:
         """What follows what in the file."""
         return dependencies_of(self.scene, self._skins)
 
-    def character(self, source: Source, settings: Settings | None = None) -> Job[Character]:
+    def character(self, source: Source) -> Job[Character]:
         """All that the source's curves move."""
-        return (yield from self.request(source, settings or Settings())).character
+        return (
+            yield from read_moved_objects(source, self.scene, Settings(), self._skins)
+        ).character
 
     def request(self, source: Source, settings: Settings) -> Job[Request]:
         """Describe an action to the pipeline, with all that it moves and when it plays."""
         settings = with_bone_tolerances(settings, source)
         moved = yield from read_moved_objects(source, self.scene, settings, self._skins)
+        layers = yield from read_layers(source, moved.placement, self.scene, self.dependencies)
         return Request(
             source.clip,
             replace(settings, notes=(*settings.notes, *simulation_notes(moved.objects))),
@@ -60,6 +64,7 @@ class BlenderPlayer:
             source=moved,
             placement=moved.placement,
             moves={obj: _nodes_moving(moved, obj) for obj in moved.objects},
+            layers=layers,
             owner=source.binding.owner,
             follower_points=moved.follower_points,
             poses_only_followers=bool(moved.uncovered),

@@ -44,3 +44,8 @@ def with_modifiers(curve: Curve, source: Curve) -> Curve:
         return curve.keyed_at(times) + source.at(times) - source.keyed_at(times)
 
     return replace(curve, player=play)
+
+
+def with_added(curve: Curve, other: Curve) -> Curve:
+    """The same keys, played with another curve added to them."""
+    return replace(curve, player=lambda times: curve.at(times) + other.at(times))

@@ -78,9 +78,9 @@ def compress(requests: Sequence[Request], player: Player | None = None) -> Job[l
 
 def measure(request: Request, clip: Clip, player: Player) -> Job[Attempt]:
     """Measure any clip with the request's channels as a result of that request is measured."""
-    request = request.on_played_times()
+    request = request.on_played_times().under_layers()
     surrogate = Surrogate(request.clip, request.character, Checker(request, request.character))
-    result = Result(clip, blank_report(request.settings.method, request.clip))
+    result = Result(request.layered(clip), blank_report(request.settings.method, request.clip))
     attempt = yield from with_result(Attempt(request, surrogate), result, is_measured=False)
     return (yield from played([attempt], [attempt], player))[0]
 
@@ -98,7 +98,7 @@ def first_attempts(requests: Sequence[Request], player: Player) -> Job[list[Atte
     for request in requests:
         if request.fit is None:
             resolve(request.settings)  # Refuses bad settings before any time is spent.
-        request = request.within_the_clip().on_played_times()
+        request = request.within_the_clip().on_played_times().under_layers()
         if evaluate := request.character.evaluate:
             evaluate = remembering(evaluate, request.clip, KEPT_POSE_BYTES // len(requests))
             request = replace(request, character=replace(request.character, evaluate=evaluate))
@@ -123,4 +123,5 @@ def _final_result(attempt: Attempt) -> Result:
     notes = Notes([*attempt.request.settings.notes, *report.notes, *attempt.notes])
     if attempt.request.stored:
         report = replace(report, keys_before=attempt.request.clip.key_count)
-    return replace(attempt.result, report=replace(report, notes=tuple(notes)))
+    clip = attempt.request.layered(attempt.result.clip, sign=-1)
+    return replace(attempt.result, clip=clip, report=replace(report, notes=tuple(notes)))

@@ -17,7 +17,8 @@ from ..measure.linear import interpolate
 from ..measure.scope import changeable_channels, exact_channels
 from ..methods import method_for, unused_note
 from ..motion.clip import Clip, merge_times
-from ..motion.curve import LINEAR
+from ..motion.curve import LINEAR, Curve
+from ..motion.splicing import with_added
 from ..motion.stored import Stored
 from ..report import Result
 from ..settings import Settings
@@ -46,6 +47,9 @@ class Request:
     passes: tuple[Pass, ...] = ()
 
     placement: Placement | None = None  # Where a scene plays the clip.
+    # What layers above the clip add to some of its channels. A fit makes one bone's errors cancel
+    # another's, which works only in the pose that is really shown.
+    layers: Mapping[int, Curve] = field(default_factory=dict)
     # The things in the scene that the clip moves, each with the nodes that move it.
     moves: Mapping[Hashable, Ints] = field(default_factory=dict)
     # Clips that have the same owner take turns, so their errors do not add up.
@@ -109,6 +113,28 @@ class Request:
             played = interpolate(self.clip.times, shapes.played.T, clip.times).T
             character = replace(character, shape_values=replace(shapes, played=played))
         return replace(self, clip=clip, character=character)
+
+    def under_layers(self) -> "Request":
+        """The same request, with the same keys, whose curves play with the layers added."""
+        if not self.layers or self.makes_bytes:
+            return replace(self, layers={})
+        stored, wider = (
+            each and replace(each, curves=self._layered(each.curves, 1))
+            for each in (self.stored, self.wider)
+        )
+        return replace(self, clip=self.layered(self.clip), stored=stored, wider=wider)
+
+    def layered(self, clip: Clip, sign: int = 1) -> Clip:
+        """A clip with the request's channels, with the layers added or taken away again."""
+        return clip.with_curves(self._layered(clip.as_curves(), sign)) if self.layers else clip
+
+    def _layered(self, curves: tuple[Curve, ...], sign: int) -> tuple[Curve, ...]:
+        return tuple(
+            with_added(curve, self.layers[channel].scaled(sign))
+            if channel in self.layers
+            else curve
+            for channel, curve in enumerate(curves)
+        )
 
     def within_the_clip(self) -> "Request":
         """The same request without kept frames that the clip does not have, and with notes."""

@@ -7,10 +7,12 @@ import bpy
 import numpy as np
 import pytest
 import random_scenes as parts
-from motions import BOUNDED
+from motions import BOUNDED, walk
 from random_scenes import RandomScene, play_vertices
-from scenes import animate, apart_mm, fcurves, key_count, keys_of, sway
+from scenes import animate, apart_mm, fcurves, key_count, keys_of, play, rig_from, sway
 
+from kinepack.addon.scene import compat
+from kinepack.addon.scene.bindings import all_bindings
 from kinepack.addon.scene.isolation import IsolatedScene
 from kinepack.addon.tasks import headless, records
 from kinepack.core import Settings
@@ -170,3 +172,109 @@ def test_a_camera_that_tracks_a_bone_holds_its_view_and_needs_no_linear_model(po
     track.target, track.subtarget = scene.rig, "b3"
     seen.parent, seen.location.z = camera, -10
     assert held()[0] > 0.5 and len(poses) < 2 * 2 * parts.FRAMES + 80
+
+
+def lone_thing(seed):
+    """A scene of one animated mesh, which the core's kinematics pose exactly."""
+    scene = RandomScene(seed)
+    bpy.data.batch_remove([scene.rig.animation_data.action, scene.rig, scene.skin])
+    return scene, scene.thing(moves=True)
+
+
+def test_the_scene_is_checked_where_an_error_grows_past_the_ends():
+    scene, thing = lone_thing(8)
+    for fcurve in fcurves(thing):
+        fcurve.extrapolation = "LINEAR"
+    scene.scene.frame_end = 100
+    held(method="wavelet")
+
+
+def test_the_scene_is_checked_where_a_blend_magnifies_an_error():
+    scene, thing = lone_thing(9)
+    scene.push_down(thing)
+    animate(thing, "scale", 0, [4]).lock = True
+    assert held()[0] > 0.5
+
+
+def test_the_scene_is_checked_where_a_slowed_strip_shows_baked_turns_between_frames():
+    scene, thing = lone_thing(10)
+    animate(thing, "rotation_euler", 2, np.cumsum(scene.signal(2)))
+    scene.push_down(thing, scale=3.7)
+    before = play_vertices()
+    (report,) = compress_headless("wavelet").values()
+    error = apart_mm(before, play_vertices())
+    assert error - ROUNDING_MM <= report["max_error_mm"] <= TOLERANCE_MM
+
+
+@pytest.mark.parametrize("mode", ["REPEAT", "MIRROR"])
+@pytest.mark.parametrize("method", ["keys", "wavelet"])
+def test_a_cycle_of_no_whole_number_of_frames_is_held_in_every_round(method, mode):
+    scene, thing = lone_thing(11)
+    animate(
+        thing,
+        "location",
+        0,
+        [0, *0.2 * np.sin(np.arange(1, 23) * 2 * np.pi / 23), 0],
+        1 + 0.8 * np.arange(24),
+    )
+    for fcurve in list(fcurves(thing))[1:]:
+        fcurves(thing).remove(fcurve)
+    fcurves(thing)[0].modifiers.new("CYCLES").mode_after = mode
+    scene.scene.frame_end = 100
+    error, notes = held(method=method)
+    assert error > 0.1 and "Left as it was" not in notes
+    assert fcurves(thing)[0].range()[1] == pytest.approx(19.4)
+
+
+def test_a_second_pass_on_a_cart_and_its_rider_is_checked_together():
+    scene, cart = lone_thing(12)
+    rider = scene.thing(moves=True)
+    rider.parent = bpy.context.view_layer.objects.active = cart
+    before = play_vertices()
+    for first, last in ((1, 8), (8, 24)):
+        bpy.ops.kinepack.compress_action(
+            tolerance=0.002, scope="FILE", use_frame_range=True, frame_start=first, frame_end=last
+        )
+    reported = max(records.report_of(each)["max_error_mm"] for each in records.all_results())
+    assert apart_mm(before, play_vertices()) - ROUNDING_MM <= reported <= 2
+
+
+def test_the_selected_objects_are_compressed_in_one_click():
+    scene, first = lone_thing(13)
+    second, _ = scene.thing(moves=True), scene.thing(moves=True)
+    bpy.context.view_layer.objects.active = first
+    second.select_set(True)
+    bpy.ops.kinepack.compress_action(scope="SELECTED", effort="FAST")
+    assert set(records.all_results()) == {each.animation_data.action for each in (first, second)}
+
+
+def test_markers_and_a_range_are_frames_of_the_scene_in_a_moved_strip():
+    scene, thing = lone_thing(14)
+    strip = scene.push_down(thing, start=101)
+    scene.scene.timeline_markers.new("Hit", frame=112)
+    bpy.context.view_layer.objects.active = thing
+    bpy.ops.kinepack.compress_action(
+        tolerance=0.05, keep_markers=True, use_frame_range=True, frame_start=106, frame_end=120
+    )
+    for fcurve in compat.fcurves(strip.action, compat.slot_of(strip)):
+        frames = {key.co.x for key in fcurve.keyframe_points}
+        assert {*range(1, 7), 12, *range(20, 25)} <= frames and len(frames) < 18
+
+
+@pytest.mark.parametrize("blend", ["COMBINE", "ADD"])
+def test_a_layer_on_one_arm_costs_the_capture_few_keys(blend):
+    rig = rig_from(walk(40, fps=30))
+    capture, data = rig.animation_data.action, rig.animation_data
+    bpy.context.scene.frame_end = 40
+    settings = Settings(tolerance="5mm", effort="fast")
+    alone = run(headless.compress_open_file(all_bindings(), settings))[0].result.report
+    slot, data.action = compat.slot_of(data), None
+    compat.assign(data.nla_tracks.new().strips.new("Walk", 1, capture), capture, slot)
+    for index in range(3):
+        animate(rig, 'pose.bones["LeftArm"].rotation_euler', index, [0, 0.8, 0], [1, 20, 40], 2)
+    data.action_blend_type = blend
+    before = play(range(1, 41))
+    outcomes = run(headless.compress_open_file(all_bindings(), settings))
+    headless.replace_originals(outcomes)
+    assert apart_mm(before, play(range(1, 41))) <= 5.003
+    assert max(each.result.report.keys_after for each in outcomes) <= 1.25 * alone.keys_after
