@@ -29,8 +29,8 @@ from .surrogate import Checker, Surrogate, choose_surrogate
 KEPT_POSE_BYTES = 400_000_000  # For the originals' poses, of all the requests of a run together.
 # The shares of the progress that are done when the first fit starts, where a player has to pose
 # characters for their surrogates, and when it ends, where a player has yet to check it.
-PREPARED = 0.35
-FIRST_FIT_DONE = 0.85
+PREPARED = 0.4
+FIRST_FIT_DONE = 0.92
 
 
 def compress_clip(
@@ -102,7 +102,8 @@ def first_attempts(requests: Sequence[Request], player: Player) -> Job[list[Atte
         if evaluate := request.character.evaluate:
             evaluate = remembering(evaluate, request.clip, KEPT_POSE_BYTES // len(requests))
             request = replace(request, character=replace(request.character, evaluate=evaluate))
-        attempts.append(Attempt(request, (yield from choose_surrogate(request))))
+        done = (n / len(requests) for n in (len(attempts), len(attempts) + 1))
+        attempts.append(Attempt(request, (yield from part(choose_surrogate(request), *done))))
         yield len(attempts) / len(requests)
     attempts = yield from part(allow_for_stored_keys(attempts, player), 1, 1)
     return (yield from share_tolerance(attempts))

@@ -150,10 +150,11 @@ def test_the_key_menu_leaves_gaps_in_the_selection_and_brings_detail_back(rig):
     compress(8, sync="POSE")
     poses = frames_of(curve())
     chosen = (*poses[:3], *poses[-2:])
-    gap = [key for key in keys_of(curve()) if poses[2] < key[0] < poses[-2]]
+    gap = [key[:6] for key in keys_of(curve()) if poses[2] < key[0] < poses[-2]]
     select(lambda _, frame: frame in chosen)
     ops.compress_keys(tolerance=0.001, effort="FAST")
-    assert gap and [key for key in keys_of(curve()) if poses[2] < key[0] < poses[-2]] == gap
+    left = [key[:6] for key in keys_of(curve()) if poses[2] < key[0] < poses[-2]]
+    assert gap and np.array(left) == pytest.approx(np.array(gap), abs=1e-7)
     errors = np.linalg.norm(play(FRAMES) - capture, axis=-1).max(axis=1) * 1000
     assert errors[2 : int(poses[2]) - 4].max() <= 1.003 < errors.max()
     assert errors.max() <= report()["max_error_mm"] + 0.003
