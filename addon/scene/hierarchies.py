@@ -1,13 +1,13 @@
 """Reads animated objects that are parented to each other as one skeleton, as bones would be."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Floats
 from ...core.jobs import Job
-from ...core.measure.body import rigid_bind
+from ...core.measure.body import rig_size, rigid_bind
 from ...core.measure.character import Character
 from ...core.measure.sensitivity import probe_samples
 from ...core.measure.skin import Skin
@@ -85,11 +85,12 @@ def read_hierarchy(
     owners = np.repeat(np.arange(len(objects)), [len(points) for points in shapes])
     skin = Skin(rigid_bind(np.vstack(shapes), owners, len(objects)), owners, deformed=False)
     world = np.array(poses).transpose(2, 1, 3, 0)
-    size = _size(world[..., 0], shapes)
+    character = Character(skin if len(owners) else None)
+    size = rig_size(clip, character)
     own = forward(clip, clip.values[:, probes]).world
-    if not size or not matrices_agree(own, world, rounding_slack(size, world)):
+    if not matrices_agree(own, world, rounding_slack(size, world)):
         return None
-    return clip, Character(skin if len(owners) else None, size=size)
+    return clip, replace(character, size=size)
 
 
 def _joined_skeleton(nodes: dict[Any, int]) -> Skeleton:
@@ -105,9 +106,3 @@ def _joined_skeleton(nodes: dict[Any, int]) -> Skeleton:
         connected=np.zeros(len(nodes), bool),
         is_object=np.ones(len(nodes), bool),
     )
-
-
-def _size(world: Floats, shapes: list[Floats]) -> float:
-    """The longest side of the box around all, in one pose (3, nodes, 4)."""
-    placed = [points @ world[:, n, :3].T + world[:, n, 3] for n, points in enumerate(shapes)]
-    return float(np.ptp(np.vstack([*placed, world[:, :, 3].T]), axis=0).max())

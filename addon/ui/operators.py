@@ -11,7 +11,6 @@ from ..scene.bindings import Binding, active_binding, all_bindings, bindings_of,
 from ..tasks import records
 from ..tasks.orders import Order
 from ..tasks.results import Draft, compress_and_write, put_in_place
-from . import overlay
 from .arguments import AIM_OF, to_settings
 from .properties import compression_properties
 from .running import JobOperator, Run
@@ -113,13 +112,9 @@ class MakingResults(Compressing, JobOperator):
         return compress_and_write(orders, context.scene), needed_by(orders)
 
     def finish(self, context: Any, drafts: list[Draft]) -> None:
-        had_overlay = overlay.shown() is not None
         put_in_place(drafts)
         context.view_layer.update()
         self.report({"INFO"}, _summed_up([draft.report for draft in drafts]))
-        overlay.hide()
-        if had_overlay and bpy.ops.kinepack.toggle_overlay.poll():  # type: ignore[attr-defined]
-            bpy.ops.kinepack.toggle_overlay("INVOKE_DEFAULT")  # type: ignore[attr-defined]
 
 
 def _summed_up(reports: list[dict[str, Any]]) -> str:

@@ -8,7 +8,6 @@ from ...core.jobs import Job
 from ..scene.bindings import active_binding
 from ..tasks.refitting import refit_binding, selection_of
 from ..tasks.results import Draft, put_in_place
-from . import overlay
 from .operators import OnBinding, current_result
 from .running import JobOperator
 from .selected_keys import listed_curves
@@ -40,7 +39,6 @@ class KINEPACK_OT_refit(OnBinding, JobOperator, bpy.types.Operator):
     def finish(self, context: Any, draft: Draft) -> None:
         put_in_place([draft])
         context.view_layer.update()
-        overlay.hide()
         self.report({"INFO"}, f"Refitted, at most {length_text(draft.report['max_error_mm'])} off")
 
 

@@ -18,7 +18,7 @@ from ..report import Result, make_report
 from ..settings import Settings
 from .attempt import Attempt, Finding
 
-CHECKING_SHARE = 0.05  # Of the time, about, where the player has to pose the character.
+CHECKING_SHARE = 0.06  # Of the time, about, where the player has to pose the character.
 Task = tuple[Clip, Settings, Character, Stored | None]
 
 

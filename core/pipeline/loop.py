@@ -30,7 +30,7 @@ KEPT_POSE_BYTES = 400_000_000  # For the originals' poses, of all the requests o
 # The shares of the progress that are done when the first fit starts, where a player has to pose
 # characters for their surrogates, and when it ends, where a player has yet to check it.
 PREPARED = 0.4
-FIRST_FIT_DONE = 0.92
+FIRST_FIT_DONE = 0.97
 
 
 def compress_clip(
@@ -64,7 +64,7 @@ def compress(requests: Sequence[Request], player: Player | None = None) -> Job[l
             n for n, attempt in enumerate(attempts) if attempt.worst > 1 and not attempt.spent
         ]:
             attempt = attempts[number]
-            if again := (yield from next_attempt(attempt)):
+            if again := (yield from part(next_attempt(attempt), end, end)):
                 attempts[number] = again
                 pending.append(number)
                 unplayed.add(number)

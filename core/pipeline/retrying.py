@@ -13,8 +13,8 @@ from .attempt import Attempt
 from .surrogate import Checker, choose_surrogate, linear_surrogate
 
 MAX_FITS = 6
-# Errors this many times their limit, on many frames, are the model's fault. A linear one is then
-# trusted less, and kinematics give way to a linear one if tightening has not helped.
+# Errors this many times their limit, on many frames, are the model's fault. Kinematics then give
+# way to a linear model, if tightening has not helped.
 FAR_OFF = 1.2
 # An error this many times its limit, in a clip whose flips were taken out, is blamed on that.
 FLIP_ERROR = 3
@@ -31,12 +31,10 @@ def next_attempt(attempt: Attempt) -> Job[Attempt | None]:
     if not request.is_bounded or attempt.fits >= MAX_FITS:
         return None
 
-    if request.character.evaluate and _is_widely_off(attempt):
-        if surrogate.linear_model:
-            attempt = replace(attempt, surrogate=surrogate.trusted_less())
-        elif attempt.fits == 2:
-            linear = yield from linear_surrogate(request, Checker(request, request.character))
-            return replace(attempt, surrogate=linear, allowance=attempt.share, fits=0)
+    is_kinematic = request.character.evaluate and not surrogate.linear_model
+    if is_kinematic and attempt.fits == 2 and _is_widely_off(attempt):
+        linear = yield from linear_surrogate(request, Checker(request, request.character))
+        return replace(attempt, surrogate=linear, allowance=attempt.share, fits=0)
 
     times, errors = attempt.errors()
     if own := surrogate.character.allowance:  # It is under 1 on the nodes that followers read.
@@ -72,7 +70,7 @@ def given_up(attempt: Attempt) -> Attempt:
     """Leave the clip as it was, with a note that says why."""
     clip, report = attempt.request.clip, attempt.result.report
     note = (
-        f'Left as it was, action "{clip.name}": no compression held the tolerance as it is '
+        f'Left as it was, "{clip.name}": no compression held the tolerance as it is '
         f'played. "{report.worst_bone}" was still {report.max_error_mm:.3g} mm off on '
         f"frame {report.worst_frame:g}"
     )

@@ -18,12 +18,8 @@ from .attempt import Attempt
 from .request import Request
 
 WEIGHT_POWER = 0.75
-MIN_WEIGHT = 0.12  # A share of the heaviest clip's.
 # Errors seldom peak together. Where a player will check the sum, shares are raised to this power.
 BOLDNESS = 0.8
-# Where under this part of a rig's nodes is concerned, a smaller share costs less than a refit.
-FEW_NODES = 0.1
-CAUTION = 0.7
 SHARED_NOTE = "The tolerance is shared with other actions that move the same things: {}"
 
 
@@ -55,8 +51,6 @@ def share_tolerance(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
             group = _error_group(attempt.request)
             others = [each for each in requests if _error_group(each) != group]
             nodes = _shared_nodes(attempt.request, thing, others)
-            if len(nodes) < FEW_NODES * len(shares[attempt]):
-                part *= CAUTION
             np.minimum.at(shares[attempt], nodes, part)
             if not checked:
                 np.minimum.at(own_shares[attempt], nodes, part)
@@ -79,8 +73,6 @@ def _parts(requests: Sequence[Request]) -> Floats:
     for request in requests:
         group = _error_group(request)
         weights[group] = max(weights.get(group, 0), request.weight**WEIGHT_POWER)
-    least = MIN_WEIGHT * max(weights.values())
-    weights = {group: max(weight, least) for group, weight in weights.items()}
     return np.array([weights[_error_group(each)] for each in requests]) / sum(weights.values())
 
 

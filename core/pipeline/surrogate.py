@@ -24,7 +24,6 @@ from .request import Request
 # fewer keys than the tightening after a failed check does, and much less time.
 LINEAR_AIM = 0.84
 CORRECTED_AIM = 0.99  # The same for a model that the player corrects during the fit.
-MORE_REGULARISATION = 5  # The factor by which a linear model that was far off is trusted less.
 
 
 class Checker:
@@ -64,13 +63,6 @@ class Surrogate:
         if self.linear_model:
             aim = CORRECTED_AIM if self.linear_model.correction else LINEAR_AIM
         return Allowance.even(np.full(len(self.clip.skeleton), aim), self.clip.times)
-
-    def trusted_less(self) -> "Surrogate":
-        """The same linear model, with less reliance on errors that cancel each other."""
-        model = self.linear_model
-        assert model is not None
-        model = replace(model, doubt=MORE_REGULARISATION * model.doubt)
-        return replace(self, character=replace(self.character, evaluate=model))
 
 
 def choose_surrogate(request: Request) -> Job[Surrogate]:
