@@ -1,7 +1,7 @@
 """Finds what there is to compress: which action plays on what."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -19,6 +19,8 @@ class Binding:
     action: Any
     slot: str
     content: Any = None  # Another action, whose curves stand in for those of `action`.
+    # The other objects that play the same curves, once `with_sharers` has looked for them.
+    sharers: tuple[Any, ...] | None = field(default=None, compare=False)
 
     @property
     def curves_in(self) -> Any:
@@ -156,24 +158,40 @@ def holds(player: Any, binding: Binding) -> bool:
 
 def is_version_of(action: Any, original: Any) -> bool:
     """Whether an action is the original, or a result or a preview that was made from it."""
-    seen = []
-    while action and action != original and action not in seen:
-        seen.append(action)
+    return original in lineage(action)
+
+
+def lineage(action: Any) -> list[Any]:
+    """The action, the one that it was made from, and so on back to the first original."""
+    chain: list[Any] = []
+    while action and action not in chain:  # Remap Users can tie an action to itself.
+        chain.append(action)
         record = getattr(action, "kinepack", None)
         action = record and record.original
-    return bool(action == original)
+    return chain
 
 
 def sharers(binding: Binding) -> list[Any]:
     """The other objects in a scene that play the same curves."""
-    if binding.owner != binding.object:
-        return []
-    return [
-        obj
-        for obj in bpy.data.objects
-        if obj.animation_data and obj != binding.object
-        if any(holds(player, binding) for player in players(obj)) and obj.users_scene
-    ]
+    known = binding if binding.sharers is not None else with_sharers([binding])[0]
+    return list(known.sharers or ())
+
+
+def with_sharers(bindings: Sequence[Binding]) -> list[Binding]:
+    """The same bindings, knowing their sharers. It takes one look at the file for all of them."""
+    holders: dict[tuple[Any, str], dict[Any, None]] = {}
+    for obj in bpy.data.objects:
+        for player in players(obj):
+            for action in lineage(player.action):
+                holders.setdefault((action, compat.slot_of(player)), {})[obj] = None
+    found = []
+    for binding in bindings:
+        own = holders.get((binding.action, binding.slot), {})
+        others = [obj for obj in own if obj != binding.object and obj.users_scene]
+        found.append(
+            replace(binding, sharers=tuple(others) if binding.owner == binding.object else ())
+        )
+    return found
 
 
 def constraint_actions() -> set[Any]:
@@ -191,17 +209,22 @@ def _overridden() -> set[Any]:
 
 
 def swap_action(old: Any, new: Any) -> None:
-    """Put `new` wherever `old` plays, with the same slots and timing.
+    """Put `new` wherever `old` plays, with the same slots and timing."""
+    swap_actions({old: new})
+
+
+def swap_actions(successors: Mapping[Any, Any]) -> None:
+    """Put each action's successor wherever that action plays.
 
     The linked data that a library override rests on stays as it is. Blender saves only how the
     override differs from that, so changing both would save nothing.
     """
     for owner in {owner for obj in bpy.data.objects for owner in owners(obj)} - _overridden():
-        if not any(player.action == old for player in players(owner)):
+        if not any(player.action in successors for player in players(owner)):
             continue
         data = owner.animation_data
         tweaking, data.use_tweak_mode = data.use_tweak_mode, False
         for player in players(owner):
-            if player.action == old:
-                compat.assign(player, new, compat.slot_of(player))
+            if player.action in successors:
+                compat.assign(player, successors[player.action], compat.slot_of(player))
         data.use_tweak_mode = tweaking

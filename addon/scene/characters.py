@@ -7,10 +7,11 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ...core.jobs import Job
-from ...core.measure.body import make_body, rig_size
+from ...core.measure.body import make_body, rig_size, rigid_bind
 from ...core.measure.character import Character
 from ...core.measure.scope import discrete_channels
 from ...core.measure.sensitivity import probe_samples
+from ...core.measure.skin import Skin
 from ...core.motion.clip import Clip
 from ...core.motion.kinematics import forward
 from ...core.pipeline.placement import Placement
@@ -23,6 +24,7 @@ from .coverage import (
     followers_are_plain,
     is_only_carried_along,
     is_plain_skinning,
+    is_rigid_body,
     matrices_agree,
     rounding_slack,
 )
@@ -30,7 +32,7 @@ from .dependencies import Dependencies
 from .evaluator import PoseReader, RigEvaluator
 from .isolation import take_down_scratch_scene
 from .placements import placement_of
-from .points import GEOMETRY, INSTANCES, JOINTS, PointSet, point_sets
+from .points import GEOMETRY, INSTANCES, JOINTS, PointSet, local_points, point_sets
 from .shape_keys import shape_values
 from .skins import Part, read_parts, skin_of
 
@@ -71,6 +73,13 @@ def read_moved_objects(
     obj, others = binding.object, sharers(binding)
     placement = placement_of(binding, scene, source.clip)
     objects = dependencies.followers([obj, binding.owner, *others])
+    if objects == [obj] and not (others or placement.is_blended) and is_rigid_body(source):
+        vertices = local_points(obj)
+        on_object = np.zeros(len(vertices), np.int64)
+        skin = Skin(rigid_bind(vertices, on_object, 1), on_object, deformed=False)
+        return MovedObjects(
+            source, Character(skin), placement, objects, {(obj, GEOMETRY): on_object}
+        )
     parts, character = yield from _carried(source, others, scene, skins)
     moved = MovedObjects(
         source, character, placement, objects, {(p.object, GEOMETRY): p.owners for p in parts}

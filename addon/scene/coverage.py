@@ -26,6 +26,15 @@ def bones_are_plain(source: Source) -> bool:
     return _own_motion_is_plain(source) and not any(map(_moves, above))
 
 
+def is_rigid_body(source: Source) -> bool:
+    """Whether it is a lone mesh that only its own transform moves. Such a one needs no probing."""
+    obj = source.binding.object
+    if obj.type != "MESH" or obj.parent or obj.modifiers or obj.is_instancer or obj.mode == "EDIT":
+        return False
+    is_plain = _own_motion_is_plain(source) and bool((source.clip.slots >= 0).all())
+    return is_plain and len(obj.data.vertices) > 0 and not (obj.data.shape_keys or _moves(obj.data))
+
+
 def is_only_carried_along(source: Source) -> bool:
     """Whether an object without bones would be plain, but for the motion of its parents."""
     return not source.binding.object.pose and _own_motion_is_plain(source)

@@ -28,8 +28,15 @@ def scratch_copy(action: Any, scratch: ExitStack) -> Any:
 
 def discard(actions: Iterable[Any]) -> None:
     """Remove actions, unless they are gone already. Purging unused data takes them too."""
-    present = set(bpy.data.actions)
-    bpy.data.batch_remove([action for action in actions if action in present])
+    bpy.data.batch_remove([action for action in actions if action and exists(action)])
+
+
+def exists(block: Any) -> bool:
+    """Whether a data-block is still in the file."""
+    try:
+        return block.name is not None
+    except ReferenceError:
+        return False
 
 
 def check_unchanged(source: Source) -> None:

@@ -14,7 +14,7 @@ from ...core.pipeline.loop import compress
 from ...core.pipeline.passes import Pass, with_last_pass_made
 from ...core.pipeline.request import Request
 from ...core.report import Result
-from ..scene.bindings import constraint_actions
+from ..scene.bindings import constraint_actions, with_sharers
 from ..scene.clips import IdleActionError, Source
 from ..scene.hierarchies import find_hierarchies, read_hierarchy
 from ..scene.overrides import missing_note
@@ -68,6 +68,7 @@ def read_orders(
     adding = {order.binding for order in orders if order.is_partial}
     references = yield from read_references(bindings, scratch, adding)
     in_constraints = constraint_actions()
+    bound = with_sharers([references[each].bind(each) for each in bindings])
     readings = []
     left_out: list[KinepackError] = []
     for number, binding in enumerate(bindings, 1):
@@ -76,7 +77,10 @@ def read_orders(
             left_out.append(KinepackError(f"{binding.action.name}: {why}"))
             continue
         try:
-            reading = yield from read_order(by_binding[binding], references[binding], scene)
+            order = replace(
+                by_binding[binding], binding=replace(binding, sharers=bound[number - 1].sharers)
+            )
+            reading = yield from read_order(order, references[binding], scene)
             readings.append(reading)
         except IdleActionError as error:
             left_out.append(error)

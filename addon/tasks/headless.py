@@ -79,7 +79,6 @@ def compress_open_file(
 ) -> Job[list[Outcome]]:
     """Compress the bindings. `replace_originals` then writes the outcomes."""
     scene: Any = bpy.context.scene
-    records.register()
     names = {
         binding: {
             binding.object.name,
@@ -173,7 +172,6 @@ def clean_open_file(
     bindings: list[Binding], steps: CleanupSteps
 ) -> Job[tuple[list[Binding], list[CleanupReport]]]:
     """Clean the bindings up in place. Returns them as they are afterwards, and their reports."""
-    records.register()
     reports = []
     for number in range(len(bindings)):
         job = clean_binding(bindings[number], bpy.context.scene, steps)
@@ -186,7 +184,8 @@ def clean_open_file(
 def _applied(drafts: Sequence[Draft], bindings: list[Binding]) -> list[Binding]:
     """Do with the drafts what Apply does. Returns the bindings, with the actions that now play."""
     successors = {draft.reference.original: draft.action for draft in drafts}
-    actions = [successors.get(family_of(each.action)[0], each.action) for each in bindings]
+    known = records.results_by_original()
+    actions = [successors.get(family_of(each.action, known)[0], each.action) for each in bindings]
     put_in_place(drafts)
     for draft in drafts:
         finishing.apply(draft.action)

@@ -5,6 +5,7 @@ the user had edited, so results can form a chain.
 """
 
 import json
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +13,7 @@ import bpy
 from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
 
 from ...core.jobs import Job
+from ..scene.bindings import lineage
 from ..scene.tolerances import tolerance_property
 from . import checksums
 
@@ -65,45 +67,43 @@ def unregister() -> None:
 
 
 def all_results() -> list[Any]:
+    """Every result in the file. It registers the records, which the command line has not done."""
+    register()
     actions: Any = bpy.data.actions
     return [a for a in actions if a.kinepack.original and not (a.kinepack.preview or a.library)]
 
 
 def latest_results() -> list[Any]:
     """For each original, the result that Apply and Revert would act on."""
-    latest: dict[Any, Any] = {}
-    for result in sorted(all_results(), key=lambda result: result.kinepack.serial):
-        latest[result.kinepack.original] = result
-    found = []
-    for result in (latest[action] for action in latest if not action.kinepack.original):
-        while result in latest:
-            result = latest[result]
-        found.append(result)
-    return found
+    known = results_by_original()
+    return [result_of(action, known) for action in known if not action.kinepack.original]
 
 
 def results_from(action: Any) -> list[Any]:
     return [result for result in all_results() if result.kinepack.original == action]
 
 
-def lineage(action: Any) -> list[Any]:
-    """The action, the one that it was made from, and so on back to the first original."""
-    chain = [action]
-    # Remap Users can tie an action to itself.
-    while (earlier := chain[-1].kinepack.original) and earlier not in chain:
-        chain.append(earlier)
-    return chain
-
-
 def original_of(action: Any) -> Any:
     return lineage(action)[-1]
 
 
-def result_of(action: Any) -> Any:
-    """The latest result that comes from the action, else the action if it is one, else None."""
+def results_by_original() -> dict[Any, list[Any]]:
+    """For each action that has results, those results, with the latest last."""
+    found: dict[Any, list[Any]] = {}
+    for result in sorted(all_results(), key=lambda result: result.kinepack.serial):
+        found.setdefault(result.kinepack.original, []).append(result)
+    return found
+
+
+def result_of(action: Any, known: Mapping[Any, list[Any]] | None = None) -> Any:
+    """The latest result that comes from the action, else the action if it is one, else None.
+
+    Whoever asks about many actions saves time by giving what `results_by_original` has found.
+    """
+    known = results_by_original() if known is None else known
     chain = [action]
-    while later := [result for result in results_from(chain[-1]) if result not in chain]:
-        chain.append(max(later, key=lambda result: result.kinepack.serial))
+    while later := [result for result in known.get(chain[-1], ()) if result not in chain]:
+        chain.append(later[-1])
     return chain[-1] if len(lineage(chain[-1])) > 1 else None
 
 

@@ -64,13 +64,11 @@ def _nowhere(_: CurveKey) -> Floats:
     return stretches.NEVER
 
 
-def family_of(action: Any) -> tuple[Any, Any]:
+def family_of(action: Any, known: Mapping[Any, list[Any]] | None = None) -> tuple[Any, Any]:
     """The original and its latest result, or None, for either of the two or for a preview."""
-    if not records.is_registered():
-        return action, None
     if action.kinepack.preview and action.kinepack.original:
         action = action.kinepack.original
-    result = records.result_of(action)
+    result = records.result_of(action, known)
     return (result.kinepack.original, result) if result else (action, None)
 
 
@@ -86,8 +84,9 @@ def read_references(
     `refitted` gives the stretches of each curve in which edits of key times alone are left out.
     """
     families: dict[tuple[Any, Any], list[Binding]] = {}
+    known = records.results_by_original()
     for binding in bindings:
-        families.setdefault(family_of(binding.action), []).append(binding)
+        families.setdefault(family_of(binding.action, known), []).append(binding)
         yield None
     found: dict[Binding, Reference] = {}
     for (original, result), own in families.items():
@@ -107,7 +106,7 @@ def exported_actions(scratch: ExitStack) -> Job[tuple[dict[Any, Any], dict[Any, 
     """
     stand_ins: dict[Any, Any] = {}
     names: dict[Any, str] = {}
-    for result in records.latest_results() if records.is_registered() else ():
+    for result in records.latest_results():
         places = set(range(len(compat.slots(result))))
         reference = yield from _read_reference(result, places, False, scratch, _nowhere)
         shown = reference.content or reference.original
@@ -123,7 +122,8 @@ def _read_reference(
 ) -> Job[Reference]:
     """Only the slots in these `places` get their reference's keys. The others stay the result's."""
     original, report = result.kinepack.original, records.report_of(result)
-    yield from records.refresh_family(result)
+    for action in (original, result):
+        yield from checksums.refresh(action)
     has_edits = records.has_edits(result, quick=True)
     is_cleaned = bool(report.get("cleaned"))
     seen = checksums.curves_checksum(result, quick=True)
@@ -227,7 +227,8 @@ def add_missing_histories(*_: Any) -> None:
 def distinct(bindings: Iterable[Binding]) -> list[Binding]:
     """The first of the bindings for each slot of each original."""
     unique: dict[tuple[Any, int], Binding] = {}
+    known = records.results_by_original()
     for binding in bindings:
         place = slot_place(binding.action, binding.slot)
-        unique.setdefault((family_of(binding.action)[0], place), binding)
+        unique.setdefault((family_of(binding.action, known)[0], place), binding)
     return list(unique.values())

@@ -16,8 +16,8 @@ from ...core.motion.key_tables import KeyTable, as_table
 from ...core.notes import Notes
 from ...core.pipeline.history import CurveKey
 from ..scene import compat
-from ..scene.bindings import Binding, swap_action
-from ..scene.key_tables import read_table, select_keys, slot_place, write_table
+from ..scene.bindings import Binding, swap_actions
+from ..scene.key_tables import all_fcurves, read_table, select_keys, slot_place, write_table
 from ..scene.overrides import make_editable
 from ..scene.writing import check_unchanged, discard, write_clip
 from . import checksums, records, reports
@@ -124,6 +124,10 @@ def _report(slots: Sequence[Outcome]) -> dict[str, Any]:
     for name in ("keys_before", "keys_after"):
         if name in report:
             report[name] = sum(getattr(each.result.report, name) for each in slots)
+    if reference.content and "keys_before" in report:
+        places = {slot_place(reference.content, each.source.binding.slot) for each in slots}
+        curves = (curve for key, curve in all_fcurves(reference.original) if key[0] in places)
+        report["keys_before"] = sum(len(c.keyframe_points) + len(c.sampled_points) for c in curves)
     if settings.interpolation == "stepped":
         report["method"] = records.BLOCKING
     made = {each.source.binding.slot: (each.source, each.passes) for each in slots}
@@ -152,54 +156,62 @@ def make_draft(
 
 def put_in_place(drafts: Sequence[Draft]) -> None:
     """Play each draft wherever its original did, or the result that it goes on from."""
+    known = records.results_by_original()
+    successors: dict[Any, Any] = {}
     for draft in drafts:
-        result, record = draft.action, draft.action.kinepack
-        original, before = draft.reference.original, draft.reference.result
-        notes = Notes(draft.report["notes"])
-        earlier = records.results_from(original)
-        replaced = [each for each in earlier if each == before or not records.is_touched(each)]
-        for binding in draft.bindings:
-            make_editable(binding, notes)
-        if before:
-            copy_editor_state(before, result)
-            add_markers(result, before)
-        if frames := draft.report.get("pose_frames"):
-            mark_poses([original, *filter(None, [before]), result], frames)
-        for old in (original, *replaced):
-            swap_action(old, result)
-        record.serial = max((each.kinepack.serial for each in earlier), default=0) + 1
-        record.had_fake_user = (
-            earlier[0].kinepack.had_fake_user if earlier else original.use_fake_user
-        )
-        for old in replaced:
-            _retire(old, result, notes)
-
-        stem = original if records.is_renamed(original) else records.original_of(original)
-        result.name = f"{stem.name} {_SUFFIXES.get(draft.report['method'], 'Kinepack')}"
-        # Whichever of the two is not playing would otherwise be dropped when the file is saved.
-        result.use_fake_user = True
-        if not original.library:
-            original.use_fake_user = True
-        if draft.data is not None:
-            result[records.PACKED] = base64.b64encode(draft.data).decode()
-        result[records.HISTORY] = draft.history
-        draft.report["notes"] = list(notes)
-        record.original = original
-        record.report = json.dumps(draft.report)
-        record.given_name = result.name
-        record.labels = checksums.labels_checksum(result)
-        record.fingerprint, record.original_fingerprint = draft.checksums
+        earlier = known.get(draft.reference.original, [])
+        replaced = [e for e in earlier if e == draft.reference.result or not records.is_touched(e)]
+        successors |= dict.fromkeys(replaced, draft.action)
+        _take_over(draft, earlier, replaced)
+    swap_actions(successors | {draft.reference.original: draft.action for draft in drafts})
+    spare = {old for old in successors if not records.is_adopted(old)}
+    for old in successors:
+        if old not in spare:
+            records.forget(old)
+            old.use_fake_user = True
+        elif old.users > old.use_fake_user:
+            old.user_remap(successors[old])
+    discard(spare)
+    for draft in drafts:
+        _record(draft)
 
 
-def _retire(old: Any, new: Any, notes: Notes) -> None:
-    """Remove a result that a new one replaces, unless the user has made it their own."""
-    if records.is_adopted(old):
-        records.forget(old)
-        old.use_fake_user = True
-        notes.add(records.kept_note(old))
-    else:
-        old.user_remap(new)
-        bpy.data.actions.remove(old)
+def _take_over(draft: Draft, earlier: list[Any], replaced: list[Any]) -> None:
+    """Give a draft what the `earlier` results of its original have, before they go."""
+    result, original, before = draft.action, draft.reference.original, draft.reference.result
+    notes = Notes(draft.report["notes"])
+    for binding in draft.bindings:
+        make_editable(binding, notes)
+    notes.extend(records.kept_note(old) for old in replaced if records.is_adopted(old))
+    draft.report["notes"] = list(notes)
+    if before:
+        copy_editor_state(before, result)
+        add_markers(result, before)
+    if frames := draft.report.get("pose_frames"):
+        mark_poses([original, *filter(None, [before]), result], frames)
+    record = result.kinepack
+    record.serial = earlier[-1].kinepack.serial + 1 if earlier else 1
+    record.had_fake_user = earlier[0].kinepack.had_fake_user if earlier else original.use_fake_user
+
+
+def _record(draft: Draft) -> None:
+    """Name a draft, and make it the result of its original."""
+    result, original = draft.action, draft.reference.original
+    stem = original if records.is_renamed(original) else records.original_of(original)
+    result.name = f"{stem.name} {_SUFFIXES.get(draft.report['method'], 'Kinepack')}"
+    # Whichever of the two is not playing would otherwise be dropped when the file is saved.
+    result.use_fake_user = True
+    if not original.library:
+        original.use_fake_user = True
+    if draft.data is not None:
+        result[records.PACKED] = base64.b64encode(draft.data).decode()
+    result[records.HISTORY] = draft.history
+    record = result.kinepack
+    record.original = original
+    record.report = json.dumps(draft.report)
+    record.given_name = result.name
+    record.labels = checksums.labels_checksum(result)
+    record.fingerprint, record.original_fingerprint = draft.checksums
 
 
 def copy_editor_state(source: Any, target: Any) -> None:

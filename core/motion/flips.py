@@ -108,7 +108,9 @@ def on_branch_of(source: Clip, result: Clip) -> dict[int, Curve]:
     two alike, the result's own curves are all that will do.
     """
     turns = source.props == "rotation"
-    apart = np.where(turns[:, None], result.at(source.times) - source.values, 0)
+    same_samples = np.array_equal(result.times, source.times)
+    played = result.values if same_samples else result.at(source.times)
+    apart = np.where(turns[:, None], played - source.values, 0)
     nodes = source.nodes[np.abs(apart).max(axis=1) > FLIP_STEP]
     rewritten = turns & np.isin(source.nodes, nodes)
     if not rewritten.any():

@@ -94,7 +94,7 @@ def prepare_sketches(request: Request) -> Job[Preview]:
 
 def first_attempts(requests: Sequence[Request], player: Player) -> Job[list[Attempt]]:
     """Choose each request's surrogate, its limits and its share of the tolerance."""
-    attempts = []
+    attempts: list[Attempt] = []
     for request in requests:
         if request.fit is None:
             resolve(request.settings)  # Refuses bad settings before any time is spent.

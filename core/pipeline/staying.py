@@ -23,8 +23,8 @@ from .surrogate import choose_surrogate
 MIN_ROOM = 0.5
 REFITTED_NOTE = "Earlier passes were fitted again with this one, so that their errors do not add up"
 OVER_NOTE = (
-    "The tolerance does not hold everywhere, because keys that had to stay are farther than that "
-    "from the original. Compress the whole action to hold it"
+    "The keys that had to stay, such as those of the bones above, are farther from the original "
+    "than this tolerance, so it holds only on top of their error. Compress them too to hold it"
 )
 
 

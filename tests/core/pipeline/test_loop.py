@@ -84,7 +84,7 @@ def test_what_no_fit_holds_is_left_as_it_was_and_named(monkeypatch):
     clip = creature(0, 30, 4)
     (result,) = run(compress([on_stage(clip)], Stack(gain=1e6)))
     assert result.clip is clip and result.report.max_error_mm == 0
-    assert result.report.notes[0].startswith('Left as it was, action "creature"')
+    assert result.report.notes[0].startswith('Left as it was, "creature"')
 
 
 def test_a_character_that_kinematics_do_not_explain_gets_a_linear_model():
