@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ..addon.scene.bindings import Binding
-from ..addon.tasks import game, headless, records
+from ..addon.tasks import cleaning, game, headless, records
 from ..addon.transfer import files
 from ..addon.transfer.packing import PackedActions
 from ..core.cleanup.method import CleanupSteps
@@ -17,6 +18,7 @@ from ..core.formats.captures import CAPTURE_SUFFIXES, write_capture
 from ..core.formats.gltf.document import Document
 from ..core.jobs import Job, run
 from ..core.measure.character import Character
+from ..core.measure.scope import check_bone_patterns
 from ..core.motion.clip import Clip
 from ..core.notes import Notes
 from ..core.report import Report, Result
@@ -89,19 +91,33 @@ class BlenderScene:
         return game.export_game_file(output, settings, self._action)
 
     def clean(self, steps: CleanupSteps, output: Path) -> Job[list[CleanupReport]]:
+        """Clean the armatures. Anything else that was not named is only denoised."""
         bindings = self._bindings(output)
-        if self._action is None:  # A camera's cut is no glitch.
-            for name in (binding.action.name for binding in bindings if not binding.is_rig):
-                self._notes.add(f'Left as it was, action "{name}": it moves no armature')
-            bindings = [binding for binding in bindings if binding.is_rig]
-            if not bindings:
-                raise FileError(self.path, "it has no animated armature; name an --action")
+        names = [name for binding in bindings for name in cleaning.names_of(binding)]
+        check_bone_patterns(Settings(only_bones=steps.only_bones), names)
+        others = [] if self._action else [each for each in bindings if not each.is_rig]
+        bindings = [binding for binding in bindings if binding not in others]
+        takes_one = steps.chooses or output.suffix.lower() in CAPTURE_SUFFIXES
+        if takes_one or not steps.denoise:  # A camera's cut and a blink are no glitches.
+            for other in others:
+                self._notes.add(
+                    f'Left as it was, action "{other.action.name}": it moves no armature'
+                )
+            others = []
+        if not (bindings or others):
+            raise FileError(self.path, "it has no animated armature; name an --action")
         if len(bindings) > 1 and steps.chooses:
             bindings = [headless.main_binding(bindings, None)]
             self._notes.add(f'Of its actions, only "{bindings[0].action.name}" was taken')
         with silence(errors_too=False):
             job = headless.clean_open_file(self._fitting(bindings, output), steps)
             self._changed, reports = yield from job
+            if (
+                others
+            ):  # They are looked up again, since they may share an action that was replaced.
+                others = [binding for binding in self._bindings(output) if not binding.is_rig]
+                job = headless.clean_open_file(others, replace(steps, glitches=False, feet=False))
+                reports += (yield from job)[1]
         return reports
 
     def save(self, output: Path) -> None:

@@ -227,6 +227,7 @@ def _compressed_again(
         settings = replace(settings, only_channels=sorted(changed), frame_range=frames)
     order = Order(binding, settings, may_refit=not steps.is_aimed)
     reading = yield from read_order(order, reference, scene)
+    holds = {channel: held for channel, held in holds.items() if channel in changed}
     job = compress_readings([_with_holds(reading, holds)], scene, Notes())
     outcomes = [replace(outcome, reading=reading) for outcome in (yield from part(job, 0, 0.95))]
     return (yield from part(write_drafts(outcomes), 0.95, 1))[0]

@@ -20,10 +20,10 @@ LOWEST_HERTZ = 2.0  # Anything slower is left alone.
 # The faster the band, the rarer is true motion in it.
 HERTZ, THRESHOLDS = (2, 4, 8, 15), (2.0, 2.5, 4.0, 5.0)
 # Noise also shows from one frame to the next, if only by this many times less. Where it does not,
-# the curve has been smoothed already, and what looks like noise is motion.
+# what looks like noise is fast motion, or is left from an earlier clean-up.
 SMOOTH = 10
 PEAK_SHARE, PEAK_SECONDS = 0.3, 0.3  # A blink rises by this share of the range, and is this brief.
-QUIET = 1e-6  # Noise under this is the rounding of 32-bit floats.
+QUIET = 2e-5  # Noise under this is the rounding of numbers in a file.
 END_SECONDS = 0.05  # Where the take ends is told from a straight line through this much.
 
 
@@ -36,7 +36,9 @@ def denoised(path: Floats, fps: float, strength: float = 1.0) -> Floats:
     axes = np.linalg.eigh(steps @ steps.T)[1]
     components = axes.T @ path
     from_frame_to_frame = noise_of(components[None], fps, lag_seconds=0)
-    levels = strength * np.minimum(noise_of(components[None], fps), SMOOTH * from_frame_to_frame)
+    measured = noise_of(components[None], fps)
+    is_motion = measured > SMOOTH * strength * from_frame_to_frame
+    levels = strength * np.where(is_motion, from_frame_to_frame, measured)
     noisy = levels > QUIET
     if not noisy.any():
         return path

@@ -27,6 +27,7 @@ from .steps import CleanupSteps
 
 # Lengths are shares of the rig's size.
 MEANT_SLIDE = 0.15  # Each second. A planted foot drifts more slowly.
+STEADY_SPEED = 0.01  # Each second. A foot that is faster at an end of its contact may be leaving.
 # A stance slides if its joints travel this far, and as much again for each of these stretches.
 LEAST_SLIDE, SLIDE_SECONDS = 0.001, 0.25
 # A first hold is kept if it leaves at most this share of the slide. Later passes refine it while
@@ -133,7 +134,7 @@ class Planter:
         found = contacts.planted & ~_meant_slides(contacts) & (not on_the_spot)
         on_frames = np.array([np.interp(self._frames, contacts.times, own) == 1 for own in found])
         looks = np.searchsorted(self._frames, contacts.times)
-        steady = _without_quick_ends(found, _steps(contacts), contacts)
+        steady = _without_quick_ends(found, contacts)
         reach = np.ones(2 * self._margin + 1, bool)
         stances = []
         for limb in self._limbs.each:
@@ -275,13 +276,13 @@ def _steps(contacts: FootContacts) -> Floats:
     return norms(np.diff(np.delete(contacts.paths, contacts.up, axis=0))) / contacts.size
 
 
-def _without_quick_ends(planted: Mask, steps: Floats, contacts: FootContacts) -> Mask:
+def _without_quick_ends(planted: Mask, contacts: FootContacts) -> Mask:
     """(sites, looks - 1): the planted steps, less those of a foot that is landing or leaving."""
-    speeds = steps / np.diff(contacts.times) * contacts.clip.fps
-    steady = np.zeros(steps.shape, bool)
+    speeds = _steps(contacts) / np.diff(contacts.times) * contacts.clip.fps
+    steady = np.zeros(speeds.shape, bool)
     for site, own in enumerate(planted[:, 1:] & planted[:, :-1]):
         for start, end in runs(own):
-            limit = max(3 * np.median(speeds[site, start:end]), STILL_SPEED / 10)
+            limit = max(3 * np.median(speeds[site, start:end]), STEADY_SPEED)
             slow = start + np.flatnonzero(speeds[site, start:end] <= limit)
             steady[site, slow[0] : slow[-1] + 1] = True
     return steady

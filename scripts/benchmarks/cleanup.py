@@ -3,20 +3,26 @@
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import faults
 import numpy as np
-from scipy import signal
+from scipy import signal, sparse
 
-from kinepack.core import Clip, compress, read
+from kinepack.core import Clip, Settings, compress, read
 from kinepack.core.arrays import norms
 from kinepack.core.cleanup.method import Cleaned, CleanupSteps, clean
 from kinepack.core.compare.files import play
 from kinepack.core.jobs import run as finish
+from kinepack.core.measure.body import rigid_bind
 from kinepack.core.measure.character import Character
 from kinepack.core.measure.foot_contacts import find_foot_contacts
+from kinepack.core.measure.skin import Morphs, ShapeValues, Skin
+from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.kinematics import forward
+from kinepack.core.motion.skeleton import Skeleton
+from kinepack.core.pipeline.loop import compress_clip
 from kinepack.core.quality.glitches import find_glitches
 from kinepack.core.quality.sampled import SampledMotion
 
@@ -26,6 +32,8 @@ JITTER_DEGREES = 0.5
 KEYED_FRAMES = 360  # Keys are counted on this many, since a noisy take is slow to compress.
 IMPACT_CLIPS = ("02_02.bvh", "09_01.bvh", "02_04.bvh", "06_14.bvh")  # Walk, run, jump, basketball.
 IMPACT_FRAMES = 3
+STRENGTHS = (0, 1, 3, 10)
+FACE_SHAPES, SHAPE_METRES = 52, 0.02
 LEGS = {
     ".bvh": [[side + bone for bone in ("UpLeg", "Leg", "Foot")] for side in ("Left", "Right")],
     ".amc": [[side + bone for bone in ("femur", "tibia", "foot")] for side in "lr"],
@@ -77,6 +85,7 @@ def measure(name: str, clip: Clip) -> list[object]:
     left = len(find_glitches(sampled(whole.clip)))
     before, after = (report.foot_slide_mm_s[key] or 0.0 for key in ("source", "result"))
 
+    again = cleaned(whole.clip, glitches=True, feet=True).report.change
     noisy = faults.jittered(mended, JITTER_DEGREES)
     quiet = cleaned(noisy, noise=True).clip
     far, near = (faults.apart_mm(mended, each) for each in (noisy, quiet))
@@ -91,8 +100,46 @@ def measure(name: str, clip: Clip) -> list[object]:
         f"{knee_jolt(mended, suffix):.1f} → {knee_jolt(whole.clip, suffix):.1f}",
         f"{far:.1f} → {near:.1f}",
         f"{many:,} → {few:,}",
+        f"{again.max_mm if again else 0:.1f}",
         f"{seconds:.1f}",
     ]
+
+
+def real_noise() -> None:
+    """Measure the keys that denoising saves on motion from a video, and on a face capture."""
+    folder = DATA / "data" / "noisy"
+    video = read(folder / "video_basketball.bvh", scale=0.001)
+    rows = []
+    for name, (clip, character), tolerance in (
+        ("Basketball from a video", (video, Character()), "5mm"),
+        ("Face capture", read_face(folder / "face.csv"), "0.2mm"),
+    ):
+        settings = Settings(tolerance=tolerance, effort="fast", contacts=False)
+        for strength in STRENGTHS:
+            steps = CleanupSteps(glitches=False, feet=False, denoise=True, strength=strength)
+            result = finish(clean(clip, character, steps))
+            keys = finish(compress_clip(result.clip, settings, character)).clip.key_count
+            noise, change = result.report.noise_mm["result"], result.report.change
+            moved = change.max_mm if change else 0
+            rows.append([name, strength, f"{noise:.2g}", f"{moved:.2g}", tolerance, f"{keys:,}"])
+    table("Real noise", ["Clip", "Strength", "Noise, mm", "Moved, mm", "Tolerance", "Keys"], rows)
+
+
+def read_face(path: Path) -> tuple[Clip, Character]:
+    """Read a face's weights. It has no mesh, so each moves a vertex by `SHAPE_METRES`."""
+    names = path.read_text("utf-8").partition("\n")[0].split(",")[2 : 2 + FACE_SHAPES]
+    values = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(2, 2 + FACE_SHAPES)).T
+    head = Skeleton.at_rest(("Head",), np.array([-1]), np.eye(4)[None], np.zeros((1, 3)), ("XYZ",))
+    head = replace(head, is_object=np.ones(1, bool))
+    channels = tuple(Channel(0, f'key_blocks["{name}"].value', 0) for name in names)
+    clip = Clip("face", head, channels, np.arange(1.0, values.shape[1] + 1), values, 30)
+    shapes = np.arange(FACE_SHAPES)
+    owners = np.zeros(FACE_SHAPES, np.int64)
+    offsets = sparse.csr_array(np.kron(np.eye(FACE_SHAPES), [SHAPE_METRES, 0, 0]))
+    places = np.outer(np.linspace(0, 0.2, FACE_SHAPES), [0, 0, 1])
+    skin = Skin(rigid_bind(places, owners, 1), owners, True, Morphs(offsets, shapes, owners))
+    limits = np.outer([0, 1], np.ones(FACE_SHAPES))
+    return clip, Character(skin, shape_values=ShapeValues(shapes, values, limits))
 
 
 def low_passed(clip: Clip, hertz: float) -> Clip:
@@ -173,7 +220,9 @@ def run() -> None:
         if f"{path.stem}.bvh" not in clips:
             clips[path.name] = read(path)
     header = ["Clip", "Frames", "Glitches left", "Inserted ones left", "Farthest change, s"]
-    header += ["Foot slide, mm/s", "Knee jolt, °", "Jitter, mm", "Keys at 5 mm", "Seconds"]
+    header += ["Foot slide, mm/s", "Knee jolt, °", "Jitter, mm", "Keys at 5 mm"]
+    header += ["Second time, mm", "Seconds"]
     table("Clean Up", header, (measure(name, clip) for name, clip in clips.items()))
     impacts(clips)
+    real_noise()
     draw(clips)
