@@ -211,6 +211,8 @@ class Sequence:
 
     def clean(self):
         self.capture = None
+        if records.PACKED in active_binding(self.rig).action:  # It is baked again.
+            self.edits = []
         self.check_bound(lambda: ops.clean(glitches=False, feet=False, denoise=True))
 
     def apply(self):

@@ -156,6 +156,11 @@ def holds(player: Any, binding: Binding) -> bool:
     return is_version_of(player.action, binding.action) and compat.slot_of(player) == binding.slot
 
 
+def is_held(binding: Binding) -> bool:
+    """Whether the owner has the binding's curves, and is not merely one that they would fit."""
+    return any(holds(player, binding) for player in players(binding.owner))
+
+
 def is_version_of(action: Any, original: Any) -> bool:
     """Whether an action is the original, or a result or a preview that was made from it."""
     return original in lineage(action)

@@ -5,13 +5,13 @@ from typing import Any
 import bpy
 
 from ...core.notes import Notes
-from .bindings import Binding, holds, players
+from .bindings import Binding, is_held
 
 
 def make_editable(binding: Binding, notes: Notes) -> None:
     """Give a linked object an editable library override, where it is to play another action."""
     obj, owner = binding.object, binding.owner
-    if not any(holds(player, binding) for player in players(owner)):
+    if not is_held(binding):
         return
     if owner.override_library and not owner.library:
         owner.override_library.is_system_override = False

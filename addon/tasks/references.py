@@ -27,7 +27,7 @@ from ...core.pipeline.history import (
     unpacked,
 )
 from ..scene import compat
-from ..scene.bindings import Binding
+from ..scene.bindings import Binding, is_held
 from ..scene.clips import must_stay
 from ..scene.key_tables import all_fcurves, read_table, slot_place, write_table
 from ..scene.writing import scratch_copy
@@ -225,10 +225,12 @@ def add_missing_histories(*_: Any) -> None:
 
 
 def distinct(bindings: Iterable[Binding]) -> list[Binding]:
-    """The first of the bindings for each slot of each original."""
+    """One binding for each slot of each original: the first that is held, or else the first."""
     unique: dict[tuple[Any, int], Binding] = {}
     known = records.results_by_original()
     for binding in bindings:
         place = slot_place(binding.action, binding.slot)
-        unique.setdefault((family_of(binding.action, known)[0], place), binding)
+        key = family_of(binding.action, known)[0], place
+        if key not in unique or (is_held(binding) and not is_held(unique[key])):
+            unique[key] = binding
     return list(unique.values())

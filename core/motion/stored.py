@@ -25,6 +25,13 @@ class Stored:
         """The channels that may change anywhere."""
         return [channel for channel, free in enumerate(self.free) if len(free)]
 
+    @property
+    def staying_frames(self) -> list[float]:
+        """The frames of the keys that stay on curves which may change elsewhere."""
+        partly_free = ((self.curves[each].times, self.free[each]) for each in self.free_channels)
+        staying = (times[~stretches.surrounds(free, times)] for times, free in partly_free)
+        return sorted({frame for times in staying for frame in times.tolist()})
+
     def around(self, original: Clip) -> Clip:
         """The clip that a fit starts from: the original where it is free, and else as stored."""
         curves = map(spliced, self.curves, original.as_curves(), self.free)

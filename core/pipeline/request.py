@@ -15,7 +15,7 @@ from ..measure.bound import Bound
 from ..measure.character import Character
 from ..measure.linear import interpolate
 from ..measure.scope import changeable_channels, exact_channels
-from ..methods import method_for, unused_note
+from ..methods import method_for, unused_note, why_unused
 from ..motion.clip import Clip, merge_times
 from ..motion.curve import LINEAR, Curve
 from ..motion.splicing import with_added
@@ -80,7 +80,12 @@ class Request:
         if self.stored is None:
             return self.settings
         channels = self.stored.free_channels
-        return replace(self.settings, only_bones=None, only_channels=channels, frame_range=None)
+        settings = replace(self.settings, only_bones=None, only_channels=channels, frame_range=None)
+        if why_unused("frame_range", None, settings):  # It can keep frames, but no stretches.
+            return replace(
+                settings, keep_frames=[*settings.keep_frames, *self.stored.staying_frames]
+            )
+        return settings
 
     @cached_property
     def weight(self) -> int:

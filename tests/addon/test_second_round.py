@@ -1,5 +1,7 @@
 """The reference is the capture with the user's stretches in it, for every tool and every round."""
 
+from pathlib import Path
+
 import bpy
 import numpy as np
 import pytest
@@ -7,10 +9,10 @@ from motions import FIXTURES, creature
 from scenes import animate, apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
 
 from kinepack.addon.scene.bindings import active_binding
-from kinepack.addon.tasks import records
+from kinepack.addon.tasks import headless, records
 from kinepack.addon.tasks.comparison import compare
 from kinepack.addon.transfer import files
-from kinepack.core import decompress
+from kinepack.core import Settings, decompress
 from kinepack.core.jobs import run
 from kinepack.core.pipeline.staying import OVER_NOTE
 
@@ -205,3 +207,38 @@ def test_a_result_of_release_2_goes_on_from_its_capture_after_an_edit():
     compress(1)
     assert curve(arm).evaluate(frame) == value and len(bpy.data.actions) == 2
     assert rig.animation_data.action.kinepack.original.name == "walk" and not report()["notes"]
+
+
+def test_a_result_of_version_3_still_knows_the_edits_of_both_its_rounds():
+    files.open_file(FIXTURES / "v3.blend")
+    settings = bpy.context.scene.kinepack
+    assert (settings.handles, settings.poses, settings.extremes) == ("FREE", 9, False)
+    compress(0.5)
+    for bone, frame, value in (("b2", 21, 0.75), ("b1", 11, -0.5)):
+        fcurve = curve(TIP.replace("b3", bone))
+        assert fcurve.evaluate(frame) == value
+        assert [each for each in frames_of(fcurve) if abs(each - frame) < 3] == [frame]
+    assert report()["keys_after"] > 100 and not report()["notes"] and len(bpy.data.actions) == 2
+
+
+def test_a_method_that_only_removes_keys_keeps_the_one_that_was_set(rig):
+    compress()
+    frame = set_key(curve())[1]
+    value = curve().evaluate(frame)
+    ops.compress_action(method="PERIODIC", keep=10)
+    assert frame in frames_of(curve()) and curve().evaluate(frame) == value
+
+
+def test_the_command_line_goes_on_from_the_reference_on_the_rig_that_plays_it(rig):
+    twin = rig.copy()
+    twin.name, twin.scale = "A smaller twin", (0.1,) * 3
+    twin.animation_data_clear()
+    bpy.context.scene.collection.objects.link(twin)
+    capture = play(FRAMES)
+    compress(20)
+    bindings = headless.choose_bindings(Path(), None)[0]
+    assert [binding.object for binding in bindings] == [rig]
+    headless.replace_originals(
+        run(headless.compress_open_file(bindings, Settings(tolerance="1mm")))
+    )
+    assert bpy.data.actions.keys() == ["creature"] and apart_mm(capture, play(FRAMES)) <= 1.003
