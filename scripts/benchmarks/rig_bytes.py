@@ -1,4 +1,4 @@
-"""`wavelet` on game characters, against release 1; and what a skeleton from Blender takes."""
+"""`wavelet` on game characters, and what a skeleton from Blender takes."""
 
 import tempfile
 from pathlib import Path
@@ -18,11 +18,6 @@ PACK = ("--method", "wavelet", "--tolerance", "1mm")
 IMPORTED = "06_14.bvh"
 
 
-def release_1_bytes(source: Path, packed: Path) -> int:
-    time_command("compress", source, "-o", packed, *PACK, release_1=True)
-    return packed.stat().st_size
-
-
 def bytes_a_bone(packed: Path) -> str:
     """The header of a file of only the clip with the most bones: skeleton, names and channels."""
     stored = max(read_file(packed.read_bytes()), key=lambda each: len(each.names.skeleton))
@@ -31,18 +26,15 @@ def bytes_a_bone(packed: Path) -> str:
 
 def characters(folder: Path) -> None:
     rows: list[list[object]] = []
-    packed, before, after = folder / "packed.kpk", 0, 0
+    packed = folder / "packed.kpk"
     for name in RIGS:
         source = DATA / "data" / "rigs" / name
-        old = release_1_bytes(source, packed)
         reports = time_command("compress", source, "-o", packed, *PACK).reports
-        new, worst = packed.stat().st_size, max(report["max_error_mm"] for report in reports)
-        figures = [f"{1 - new / old:.0%}", bytes_a_bone(packed), f"{worst:.3f}"]
-        rows.append([name, len(reports), old, new, *figures])
-        before, after = before + old, after + new
-    rows.append(["Together", "", before, after, f"{1 - after / before:.0%}", "", ""])
-    header = ["File", "Clips", "Release 1", "Now", "Smaller by", "Skeleton, bytes a bone"]
-    table("Whole files within 1 mm", [*header, "Largest error reported, mm"], rows)
+        worst = max(report["max_error_mm"] for report in reports)
+        size = packed.stat().st_size
+        rows.append([name, len(reports), size, bytes_a_bone(packed), f"{worst:.3f}"])
+    header = ["File", "Clips", "Bytes", "Skeleton, bytes a bone", "Largest error reported, mm"]
+    table("Whole files within 1 mm", header, rows)
 
 
 def imported_capture(folder: Path) -> None:

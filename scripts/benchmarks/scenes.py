@@ -1,4 +1,4 @@
-"""The wait for a control rig, a chain of objects, and a rig beside scenery, beside release 1."""
+"""The wait for a control rig, a chain of objects, and a rig beside scenery."""
 
 import importlib
 import tempfile
@@ -31,10 +31,10 @@ def run() -> None:
         _pairs(Path(temporary))
 
 
-def _compress(source: Path, release_1: bool, *options: str) -> Timing:
+def _compress(source: Path, *options: str) -> Timing:
     result = source.with_name("result.blend")
     result.unlink(missing_ok=True)
-    return time_command("compress", source, "-o", result, *options, release_1=release_1)
+    return time_command("compress", source, "-o", result, *options)
 
 
 def _rigify(folder: Path) -> None:
@@ -43,18 +43,16 @@ def _rigify(folder: Path) -> None:
         source = importlib.import_module("rigify_take").make(
             cmu_bvh(RIGIFY_CLIP), folder / "rigify.blend"
         )
-    rows = []
-    for name, release_1 in (("Release 1", True), ("Now", False)):
-        timing = _compress(source, release_1, "--tolerance", RIGIFY_TOLERANCE)
-        report = timing.reports[0]
-        figures = judged(source, folder / "result.blend", report["tolerance_mm"])
-        error = max(figures["max_mm"], figures["skin_max_mm"])
-        rows.append([name, f"{timing.cpu_seconds:.1f} s", report["keys_after"], f"{error:.2f}"])
+    timing = _compress(source, "--tolerance", RIGIFY_TOLERANCE)
+    report = timing.reports[0]
+    figures = judged(source, folder / "result.blend", report["tolerance_mm"])
+    error = max(figures["max_mm"], figures["skin_max_mm"])
+    row = [f"{timing.cpu_seconds:.1f} s", report["keys_after"], f"{error:.2f}"]
     title = (
         f"Rigify: {report['frames']} frames, {report['keys_before']:,} keys, within "
         f"{report['tolerance_mm']:.2f} mm, in {_poses(source) / report['frames']:.1f} playbacks"
     )
-    table(title, ["", "CPU time", "Keys", "Largest error, mm"], rows)
+    table(title, ["CPU time", "Keys", "Largest error, mm"], [row])
 
 
 def _poses(source: Path) -> int:
@@ -81,12 +79,9 @@ def _pairs(folder: Path) -> None:
         files.start_empty()
         build()
         files.save_blend(folder / "scene.blend")
-        row: list[object] = [name]
-        for release_1 in (True, False):
-            timing = _compress(folder / "scene.blend", release_1)
-            row += [f"{timing.cpu_seconds:.2f} s", timing.total("keys_after")]
-        rows.append(row)
-    table("Scenes", ["", "Release 1", "Keys", "Now", "Keys"], rows)
+        timing = _compress(folder / "scene.blend")
+        rows.append([name, f"{timing.cpu_seconds:.2f} s", timing.total("keys_after")])
+    table("Scenes", ["", "CPU time", "Keys"], rows)
 
 
 def _add(name: str, data: Any) -> Any:

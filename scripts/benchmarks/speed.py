@@ -1,4 +1,4 @@
-"""The wait for skins, faces and many actions: whole commands, beside release 1."""
+"""The wait for whole commands on skins, faces and many actions."""
 
 import subprocess
 import sys
@@ -53,9 +53,9 @@ def synthetic_face(path: Path, shapes: int = 52, frames: int = 600) -> Path:
     return path
 
 
-def compress(source: Path, output: Path, *options: str, release_1: bool = False) -> Timing:
-    jobs = () if release_1 or "--jobs" in options else ("--jobs", "1")
-    return time_command("compress", source, "-o", output, *options, *jobs, release_1=release_1)
+def compress(source: Path, output: Path, *options: str) -> Timing:
+    jobs = () if "--jobs" in options else ("--jobs", "1")
+    return time_command("compress", source, "-o", output, *options, *jobs)
 
 
 def skins(sources: list[Path], folder: Path) -> None:
@@ -68,18 +68,15 @@ def skins(sources: list[Path], folder: Path) -> None:
     table("atlas.fbx within 1 mm (times the bare skeleton)", header, rows)
 
 
-def beside_release_1(characters: dict[str, Path], folder: Path) -> None:
+def at_the_default_tolerance(characters: dict[str, Path], folder: Path) -> None:
     rows = []
+    result = folder / "result.blend"
     for name, source in characters.items():
-        old = compress(source, folder / "old.blend", release_1=True)
-        new = compress(source, folder / "new.blend")
+        timing = compress(source, result)
         if name.startswith("atlas"):
-            judged(source, folder / "new.blend", new.reports[0]["tolerance_mm"])
-        seconds = [f"{timing.cpu_seconds:.1f} s" for timing in (old, new)]
-        keys = [timing.total("keys_after") for timing in (old, new)]
-        rows.append([name, *seconds, f"{old.cpu_seconds / new.cpu_seconds:.1f}", *keys])
-    header = ["Character", "Release 1", "Now", "Times faster", "Keys in release 1", "Keys now"]
-    table("To a .blend, at the default tolerance", header, rows)
+            judged(source, result, timing.reports[0]["tolerance_mm"])
+        rows.append([name, f"{timing.cpu_seconds:.1f} s", timing.total("keys_after")])
+    table("To a .blend, at the default tolerance", ["Character", "CPU time", "Keys"], rows)
 
 
 def two_cores(folder: Path) -> None:
@@ -104,5 +101,5 @@ def run() -> None:
             "RobotExpressive": RIGS / "RobotExpressive.glb",
             "A synthetic face of 52 shape keys": synthetic_face(folder / "face.blend"),
         }
-        beside_release_1(characters, folder)
+        at_the_default_tolerance(characters, folder)
         two_cores(folder)
