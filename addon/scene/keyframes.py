@@ -13,6 +13,7 @@ from ...core.motion.curve import ALIGNED, BEZIER, FREE, KEYFRAME, Curve
 _SIDES = ("handle_left_type", "handle_right_type")
 ROUNDING = 5e-7  # Of a key's frame or value: what Blender's 32-bit arithmetic leaves open.
 SMOOTHING = "CONT_ACCEL"
+MERGED_WITHIN = 0.011  # Frames, with a margin.
 TYPE_TRIALS = 6  # How often Blender may find fault with handle types before all become fixed.
 # What a key carries besides its shape, and what a new key gets.
 _DETAILS = {
@@ -98,6 +99,8 @@ def _set_types(fcurve: Any, curve: Curve, wanted: Ints, origins: Ints) -> None:
         return _set_handles(points, curve, wanted)
     aligned = (wanted == ALIGNED).all(axis=1)
     fixed = fixed_handle_types(curve, aligned & (origins >= 0))[:, None]
+    if (np.diff(curve.times) < MERGED_WITHIN).any():  # Blender would merge keys to work them out.
+        return _set_handles(points, curve, np.where(wanted == FREE, FREE, fixed))
     types = np.where(aligned[:, None], fixed, wanted)
     lost = _try_types(fcurve, curve, types, fixed)
     # The fit follows Blender's usual smoothing. A curve keeps another only if that loses no more.

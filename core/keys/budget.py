@@ -30,11 +30,13 @@ EXCHANGE = 0.08  # The share of the keys that the first round adds, to then drop
 MOST_AT_ONCE = 0.2  # Of the keys: costs are stale once many have gone.
 MERGE_BELOW = 15  # Two keys are tried as one if each is worth less than this many cheap keys.
 RESERVE = 0.04  # The share of the keys that is kept for the worst errors.
+SHARED_WEIGHT_POWER = 0.6  # The largest weight grows with this power of a group's size.
+SWAPPED = 0.03  # The share of whole poses that each of the last rounds may put elsewhere.
 MIN_SCALE = 1e-2  # Of the limits. Below it the errors are those of rounding.
-# Rounds, in those of the effort. Poses are few, so each one's place matters more.
-KEY_ROUNDS = 0.9
-POSE_ROUNDS = 1.5
+# Rounds, in those of the effort: of the search, and after it for single keys and for whole poses.
+SEARCH_ROUNDS = 0.9
 LAST_ROUNDS = 1.2
+LAST_POSE_ROUNDS = 1.7
 # The prices at which the windows of a long take are compared.
 DEMAND_PRICES = 4.0 ** np.arange(-4, 9)
 
@@ -109,20 +111,22 @@ def _knots_for(fit: Fit, budget: int) -> int:
 def spend(fit: Fit, budget: int, effort: Effort) -> Job[None]:
     """Bring the fit to `budget` keys or poses, or as near as its fixed keys allow."""
     multipliers = yield from search.begin(fit, effort)
-    group = round(len(fit.channels) / len(np.unique(fit.plan.groups[fit.channels])))
+    group = int(np.bincount(fit.plan.groups[fit.channels]).max())
     knots = _knots_for(fit, budget)
     reserve = int(RESERVE * knots / group) * group
     yield from part(_search(fit, multipliers, effort, knots - reserve, group), 0, 0.6)
 
     enough = knots - group + 1  # One more group would be too many.
-    rounds = round(LAST_ROUNDS * effort.rounds) + 1
-    yield from part(minimax.even_out(fit, multipliers, effort, rounds, enough), 0.6, 0.9)
+    rounds = round((LAST_POSE_ROUNDS if fit.plan.whole_poses else LAST_ROUNDS) * effort.rounds) + 1
+    swapped = group * (1 + int(SWAPPED * knots / group)) if fit.plan.whole_poses else 0
+    evening = minimax.even_out(fit, multipliers, effort, rounds, enough, swapped)
+    yield from part(evening, 0.6, 0.9)
     if len(fit.knots) < enough:
         state = yield from fit.state()
         fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         editor, misses = fit.editor(search.STEPS_BEFORE_EDITS, multipliers.prices)
         editor = yield from _grow(editor, misses, enough, effort.tries)
-        yield from fit.add_keys(editor, effort.steps)
+        yield from fit.add_keys(editor, 0)
         yield from part(minimax.even_out(fit, multipliers, effort, 2), 0.9, 1)
     while not fit.plan.counts_poses and lock_unfit_curves(fit, fit.curves()):
         yield from fit.refresh()
@@ -131,8 +135,10 @@ def spend(fit: Fit, budget: int, effort: Effort) -> Job[None]:
 def _search(
     fit: Fit, multipliers: Multipliers, effort: Effort, count: int, group: int
 ) -> Job[None]:
-    """Find good times for `count` keys, which come and go in groups of about this size."""
-    rounds = round(effort.rounds * (POSE_ROUNDS if fit.plan.counts_poses else KEY_ROUNDS)) + 1
+    """Find good times for `count` keys, which come and go in groups of at most this size."""
+    rounds = round(effort.rounds * SEARCH_ROUNDS) + 1
+    # A key that many curves share must be able to outweigh all of them for one point.
+    effort = replace(effort, most_weight=effort.most_weight * group**SHARED_WEIGHT_POWER)
     best = minimax.Best()
     state = yield from fit.state()
     for round_ in range(rounds):

@@ -15,6 +15,9 @@ from .settling import push
 from .solver import Solver, State
 
 IN_REACH = 0.4  # The share of the samples that a search has within its limits.
+CHEAPENING = 1.5  # The power of the rounds left that the price of a key follows.
+SWAPPING = 0.7  # The share of the rounds in which keys may be swapped.
+FAR_STRAY = 1.5  # Times a curve's own limit.
 TIGHTENING = 0.94  # The limits stay at most this share of the largest error,
 LOOSENING = 0.25  # and go this part of the way up to it in a round without keys to add.
 
@@ -41,18 +44,30 @@ def reach(state: State, share: float = IN_REACH) -> float:
 
 
 def scaled(state: State, scale: float) -> State:
-    """Return the state under limits that are this many times as wide. Only points can fail."""
+    """Return the state under limits that are this many times as wide.
+
+    A curve fails only if it strays far, since keys are too few to hold it to its own limit.
+    """
+    near = np.minimum(state.deviations / scale, 1.0)
     return replace(
         state,
         relative_errors=state.relative_errors / scale,
-        deviations=np.minimum(state.deviations / scale, 1.0),
+        deviations=np.where(state.deviations > FAR_STRAY, state.deviations, near),
     )
 
 
 def even_out(
-    fit: Solver, multipliers: Multipliers, effort: Effort, rounds: int, max_keys: int = 0
+    fit: Solver,
+    multipliers: Multipliers,
+    effort: Effort,
+    rounds: int,
+    max_keys: int = 0,
+    swapped: int = 0,
 ) -> Job[None]:
-    """Push the worst errors down. Keys are added where that fails, until there are `max_keys`."""
+    """Push the worst errors down. Keys are added where that fails, until there are `max_keys`.
+
+    From then on, all but the last rounds may add `swapped` keys and drop as many that do least.
+    """
     best = Best()
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
     state = yield from fit.state()
@@ -64,9 +79,25 @@ def even_out(
         if room <= 0:
             scale += LOOSENING * (min(tightest, reach(state, 0.9)) - scale)
         scale = min(scale, tightest)
-        own = replace(effort, settle_price=effort.settle_price * scale**2)
-        yield from push(fit, scaled(state, scale), multipliers, urgency, own, room)
+        # Keys get cheaper round by round, so that few are left over.
+        price = effort.settle_price * scale**2 * (1 - round_ / rounds) ** CHEAPENING
+        own = replace(effort, settle_price=price)
+        count = len(fit.knots)
+        swaps = swapped if room <= 0 and round_ < SWAPPING * rounds else 0
+        yield from push(fit, scaled(state, scale), multipliers, urgency, own, swaps or room)
+        if swaps:
+            yield from _give_back(fit, multipliers, effort, count)
         state = yield from fit.state()
         yield (round_ + 1) / rounds
     best.offer(fit, state, multipliers)
     best.restore(fit, multipliers)
+
+
+def _give_back(fit: Solver, multipliers: Multipliers, effort: Effort, count: int) -> Job[None]:
+    """Drop the keys that do least until `count` are left, and move others to where they do more."""
+    editor, _ = fit.editor(0, multipliers.prices)
+    while (surplus := len(editor.at) - count) > 0:
+        editor = editor.edited_best(editor.removals(), surplus)
+    moves = editor.appraised([editor.moves(0)])
+    yield None
+    yield from fit.adopt(editor.edited(moves, moves.gains), effort.steps)

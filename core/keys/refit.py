@@ -22,8 +22,10 @@ from ..motion.loops import seam_signs
 from ..motion.splicing import with_modifiers
 from ..report import Result
 from . import minimax, search
+from .budget import MIN_SCALE
 from .effort import EFFORTS, Effort
 from .method import as_result
+from .overshoot import MOST_DEVIATION, overshoot_limits
 from .plan import guide_slopes
 from .solver import Solver, State
 from .sources import without_flips
@@ -182,12 +184,10 @@ class Refit(Solver):
         points = np.full(self.limits.shape, effort.first_weight, self.limits.dtype)
         curves = np.full(self.tracks.target.shape, effort.pull)
         multipliers = search.Multipliers(points, curves, np.ones(len(self.channels)))
-        best = minimax.Best()
-        self.keys = self.obeying_handles(self.keys)
-        best.offer(self, (yield from self.state()), multipliers)
-
+        as_edited = self.obeying_handles(self.keys)
         self.weigh((yield from self.source_state()), points, points, curves)
         self.begin(LeastSquares(self.knots, self.weights))
+        self._rescale(minimax.reach((yield from self.state())))
         for round_ in range(effort.rounds // 2 + 1):
             state = yield from self.state()
             if round_:
@@ -195,8 +195,20 @@ class Refit(Solver):
             self.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
             self.refit(effort.steps)
         yield from minimax.even_out(self, multipliers, effort, 2 * effort.rounds)
-        best.offer(self, (yield from self.state()), multipliers)
+
+        best = minimax.Best()
+        for keys in (as_edited, self.keys):
+            self.keys = keys
+            best.offer(self, (yield from self.state()), multipliers)
         best.restore(self, multipliers)
+
+    def _rescale(self, factor: float) -> None:
+        """Widen the limits to what is in reach. A rotation still stays near its reference."""
+        farthest = MOST_DEVIATION * overshoot_limits(self._bound.clip)[self.channels, None]
+        factor = max(factor, MIN_SCALE)
+        self.limits = self.limits * factor
+        self.deviation_limits = np.minimum(self.deviation_limits * factor, farthest)
+        self.usual_weights = None
 
 
 def _slopes(chain: CurveChain, side: int) -> Floats:

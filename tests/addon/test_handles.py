@@ -12,7 +12,7 @@ from kinepack.addon.scene.bindings import all_bindings
 from kinepack.addon.scene.keyframes import read_curve, write_curve
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, jobs
-from kinepack.core.motion.curve import BEZIER
+from kinepack.core.motion.curve import AUTO_CLAMPED, BEZIER, Curve
 
 
 def compress_scene(**options):
@@ -123,3 +123,11 @@ def test_auto_clamped_and_key_types_reach_a_curve_without_smoothing():
     assert set(map(types_of, keys)) == {("AUTO_CLAMPED", "AUTO_CLAMPED")}
     assert {key.type for key in keys} == {"KEYFRAME", "EXTREME", "BREAKDOWN"}
     assert_blender_plays(rig, result.clip)
+
+
+def test_keys_that_blender_would_merge_are_written_as_they_are():
+    bpy.ops.object.empty_add()
+    fcurve = animate(bpy.context.object, "location", 0, [0, 1])
+    curve = Curve.linear(np.array([1, 2, 2.005, 3]), np.array([0, 1, 1.25, 0]))
+    write_curve(fcurve, replace(curve, handle_types=np.full((4, 2), AUTO_CLAMPED)))
+    assert np.allclose(read_curve(fcurve).keys, curve.keys)

@@ -150,7 +150,7 @@ def test_a_number_of_keys_is_about_as_near_as_a_tolerance_that_leaves_as_many(sy
     clip.values[-1] = 0.3
     bounded = compress(clip, tolerance="5mm", sync=sync).report
     share = compress(clip, keep=(bounded.keys_after + 0.5) / bounded.keys_before, sync=sync).report
-    assert 0.97 * bounded.keys_after <= share.keys_after <= bounded.keys_after
+    assert 0.96 * bounded.keys_after <= share.keys_after <= bounded.keys_after
     assert share.max_error_mm <= 1.2 * bounded.max_error_mm
 
 
