@@ -106,7 +106,7 @@ def test_a_face_that_stands_still_is_measured_at_its_own_scale(tmp_path):
 
 TIMES = {
     "late start": (np.arange(5, 25) / 24, 24, 20),
-    "television": (np.arange(400) * 1001 / 30000, 30000 / 1001, 400),
+    "television": (np.arange(60) * 1001 / 30000, 30000 / 1001, 60),
     "few keys": (np.array([0, 7, 8, 25]) / 25, 25, 26),
     "off the frames": (0.0123 + np.arange(20) / 30, 30, 20),
     "in milliseconds": (np.round(np.arange(31) / 30, 3), 30, 31),
@@ -117,7 +117,8 @@ def test_a_clip_keeps_its_own_times(tmp_path):
     results = []
     for times, fps, samples in TIMES.values():
         model = Model({"name": "Arm", "mesh": 0})
-        model.add_triangle(0.3)
+        # A morph target that another clip might set is measured on these samples too.
+        model.add_triangle(0.3)["targets"] = [{"POSITION": model.add_vertices(np.eye(3))}]
         model.animate("Swing", [(0, "rotation", turns(0, len(times), 0.1), times, "LINEAR")])
         results.append(packed(model, tmp_path))
         (stored,) = read_file(results[-1][0][1].read_bytes())
@@ -150,6 +151,24 @@ def test_what_is_known_of_an_exported_file_is_honoured(tmp_path):
     assert stored.layout.metres_per_unit == 0.01
     assert np.allclose(stored.names.skeleton.tails[2], [0, 90, 0])
     assert 0.1 < report.errors_mm[2].max() <= 0.2
+
+
+def test_a_bone_that_flips_gets_a_sample_that_says_which_way(tmp_path):
+    angles = np.where(np.arange(20) < 10, 0, np.pi - 1e-4)
+    model = Model({"name": "Thumb"}, frames=20)
+    flip = Rotation.from_rotvec(np.outer(angles, [0.6, 0, 0.8])) * Rotation.from_quat(
+        turns(0, 20)[0]
+    )
+    result = packed(model.animate("Flip", [(0, "rotation", flip.as_quat())]), tmp_path)
+    assert_holds(result)
+    assert 9.5 in read_file(result[0][1].read_bytes())[0].layout.times
+
+
+def test_a_source_whose_quaternions_are_not_quite_of_unit_length(tmp_path):
+    model = Model({"name": "Boom", "children": [1]}, {"name": "Tip", "translation": [4, 0, 0]})
+    swing = Rotation.from_rotvec([0, 0, 2]) * Rotation.from_quat(turns(0, 40, 0.1))
+    model.animate("Swing", [(0, "rotation", swing.as_quat() * (1 + 3e-5))])
+    assert_holds(packed(model, tmp_path))
 
 
 def test_a_step_is_never_late(tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...arrays import Floats
 from ...errors import FileError
 from ...formats.gltf.animations import Animation, read_animations
 from ...formats.gltf.document import Document, malformed, read_document, without_meshopt
@@ -33,6 +34,7 @@ from .timing import Samples, frame_rate, rate_for_steps
 READING_SHARE = 0.1  # Of the time, about.
 SAMPLING_SHARE = 0.3  # Of the tolerance: what straight lines between the samples may use up.
 MAX_REFINEMENTS = 10  # Each halves the gaps where they use up more.
+FLIP_ANGLE = 2.8  # Radians from one sample to the next.
 
 
 def pack_gltf(
@@ -132,7 +134,22 @@ def _request(source: Source, name: str, fps: float, settings: Settings) -> Job[R
                 else samples.on_all_keys()
             )
             clip = _clip(source, name, fps, samples)
+    if len(flips := _flips(clip)):
+        clip = _clip(source, name, fps, samples.refined_at(flips))
     return Request(clip, settings, _character(source, clip), source=source)
+
+
+def _flips(clip: Clip) -> Floats:
+    """Find the middle of each gap in which a bone makes nearly half a turn.
+
+    The slightest error can send it the other way round, unless a sample says which way it goes.
+    """
+    flipping = np.zeros(len(clip.times) - 1, bool)
+    for components in clip.rotation_channels.values():
+        quaternions = clip.values[list(components.values())]
+        cosines = (quaternions[:, :-1] * quaternions[:, 1:]).sum(axis=0)
+        flipping |= np.abs(cosines) < np.cos(FLIP_ANGLE / 2)
+    return ((clip.times[:-1] + clip.times[1:]) / 2)[flipping]
 
 
 def _clip(source: Source, name: str, fps: float, samples: Samples) -> Clip:

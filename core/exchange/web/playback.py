@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Floats, Mask
+from ...arrays import Floats, Mask, norms
 from ...encoders.digits import coarsest_header
 from ...formats.gltf.tracks import CUBIC, Track, aligned, single, slerp
 from ...jobs import Job
@@ -17,7 +17,9 @@ from ...measure.bound import Bound
 from ...measure.meter import ErrorMeter, Measurement, join_measurements
 from ...motion.clip import Clip, nearest
 from ...motion.curve import CONSTANT, ON_KEY
+from ...motion.kinematics import forward
 from ...pipeline.attempt import Attempt, Finding
+from ..gltf.check import ROUNDED_LENGTHS, stretch_of
 from .rig import Rig
 from .timing import key_seconds, step_seconds
 
@@ -28,6 +30,8 @@ SLIGHT_TURN = 0.005
 UNSEEN = 0.005  # The share by which an error may be larger beside the times that are measured.
 NEAR_KEY = 2e-3  # In frames. A sample this near to a key of the source is measured on that key.
 SAMPLES_AT_ONCE = 2000
+PROBES = 32  # Poses on which the lengths of limbs are taken.
+MAX_STRETCH_SHARE = 0.5  # Of the tolerance. A source that is further off than that is left to it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +74,39 @@ class ThreePlayer:
             bound = yield from attempt.bound()
             result = attempt.result.clip
             shift = coarsest_header(bound)[1] if request.makes_bytes and request.is_bounded else 0.0
+            shift += _stretch(bound, request.source)
             measurement = yield from measure_playback(bound, request.source, result, shift)
             findings[attempt] = Finding.of(bound, measurement)
         return findings
 
 
+def _stretch(bound: Bound, source: Source) -> float:
+    """Give about the most that three.js moves a point by using 16-bit quaternions as they are.
+
+    It does that to the source, whose quaternions are then not quite of unit length.
+    """
+    clip = bound.clip
+    shares = np.zeros(len(clip.skeleton))
+    for track in source.tracks:
+        off = np.abs(np.square(norms(track.values)) - 1).max()
+        if track.path == "rotation" and ROUNDED_LENGTHS[0] < off < ROUNDED_LENGTHS[1]:
+            shares[source.rig.posed[track.node]] = stretch_of(track.values).max()
+    if not shares.any():
+        return 0.0
+    outline = bound.body.only(bound.body.outline)
+    world = forward(clip, clip.values[:, :: len(clip.times) // PROBES + 1]).world
+    points = outline.carried(world)
+    moves = np.zeros(points.shape[1:])
+    for node in np.flatnonzero(shares):
+        moved = clip.skeleton.moved_by[outline.owners, node, None]
+        moves += shares[node] * moved * norms(points - world[:, node, None, 3])
+    return min(float(moves.max()), MAX_STRETCH_SHARE * float(bound.node_tolerances.min()))
+
+
 def measure_playback(
     bound: Bound, source: Source, result: Clip, shift: float = 0.0
 ) -> Job[Measurement]:
-    """Measure a result at all times. `shift` is what the rounding of its skeleton may add."""
+    """Measure a result at all times. `shift` is what rounding outside the clip may add."""
     # Contacts count on frames alone, where the method has held them.
     bound = replace(bound, contacts=None, rounding=bound.rounding + shift)
     result = replace(result, values=result.at(result.times))
