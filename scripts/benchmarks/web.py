@@ -136,7 +136,7 @@ def _python_ms(data: bytes) -> float:
 
 def blends(folder: Path) -> None:
     rows = []
-    for tolerance in ("1mm", "0.3mm", "0.25mm"):
+    for tolerance in ("1mm", "0.3mm"):
         settings = Settings(tolerance=tolerance, contacts=False, target="web")
         data, reports = finish(compress_gltf(BLENDED_RIG, settings))
         result = folder / "blended.glb"
