@@ -34,8 +34,8 @@ from .fbx_joints import ImportedJoint, ImportedJoints, basis_values, shell_gaps
 from .takes import TAKE_NAME, TAKE_SPAN
 
 Action = tuple[Any, Any, str]  # An owner, its action and the slot.
-# A step is sampled this many frames from its key. Blender merges keys that are under 0.01 apart.
-BESIDE_STEP = 0.02
+MIN_KEY_GAP = 0.012  # Frames. Blender merges keys that are under 0.01 apart.
+BESIDE_STEP = 0.02  # A step is sampled this many frames from its key.
 BAKING_NOISE = 1e-3  # In the file's units. A property that moves less is not missed.
 MAX_SHAPE_VALUE = 10  # Blender's limit.
 
@@ -88,10 +88,8 @@ class ActionWriter:
 
     def write(self, take: Take, notes: Notes) -> tuple[list[Action], float]:
         """Return the take's actions, and the frame on which they are farthest from it."""
-        first, last = take.span
         beside = _beside_steps(take.tracks)
-        frames = merge_times(take.frames[(take.frames >= first) & (take.frames <= last)], beside)
-        frames = merge_times(frames, np.array(take.span))
+        frames = _key_frames(take, beside)
         values = take.values(frames)
         wanted = self._joints.wanted(self._file.nodes.pose(values, len(frames)))
         bases, reached = self._joints.bases(wanted)
@@ -218,6 +216,18 @@ def _beside_steps(tracks: list[Track]) -> Floats:
             np.where(early, curve.times[:-1] + BESIDE_STEP, curve.times[1:] - BESIDE_STEP)[steps]
         )
     return np.unique(np.concatenate(times))
+
+
+def _key_frames(take: Take, beside_steps: Floats) -> Floats:
+    """Return the frames that get keys. Whole ones stay, and others make room where they crowd."""
+    first, last = take.span
+    frames = take.frames[(take.frames >= first) & (take.frames <= last)]
+    frames = merge_times(frames, np.append(beside_steps, take.span))
+    whole = np.round(frames)
+    offsets = frames - whole
+    frames = np.unique(whole + np.sign(offsets) * np.maximum(np.abs(offsets), BESIDE_STEP))
+    is_apart = np.diff(frames, append=np.inf) > MIN_KEY_GAP
+    return frames[is_apart]
 
 
 def _write_keys(fcurve: Any, frames: Floats, values: Floats, beside_steps: Floats) -> None:

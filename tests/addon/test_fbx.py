@@ -105,6 +105,15 @@ def test_an_fbx_that_was_opened_keeps_its_times_and_what_is_hidden(tmp_path):
     assert bpy.data.objects["hidden"].hide_viewport
 
 
+def test_a_step_that_was_written_as_a_short_ramp_comes_back(tmp_path):
+    file = SyntheticFbx()
+    keys = file.keys([0, 0, 50, 50], [1, 3.992, 4, 6])
+    file.mesh(prop := file.node("prop", kind="Mesh"), np.eye(3))
+    file.animate(file.take("Take", 6), prop, TRANSLATION, [keys] * 3)
+    assert files.open_file(path := file.save(tmp_path / "a.fbx")) == []
+    assert off_mm(path, [3.5, 3.9, 4, 4.5]) < 0.02
+
+
 def test_lenses_and_keyed_custom_properties_go_there_and_back(tmp_path):
     camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     bpy.context.scene.collection.objects.link(camera)
