@@ -52,7 +52,7 @@ def import_fbx(path: Path, notes: Notes) -> None:
         actions, worst_frame = writer.write(take, notes)
         for owner, action, slot in actions:
             compat.assign(owner.animation_data_create(), action, slot)
-        frames = take.frames[np.round(np.array(SAMPLED) * (len(take.frames) - 1)).astype(np.int64)]
+        frames = np.round(np.interp(SAMPLED, (0, 1), take.span))
         frames = np.append(np.clip(frames, *take.span), worst_frame)
         _check(joints, meshes if number < MAX_CHECKED_TAKES else [], take, frames, notes)
         for owner, _, _ in actions:

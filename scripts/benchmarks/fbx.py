@@ -27,7 +27,7 @@ TOLERANCE_MM = 1.0
 OPTIONS = ("--tolerance", f"{TOLERANCE_MM}mm", "--no-contacts", "--jobs", "1")
 KINDS = ("linear", "spline")
 SIMPLIFY_RANGE = (0.01, 10.0)  # The exporter's Simplify is searched between these.
-SIMPLIFY_STEPS = 7
+SIMPLIFY_STEPS = 6
 # The peer is not measured on cameras, since its importer turns them toward other axes.
 CAMERAS = re.compile("Camera|Producer")
 
@@ -89,6 +89,8 @@ def _peer(path: Path, take: Take, source: Played, fps: float, folder: Path) -> o
                 bake_anim_force_startend_keying=False,
                 bake_anim_simplify_factor=simplify,
             )
+        if not read_scene(result).takes:  # It has simplified everything away.
+            return np.inf
         return distance_mm(Played(bones, {}), _played(result, take, fps, scene.name))
 
     low, high = SIMPLIFY_RANGE

@@ -170,7 +170,9 @@ def read_nodes(objects: Objects, settings: FbxObject) -> Nodes:
             defaults[PRE_ROTATION][:, number] = defaults[POST_ROTATION][:, number] = order = 0
         orders.append(ROTATION_ORDERS[order if order in range(len(ROTATION_ORDERS)) else 0])
     stated = (model.number("InheritType", ALONG_OWN_AXES) for model in models)
-    inherit_types = np.array([int(kind) if kind in range(3) else AS_MATRIX for kind in stated], np.int64)
+    inherit_types = np.array(
+        [int(kind) if kind in range(3) else AS_MATRIX for kind in stated], np.int64
+    )
     limits = _read_limits(models)
     return Nodes(
         models, parents, tuple(orders), inherit_types, defaults, limits, _to_z_up(settings)
