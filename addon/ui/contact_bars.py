@@ -1,4 +1,4 @@
-"""Draws the feet's contacts along the top of the Timeline, Dope Sheet and Graph Editor."""
+"""Draws the feet's contacts along the foot of the Timeline, Dope Sheet and Graph Editor."""
 
 from typing import Any
 
@@ -11,7 +11,9 @@ from .findings import findings
 
 # Green and orange stay apart without red-green vision, as they differ in brightness too.
 COLOURS = ((0.1, 0.62, 0.5, 0.75), (0.95, 0.62, 0.15, 0.75))
-TOP, ROW_HEIGHT, TEXT_SIZE = 25, 11, 9  # Pixels, before the interface's scale.
+# Pixels, before the interface's scale. Bars have names only in a Timeline that is this tall.
+THIN_ROW, NAMED_ROW, TEXT_SIZE, TALL = 4, 11, 9, 85
+SCROLLBAR = 14
 
 _handles: list[tuple[Any, Any]] = []
 
@@ -45,9 +47,12 @@ def _draw() -> None:
     region = context.region
     scale = context.preferences.system.ui_scale
     shader = gpu.shader.from_builtin("UNIFORM_COLOR")
+    is_tall = region.height > TALL * scale
+    has_names = is_tall and context.area.ui_type == "TIMELINE"
+    height = NAMED_ROW if has_names else THIN_ROW
     for row, (foot, contacts) in enumerate(by_foot(findings(context).get("contacts", [])).items()):
-        top = region.height - (TOP + row * ROW_HEIGHT) * scale
-        bottom = top - (ROW_HEIGHT - 1) * scale
+        bottom = (SCROLLBAR * is_tall + row * height) * scale
+        top = bottom + (height - 1) * scale
         bars = [
             [region.view2d.view_to_region(frame, 0, clip=False)[0] for frame in contact]
             for contact in contacts
@@ -65,6 +70,6 @@ def _draw() -> None:
         blf.color(0, 1, 1, 1, 1)
         width = blf.dimensions(0, foot)[0] + 4 * scale
         for left, right in bars:
-            if min(right, region.width) - max(left, 0) > width:
+            if has_names and min(right, region.width) - max(left, 0) > width:
                 blf.position(0, max(left, 0) + 2 * scale, bottom + 2 * scale, 0)
                 blf.draw(0, foot)
