@@ -25,6 +25,7 @@ from .web_fit import WebFit
 
 # Of the tolerance: for morph weights where bones move too, and where they are alone.
 MORPH_SHARE, LONE_MORPH_SHARE = 0.22, 0.85
+FEW_KEYS = 8  # Nobody expects a track of no more keys to be reduced.
 CONSTANT_SHARE = 0.02  # Of the tolerance, for the rounding of each constant track for the web.
 
 
@@ -102,7 +103,7 @@ class _Search:
         if not stuck and (self._web or not suits or byte_size(tracks) < byte_size(own)):
             return self._result(tracks, measurement)
         result = self._result(own, (yield from self._check.measure(own)))
-        if not self._bones:
+        if not stuck and all(len(own[n].times) <= FEW_KEYS for n in self._bones):
             return result
         why = "no other keys hold" if stuck else "no smaller keys hold"
         note = f"The source's own keys were kept: {why} this tolerance"

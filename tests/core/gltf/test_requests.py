@@ -73,6 +73,12 @@ def test_a_share_that_cannot_be_reached_is_said_so(tmp_path, share):
     assert "More keys stay than were asked for" in report.notes[0]
 
 
+def test_a_note_says_when_a_dense_clip_keeps_its_own_keys(tmp_path):
+    source = swinging_arm().save(tmp_path / "a.gltf")
+    [report] = compressed(source, tolerance="0.01mm", effort="fast")[1]
+    assert report.keys_after == report.keys_before and "own keys were kept" in report.notes[0]
+
+
 def test_splines_follow_a_smooth_motion_with_fewer_keys_than_lines(tmp_path):
     source = Walker(30).save(tmp_path / "a.gltf")
     lines, splines = (
