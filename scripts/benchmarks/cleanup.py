@@ -121,7 +121,7 @@ def real_noise() -> None:
             keys = finish(compress_clip(result.clip, settings, character)).clip.key_count
             noise, change = result.report.noise_mm["result"], result.report.change
             moved = change.max_mm if change else 0
-            rows.append([name, strength, f"{noise:.2g}", f"{moved:.2g}", tolerance, f"{keys:,}"])
+            rows.append([name, strength, f"{noise:.2g}", f"{moved:.3g}", tolerance, f"{keys:,}"])
     table("Real noise", ["Clip", "Strength", "Noise, mm", "Moved, mm", "Tolerance", "Keys"], rows)
 
 

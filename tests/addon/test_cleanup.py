@@ -5,7 +5,7 @@ import faults
 import numpy as np
 import pytest
 from motions import walk
-from scenes import apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
+from scenes import add_mesh, animate, apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
 
 from kinepack.addon.transfer import files
 from kinepack.cli.main import main
@@ -79,3 +79,18 @@ def test_the_command_cleans_a_blend_file(spoiled, tmp_path, capsys):
     assert "5 mended, 0 left" in capsys.readouterr().out
     assert main(["quality", str(tmp_path / "b.blend"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["glitches"] == []
+
+
+def test_the_command_denoises_objects_too_and_mends_no_cut(tmp_path, capsys):
+    rig_from(faults.jittered(walk(40, 30), 0.3))
+    prop = add_mesh("Prop", [(0, 0, 0), (1, 0, 0), (0, 1, 0)], [(0, 1, 2)])
+    cut = np.where(np.arange(40) < 20, 0.0, 5)
+    animate(prop, "location", 0, cut + np.random.default_rng(0).normal(0, 0.01, 40))
+    files.save_blend(tmp_path / "a.blend")
+    line = ["clean", str(tmp_path / "a.blend"), "-o", str(tmp_path / "b.blend"), "--json"]
+    capsys.readouterr()
+    assert main([*line, "--denoise", "--only", "Prop"]) == 0
+    body, moved = map(json.loads, capsys.readouterr().out.splitlines())
+    assert body["change"] is None and list(moved["steps"]) == ["noise"]
+    assert 5 < moved["change"]["max_mm"] < 50 and moved["noise_mm"]["result"] < 5
+    assert main([*line, "--only", "Tail"]) == 1
