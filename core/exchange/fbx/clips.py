@@ -18,7 +18,7 @@ from ...measure.body import rig_size
 from ...measure.character import Character
 from ...measure.skin import ShapeValues
 from ...motion.clip import Channel, Clip
-from ...motion.curve import Curve
+from ...motion.curve import LINEAR, Curve
 from ...motion.kinematics import forward
 from ...notes import Notes
 from .rig import CHANNELS, Rig, make_rig
@@ -26,6 +26,7 @@ from .rig import CHANNELS, Rig, make_rig
 PLAYER_BATCH = 64  # Samples that the file's own player poses between two pauses.
 SCALE_PROBES = 60  # The frames on which a node's scale is looked at.
 MIN_SHRINKING = 0.1  # Of a node's largest scale.
+BAKING_NOISE = 2e-5  # Of a value, or of one unit if it is less.
 LIMIT_SLACK = 1e-5  # Radians, a scale, or mostly centimetres.
 CONSTANT_SCALE = 1e-4  # A scale that changes by less is constant but for a baker's rounding.
 SAME_POSE = 2e-5  # Of the character's size, or of the length of an axis.
@@ -138,6 +139,10 @@ def _curve(take: Take, binding: Binding, axis: int) -> Curve:
     curve = (
         stored.curve if stored else Curve.linear(take.frames[:1], np.array([track.defaults[axis]]))
     )
+    span = np.ptp([curve.values, curve.left[:, 1], curve.right[:, 1]])
+    if span <= BAKING_NOISE * max(abs(curve.values[0]), 1) and not curve.player:
+        # Most baked curves only flicker. Lines play that as well, and far more quickly.
+        curve = replace(curve, interpolation=np.minimum(curve.interpolation, LINEAR))
     if take.is_layered:
 
         def mixed(frames: Floats) -> Floats:

@@ -47,7 +47,8 @@ class FbxPlayer:
             source = attempt.request.source
             self.deliveries.pop(source, None)
             pairs = zip(attempt.result.clip.as_curves(), source.clip.as_curves(), strict=True)
-            if not all(result.same_keys(original) for result, original in pairs):
+            # Before its first fit, an attempt is only played to see what its stored keys leave.
+            if attempt.fits and not all(result.same_keys(own) for result, own in pairs):
                 bound = yield from attempt.bound()
                 self.deliveries[source] = yield from self._deliver(attempt, bound)
                 measurement = yield from self._measure(source, bound)
