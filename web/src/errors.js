@@ -19,7 +19,7 @@ export function check(condition, what) {
 export function unsupported(what) {
   return new KpkError(
     `This player does not decode ${what}. Convert the file with: ` +
-      "kinepack compress IN -o OUT.kpk --method wavelet",
+      "kinepack compress IN -o OUT.kpk --method wavelet (and --action NAME for one of several clips)",
   );
 }
 
