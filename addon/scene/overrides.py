@@ -9,27 +9,36 @@ from .bindings import Binding, is_held
 
 
 def make_editable(binding: Binding, notes: Notes) -> None:
-    """Give a linked object an editable library override, where it is to play another action."""
-    obj, owner = binding.object, binding.owner
-    if not is_held(binding):
+    """Give linked data an editable library override, where it is to play another action."""
+    obj = binding.object
+    if not (binding.owner.library or obj.override_library) or not is_held(binding):
         return
-    if owner.override_library and not owner.library:
-        owner.override_library.is_system_override = False
-    elif owner.library and owner == obj and obj.users_scene:
+    was_linked = bool(binding.owner.library)
+    if obj.library and obj.users_scene:
         _override(obj, obj.users_scene[0])
-        notes.add(f'"{obj.name}" was linked, so it has got a library override to play this action')
-    elif owner.library:
+    if obj.library:
+        obj = _override_of(obj)
+    if obj is None:
         notes.add(
-            f'"{obj.name}" is linked from "{owner.library.filepath}", and plays the original again '
-            "once the file is opened. Make a library override of it"
+            f'"{binding.object.name}" is linked from "{binding.object.library.filepath}", and '
+            "plays the original again once the file is opened. Make a library override of it"
         )
+        return
+    is_data = binding.owner != binding.object  # Shape keys are overridden with their mesh.
+    if is_data and obj.data.library:
+        obj.data = obj.data.override_create()
+    for block in (obj, obj.data) if is_data else (obj,):
+        if block.override_library:
+            block.override_library.is_system_override = False
+    if was_linked:
+        notes.add(f'"{obj.name}" was linked, so it has got a library override to play this action')
 
 
 def _override(obj: Any, scene: Any) -> None:
     """Override the whole collection that was linked, so that the skin follows the new rig."""
     local = [scene.collection, *(c for c in scene.collection.children_recursive if not c.library)]
     layer: Any = bpy.context.view_layer if scene == bpy.context.scene else scene.view_layers[0]
-    was_active = layer.objects.active == obj
+    active = layer.objects.active
     roots = [(p, c) for p in local for c in p.children if c.library and obj in c.all_objects[:]]
     if roots:
         parent, linked = roots[0]
@@ -38,13 +47,17 @@ def _override(obj: Any, scene: Any) -> None:
             parent.children.unlink(linked)
     else:
         followers = [each for each in scene.objects if each.library and each.find_armature() == obj]
-        for each in (obj, *followers):
+        for each in (*followers, obj):  # The rig comes last, so that their overrides use its.
             each.override_create(remap_local_usages=True)
-    overrides = (each for each in scene.objects if each.override_library)
-    made = next((each for each in overrides if each.override_library.reference == obj), None)
-    if was_active and made:
+    if successor := _override_of(active):
         layer.update()
-        layer.objects.active = made
+        layer.objects.active = successor
+
+
+def _override_of(obj: Any) -> Any:
+    objects: Any = bpy.data.objects
+    overrides = (each for each in objects if each.override_library and not each.library)
+    return next((each for each in overrides if each.override_library.reference == obj), None)
 
 
 def missing_libraries() -> list[str]:

@@ -55,13 +55,14 @@ class Attempt:
     share: Allowance | None = None
     # (nodes,): the shares that it must keep to by itself, where no player adds the errors up.
     own_shares: Floats | None = None
-    # Where the stored keys are over the limits, the fit counts its errors from them instead of the
-    # original. This is the part of the limits that it may then use.
+    # With stored keys: an attempt whose result is the clip that fits start from, and its errors.
+    start: "Attempt | None" = None
+    # Where those keys are too far off, the fit counts its errors from them and not the original.
+    # `room` is then the part of the limits that it may use, and `excess` what they were raised by.
     room: Allowance | None = None
+    excess: Allowance | None = None
     fits: int = 0  # How many have been made with this surrogate.
     fitted: Result | None = None
-    # What stays if no fit holds, where that is not the original: the clip that fits start from.
-    fallback: Result | None = None
     changed: bool = False  # Whether the result plays any differently from the original.
     spent: bool = False  # No more fits are to be made.
     findings: tuple[Finding, ...] = ()

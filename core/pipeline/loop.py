@@ -23,13 +23,19 @@ from .player import KinematicPlayer, Player, played
 from .request import Request
 from .retrying import given_up, next_attempt
 from .sharing import share_tolerance
-from .staying import allow_for_stored_keys
+from .staying import (
+    OVER_NOTE,
+    allow_for_stored_keys,
+    can_make_room,
+    is_over_for_stored_keys,
+    with_more_room,
+)
 from .surrogate import Checker, Surrogate, choose_surrogate
 
 KEPT_POSE_BYTES = 400_000_000  # For the originals' poses, of all the requests of a run together.
 # The shares of the progress that are done when the first fit starts, where a player has to pose
 # characters for their surrogates, and when it ends, where a player has yet to check it.
-PREPARED = 0.4
+PREPARED = 0.25
 FIRST_FIT_DONE = 0.97
 
 
@@ -52,7 +58,7 @@ def compress(requests: Sequence[Request], player: Player | None = None) -> Job[l
     pending = list(range(len(attempts)))
     unplayed = set(pending)
     while unplayed:
-        fitted = yield from part(_fit([attempts[n] for n in pending]), start, end)
+        fitted = yield from part(_fit([attempts[n] for n in pending], player), start, end)
         for number, attempt in zip(pending, fitted, strict=True):
             attempts[number] = attempt
         if all(attempt.worst <= 1 for attempt in fitted):  # Otherwise the player can wait.
@@ -109,10 +115,13 @@ def first_attempts(requests: Sequence[Request], player: Player) -> Job[list[Atte
     return (yield from share_tolerance(attempts))
 
 
-def _fit(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
+def _fit(attempts: Sequence[Attempt], player: Player) -> Job[list[Attempt]]:
     try:
         return (yield from fit_all(attempts))
     except KinepackError:
+        # A share of the limits, or a tightened one, can be less than stored keys have used up.
+        if cramped := list(filter(can_make_room, attempts)):
+            return (yield from _fit((yield from with_more_room(attempts, cramped, player)), player))
         if any(attempt.fitted is None for attempt in attempts):
             raise
         # The limits have become too tight for any coding, so the last results were the best.
@@ -122,6 +131,8 @@ def _fit(attempts: Sequence[Attempt]) -> Job[list[Attempt]]:
 def _final_result(attempt: Attempt) -> Result:
     report = attempt.result.report
     notes = Notes([*attempt.request.settings.notes, *report.notes, *attempt.notes])
+    if is_over_for_stored_keys(attempt):
+        notes.add(OVER_NOTE)
     if attempt.request.stored:
         report = replace(report, keys_before=attempt.request.clip.key_count)
     clip = attempt.request.layered(attempt.result.clip, sign=-1)

@@ -85,6 +85,7 @@ def given_up(attempt: Attempt) -> Attempt:
     result = Result(clip, report)
     if attempt.request.makes_bytes:
         result = as_file(result)
-    changed = attempt.fallback is not None
-    result = attempt.fallback or result
+    changed = attempt.start is not None and attempt.start.changed
+    if attempt.start and changed:
+        result = attempt.start.result
     return replace(attempt, fitted=result, changed=changed, findings=(), notes=(note,), spent=True)

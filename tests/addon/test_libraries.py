@@ -1,9 +1,10 @@
 """What is saved is what plays, on linked and overridden rigs too."""
 
 import bpy
+import numpy as np
 import pytest
 from motions import creature
-from scenes import add_skin, apart_mm, fcurves, key_count, play, rig_from, save_and_reopen
+from scenes import add_skin, animate, apart_mm, fcurves, key_count, play, rig_from, save_and_reopen
 
 from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
@@ -25,11 +26,16 @@ def keys():
     return sum(len(each.keyframe_points) for each in active_binding(the_rig()).fcurves)
 
 
-def open_shot(folder, kind, in_strip=False):
+def open_shot(folder, kind, in_strip=False, face=False):
     rig, cast = rig_from(creature(0, 20, bones=3)), bpy.data.collections.new("Cast")
     for obj in (rig, add_skin(rig, 0.05)):
         cast.objects.link(obj)
     bpy.context.scene.collection.children.link(cast)
+    if face:
+        obj.shape_key_add()
+        shape = obj.shape_key_add()
+        shape.data[0].co.x += 0.1
+        animate(obj.data.shape_keys, shape.path_from_id("value"), 0, np.linspace(0, 1, 20) ** 2)
     if in_strip:
         data = rig.animation_data
         action, slot, data.action = data.action, compat.slot_of(data), None
@@ -70,6 +76,16 @@ def test_each_step_outlasts_saving(tmp_path, kind, in_strip):
     assert reopened() < dense / 2 and apart_mm(capture, play(FRAMES)) > 50
 
 
+@pytest.mark.parametrize("kind", ["editable", "linked"])
+def test_shape_keys_of_a_linked_mesh_outlast_saving(tmp_path, kind):
+    open_shot(tmp_path, kind, face=True)
+    ops.compress_action(tolerance=0.005, effort="FAST", scope="FILE")
+    before = play(FRAMES)
+    save_and_reopen(tmp_path / "shot.blend")
+    (skin,) = (obj for obj in bpy.context.scene.objects if obj.type == "MESH")
+    assert key_count(skin.data.shape_keys) < 10 and apart_mm(before, play(FRAMES)) < 0.001
+
+
 def test_a_bones_tolerance_stays_on_an_override_and_is_held(tmp_path):
     open_shot(tmp_path, "editable").pose.bones["b2"].kinepack_own_tolerance = 0.0002
     save_and_reopen(tmp_path / "shot.blend")
@@ -86,3 +102,16 @@ def test_a_missing_library_is_named(tmp_path):
     files.open_file(tmp_path / "shot.blend")
     with pytest.raises(KinepackError, match=r"cast\.blend.* is missing"):
         headless.choose_bindings(tmp_path / "shot.blend", None)
+
+
+def test_a_rig_that_was_linked_by_itself_gets_an_override_with_its_skin(tmp_path):
+    open_shot(tmp_path, "linked")
+    scene, cast = bpy.context.scene, bpy.data.collections["Cast"]
+    scene.collection.children.unlink(cast)
+    for obj in cast.objects:
+        scene.collection.objects.link(obj)
+    dense = keys()
+    ops.compress_action(tolerance=0.005, effort="FAST")
+    save_and_reopen(tmp_path / "shot.blend")
+    (skin,) = (obj for obj in bpy.context.scene.objects if obj.type == "MESH")
+    assert keys() < dense / 2 and skin.find_armature() == the_rig()

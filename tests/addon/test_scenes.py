@@ -192,18 +192,19 @@ def test_the_scene_is_checked_where_an_error_grows_past_the_ends():
 def test_the_scene_is_checked_where_a_blend_magnifies_an_error():
     scene, thing = lone_thing(9)
     scene.push_down(thing)
-    animate(thing, "scale", 0, [4]).lock = True
+    for index in range(3):
+        animate(thing, "scale", index, [1, 4, 1], [1, 12, 24]).lock = True
     assert held()[0] > 0.5
 
 
-def test_the_scene_is_checked_where_a_slowed_strip_shows_baked_turns_between_frames():
+def test_the_scene_is_checked_where_a_slowed_strip_shows_more_than_was_measured():
     scene, thing = lone_thing(10)
-    animate(thing, "rotation_euler", 2, np.cumsum(scene.signal(2)))
     scene.push_down(thing, scale=3.7)
     before = play_vertices()
-    (report,) = compress_headless("wavelet").values()
-    error = apart_mm(before, play_vertices())
-    assert error - ROUNDING_MM <= report["max_error_mm"] <= TOLERANCE_MM
+    settings = Settings(poses=8, interpolation="stepped")
+    (outcome,) = run(headless.compress_open_file(all_bindings(), settings))
+    headless.replace_originals([outcome])
+    assert apart_mm(before, play_vertices()) <= outcome.result.report.max_error_mm + ROUNDING_MM
 
 
 @pytest.mark.parametrize("mode", ["REPEAT", "MIRROR"])

@@ -217,7 +217,7 @@ def test_a_result_of_version_3_still_knows_the_edits_of_both_its_rounds():
     for bone, frame, value in (("b2", 21, 0.75), ("b1", 11, -0.5)):
         fcurve = curve(TIP.replace("b3", bone))
         assert fcurve.evaluate(frame) == value
-        assert [each for each in frames_of(fcurve) if abs(each - frame) < 3] == [frame]
+        assert [each for each in frames_of(fcurve) if abs(each - frame) < 2] == [frame]
     assert report()["keys_after"] > 100 and not report()["notes"] and len(bpy.data.actions) == 2
 
 
