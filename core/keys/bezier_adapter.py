@@ -100,7 +100,8 @@ class BezierAdapter:
     def restore_source(self, measurement: Measurement) -> Job[bool]:
         """Lock the source's own keys around each failure.
 
-        All channels go back together: one left as it was would make up for errors that are gone.
+        All the channels that move a failing node go back together, since one that stayed would
+        make up for errors that are gone. If they are back already, so do all others.
         """
         fit = self.fit
         state = yield from fit.state()
@@ -111,8 +112,12 @@ class BezierAdapter:
         times = fit.meter.times
         stretches = [(times[a] - 2 * ON_KEY, times[b - 1] + 2 * ON_KEY) for a, b in runs(failing)]
         locks = fit.locks
+        over = measurement.relative_errors.max(axis=1) > 1
+        causes = (fit.plan.sensitivities[:, over] > 0).any(axis=1)
+        causes[fit.channels] |= (state.deviations > 1).any(axis=1)
+        there = locks.reaching_into(stretches)
         # A pose can depend on other frames, as through a delay. Then only the source will do.
-        if not (locks.lock(locks.reaching_into(stretches)) or locks.lock(~locks.locked)):
+        if not any(map(locks.lock, (there & causes[locks.source.numbers], there, ~locks.locked))):
             return False
         yield from fit.refresh(exactly=True)
         return True
