@@ -32,6 +32,7 @@ from ..scene.clips import must_stay
 from ..scene.key_tables import all_fcurves, read_table, slot_place, write_table
 from ..scene.writing import scratch_copy
 from . import checksums, records
+from .upgrading import estimated_history
 
 UNKNOWN_EDITS_NOTE = (
     'An earlier Kinepack made "{}" and did not keep what it wrote, so all of it counts as your edit'
@@ -94,6 +95,7 @@ def read_references(
         if result:
             places = {slot_place(each.action, each.slot) for each in own}
             adds = any(each in adding for each in own)
+            yield from _upgrade(result, own)
             reference = yield from _read_reference(result, places, adds, scratch, refitted)
         found |= dict.fromkeys(own, reference)
     return found
@@ -115,6 +117,17 @@ def exported_actions(scratch: ExitStack) -> Job[tuple[dict[Any, Any], dict[Any, 
         stand_ins |= {each: shown for each in family if each != shown}
         names[shown] = result.name if records.is_renamed(result) else first.name
     return stand_ins, names
+
+
+def _upgrade(result: Any, bindings: Sequence[Binding]) -> Job[None]:
+    """Give a result that was edited in an earlier release a history, where that can be done."""
+    if records.HISTORY in result or not records.is_edited(result):
+        return
+    history: dict[CurveKey, CurveHistory] = {}
+    for binding in bindings:
+        history |= (yield from estimated_history(binding, result)) or {}
+    if history:
+        result[records.HISTORY] = yield from history_text(history)
 
 
 def _read_reference(

@@ -68,7 +68,7 @@ def reference_of(
     Where keys are to be `refitted`, an edit of their times alone is not part of the reference.
     """
     if history is None:  # The user has added the curve.
-        return now, _keyed_by_hand(now, stretches.ALWAYS)
+        return now, keyed_by_hand(now, stretches.ALWAYS)
     reference = original
     if history.reference is not None and checksum(original) == history.original_checksum:
         reference = history.reference
@@ -84,7 +84,7 @@ def reference_of(
     if len(refitted):
         apart = (edited[:, None, 0] > refitted[:, 1]) | (edited[:, None, 1] < refitted[:, 0])
         edited = edited[apart.all(axis=1) | _sets_values(written, now, edited)]
-    pinned = stretches.union(history.pinned, _keyed_by_hand(now, edited))
+    pinned = stretches.union(history.pinned, keyed_by_hand(now, edited))
     return spliced_table(reference, now, edited), pinned
 
 
@@ -135,7 +135,7 @@ def _handle_changes(before: KeyTable, now: KeyTable, side: str) -> tuple[Mask, M
     return turned & by_hand, stretched & by_hand
 
 
-def _keyed_by_hand(table: KeyTable, edited: Floats) -> Floats:
+def keyed_by_hand(table: KeyTable, edited: Floats) -> Floats:
     """Those of the edited stretches that do not have a key on every frame."""
     times = times_of(table)
     by_hand = []

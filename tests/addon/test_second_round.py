@@ -197,9 +197,17 @@ def test_refit_keeps_the_times_and_the_values_that_were_set(rig, selects):
     assert len(bpy.data.actions) == 2
 
 
-def test_a_result_of_release_2_goes_on_from_its_capture_after_an_edit():
+@pytest.mark.parametrize("edited_there", [False, True])
+def test_a_result_of_release_2_goes_on_from_its_capture_after_an_edit(edited_there):
     files.open_file(FIXTURES / "v2.blend")
     rig = bpy.context.object
+    assert records.HISTORY in rig.animation_data.action
+    if edited_there:
+        del rig.animation_data.action[records.HISTORY]
+    ops.toggle_original()
+    frames = range(1, int(rig.animation_data.action.frame_range[1]) + 1)
+    capture = play(frames)
+    ops.toggle_original()
     arm = 'pose.bones["LeftArm"].rotation_euler'
     key = curve(arm).keyframe_points[1]
     key.co_ui.y += 0.3
@@ -207,6 +215,8 @@ def test_a_result_of_release_2_goes_on_from_its_capture_after_an_edit():
     compress(1)
     assert curve(arm).evaluate(frame) == value and len(bpy.data.actions) == 2
     assert rig.animation_data.action.kinepack.original.name == "walk" and not report()["notes"]
+    foot = 6 * rig.pose.bones.find("RightFoot")
+    assert apart_mm(capture[:, foot], play(frames)[:, foot]) <= 1.003
 
 
 def test_a_result_of_version_3_still_knows_the_edits_of_both_its_rounds():
