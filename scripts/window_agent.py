@@ -221,6 +221,11 @@ def hide_keys() -> None:
     lower_editor().spaces.active.dopesheet.filter_text = "no channel"
 
 
+def hide_contacts() -> None:
+    module("addon.ui.contact_bars").hide()
+    module("addon.ui.running").redraw(context)
+
+
 def show_curves() -> None:
     """With one of another bone muted, which gives the result a note."""
     module("addon.scene.bindings").active_binding(context.object).fcurves[-1].mute = True

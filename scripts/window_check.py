@@ -41,7 +41,8 @@ def drive_slow_viewport(window: Window, path: Path) -> None:
             f"With {redraw} s more for each redraw, a click takes {end - start:.1f} s, "
             f"{(end - start) / blocking:.2f} times a blocking call"
         )
-        for moment, status in timeline[1:-1]:
+        first_shown = {status: moment for moment, status in reversed(timeline[1:-1])}
+        for status, moment in sorted(first_shown.items(), key=lambda item: item[1]):
             print(f"  {end - moment:.1f} s before the end: {status}", flush=True)
         window.ask("call", "revert", {})
         window.wait_for(lambda state: not state["report"], "Revert goes back")

@@ -38,6 +38,8 @@ class Plan:
     ]  # The frames on which it starts, is up, is still up and ends.
     step: tuple[int, int]
     delay: str  # In frames.
+    # An IK foot stays planted however it is retimed, so it is also pushed aside on this frame.
+    slip: int | None = None
 
 
 WALK = Plan(
@@ -59,10 +61,11 @@ RIGIFY = Plan(
     hand="hand_ik.L",
     other_hand="hand_ik.R",
     leg=("foot_ik.L",),
-    lift=("g", "z", "period", "4"),
+    lift=("g", "z", "0", "period", "4"),
     gesture=(15, 32, 42, 60),
-    step=(25, 50),
-    delay="2",
+    step=(25, 47),
+    delay="1",
+    slip=40,
 )
 
 
@@ -87,9 +90,10 @@ def clean(window: Window, plan: Plan) -> None:
     expect(state["playing"].endswith(" Clean"), "which plays")
     window.click(*COMPRESS_TITLE)
     window.click(*CLEAN_UP)
-    _picture(window, plan, "tutorial-clean")
+    _picture(window, plan, "cleanup-panel")
     window.click(*CLEAN_UP)
     window.click(*COMPRESS_TITLE)
+    window.ask("hide_contacts")
 
 
 def preview(window: Window, plan: Plan) -> None:
@@ -187,12 +191,18 @@ def retime_and_plant(window: Window, plan: Plan) -> None:
     window.ask("select_keys", *plan.step)
     window.send("mousemove", *IN_DOPE_SHEET)
     window.send("key", "g", plan.delay, "Return")
+    if plan.slip:
+        window.ask("go_to", plan.slip)
+        window.send("mousemove", *IN_VIEWPORT)
+        window.send("key", "g", "x", "0", "period", "0", "2", "Return")
+        window.send("key", "i")
     before = window.wait_for(lambda state: state["figures"], "a retimed step is measured")
     window.ask("call", "clean", {"glitches": False})
     state = _until_replaced(window, before, "Feet plants it again")
     keys = before["figures"]["keys_after"], state["report"]["keys_after"]
     expect(keys[1] < 1.5 * keys[0], f"and {keys[0]:,} keys become {keys[1]:,}")
     print(*state["quality"]["cleaned"], flush=True)
+    window.ask("hide_contacts")
 
 
 def bring_detail_back(window: Window, plan: Plan) -> None:

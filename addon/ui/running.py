@@ -163,12 +163,16 @@ def _is_modal(context: Any, prefixes: tuple[str, ...]) -> bool:
 
 
 def seconds_left(history: list[tuple[float, float]], now: float) -> float | None:
-    """At the pace of the latter half of what is done, since reading goes at a pace of its own."""
+    """The time left at the pace of the latter half of what is done. Reading has a pace of its own.
+
+    A job that has shown no progress for some time is taken to need at least that time again.
+    """
     done, reached = history[-1]
     if not any(done >= share and now - history[0][1] >= wait for share, wait in ESTIMATE_FROM):
         return None
     earlier, then = history[bisect_left(history, (done / 2, math.inf)) - 1]
-    return (1 - done) * (reached - then) / (done - earlier) - (now - reached)
+    stalled = now - reached
+    return max((1 - done) * (reached - then) / (done - earlier) - stalled, stalled)
 
 
 def duration_text(seconds: float) -> str:

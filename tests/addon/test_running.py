@@ -99,6 +99,12 @@ def test_a_slow_redraw_earns_a_long_slice_unless_the_user_is_at_work(monkeypatch
     clicked.cancel(bpy.context)
 
 
+def test_the_time_left_does_not_run_out_while_a_job_is_stalled():
+    history = [(0.0, 0.0), (0.4, 4.0), (0.8, 8.0)]
+    assert running.seconds_left(history, 8.5) == pytest.approx(1.5)
+    assert running.seconds_left(history, 14) == pytest.approx(6)
+
+
 def test_undo_brings_no_scratch_action_back(rig):
     def with_scratch():
         with ExitStack() as scratch:
