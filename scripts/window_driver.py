@@ -13,7 +13,7 @@ from environments import ROOT
 WIDTH, HEIGHT = 1400, 1100
 PATIENCE = 180  # Seconds. Without a graphics card, Blender draws slowly.
 # Parts of the window once it is laid out, as ImageMagick spells them.
-WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x680+1116+80", f"{WIDTH}x304+0+772"
+WHOLE, SIDEBAR, LOWER = f"{WIDTH}x{HEIGHT}+0+0", "284x400+1116+80", f"{WIDTH}x304+0+772"
 IN_VIEWPORT = (400, 300)
 IMAGES, EXTRA = ROOT / "docs" / "images", ROOT / "build" / "screenshots"
 

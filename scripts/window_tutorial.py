@@ -17,7 +17,7 @@ CLEAN_UP, COMPRESS_TITLE = (1150, 162), (1150, 190)
 TOLERANCE, PREVIEW, COMPRESS = (1230, 247), (1132, 294), (1230, 325)
 # and for one with a compressed result.
 JUMP, ORIGINAL, SHOW_ERROR = (1230, 610), (1180, 641), (1190, 661)
-EXPORT_TITLE = (1150, 540)  # With Compress closed.
+CHECK_TITLE, EXPORT_TITLE = (1150, 218), (1150, 246)  # With the panels above them closed.
 CONFIRM_FILE, IN_DOPE_SHEET = (1180, 841), (600, 1040)
 MAX_HAND_SPEED = 4.0  # Metres a second. Anything faster is a pop, and no gesture.
 
@@ -256,11 +256,12 @@ def do_the_job(window: Window, plan: Plan) -> None:
     window.ask("choose", "tolerance_percent", 0.1)
     export(window)
     expect(window.ask("state")["exported"]["clips"] == 1, "with the action once")
-    window.click(*COMPRESS_TITLE)
-    window.click(*EXPORT_TITLE)
+    titles = (COMPRESS_TITLE, CHECK_TITLE, EXPORT_TITLE)
+    for title in titles:
+        window.click(*title)
     window.picture(_folder(plan) / "tutorial-export.png", SIDEBAR)
-    window.click(*EXPORT_TITLE)
-    window.click(*COMPRESS_TITLE)
+    for title in reversed(titles):
+        window.click(*title)
 
 
 def drive_tutorial(window: Window) -> None:

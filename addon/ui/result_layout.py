@@ -46,7 +46,7 @@ def true_figures(result: Any) -> dict[str, Any]:
 
 
 def _holds(report: dict[str, Any]) -> bool:
-    return bool(report["max_error_mm"] <= overlay.AT_LIMIT * report.get("tolerance_mm", -1))
+    return bool(report["max_error_mm"] <= report.get("tolerance_mm", -1))
 
 
 def _is_cleaning(result: Any) -> bool:

@@ -20,7 +20,7 @@ from ..tasks.hooks import Hooks
 SHORT_SLICE_SECONDS = 0.08
 # While the user only waits, a job works this many times as long as Blender took for the last
 # redraw, so that a slow viewport does not starve it. Esc is still seen after the longest slice.
-WORK_PER_REDRAW = 6
+WORK_PER_REDRAW = 8
 MAX_SLICE_SECONDS = 4.0
 QUIET_SECONDS = 2.0  # After this long without a key or a click, the user is taken to be waiting.
 # The time left is told from either of these on: a share that is done, and seconds that have passed.
