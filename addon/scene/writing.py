@@ -60,13 +60,19 @@ def write_clip(action: Any, source: Source, clip: Clip, baked: bool = False) -> 
             fcurve.convert_to_keyframes(round(before.times[0]), round(before.times[-1]) + 1)
         if baked:
             _bake(fcurve, before, after)
-        elif after.origins is None:
-            write_curve(fcurve, after)
-        else:  # A fit may have started from other keys than those that are here.
-            origins = np.where(after.origins >= 0, keys_on(before.times, after.times), -1)
-            write_curve(fcurve, replace(after, origins=origins))
+        else:
+            write_curve(fcurve, _with_origins(before, after))
         yield None
     action.update_tag()
+
+
+def _with_origins(before: Curve, after: Curve) -> Curve:
+    """Say which keys are those that the F-curve has now. A fit may have started from others."""
+    twins = keys_on(before.times, after.times)
+    stays = before.values[twins] == after.values
+    if after.origins is not None:
+        stays |= after.origins >= 0
+    return replace(after, origins=np.where(stays, twins, -1))
 
 
 def _is_same(before: Curve, after: Curve, baked: bool) -> bool:
