@@ -28,7 +28,7 @@ OPTIONS = ("--tolerance", f"{TOLERANCE_MM}mm", "--no-contacts", "--jobs", "1")
 KINDS = ("linear", "spline")
 SIMPLIFY_RANGE = (0.01, 10.0)  # The exporter's Simplify is searched between these.
 SIMPLIFY_STEPS = 6
-# The peer is not measured on cameras, since its importer turns them toward other axes.
+# The peer is not measured on cameras or mirrored nodes, since its importer gives them other axes.
 CAMERAS = re.compile("Camera|Producer")
 
 
@@ -76,7 +76,11 @@ def _peer(path: Path, take: Take, source: Played, fps: float, folder: Path) -> o
     scene: Any = bpy.context.scene
     scene.frame_start, scene.frame_end = (round(frame) - 1 for frame in take.span)
     result = folder / "peer.fbx"
-    bones = {name: own for name, own in source.matrices.items() if not CAMERAS.search(name)}
+    bones = {
+        name: own
+        for name, own in source.matrices.items()
+        if not CAMERAS.search(name) and np.linalg.det(own[0, :, :3]) > 0
+    }
 
     def error_mm(simplify: float) -> float:
         with silence():
@@ -95,7 +99,7 @@ def _peer(path: Path, take: Take, source: Played, fps: float, folder: Path) -> o
 
     low, high = SIMPLIFY_RANGE
     if (least := error_mm(low)) > TOLERANCE_MM:
-        return f"{least:,.1f} mm off"
+        return f"{least:,.1f} mm off" if least < np.inf else "no take"
     best = result.stat().st_size
     for _ in range(SIMPLIFY_STEPS):
         middle = (low * high) ** 0.5
