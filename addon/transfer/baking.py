@@ -113,7 +113,8 @@ class Baker:
             starts = np.union1d(starts[~done], added)
 
         self._count(take, *left)
-        seconds = (frames - take.first) / self.stage.fps
+        # A start that is all but whole may have been rounded down.
+        seconds = np.maximum(frames - take.first, 0) / self.stage.fps
         return BakedTake(frames, seconds, np.isin(frames, ramps), sampler.on(frames))
 
     @property

@@ -94,3 +94,12 @@ def test_the_command_denoises_objects_too_and_mends_no_cut(tmp_path, capsys):
     assert body["change"] is None and list(moved["steps"]) == ["noise"]
     assert 5 < moved["change"]["max_mm"] < 50 and moved["noise_mm"]["result"] < 5
     assert main([*line, "--only", "Tail"]) == 1
+
+
+def test_keys_a_hair_beside_their_frames_are_cleaned_and_exported(tmp_path):
+    clip = faults.with_glitches(walk(60, 30), "LeftArm")[0]
+    for fcurve in fcurves(rig_from(clip)):
+        for key in fcurve.keyframe_points:
+            key.co.x *= 1.00005
+    files.save_blend(tmp_path / "a.blend")
+    assert main(["clean", str(tmp_path / "a.blend"), "-o", str(tmp_path / "b.glb")]) == 0

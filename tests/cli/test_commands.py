@@ -142,6 +142,8 @@ def test_a_file_that_blender_cannot_read(suffix):
     status, out, error = kinepack(f"compress bad.{suffix} -o a.blend")
     assert (status, out, error.count("\n")) == (1, "", 1)
     cause = ", line 1: this is not glTF" if suffix[:2] == "gl" else ": Blender cannot read it"
+    if suffix == "fbx":  # The core's own reader meets it first.
+        cause = ": the file is damaged"
     assert f"bad.{suffix}{cause}" in error
     assert not Path("a.blend").exists()
 
