@@ -20,7 +20,7 @@ from window_tutorial import COMPRESS, drive_rigify, drive_tutorial, export
 
 WALK = ROOT / "examples" / "walk.bvh"
 # Places in the window: in the sidebar of a rig without an action, and in the Graph Editor.
-VOLUMETRIC, TRACK = (1180, 190), (1180, 346)
+VOLUMETRIC, TRACK = (1180, 190), (1180, 372)
 GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 787), (340, 743)
 SLOW_REDRAW_SECONDS = (0.1, 0.5)
 
