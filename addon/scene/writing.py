@@ -11,10 +11,11 @@ import numpy as np
 from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ...core.motion.clip import Clip
-from ...core.motion.curve import ON_KEY, Curve
+from ...core.motion.curve import BEZIER, CONSTANT, FREE, ON_KEY, Curve
 from ...core.motion.key_tables import keys_on
 from . import compat
 from .clips import Source
+from .key_tables import read_table, write_table
 from .keyframes import fingerprint, write_curve, write_samples
 
 
@@ -91,3 +92,22 @@ def _bake(fcurve: Any, before: Curve, after: Curve) -> None:
         # What they add is in the baked values, and they go on adding it past the action's ends.
         added = np.array([fcurve.evaluate(time) for time in after.times.tolist()]) - after.values
         write_samples(fcurve, after.times, after.values - added, after.interpolation)
+    if before.extrapolates and len(after) > 1:
+        _carry_on_as(fcurve, before)
+
+
+def _carry_on_as(fcurve: Any, source: Curve) -> None:
+    """Give a baked curve its source's slopes past its ends, where any other would grow apart."""
+    table = read_table(fcurve)
+    keys = table["co"]
+    first_step = (keys[1] - keys[0]) / 3
+    table["handle_left"][0] = keys[0] - (1, source.slope(0, -1))
+    table["handle_right"][-1] = keys[-1] + (1, source.slope(len(source) - 1, 1))
+    table["handle_right"][0] = keys[0] + first_step
+    table["handle_left"][1] = keys[1] - first_step
+    for side in ("handle_left_type", "handle_right_type"):
+        table[side][[0, 1, -1]] = FREE
+    table["interpolation"][-1] = BEZIER  # Blender reads the handles only of such a key.
+    if table["interpolation"][0] != CONSTANT:
+        table["interpolation"][0] = BEZIER
+    write_table(fcurve, table)

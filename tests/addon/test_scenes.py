@@ -184,9 +184,21 @@ def lone_thing(seed):
 def test_the_scene_is_checked_where_an_error_grows_past_the_ends():
     scene, thing = lone_thing(8)
     for fcurve in fcurves(thing):
-        fcurve.extrapolation = "LINEAR"
-    scene.scene.frame_end = 100
+        fcurve.modifiers.new("CYCLES").mode_after = "REPEAT_OFFSET"
+    scene.scene.frame_end = 200
     held(method="wavelet")
+
+
+def test_a_baked_curve_carries_on_at_the_slope_of_its_sources_handles():
+    scene, thing = lone_thing(8)
+    fcurve = animate(thing, "location", 0, [0, 1, 0], [1, 12, 24], 2)
+    fcurve.extrapolation = "LINEAR"
+    for key in (fcurve.keyframe_points[0], fcurve.keyframe_points[-1]):
+        key.handle_left_type = key.handle_right_type = "FREE"
+        key.handle_left.y, key.handle_right.y = 0.5, 0.5
+    scene.scene.frame_start, scene.scene.frame_end = 0, 60
+    error, notes = held(method="wavelet")
+    assert error > 0.1 and "Left as it was" not in notes
 
 
 def test_the_scene_is_checked_where_a_blend_magnifies_an_error():
