@@ -55,5 +55,5 @@ def test_a_dropped_argument_is_in_the_warning_and_the_report(rig, capfd):
 def test_a_preset_follows_the_scenes_unit(system, tolerance):
     scene = bpy.context.scene
     scene.unit_settings.system, scene.unit_settings.scale_length = system, 0.01
-    runpy.run_path(str(ROOT / "addon/presets/kinepack/Game_1_mm.py"))
+    runpy.run_path(str(ROOT / "addon/presets/kinepack/Game.py"))
     assert scene.kinepack.tolerance == pytest.approx(tolerance)

@@ -43,7 +43,7 @@ def test_baked_formats_hold_what_the_constraints_do(tmp_path, capsys, suffix):
     source, result = str(tmp_path / "a.blend"), str(tmp_path / f"a.{suffix}")
     save_and_reopen(tmp_path / "a.blend")
     assert main(["compress", source, "-o", result, "--tolerance", "1mm", "--effort", "fast"]) == 0
-    assert "holds every frame" in capsys.readouterr().out
+    assert ("holds every frame" in capsys.readouterr().out) == (suffix == "bvh")
     assert main(["compare", source, result, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["frames"] == 8 and 0.01 < found["max_error_mm"] <= 1.01
