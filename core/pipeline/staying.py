@@ -88,6 +88,7 @@ def _on_top_of_stored_keys(attempt: Attempt) -> Attempt:
     excess = Allowance(even, times, errors + room)
     return replace(
         attempt,
+        surrogate=attempt.surrogate.uncorrected(),
         room=product(attempt.limits, Allowance(even, times, room)),
         limits=product(attempt.limits, excess),
         excess=excess,

@@ -57,6 +57,17 @@ class Surrogate:
         evaluate = self.character.evaluate
         return evaluate if isinstance(evaluate, LinearModel) else None
 
+    def uncorrected(self) -> "Surrogate":
+        """The same model, left as it is during a fit.
+
+        A fit that counts its errors from stored keys would take each correction for an error.
+        """
+        model = self.linear_model
+        if model is None:
+            return self
+        model = replace(model, correction=None)
+        return replace(self, character=replace(self.character, evaluate=model))
+
     def first_allowance(self) -> Allowance:
         """The share of the tolerance that a first fit to this model aims at."""
         aim = 1.0

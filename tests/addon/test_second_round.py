@@ -6,7 +6,7 @@ import bpy
 import numpy as np
 import pytest
 from motions import FIXTURES, creature
-from scenes import animate, apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
+from scenes import add_mesh, animate, apart_mm, fcurves, keys_of, play, rig_from, save_and_reopen
 
 from kinepack.addon.scene.bindings import active_binding
 from kinepack.addon.tasks import headless, records
@@ -252,3 +252,16 @@ def test_the_command_line_goes_on_from_the_reference_on_the_rig_that_plays_it(ri
         run(headless.compress_open_file(bindings, Settings(tolerance="1mm")))
     )
     assert bpy.data.actions.keys() == ["creature"] and apart_mm(capture, play(FRAMES)) <= 1.003
+
+
+def test_the_key_menu_brings_detail_back_on_a_rig_that_blender_poses(rig):
+    reach = rig.pose.bones["b3"].constraints.new("IK")
+    reach.target, reach.chain_count = add_mesh("Goal", [(0, 0, 0)]), 2
+    reach.target.location = rig.pose.bones["b3"].tail
+    capture = play(FRAMES)
+    compress(20)
+    select(lambda fcurve, _: fcurve.data_path == TIP)
+    count = len(frames_of(curve()))
+    ops.compress_keys(tolerance=0.001, effort="FAST")
+    assert len(frames_of(curve())) > count
+    assert apart_mm(capture, play(FRAMES)) <= report()["max_error_mm"] + 0.003
