@@ -45,13 +45,13 @@ def open_file(
     reading.check(suffix)
     if suffix in common.BLENDER_SUFFIXES:
         return _blender(path).open(path, reading.action, notes, output)
-    if output and output.suffix.lower() in common.BLENDER_SUFFIXES:
-        common.need_blender(output)
     clip = read_capture(
         path, reading.scale, reading.asf, reading.fps, reading.action, reading.codebook
     )
     if reading.action not in (None, clip.name):
         raise FileError(path, f'it has no action "{reading.action}" (it has: {clip.name})')
+    if output and output.suffix.lower() in common.BLENDER_SUFFIXES:
+        common.need_blender(output)
     notes.extend(clip.warnings)
     return Capture(path, clip, notes)
 
