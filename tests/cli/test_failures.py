@@ -183,7 +183,11 @@ def test_an_interrupt_ends_the_command_even_if_an_importer_swallows_it(name, mon
             raise FileError("a.fbx", "Blender cannot read it") from None
 
     monkeypatch.setattr(info, "run", run)
-    assert main(["info", "in/a.bvh"]) == 128 + getattr(signal, name)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
+    try:
+        assert main(["info", "in/a.bvh"]) == 128 + getattr(signal, name)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert capsys.readouterr().err == "kinepack: interrupted\n"
 
 
