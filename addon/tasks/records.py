@@ -4,6 +4,7 @@ A result points to its original. In files of earlier releases that can itself be
 the user had edited, so results can form a chain.
 """
 
+import atexit
 import json
 from collections.abc import Mapping
 from functools import lru_cache
@@ -57,10 +58,14 @@ def register() -> None:
         bpy.utils.register_class(KinepackRecord)
         types.Action.kinepack = PointerProperty(type=KinepackRecord)
         types.PoseBone.kinepack_own_tolerance = tolerance_property()
+        # Blender as a module does not shut down while a class is registered, and 4.5 then hangs.
+        if not bpy.app.binary_path:
+            atexit.register(unregister)
 
 
 def unregister() -> None:
     """Take those properties away again. Their values stay in the file."""
+    atexit.unregister(unregister)
     types: Any = bpy.types
     del types.Action.kinepack, types.PoseBone.kinepack_own_tolerance
     bpy.utils.unregister_class(KinepackRecord)
