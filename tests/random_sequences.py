@@ -12,7 +12,7 @@ import bpy
 import numpy as np
 import random_scenes as parts
 from random_scenes import FRAMES, RandomScene, play_vertices
-from scenes import apart_mm, fcurves
+from scenes import apart_mm, fcurves, override
 
 from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding, all_bindings, owners, players
@@ -101,8 +101,7 @@ class Sequence:
         scene.frame_end, scene.frame_start, scene.render.frame_map_new, scene.render.fps = timing
         with bpy.data.libraries.load(str(self.folder / "cast.blend"), link=True) as (_, linked):
             linked.collections = ["Cast"]
-        layer = bpy.context.view_layer
-        linked.collections[0].override_hierarchy_create(scene, layer, do_fully_editable=True)
+        override(linked.collections[0])
         self.reopen(check=False)
 
     def run(self, count):

@@ -118,3 +118,14 @@ def compress(times=range(1, 41), **options):
 def save_and_reopen(path):
     files.save_blend(path)
     files.open_file(path)
+
+
+def override(collection, editable=True):
+    """Put a library override of a linked collection into the scene."""
+    children = bpy.context.scene.collection.children
+    children.link(collection)
+    collection.override_hierarchy_create(
+        bpy.context.scene, bpy.context.view_layer, do_fully_editable=editable
+    )
+    if collection in children[:]:
+        children.unlink(collection)

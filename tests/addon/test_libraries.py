@@ -4,7 +4,17 @@ import bpy
 import numpy as np
 import pytest
 from motions import creature
-from scenes import add_skin, animate, apart_mm, fcurves, key_count, play, rig_from, save_and_reopen
+from scenes import (
+    add_skin,
+    animate,
+    apart_mm,
+    fcurves,
+    key_count,
+    override,
+    play,
+    rig_from,
+    save_and_reopen,
+)
 
 from kinepack.addon.scene import compat
 from kinepack.addon.scene.bindings import active_binding
@@ -48,9 +58,7 @@ def open_shot(folder, kind, in_strip=False, face=False):
     if kind == "linked":
         scene.collection.children.link(linked.collections[0])
     else:
-        linked.collections[0].override_hierarchy_create(
-            scene, bpy.context.view_layer, do_fully_editable=kind == "editable"
-        )
+        override(linked.collections[0], editable=kind == "editable")
     save_and_reopen(folder / "shot.blend")
     return the_rig()
 
