@@ -24,8 +24,8 @@ from .orders import Order, Reading, read_order
 from .references import distinct, read_references
 
 # The shares of the time that have passed when the curves are read, and all that they move.
-READ = 0.1
-DESCRIBED = 0.13
+READ = 0.04
+DESCRIBED = 0.06
 FLIPS_NOTE = "Euler wraps or quaternion sign flips were taken out. The poses are the same"
 
 

@@ -18,7 +18,7 @@ from .solver import Solver
 
 MAX_NEW_POINTS = 200  # In one pass, so that a dense skin does not flood the fit.
 NEAR_LIMIT = 0.9  # The relative error from which a point is watched.
-PASS_SHARE = 0.8  # For the progress: about this share of the work is left after each pass.
+PASS_SHARE = 0.65  # For the progress: about this share of the work is left after each pass.
 LAST_RESORT_ROUNDS = 25  # Of settling, since the source's keys disturb the curves around them.
 
 
@@ -54,10 +54,12 @@ class CurveAdapter(Protocol):
 
 def repair(adapter: CurveAdapter, multipliers: Multipliers, effort: Effort) -> Job[Measurement]:
     """Return the measurement of the final keys, which holds unless the source's own keys fail."""
+    left = 1.0
     for passes_left in reversed(range(adapter.max_passes)):
         settled = yield from adapter.settle(multipliers, effort, None)
         measurement = yield from adapter.measure()
-        yield 1 - PASS_SHARE ** (adapter.max_passes - passes_left)
+        left *= PASS_SHARE
+        yield 1 - left
         if settled and measurement.holds:
             return measurement
         if not (settled and passes_left):
@@ -67,6 +69,8 @@ def repair(adapter: CurveAdapter, multipliers: Multipliers, effort: Effort) -> J
     while (yield from adapter.restore_source(measurement)):
         yield from adapter.settle(multipliers, effort, LAST_RESORT_ROUNDS)
         measurement = yield from adapter.measure()
+        left *= PASS_SHARE
+        yield 1 - left
     return measurement
 
 
