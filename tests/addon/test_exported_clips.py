@@ -315,15 +315,19 @@ def test_the_fbx_button_holds_the_bound_from_blender_as_ufbx_plays_it(tmp_path, 
     assert 0.1 < true_mm <= figures["max_error_mm"] <= 1
 
 
-def test_an_add_on_that_is_off_stays_off_and_is_named(tmp_path):
+@pytest.mark.parametrize(
+    ("suffix", "module", "name"),
+    [("glb", "io_scene_gltf2", "glTF 2.0 format"), ("fbx", "io_scene_fbx", "FBX format")],
+)
+def test_an_add_on_that_is_off_stays_off_and_is_named(tmp_path, suffix, module, name):
     character()
-    addon_utils.disable("io_scene_gltf2")
+    addon_utils.disable(module)
     try:
-        with pytest.raises(KinepackError, match=r"glTF.*turned off"):
-            files.save(tmp_path / "a.glb")
-        assert not addon_utils.check("io_scene_gltf2")[1]
+        with pytest.raises(KinepackError, match=f'"{name}" .* turned off'):
+            files.save(tmp_path / f"a.{suffix}")
+        assert not addon_utils.check(module)[1]
     finally:
-        addon_utils.enable("io_scene_gltf2")
+        addon_utils.enable(module)
 
 
 def test_whole_frames_bakes_and_holds_only_frames_and_keys(tmp_path):

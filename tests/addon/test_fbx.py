@@ -1,6 +1,5 @@
 """Every route from FBX gets the file's own motion, and every route to FBX ends in the reducer."""
 
-import addon_utils
 import bpy
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from kinepack.addon.transfer import files
 from kinepack.addon.transfer.baking import Baker
 from kinepack.addon.transfer.fbx_export import export_fbx_job
 from kinepack.addon.transfer.staging import ExportStage, scene_objects
-from kinepack.core import KinepackError, Settings
+from kinepack.core import Settings
 from kinepack.core.exchange.fbx.method import fbx_settings
 from kinepack.core.formats.fbx.meshes import read_meshes
 from kinepack.core.formats.fbx.nodes import ROTATION, SCALING, TRANSLATION, as_matrices
@@ -165,14 +164,3 @@ def test_a_scene_is_reduced_and_stays_as_it_was(tmp_path, interpolation):
     curves = [stored.curve for stored in read_scene(path).takes[0].curves]
     assert all(17 in curve.times for curve in curves if not curve.is_flat)
     assert report.keys_after < 0.7 * report.keys_before and not list(baker.notes)
-
-
-def test_an_add_on_that_is_off_is_named_and_stays_off(tmp_path):
-    triangle()
-    addon_utils.disable("io_scene_fbx")
-    try:
-        with pytest.raises(KinepackError, match=r'"FBX format" .* turned off'):
-            files.save(tmp_path / "a.fbx")
-        assert not addon_utils.check("io_scene_fbx")[1]
-    finally:
-        addon_utils.enable("io_scene_fbx")
