@@ -20,9 +20,14 @@ def registered():
 
 @pytest.fixture(autouse=True)
 def empty_scene(registered):
+    import bpy
+
     from kinepack.addon.transfer import files
 
     files.start_empty()
+    yield
+    # Else Blender 4.2 crashes at some time after the next file is opened; see rigify_rig.py.
+    assert bpy.context.id_data is None, "this test has read bpy.context.layer_collection"
 
 
 @pytest.fixture

@@ -1,11 +1,13 @@
 """The promise on what animators bring, as Blender evaluates it."""
 
+import subprocess
+import sys
 from itertools import cycle
 
-import addon_utils
 import bpy
 import numpy as np
 import pytest
+import rigify_rig
 from motions import creature, walk, wander
 from scenes import (
     add_mesh,
@@ -24,7 +26,6 @@ from scenes import (
 from kinepack.addon.scene import compat
 from kinepack.addon.tasks import records
 from kinepack.addon.transfer import files
-from kinepack.core.silence import silence
 
 SMOOTH = wander(np.random.default_rng(0), 40)
 
@@ -126,15 +127,17 @@ def test_the_promise_holds_with(rig, feature, method):
     assert not [action for action in bpy.data.actions if "scratch" in action.name]
 
 
+@pytest.fixture(scope="module")
+def rigify_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("rigify") / "rig.blend"
+    subprocess.run([sys.executable, rigify_rig.__file__, path], check=True, timeout=120)
+    return path
+
+
 @pytest.mark.parametrize("method", METHODS[:2])
-def test_a_rigify_rig(method):
-    with silence():
-        addon_utils.enable("rigify", default_set=True)
-        bpy.ops.object.armature_basic_human_metarig_add()
-        metarig = bpy.context.object
-        bpy.ops.pose.rigify_generate()
+def test_a_rigify_rig(rigify_file, method):
+    files.open_file(rigify_file)
     rig = bpy.context.object
-    bpy.data.batch_remove([metarig, *(o for o in bpy.data.objects if o.name.startswith("WGT"))])
     add_skin(rig, 0.05)
     rig.pose.bones["torso"].location.z = -0.2
     for seed, (bone, prop) in enumerate(
