@@ -1,5 +1,6 @@
 """Reads an action into the core's clip."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +13,11 @@ from ...core.jobs import Job
 from ...core.listing import some
 from ...core.motion.clip import MAX_VALUE, Channel, Clip, check_size, merge_times, with_whole_frames
 from ...core.motion.curve import BEZIER, CONSTANT, ON_KEY, Curve
+from ...core.motion.curve_chain import curves_at, groups_of
 from ...core.motion.rotations import component_count
 from ...core.motion.skeleton import Skeleton
 from .bindings import Binding
-from .keyframes import fingerprint, read_curve
+from .keyframes import fingerprint, read_curves
 
 _ROTATION_PATHS = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}
 Address = tuple[str, int]  # An F-curve's data path and index.
@@ -117,9 +119,12 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
     unused: dict[str, list[str]] = {}
     other_keys = 0
     frame_range = tuple(binding.curves_in.frame_range)  # Blender looks through all curves for it.
-    for address in [(fcurve.data_path, fcurve.array_index) for fcurve in binding.fcurves]:
+    for stored in _stored_curves(binding):
+        if stored is None:
+            yield None
+            continue
+        address, fcurve, keyed = stored
         path, index = address
-        fcurve = _find(binding, address)
         value = current_value(binding.owner, address)
         muted = fcurve.mute or (fcurve.group and fcurve.group.mute)
         if value is None or muted or fcurve.is_empty:
@@ -132,12 +137,11 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
         else:
             node = next((n for p, n in bone_nodes.items() if path.startswith(p)), 0)
             channels.append(Channel(node, path, index))
-        curve, why_kept = _read(binding, fcurve, isinstance(value, float), *frame_range)
+        curve, why_kept = _read(binding, fcurve, keyed, isinstance(value, float), *frame_range)
         if why_kept:
             kept[len(curves)] = why_kept
         curves.append(curve)
         addresses.append(address)
-        yield None
     if not curves:
         raise IdleActionError(
             f'{binding.action.name}: none of its curves plays on "{binding.object.name}"'
@@ -149,9 +153,9 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
     fps = scene.render.fps / scene.render.fps_base
     times = _sample_times(binding, curves)
     values = np.empty((len(curves), len(times)))
-    for row, curve in enumerate(curves):
+    for rows in groups_of([len(times)] * len(curves)):
         with np.errstate(all="ignore"):  # A NaN is refused by name once the clip stands.
-            values[row] = curve.at(times)
+            values[rows] = curves_at(curves[rows], times)
         yield None
     clip = Clip(binding.action.name, skeleton, tuple(channels), times, values, fps)
     clip = replace(
@@ -166,6 +170,16 @@ def read_source(binding: Binding, scene: Any) -> Job[Source]:
     return Source(binding, clip, addresses, other_keys, keys)
 
 
+def _stored_curves(binding: Binding) -> Iterator[tuple[Address, Any, Curve] | None]:
+    """Yield each F-curve with its address and its keys, and None wherever a job may pause."""
+    addresses = [(fcurve.data_path, fcurve.array_index) for fcurve in binding.fcurves]
+    sizes = [len(fcurve.keyframe_points) for fcurve in binding.fcurves]
+    for group in groups_of(sizes):
+        fcurves = _find(binding, addresses[group])
+        yield from zip(addresses[group], fcurves, read_curves(fcurves), strict=True)
+        yield None
+
+
 def current_value(owner: Any, address: Address) -> Any:
     """What a curve animates, or None if there is no such thing."""
     try:
@@ -176,42 +190,44 @@ def current_value(owner: Any, address: Address) -> Any:
     return value if isinstance(value, float | int | str) else None
 
 
-def _find(binding: Binding, address: Address) -> Any:
-    """Looked up afresh each time, since the user may delete curves while a job runs."""
+def _find(binding: Binding, addresses: list[Address]) -> list[Any]:
+    """Look F-curves up afresh, since the user may delete curves while a job pauses."""
     fcurves = binding.fcurves
-    fcurve = fcurves.find(address[0], index=address[1]) if len(fcurves) else None
-    if fcurve is None:
+    found = [fcurves.find(path, index=index) for path, index in addresses] if fcurves else [None]
+    if None in found:
         raise KinepackError(f"{binding.action.name}: the action was edited meanwhile")
-    return fcurve
+    return found
 
 
 def _read(
-    binding: Binding, fcurve: Any, is_float: bool, first: float, last: float
+    binding: Binding, fcurve: Any, curve: Curve, is_float: bool, first: float, last: float
 ) -> tuple[Curve, str]:
-    """The curve, and the reason if it has to stay as it is. The frames are the action's ends."""
+    """Return the curve as it plays, and the reason if it has to stay as it is.
+
+    `curve` has the F-curve's keys, and the frames are the action's ends.
+    """
     address = fcurve.data_path, fcurve.array_index
 
     def play(times: Floats) -> Floats:
-        return np.fromiter(map(_find(binding, address).evaluate, times.tolist()), float, len(times))
+        evaluate = _find(binding, [address])[0].evaluate
+        return np.fromiter(map(evaluate, times.tolist()), float, len(times))
 
-    if len(fcurve.keyframe_points):
-        curve = read_curve(fcurve)
-    elif len(fcurve.sampled_points):
+    if not len(curve) and len(fcurve.sampled_points):
         samples = np.empty((len(fcurve.sampled_points), 2), np.float32)
         fcurve.sampled_points.foreach_get("co", samples.ravel())
         curve = Curve.linear(*samples.T.astype(float))
-    else:
+    elif not len(curve):
         start = np.array([first])
         return replace(Curve.linear(start, play(start)), player=play), "it has no keys"
-    if not (np.abs(curve.times) < MAX_VALUE).all():
+    if not np.abs(curve.times).max() < MAX_VALUE:
         raise KinepackError(f"{binding.action.name}: a key of {address[0]} is on no real frame")
-    if (np.diff(curve.times) <= 2 * ON_KEY).any():
+    if (curve.times[1:] - curve.times[:-1]).min(initial=1) <= 2 * ON_KEY:
         times = merge_times(np.zeros(0), curve.times)
         return replace(Curve.linear(times, play(times)), player=play), "two keys share a frame"
 
     modifiers = [modifier for modifier in fcurve.modifiers if not modifier.mute]
     repeats = curve.times[0] > first + ON_KEY or curve.times[-1] < last - ON_KEY
-    if modifiers or not is_float or (curve.interpolation > BEZIER).any():
+    if modifiers or not is_float or curve.interpolation.max() > BEZIER:
         curve = replace(curve, player=play)
     if fcurve.lock or (fcurve.group and fcurve.group.lock):
         return curve, "locked"

@@ -12,11 +12,12 @@ from ...core.errors import KinepackError
 from ...core.jobs import Job
 from ...core.motion.clip import Clip
 from ...core.motion.curve import BEZIER, CONSTANT, FREE, ON_KEY, Curve
+from ...core.motion.curve_chain import groups_of
 from ...core.motion.key_tables import keys_on
 from . import compat
-from .clips import Source
+from .clips import Address, Source
 from .key_tables import read_table, write_table
-from .keyframes import fingerprint, write_curve, write_samples
+from .keyframes import fingerprint, write_curves, write_samples
 
 
 def scratch_copy(action: Any, scratch: ExitStack) -> Any:
@@ -51,20 +52,31 @@ def write_clip(action: Any, source: Source, clip: Clip, baked: bool = False) -> 
 
     A `baked` clip has a plain key on each sample.
     """
-    pairs = zip(source.clip.as_curves(), clip.as_curves(), strict=True)
-    for channel, (before, after) in enumerate(pairs):
-        if channel in source.clip.kept or after is before or _is_same(before, after, baked):
-            continue
-        path, index = source.addresses[channel]
-        fcurve = compat.fcurves(action, source.binding.slot).find(path, index=index)
-        if len(fcurve.sampled_points):
-            fcurve.convert_to_keyframes(round(before.times[0]), round(before.times[-1]) + 1)
+    before, after = source.clip.as_curves(), clip.as_curves()
+    changed = [
+        channel
+        for channel, (old, new) in enumerate(zip(before, after, strict=True))
+        if not (channel in source.clip.kept or new is old or _is_same(old, new, baked))
+    ]
+    for group in groups_of(len(before[channel]) + len(after[channel]) for channel in changed):
+        channels = changed[group]
+        stored = compat.fcurves(action, source.binding.slot)
+        fcurves = [_keyed(stored, source.addresses[each], before[each]) for each in channels]
         if baked:
-            _bake(fcurve, before, after)
+            for fcurve, channel in zip(fcurves, channels, strict=True):
+                _bake(fcurve, before[channel], after[channel])
         else:
-            write_curve(fcurve, _with_origins(before, after))
+            write_curves(fcurves, [_with_origins(before[each], after[each]) for each in channels])
         yield None
     action.update_tag()
+
+
+def _keyed(fcurves: Any, address: Address, curve: Curve) -> Any:
+    """Return the F-curve that has this curve now, with keys in place of any samples."""
+    fcurve = fcurves.find(address[0], index=address[1])
+    if len(fcurve.sampled_points):
+        fcurve.convert_to_keyframes(round(curve.times[0]), round(curve.times[-1]) + 1)
+    return fcurve
 
 
 def _with_origins(before: Curve, after: Curve) -> Curve:

@@ -18,7 +18,7 @@ from .solver import Solver
 
 MAX_NEW_POINTS = 200  # In one pass, so that a dense skin does not flood the fit.
 NEAR_LIMIT = 0.9  # The relative error from which a point is watched.
-PASS_SHARE = 0.7  # For the progress: about this share of the work is left after each pass.
+PASS_SHARE = 0.65  # For the progress: about this share of the work is left after each pass.
 LAST_RESORT_ROUNDS = 25  # Of settling, since the source's keys disturb the curves around them.
 
 

@@ -1,10 +1,13 @@
 """Takes flips out of a clip, wherever that keeps to the bound on half frames."""
 
+import operator
+
 import numpy as np
 
 from ..arrays import Mask
 from ..jobs import Job
 from ..motion.curve import Curve
+from ..motion.curve_chain import curves_at
 from ..motion.flips import without_flips
 from .bound import Bound
 from .meter import ErrorMeter
@@ -21,6 +24,8 @@ def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
     steps_open = np.ones(len(clip.times) - 1, bool)
     curves = without_flips(clip, changeable, steps_open)
     yield None
+    if clip.curves is not None and all(map(operator.is_, curves, clip.curves)):
+        return curves
 
     rewritten, large = ~steps_open, ~steps_open
     for channel, (before, after) in enumerate(zip(clip.as_curves(), curves, strict=True)):
@@ -32,7 +37,7 @@ def unflipped_curves(bound: Bound, changeable: Mask) -> Job[list[Curve]]:
     for step in np.flatnonzero(rewritten & large):
         start, end = clip.times[step : step + 2]
         meter = ErrorMeter.on_frames(bound, np.floor(start) - 1, np.ceil(end) + 1)
-        measurement = yield from meter.read(np.array([curve.at(meter.times) for curve in curves]))
+        measurement = yield from meter.read(curves_at(curves, meter.times))
         steps_open[step] = (
             measurement.relative_errors[:, (meter.times > start) & (meter.times < end)].max(
                 initial=0

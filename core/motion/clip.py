@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import KinepackError
 from .curve import ON_KEY, Curve
+from .curve_chain import curves_at
 from .skeleton import POSE_SIZE, POSE_SLOTS, Skeleton
 
 MAX_FRAMES = 2_000_000
@@ -115,7 +116,7 @@ class Clip:
     def at(self, times: Floats) -> Floats:
         """(channels, times): the values at any times."""
         if self.curves is not None:
-            return np.array([curve.at(times) for curve in self.curves]).reshape(-1, len(times))
+            return curves_at(self.curves, times)
         place = np.interp(times, self.times, np.arange(len(self.times)))
         before = place.astype(np.int64)
         values, share = self.values[:, before], place - before
@@ -179,6 +180,10 @@ class Clip:
 
     def check_finite(self) -> None:
         """Refuse NaN, infinity and absurd values, naming the first."""
+        keyed = [curve.values for curve in self.curves or ()]
+        everything = (self.values, np.concatenate([[0], *keyed]))
+        if all(np.abs(values).max(initial=0) < MAX_VALUE for values in everything):
+            return
         for channel, values in enumerate(self.values):
             bad = self.times[~(np.abs(values) < MAX_VALUE)]
             if self.curves is not None:

@@ -187,13 +187,18 @@ class Curve:
 
     def cubics(self, segments: Ints) -> Floats:
         """(4, 2, segments): frame and value as polynomials in the Bézier parameter."""
-        start = self.keys[segments].T
-        span = self.keys[segments + 1].T - start
-        out = self.right[segments].T - start
-        back = self.left[segments + 1].T - start - span
+        start = _rows(self.keys, segments)
+        span = _rows(self.keys, segments + 1) - start
+        out = _rows(self.right, segments) - start
+        back = _rows(self.left, segments + 1) - start - span
         for handle in (out, back):  # Blender shortens a handle that reaches past the other key.
             handle *= span[0] / np.maximum(np.abs(handle[0]), span[0])
         return np.array([start, 3 * out, 3 * (span + back - 2 * out), 3 * (out - back) - 2 * span])
+
+
+def _rows(points: Floats, keys: Ints) -> Floats:
+    """Return (2, keys): the frames and values of some points, each row in one piece of memory."""
+    return np.ascontiguousarray(points.take(keys, 0).T)
 
 
 def _parameters(cubics: Floats, times: Floats) -> Floats:

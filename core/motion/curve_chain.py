@@ -1,6 +1,6 @@
 """Many curves end to end in one set of arrays, so that Python's overhead is paid once for all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,10 @@ from ..arrays import Floats, Ints, Mask
 from .curve import ALIGNED, BEZIER, CONSTANT, ON_KEY, Curve, solve_rising
 
 LONGEST_UNCUT = 1000  # Keys. Cutting a shorter curve to size costs more time than it saves.
+# Many small curves are worked on together, in groups that fit the processor's cache and leave a
+# job time to pause. A curve's own overhead is worth so many of its keys or values.
+GROUP_SIZE = 30_000
+CURVE_OVERHEAD = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +34,26 @@ class CurveChain:
         cls, curves: Sequence[Curve], start: float = -np.inf, end: float = np.inf
     ) -> "CurveChain":
         """With at least the keys that shape the curves from `start` to `end`, and one more."""
-        parts = [
-            curve.keys_around(start, end) if len(curve) > LONGEST_UNCUT else slice(0, len(curve))
+        curves = list(curves)
+        cut = np.zeros(len(curves), np.int64)
+        for number, curve in enumerate(curves):
+            if len(curve.keys) > LONGEST_UNCUT:
+                part = curve.keys_around(start, end)
+                curves[number] = curve.select(part)
+                cut[number] = part.start
+        counts = np.array([len(curve.keys) for curve in curves])
+        starts = np.append(0, np.cumsum(counts))
+        types = [
+            np.full(curve.keys.shape, ALIGNED) if curve.handle_types is None else curve.handle_types
             for curve in curves
         ]
-        counts = np.array([part.stop - part.start for part in parts])
-        starts = np.append(0, np.cumsum(counts))
-        cut = np.array([part.start for part in parts])
-        pairs = list(zip(curves, parts, strict=True))
-        types = np.full((starts[-1], 2), ALIGNED, np.uint8)
-        for first, (curve, part) in zip(starts.tolist(), pairs, strict=False):
-            if curve.handle_types is not None:
-                types[first : first + part.stop - part.start] = curve.handle_types[part]
         return cls(
-            np.concatenate([curve.keys[part] for curve, part in pairs], dtype=float),
-            np.concatenate([curve.left[part] for curve, part in pairs], dtype=float),
-            np.concatenate([curve.right[part] for curve, part in pairs], dtype=float),
-            np.concatenate([curve.interpolation[part] for curve, part in pairs]),
+            np.concatenate([curve.keys for curve in curves], dtype=float),
+            np.concatenate([curve.left for curve in curves], dtype=float),
+            np.concatenate([curve.right for curve in curves], dtype=float),
+            np.concatenate([curve.interpolation for curve in curves]),
             np.arange(starts[-1]) + np.repeat(cut - starts[:-1], counts),
-            types,
+            np.concatenate(types).astype(np.uint8, copy=False),
             starts,
             np.array([curve.extrapolates for curve in curves]),
         )
@@ -119,27 +124,71 @@ class CurveChain:
         running = np.cumsum(np.bincount(places, minlength=curves * count))
         return running.reshape(curves, count)[:, :-1] - 1
 
+    @cached_property
+    def _segments(self) -> tuple[Floats, Floats]:
+        """One over each segment's length in frames, or zero if it holds, and its polynomials.
+
+        Those are the powers 1 to 3 of its share of that length, and then of its value: (6, keys).
+        If all segments are straight, their rises (1, keys) stand in.
+        """
+        moves = self.leads_on & (self.interpolation != CONSTANT)
+        gaps = np.diff(self.times, append=0)
+        rates = np.divide(1, gaps, out=np.zeros(len(moves)), where=moves)
+        rises = np.diff(self.values, append=0)
+        curved = np.flatnonzero(self.leads_on & (self.interpolation == BEZIER))
+        if not len(curved):
+            return rates, rises[None]
+        cubics = np.zeros((6, len(self.keys)))
+        cubics[0] = 1
+        cubics[3] = rises
+        for power, (frames, values) in enumerate(self.whole.cubics(curved)[1:]):
+            cubics[power].put(curved, frames * rates.take(curved))
+            cubics[3 + power].put(curved, values)
+        return rates, cubics
+
     def at(self, times: Floats) -> Floats:
         """(curves, times): what `Curve.keyed_at` gives for each, at rising times."""
         before = np.maximum(self.keys_before(times), self.firsts[:, None])
-        spans = np.zeros((2, len(self.keys)))
-        spans[:, :-1] = (self.keys[1:] - self.keys[:-1]).T
-        moves = self.leads_on & (self.interpolation != CONSTANT)
-        rates = np.divide(1, spans[0], out=np.zeros(len(moves)), where=moves)
+        rates, cubics = self._segments
         u = np.maximum((times - self.times.take(before)) * rates.take(before), 0)
-        curved = np.flatnonzero(self.leads_on & (self.interpolation == BEZIER))
-        if len(curved):
-            # (frame or value, powers 1 to 3, keys), with frames as shares of their segment's.
-            cubics = np.zeros((2, 3, len(self.keys)))
-            cubics[0, 0], cubics[1, 0] = 1, spans[1]
-            cubics[:, :, curved] = self.whole.cubics(curved)[1:].swapaxes(0, 1)
-            cubics[0][:, curved] *= rates[curved]
-            x1, x2, x3 = cubics[0].take(before.ravel(), 1)
-            u = solve_rising(x1, x2, x3, u.ravel()).reshape(u.shape)
-            y1, y2, y3 = cubics[1].take(before, 1)
-            values = self.values.take(before) + u * (y1 + u * (y2 + u * y3))
+        if len(cubics) == 1:
+            values = self.values.take(before) + u * cubics[0].take(before)
         else:
-            values = self.values.take(before) + u * spans[1].take(before)
+            x1, x2, x3, y1, y2, y3 = cubics.take(before, 1)
+            u = solve_rising(x1.ravel(), x2.ravel(), x3.ravel(), u.ravel()).reshape(u.shape)
+            values = self.values.take(before) + u * (y1 + u * (y2 + u * y3))
         for number in np.flatnonzero(self.extrapolates).tolist():
             values[number] = self.curve(number).keyed_at(times)
         return values
+
+
+def groups_of(sizes: Iterable[int]) -> Iterator[slice]:
+    """Cut a row of curves, which have so many keys or values, into groups of about equal work."""
+    start = end = work = 0
+    for end, size in enumerate(sizes, 1):
+        work += size + CURVE_OVERHEAD
+        if work >= GROUP_SIZE:
+            yield slice(start, end)
+            start = end
+            work = 0
+    if start < end:
+        yield slice(start, end)
+
+
+def curves_at(curves: Sequence[Curve], times: Floats) -> Floats:
+    """Return (curves, times): what `Curve.at` gives for each."""
+    values = np.empty((len(curves), len(times)))
+    # With many times, a curve's own overhead no longer counts.
+    can_chain = 0 < len(times) <= LONGEST_UNCUT and bool((times[:-1] <= times[1:]).all())
+    chained = []
+    for number, curve in enumerate(curves):
+        if curve.player or curve.extrapolates or not can_chain:
+            values[number] = curve.at(times)
+        elif curve.is_flat:
+            values[number] = curve.keys[0, 1]
+        else:
+            chained.append(number)
+    for group in groups_of([len(times)] * len(chained)):
+        chain = CurveChain.of([curves[number] for number in chained[group]], times[0], times[-1])
+        values[chained[group]] = chain.at(times)
+    return values

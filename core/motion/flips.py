@@ -24,12 +24,13 @@ def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]
     curves = list(clip.as_curves())
     if clip.keeps_flips:
         return curves
+    may_flip = _may_flip(clip)
     for node, components in clip.rotation_channels.items():
+        if not may_flip[node]:
+            continue
         mode = clip.skeleton.rotation_modes[node]
         channels = [c for _, c in sorted(components.items()) if changeable[c]]
         own = [curves[channel] for channel in channels]
-        if mode in rotations.EULER_MODES and all(_gentle(curve) for curve in own):
-            continue
         together = len(own) == rotations.component_count(mode) and all(
             np.array_equal(curve.times, own[0].times) for curve in own
         )
@@ -52,9 +53,21 @@ def without_flips(clip: Clip, changeable: Mask, steps_open: Mask) -> list[Curve]
     return curves
 
 
-def _gentle(curve: Curve) -> bool:
-    """Any other way to write such angles' steps is longer, by half a turn on two axes."""
-    return bool(np.abs(np.diff(curve.values)).max(initial=0) < 1)
+def _may_flip(clip: Clip) -> Mask:
+    """Return (nodes,): those with a step that could be shorter if it were written another way.
+
+    For Euler angles, any other way is half a turn longer on two axes than a gentle step.
+    """
+    modes = np.array(clip.skeleton.rotation_modes)
+    turns = np.flatnonzero(clip.props == "rotation")
+    before, after = clip.values[turns, :-1], clip.values[turns, 1:]
+    jumps = np.zeros(len(modes), bool)
+    jumps[clip.nodes[turns[np.abs(after - before).max(axis=1, initial=0) >= 1]]] = True
+    dot_products = np.zeros((len(modes), before.shape[1]))
+    for node, products in zip(clip.nodes[turns].tolist(), before * after, strict=True):
+        dot_products[node] += products
+    reverses = (dot_products < 0).any(axis=1)
+    return np.where(modes == "QUATERNION", reverses, jumps | (modes == "AXIS_ANGLE"))
 
 
 def _single_steps(clip: Clip, curve: Curve, steps_open: Mask) -> Mask:

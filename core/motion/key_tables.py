@@ -68,7 +68,7 @@ def as_table(curve: Curve, *sources: KeyTable) -> KeyTable:
 def keys_on(key_times: Floats, times: Floats) -> Ints:
     """For each time, the index of the key that is on it, or -1."""
     after = np.searchsorted(key_times, times - ON_KEY)
-    found = np.append(key_times, np.inf)[after] <= times + ON_KEY
+    found = np.concatenate((key_times, (np.inf,)))[after] <= times + ON_KEY
     return np.where(found, after, -1)
 
 
