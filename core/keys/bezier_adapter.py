@@ -31,7 +31,7 @@ class BezierAdapter:
         self._model = model if isinstance(model, LinearModel) and model.correction else None
         self._model_changed = False
         # The share of a fit's time that goes before the repair.
-        self.search_share = 0.15 if self._model else 0.7
+        self.search_share = 0.2 if self._model else 0.7
         self.max_passes = SETTLE_PASSES + (CORRECTIONS if self._model else 0)
 
     def settle(self, multipliers: Multipliers, effort: Effort, rounds: int | None) -> Job[bool]:

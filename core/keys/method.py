@@ -31,6 +31,7 @@ from .settling import settle
 from .shortfalls import note_shortfalls
 from .sources import tidy_source, with_allowed_keys
 
+START_SHARE = 0.2  # For the progress: this much of a search's time goes before its first round.
 SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 
 
@@ -172,7 +173,7 @@ def fit_window(plan: Plan, effort: Effort, budget: int | None) -> Job[FittedWind
     pauses = sorted({0, effort.rounds, *(round(effort.rounds * share) for share in effort.looks)})
     for start, end in itertools.pairwise(pauses):
         searching = search.search(fit, multipliers, effort, range(start, end))
-        yield from part(searching, 0, adapter.search_share)
+        yield from part(searching, START_SHARE * adapter.search_share, adapter.search_share)
         if end < effort.rounds or 1 in effort.looks:
             curves = fit.curves()
             if lock_unfit_curves(fit, curves):
