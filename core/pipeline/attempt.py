@@ -1,6 +1,7 @@
 """One request at one point on its way: what it is fitted to, what came of it, and how far off."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -120,13 +121,17 @@ class Attempt:
     def with_report(self, report: Report) -> "Attempt":
         """Correct the report, and the figures in the .kpk file with it."""
         data = self.result.data
-        if data is not None:
+        if data is not None and _stored_figures(report) != _stored_figures(self.result.report):
             stored = read_file(data)[0]
-            layout = replace(
-                stored.layout,
-                max_error_mm=report.max_error_mm,
-                mean_error_mm=report.mean_error_mm,
-                tolerance_mm=report.tolerance_mm or 0.0,
-            )
+            layout = replace(stored.layout, **_stored_figures(report))
             data = write_file([replace(stored, layout=layout)])
         return replace(self, fitted=replace(self.result, report=report, data=data))
+
+
+def _stored_figures(report: Report) -> dict[str, Any]:
+    """The figures of a report that a .kpk file holds too, by their names in its layout."""
+    return {
+        "max_error_mm": report.max_error_mm,
+        "mean_error_mm": report.mean_error_mm,
+        "tolerance_mm": report.tolerance_mm or 0.0,
+    }

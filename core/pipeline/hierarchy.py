@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
 from ..jobs import Job
 from ..motion.clip import Channel, Clip, merge_times
 from ..motion.curve import Curve
@@ -27,13 +26,12 @@ def joined_clip(clips: Sequence[Clip], nodes: Sequence[int], skeleton: Skeleton)
     channels: list[Channel] = []
     curves: list[Curve] = []
     kept: dict[int, str] = {}
-    times: Floats = np.zeros(0)
     for clip, node in zip(clips, nodes, strict=True):
         kept |= {len(channels) + channel: why for channel, why in clip.kept.items()}
         channels += [replace(channel, node=node) for channel in clip.channels]
         curves += clip.as_curves()
-        times = merge_times(times, clip.times)
-    times = merge_times(np.arange(round(times[0]), round(times[-1]) + 1.0), times)
+    times = np.concatenate([clip.times for clip in clips])
+    times = merge_times(np.arange(round(times.min()), round(times.max()) + 1.0), times)
     values = []
     for clip in clips:
         values.append(clip.at(times))

@@ -13,7 +13,8 @@ from kinepack.core.measure.character import Character
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.pipeline import retrying
 from kinepack.core.pipeline.attempt import Finding
-from kinepack.core.pipeline.loop import compress
+from kinepack.core.pipeline.fitting import fit_all
+from kinepack.core.pipeline.loop import compress, first_attempts
 from kinepack.core.pipeline.placement import Placement, cycled
 from kinepack.core.pipeline.request import Request
 
@@ -56,6 +57,16 @@ def test_what_the_player_finds_over_is_tightened_and_reported(method):
     assert result.report.max_error_mm == pytest.approx(true)
     if result.data:
         assert read_file(result.data)[0].layout.max_error_mm == pytest.approx(true, rel=1e-2)
+
+
+def test_a_finding_that_changes_no_figure_leaves_the_file_alone():
+    request = Request(creature(0, 30, 4), replace(SETTINGS, method="wavelet"))
+    (attempt,) = run(fit_all(run(first_attempts([request], Stack()))))
+    report = attempt.result.report
+    milder = Finding(np.zeros(1), np.zeros((1, 1)), 0.0, "thing", 1, report.tolerance_mm)
+    assert attempt.with_finding(milder).result.data is attempt.result.data
+    worse = attempt.with_finding(replace(milder, max_error_mm=9.0))
+    assert read_file(worse.result.data)[0].layout.max_error_mm == 9
 
 
 @pytest.mark.parametrize("seed", range(3))
