@@ -112,8 +112,12 @@ def time_blocking_call() -> float:
     start = time.thread_time()
     operators.kinepack.compress_action(**settings)
     seconds = time.thread_time() - start
-    operators.kinepack.revert()
+    revert_all()
     return seconds
+
+
+def revert_all() -> None:
+    operators.kinepack.revert(scope="FILE")
 
 
 def take_timeline() -> list[tuple[float, str]]:
@@ -216,9 +220,9 @@ def go_to(frame: int) -> None:
     view.view_distance, view.view_rotation = 5, Euler((1.45, 0, 1.0)).to_quaternion()
 
 
-def hide_keys() -> None:
+def hide_keys(hidden: bool = True) -> None:
     """Without a graphics card, a million diamonds take seconds to draw."""
-    lower_editor().spaces.active.dopesheet.filter_text = "no channel"
+    lower_editor().spaces.active.dopesheet.filter_text = "no channel" if hidden else ""
 
 
 def hide_contacts() -> None:

@@ -17,36 +17,12 @@ from pathlib import Path
 from environments import CORE_PYTHONS, ROOT, environment
 from window_driver import EXTRA, IMAGES, IN_VIEWPORT, Window, expect
 from window_tutorial import COMPRESS, drive_rigify, drive_tutorial, export
+from window_waiting import drive_slow_viewport
 
 WALK = ROOT / "examples" / "walk.bvh"
 # Places in the window: in the sidebar of a rig without an action, and in the Graph Editor.
 VOLUMETRIC, TRACK = (1180, 190), (1180, 372)
 GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 787), (340, 743)
-SLOW_REDRAW_SECONDS = (0.1, 0.5)
-
-
-def drive_slow_viewport(window: Window, path: Path) -> None:
-    """Time a click against a script's call, while each redraw of the viewport takes long."""
-    window.ask("set_up_file", path)
-    window.ask("be_patient", True)
-    for redraw in SLOW_REDRAW_SECONDS:
-        blocking = window.ask("time_blocking_call")
-        window.ask("slow_down_viewport", redraw)
-        window.click(*COMPRESS)
-        window.wait_for(lambda state: state["report"], "a click compresses")
-        window.ask("slow_down_viewport", 0)
-        timeline = window.ask("take_timeline")
-        start, end = timeline[0][0], timeline[-1][0]
-        print(
-            f"With {redraw} s more for each redraw, a click takes {end - start:.1f} s, "
-            f"{(end - start) / blocking:.2f} times a blocking call"
-        )
-        first_shown = {status: moment for moment, status in reversed(timeline[1:-1])}
-        for status, moment in sorted(first_shown.items(), key=lambda item: item[1]):
-            print(f"  {end - moment:.1f} s before the end: {status}", flush=True)
-        window.ask("call", "revert", {})
-        window.wait_for(lambda state: not state["report"], "Revert goes back")
-    window.ask("be_patient", False)
 
 
 def drive_interruptions(window: Window) -> None:
@@ -204,6 +180,9 @@ def main() -> None:
     parser.add_argument("--only", choices=list(PARTS), nargs="*", default=list(PARTS))
     parser.add_argument("--model", type=Path, help="a .glb with many actions, to time as well")
     parser.add_argument("--rigify", type=Path, help="a .blend of a Rigify human who walks")
+    parser.add_argument(
+        "--wait", type=Path, nargs="+", default=[], help="files to time with a slow viewport"
+    )
     options = parser.parse_args()
     EXTRA.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
@@ -215,8 +194,9 @@ def main() -> None:
             if options.model:
                 drive_model(window, options.model.absolute())
             if options.rigify:
-                drive_slow_viewport(window, options.rigify.absolute())
                 drive_rigify(window, options.rigify.absolute())
+            for path in options.wait:
+                drive_slow_viewport(window, path.absolute())
             for part in (part for part in PARTS if part in options.only):
                 PARTS[part](window)
         finally:

@@ -2,7 +2,6 @@
 
 import math
 import time
-from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -19,12 +18,15 @@ from ..tasks.hooks import Hooks
 # this time is up comes on top.
 SHORT_SLICE_SECONDS = 0.08
 # While the user only waits, a job works this many times as long as Blender took for the last
-# redraw, so that a slow viewport does not starve it. Esc is still seen after the longest slice.
-WORK_PER_REDRAW = 8
-MAX_SLICE_SECONDS = 4.0
+# redraw. Blender reads the keyboard only between slices, and redraws after each one that has posed
+# a character. So longer slices would make Esc slower, and shorter ones the whole job.
+WORK_PER_REDRAW = 3
+MAX_SLICE_SECONDS = 1.5
 QUIET_SECONDS = 2.0  # After this long without a key or a click, the user is taken to be waiting.
-# The time left is told from either of these on: a share that is done, and seconds that have passed.
-ESTIMATE_FROM = ((0.1, 1.0), (0.02, 10.0))
+# The time left is told once this share is done, and these seconds have passed. Before that, jobs
+# differ too much in what they spend on reading and setting up.
+ESTIMATE_FROM_SHARE = 0.15
+ESTIMATE_FROM_SECONDS = 1.0
 GONE = "Cancelled: the rig or its action was deleted"
 # Operators that hold on to keys while the mouse moves, and those that move the view or the frame.
 _EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "NLA_OT")
@@ -48,8 +50,9 @@ class Run:
         self._in_scenes = [block for block in needs if getattr(block, "users_scene", ())]
         self.done, self.cancelled, self.finished = 0.0, "", False
         self.result: Any = None
-        self._paused = time.monotonic()
-        self._history = [(0.0, self._paused)]  # Each share done, and when it was reached.
+        self._started = time.monotonic()
+        self._advanced = self._started  # When `done` last grew.
+        self._paused = self._started
         self._made: set[int] = set()  # The identities of the actions that it has added.
         Run.under_way.append(self)
         _while_running.attach()
@@ -61,13 +64,14 @@ class Run:
         """Such as: 40%, 12 s left."""
         if announcement():
             return announcement()
-        left = seconds_left(self._history, time.monotonic())
+        stalled = time.monotonic() - self._advanced
+        left = seconds_left(self.done, self._advanced - self._started, stalled)
         return f"{self.done:.0%}" + ("" if left is None else f", {duration_text(left)} left")
 
     def _advance(self, done: float | None) -> None:
         if done is not None and done > self.done:
             self.done = done
-            self._history.append((done, time.monotonic()))
+            self._advanced = time.monotonic()
 
     def patient_slice(self) -> float:
         """The seconds to work next, for a user who is only waiting."""
@@ -162,17 +166,15 @@ def _is_modal(context: Any, prefixes: tuple[str, ...]) -> bool:
     return any(each and each.bl_idname.startswith(prefixes) for each in running)
 
 
-def seconds_left(history: list[tuple[float, float]], now: float) -> float | None:
-    """The time left at the pace of the latter half of what is done. Reading has a pace of its own.
+def seconds_left(done: float, seconds: float, stalled: float) -> float | None:
+    """The time left if the share `done` took `seconds`, or None if it is too early to tell.
 
-    A job that has shown no progress for some time is taken to need at least that time again.
+    A job that has since shown no progress for `stalled` seconds is taken to need at least that
+    long again, as when a fit needs more repair than most.
     """
-    done, reached = history[-1]
-    if not any(done >= share and now - history[0][1] >= wait for share, wait in ESTIMATE_FROM):
+    if done < ESTIMATE_FROM_SHARE or seconds + stalled < ESTIMATE_FROM_SECONDS:
         return None
-    earlier, then = history[bisect_left(history, (done / 2, math.inf)) - 1]
-    stalled = now - reached
-    return max((1 - done) * (reached - then) / (done - earlier) - stalled, stalled)
+    return max(seconds * (1 - done) / done, stalled)
 
 
 def duration_text(seconds: float) -> str:

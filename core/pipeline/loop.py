@@ -35,7 +35,7 @@ from .surrogate import Checker, Surrogate, choose_surrogate
 KEPT_POSE_BYTES = 400_000_000  # For the originals' poses, of all the requests of a run together.
 # The shares of the progress that are done when the first fit starts, where a player has to pose
 # characters for their surrogates, and when it ends, where a player has yet to check it.
-PREPARED = 0.25
+PREPARED = 0.28
 FIRST_FIT_DONE = 0.97
 
 

@@ -86,23 +86,28 @@ def test_a_slow_redraw_earns_a_long_slice_unless_the_user_is_at_work(monkeypatch
             now[0] += 0.01
             yield None
 
-    def slice_after_a_redraw():
-        now[0] += 0.5
+    def slice_after_a_redraw(seconds):
+        now[0] += seconds
         start = now[0]
         clicked.modal(bpy.context, TIMER)
         return now[0] - start
 
     clicked = Clicked(endless())
-    assert slice_after_a_redraw() > 2
+    assert slice_after_a_redraw(0.2) == pytest.approx(0.6, abs=0.02)
+    assert slice_after_a_redraw(3) < 1.6  # Esc is not kept waiting for longer.
     clicked.modal(bpy.context, SimpleNamespace(type="G", value="PRESS"))
-    assert slice_after_a_redraw() < 0.1
+    assert slice_after_a_redraw(0.5) < 0.1
     clicked.cancel(bpy.context)
 
 
 def test_the_time_left_does_not_run_out_while_a_job_is_stalled():
-    history = [(0.0, 0.0), (0.4, 4.0), (0.8, 8.0)]
-    assert running.seconds_left(history, 8.5) == pytest.approx(1.5)
-    assert running.seconds_left(history, 14) == pytest.approx(6)
+    assert running.seconds_left(0.8, 8, stalled=0.5) == pytest.approx(2)
+    assert running.seconds_left(0.8, 8, stalled=6) == pytest.approx(6)
+
+
+def test_no_time_left_is_told_while_a_job_is_setting_up():
+    assert running.seconds_left(0.05, 30, stalled=0) is None
+    assert running.seconds_left(0.5, 0.2, stalled=0) is None
 
 
 def test_undo_brings_no_scratch_action_back(rig):
