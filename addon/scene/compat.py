@@ -4,6 +4,7 @@
 A slot is passed around by its identifier, which survives a copy; without slots it is "".
 """
 
+import traceback
 from typing import Any
 
 import bpy
@@ -69,3 +70,17 @@ def is_selected(pose_bone: Any) -> bool:
 
 def select(pose_bone: Any, state: bool) -> None:
     (pose_bone if hasattr(pose_bone, "select") else pose_bone.bone).select = state
+
+
+def is_click(operator: Any) -> bool:
+    """Return whether an operator was invoked, as a button does, and not executed by a script.
+
+    Without a window Blender runs both alike, and only the Python side of `bpy.ops` knows which was
+    asked for. Where Blender has no such side, as in 5.3, every such call counts as a script's.
+    """
+    if not bpy.app.background:
+        return bool(operator.options.is_invoke)
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_globals.get("__name__") == "bpy.ops":
+            return any(str(each).startswith("INVOKE") for each in frame.f_locals.get("args", ()))
+    return False

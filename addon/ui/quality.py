@@ -117,13 +117,14 @@ class KINEPACK_OT_clean(_Cleaning, bpy.types.Operator):
         return ". ".join([*steps, "The original is kept until you click Apply"])
 
     def steps(self, context: Any, binding: Binding) -> CleanupSteps:
-        """Take from the panel what was not given, except where one glitch is chosen."""
+        """A click takes from the panel what was not given, except where one glitch is chosen."""
         given, panel = self.properties, context.scene.kinepack
         frames = [given.frame] if given.is_property_set("frame") else None
         chooses = frames is not None or bool(given.bone)
+        follows_panel = compat.is_click(self) and not chooses
 
         def option(name: str, in_panel: str = "") -> Any:
-            if given.is_property_set(name) or chooses:
+            if given.is_property_set(name) or not follows_panel:
                 return getattr(given, name)
             return getattr(panel, in_panel or name)
 

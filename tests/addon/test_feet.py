@@ -93,6 +93,7 @@ def test_a_freed_foot_stays_free_after_reopening_and_can_be_planted_again(rig, t
         bpy.ops.kinepack.plant_foot(bone="hips")
 
 
+@pytest.mark.skipif(bpy.app.version >= (5, 1), reason="this Blender has no click without a window")
 def test_the_panel_aims_in_the_scenes_frames(rig):
     data, panel = rig.animation_data, bpy.context.scene.kinepack
     action, slot = data.action, compat.slot_of(data)
@@ -102,7 +103,7 @@ def test_the_panel_aims_in_the_scenes_frames(rig):
         compat.select(bone, bone.name == "ik.L")
     panel.only_selected = panel.use_frame_range = True
     panel.frame_start, panel.frame_end = 118, 146
-    bpy.ops.kinepack.clean(glitches=False)
+    bpy.ops.kinepack.clean("INVOKE_DEFAULT", glitches=False)
     strip = data.nla_tracks[0].strips[0]
     compat.assign(data, strip.action, compat.slot_of(strip))
     assert creep(rig) == 0 and creep(rig, 2, 14) > 0.01 and creep(rig, 12, 26, "R") > 0.01
