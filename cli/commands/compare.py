@@ -10,6 +10,7 @@ from ...core.compare.sweep import sweep
 from ...core.errors import FileError, KinepackError, SettingsError
 from ...core.files import write_bytes
 from ...core.formats.captures import CAPTURE_SUFFIXES
+from ...core.formats.clip_names import find_clip
 from ...core.lengths import Length
 from ...core.listing import some
 from ...core.measure.body import rig_size
@@ -98,7 +99,7 @@ def _two_files(options: argparse.Namespace, faults: list[str]) -> list[Study]:
     names = [clip.name for clip, _ in opened.clips()]
     studies: list[Study] = []
     for first in sources:
-        name = _same_clip(first.clip.name, names) or _same_clip(options.action, names)
+        name = find_clip(first.clip.name, names) or find_clip(options.action, names)
         if name is None and len(sources) > 1:
             faults.append(f'it lacks "{first.clip.name}"')
             continue
@@ -128,7 +129,7 @@ def _play_first(options: argparse.Namespace, notes: Notes) -> list[Played]:
     names = list(dict.fromkeys(clip.name for clip, _ in opened.clips()))
     chosen: Sequence[str | None] = names if options.limit else [None]
     if options.action is not None and options.input.suffix.lower() not in CAPTURE_SUFFIXES:
-        chosen = [_same_clip(options.action, names)]
+        chosen = [find_clip(options.action, names)]
         if chosen[0] is None:
             cause = f'it has no action "{options.action}" (it has: {some(names, 20)})'
             raise FileError(options.input, cause)
@@ -141,11 +142,3 @@ def _play_first(options: argparse.Namespace, notes: Notes) -> list[Played]:
             f'Of its {len(names):,} clips, "{played[0].clip.name}" was compared; --limit takes all'
         )
     return played
-
-
-def _same_clip(name: str | None, names: list[str]) -> str | None:
-    """Find a clip by its name. Blender puts the owner's name and a bar before that of a take."""
-    if name is None or name in names:
-        return name
-    found = (each for each in names if each.endswith(f"|{name}") or name.endswith(f"|{each}"))
-    return next(found, None)

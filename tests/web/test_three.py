@@ -207,10 +207,12 @@ def test_markers_names_and_notes(tmp_path):
     notes = Notes()
     paths, _ = packed(model, tmp_path, notes=notes)
     assert list(notes) == ['Left out of "Swing": channels that move no node or morph target']
-    assert played(paths)[0]["clips"][0]["markers"] == [{"name": "hit", "time": 0.5}]
+    clips = played(paths)[0]["clips"]
+    assert clips[0]["markers"] == [{"name": "hit", "time": 0.5}]
+    assert [clip["name"] for clip in clips] == ["Swing", "animation_1"]
     for name in ("animation_1", "Anim_1"):
-        assert [report.name for report in packed(model, tmp_path, name)[1]] == ["animation_1"]
-    with pytest.raises(KinepackError, match=r'no action "Run" \(it has: Swing, animation_1\)'):
+        assert [report.name for report in packed(model, tmp_path, name)[1]] == ["Anim_1"]
+    with pytest.raises(KinepackError, match=r'no action "Run" \(it has: Swing, Anim_1\)'):
         packed(model, tmp_path, "Run")
 
 

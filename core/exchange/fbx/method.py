@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import FileError
+from ...formats.clip_names import find_clip
 from ...formats.fbx.curves import Keys, write_keys
 from ...formats.fbx.document import document_bytes, read_document
 from ...formats.fbx.elements import Document
@@ -148,12 +149,11 @@ def prune_document(document: Document) -> None:
 def _chosen_takes(scene: Scene, only: str | None, notes: Notes) -> list[Take]:
     """Choose by a take's name, or by the name of an action that Blender makes of it."""
     path = scene.document.path
-    takes = [take for take in scene.takes if take.name == only or only is None]
-    if only and not takes:
-        takes = [take for take in scene.takes if f"|{take.name}|" in f"{only}|"]
-        takes = sorted(takes, key=lambda take: len(take.name))[-1:]
+    names = [take.name for take in scene.takes]
+    name = find_clip(only, names)
+    takes = [take for take in scene.takes if only is None or take.name == name]
     if only is not None and not takes:
-        listed = some([take.name for take in scene.takes], 20) or "none"
+        listed = some(names, 20) or "none"
         raise FileError(path, f'it has no action "{only}" (it has: {listed})')
     if not takes or not len(scene.nodes):
         raise FileError(path, "nothing in it is animated")

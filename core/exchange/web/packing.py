@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import FileError
+from ...formats.clip_names import find_clip
 from ...formats.gltf.animations import Animation, read_animations
 from ...formats.gltf.document import Document, malformed, read_document, without_meshopt
 from ...formats.gltf.scene import read_animated_scene
@@ -34,6 +35,8 @@ from .timing import Samples, frame_rate, rate_for_steps
 READING_SHARE = 0.1  # Of the time, about.
 SAMPLING_SHARE = 0.3  # Of the tolerance: what straight lines between the samples may use up.
 MAX_REFINEMENTS = 10  # Each halves the gaps where they use up more.
+# Scripts have counted the frames of a glTF file at this rate since it was packed through Blender.
+NUMBERING_FPS = 24.0
 FLIP_ANGLE = 2.8  # Radians from one sample to the next.
 
 
@@ -77,29 +80,40 @@ def _requests(
     check_bone_patterns(settings, rig.skeleton.names)
 
     usual_rate = export.fps or frame_rate(tracks)
+    names_frames = export.fps is None and bool(settings.keep_frames or settings.frame_range)
     requests = []
     for number, name in chosen.items():
         own = sorted(animations[number].played, key=lambda track: rig.channels_of(track)[0].node)
-        request = yield from _request(Source(rig, own), name, frame_rate(own, usual_rate), settings)
-        seconds = animation_markers(document.item("animations", number))
-        markers = [(marker, time * request.clip.fps) for marker, time in seconds]
-        requests.append(replace(request, clip=request.clip.with_markers(markers)))
+        fps = frame_rate(own, usual_rate)
+        if names_frames and fps != NUMBERING_FPS:
+            notes.add(
+                f"The frames that were given count {NUMBERING_FPS:g} a second, as in Blender, so "
+                f'"{name}" is stored at that rate and not at its own of {fps:g}'
+            )
+            fps = NUMBERING_FPS
+        request = yield from _request(Source(rig, own), name, fps, settings)
+        requests.append(replace(request, clip=_labelled(request.clip, document, number)))
         yield len(requests) / len(chosen)
     return requests
+
+
+def _labelled(clip: Clip, document: Document, number: int) -> Clip:
+    """Add the animation's markers, and the name that three.js has for one without a name."""
+    entry = document.item("animations", number)
+    if not entry.get("name"):
+        gltf = clip.extras["gltf"] | {"name": f"animation_{number}"}
+        clip = replace(clip, extras={**clip.extras, "gltf": gltf})
+    return clip.with_markers([(name, time * clip.fps) for name, time in animation_markers(entry)])
 
 
 def _chosen(
     document: Document, animations: list[Animation], only: str | None, notes: Notes
 ) -> dict[int, str]:
-    """Give the name of each animation to pack. One without a name gets that of three.js."""
+    """Give the name of each animation to pack. One without a name gets that of Blender."""
     entries = document.json.get("animations", ())
-    names = [str(entry.get("name") or f"animation_{n}") for n, entry in enumerate(entries)]
-    asked = [
-        number
-        for number, name in enumerate(names)
-        # Blender's importer has its own name for an animation that has none.
-        if only in (None, name, None if entries[number].get("name") else f"Anim_{number}")
-    ]
+    names = [str(entry.get("name") or f"Anim_{n}") for n, entry in enumerate(entries)]
+    found = find_clip(only, names)
+    asked = [number for number, name in enumerate(names) if only is None or name == found]
     if only is not None and not asked:
         raise FileError(
             document.path, f'it has no action "{only}" (it has: {some(names, 20) or "none"})'

@@ -16,7 +16,9 @@ import { PropertyBinding } from "three";
  * @param {ClipInfo} clip
  */
 export function gltfExtras(clip) {
-  return /** @type {{ paths?: Record<string, Path> } | undefined} */ (clip.extras.gltf);
+  return /** @type {{ name?: string, paths?: Record<string, Path> } | undefined} */ (
+    clip.extras.gltf
+  );
 }
 
 /**

@@ -3,6 +3,7 @@ import { checkSize, KpkError } from "../errors.js";
 import { readKpk } from "../index.js";
 import { DEFAULT_MAX_VALUES, sum } from "../math.js";
 
+import { gltfExtras } from "./binding.js";
 import { playStream } from "./streaming.js";
 import { makeTracks } from "./tracks.js";
 
@@ -86,7 +87,7 @@ function animationOf(clip, root, zero) {
   const { tracks, unbound, duration } = makeTracks(clip, required(root), zero);
   if (unbound.length)
     console.warn(`KpkLoader: ${clip.name}: not on this character: ${unbound.join(", ")}`);
-  const animation = new AnimationClip(clip.name, duration, tracks);
+  const animation = new AnimationClip(gltfExtras(clip)?.name ?? clip.name, duration, tracks);
   const markers = clip.markers.map(({ name, frame }) => ({
     name,
     time: (frame - zero) / clip.fps,
