@@ -63,6 +63,8 @@ def reduce_animation(
 ) -> Job[ReducedAnimation]:
     """Reduce the animation. `unused` are the properties that no animation of the file changes."""
     start = time.perf_counter()
+    if all(track.path == "weights" or track.constant for track in animation.played):
+        settings = replace(settings, contacts=False)  # A face that stands still is no planted foot.
     reduce = _to_tolerance if settings.keep is None else _to_share
     result = yield from reduce(scene, animation, settings, unused)
     report = replace(

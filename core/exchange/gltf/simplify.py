@@ -14,13 +14,19 @@ LONG_SEGMENT = 64
 
 
 def rank_samples(
-    times: Floats, paths: Floats, least: float, forced: Mask | None = None
+    times: Floats,
+    paths: Floats,
+    least: float,
+    forced: Mask | None = None,
+    stored: Floats | None = None,
 ) -> Job[Floats]:
     """Return the error (samples,) that leaving each out would cause, or 0 if under `least`.
 
     `paths` are (components, points, samples), and an error is the farthest point's distance. The
-    ends and the `forced` samples rank infinitely high.
+    ends and the `forced` samples rank infinitely high. `stored` has the places that the samples
+    would get as keys, if those are not on the paths; they must be nearer to them than `least`.
     """
+    stored = paths if stored is None else stored
     ranks, numbers = np.zeros(len(times)), np.arange(len(times))
     ranks[[0, -1]] = np.inf
     if forced is not None:
@@ -32,7 +38,7 @@ def rank_samples(
         left = keys[segments - 1]
         right = keys[segments]
         shares = (times[numbers] - times[left]) / (times[right] - times[left])
-        lines = paths[..., left] * (1 - shares) + paths[..., right] * shares
+        lines = stored[..., left] * (1 - shares) + stored[..., right] * shares
         errors = norms(paths[..., numbers] - lines).max(axis=0)
 
         first = np.diff(segments, prepend=-1) > 0

@@ -91,6 +91,42 @@ def test_morph_weights_that_rest_at_0_or_1_still_do(tmp_path, target):
     assert len(times) < 60 and 0.03 * np.abs((played - weights) @ [1, -1]).max() <= 1e-3
 
 
+def played_weights(folder, weights, target):
+    """Compress targets that all move the same vertices by 3 cm, and play them on each frame."""
+    model = Model({"mesh": 0}, frames=len(weights))
+    move = {"POSITION": model.add_vertices(0.03 * np.eye(3))}
+    model.add_triangle()["targets"] = [move] * weights.shape[1]
+    source = model.animate("Smile", [(0, "weights", weights.ravel())]).save(folder / "a.gltf")
+    times, rows, _ = tracks_of(compressed(source, tolerance="1mm", target=target)[0])[0, "weights"]
+    played = np.array([np.interp(model.times.astype("f4"), times, row) for row in rows.T]).T
+    assert 0.03 * np.abs((played - weights).sum(axis=1)).max() <= 1e-3
+    return played, len(times)
+
+
+@targets
+def test_a_weight_that_flickers_around_its_rest_stays_at_rest(tmp_path, target):
+    weights = np.zeros((90, 1))
+    weights[5:55:3] = 0.008
+    weights[60:, 0] = np.linspace(0, 0.9, 30)
+    played, keys = played_weights(tmp_path, weights, target)
+    assert not played[:60].any() and keys == 3
+
+
+def test_weights_that_are_small_alone_but_not_together_leave_their_rest(tmp_path):
+    weights = np.zeros((260, 12))
+    weights[20:40] = 0.004
+    weights[60:, 0] = 0.5 + 0.4 * np.sin(np.arange(200) / 15)
+    played, _ = played_weights(tmp_path, weights, "compatible")
+    assert played[20:40].all()
+    assert 0.03 * np.abs(played - weights)[60:].max() > 0.5e-3  # The rest was not held tighter.
+
+
+def test_a_face_that_stands_still_is_not_held_as_a_planted_foot(tmp_path):
+    weights = 0.5 + 0.4 * np.sin(np.arange(200)[:, None] / 15)
+    played, _ = played_weights(tmp_path, weights, "compatible")
+    assert 0.03 * np.abs(played - weights).max() > 0.5e-3
+
+
 @targets
 def test_all_but_the_animation_comes_through_unchanged(tmp_path, target):
     source = Walker(20).add_odd_animation().save(tmp_path / "a.gltf")
