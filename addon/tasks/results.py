@@ -26,7 +26,10 @@ from .compression import Outcome, compress_orders
 from .orders import Order
 from .references import Reference, history_text, new_history
 
-WRITING_SHARE = 0.05  # Of the time that Compress Action takes.
+# The shares of Compress Action's time that writing takes. Several actions are mostly short ones,
+# whose curves cost as much to write as long ones and much less to fit.
+WRITING_ONE = 0.03
+WRITING_SEVERAL = 0.14
 _GROUP_STATE = ("select", "show_expanded", "show_expanded_graph", "use_pin")
 _SUFFIXES = {records.BLOCKING: "Blocking", records.CLEANING: "Clean"}
 
@@ -46,9 +49,10 @@ class Draft:
 
 def compress_and_write(orders: Sequence[Order], scene: Any) -> Job[list[Draft]]:
     """Do all that Compress Action does before it changes what the user sees."""
+    fitted = 1 - (WRITING_ONE if len(orders) == 1 else WRITING_SEVERAL)
     with ExitStack() as scratch:
-        outcomes = yield from part(compress_orders(orders, scene, scratch), 0, 1 - WRITING_SHARE)
-        return (yield from part(write_drafts(outcomes), 1 - WRITING_SHARE, 1))
+        outcomes = yield from part(compress_orders(orders, scene, scratch), 0, fitted)
+        return (yield from part(write_drafts(outcomes), fitted, 1))
 
 
 def write_drafts(outcomes: Sequence[Outcome]) -> Job[list[Draft]]:
