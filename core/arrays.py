@@ -16,6 +16,16 @@ def runs(mask: Mask) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
+def following(values: NDArray[Any]) -> NDArray[Any]:
+    """Return each entry's successor, and the first for the last. `np.roll` takes far longer."""
+    return np.concatenate((values[1:], values[:1]))
+
+
+def preceding(values: NDArray[Any]) -> NDArray[Any]:
+    """Return each entry's predecessor, and the last for the first."""
+    return np.concatenate((values[-1:], values[:-1]))
+
+
 def norms(vectors: Floats) -> Floats:
     """Lengths of vectors whose components lie along the first axis."""
     return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, preceding
 from .appraisal import LONGEST_SPAN, Appraisal
 from .automatic import AutomaticAppraisal
 from .kinked import KinkedAppraisal
@@ -130,7 +130,7 @@ class Editor:
         """Trials of a step downhill, for each key that it promises at least this much."""
         at, drifts = self.at, np.zeros(len(self.at))
         drifts[1:-1] = self._in_keys(self._plain_appraisal.drifts(), slice(1, -1))
-        room = np.where(drifts > 0, np.roll(self.knots.counts, 1), self.knots.counts)
+        room = np.where(drifts > 0, preceding(self.knots.counts), self.knots.counts)
         promising = np.abs(drifts) * room >= least_gain
         keys = np.flatnonzero(promising & self.knots.loose & (room > 1))
         steps = np.ceil(self._chance(keys) * MOVE_REACH * room[keys]).astype(np.int64)

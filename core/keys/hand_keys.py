@@ -16,8 +16,8 @@ def keyed_by_hand(clip: Clip) -> Mask:
     """Return (channels,): the Bézier curves that have far fewer keys than frames."""
     by_hand = np.zeros(len(clip.channels), bool)
     for channel, curve in enumerate(clip.curves or ()):
-        if curve.times[-1] - curve.times[0] >= LEAST_MEAN_GAP * (len(curve) - 1):
-            by_hand[channel] = (curve.interpolation[:-1] == BEZIER).any()
+        if curve.keys[-1, 0] - curve.keys[0, 0] >= LEAST_MEAN_GAP * (len(curve) - 1):
+            by_hand[channel] = BEZIER in curve.interpolation[:-1].tolist()
     return by_hand
 
 

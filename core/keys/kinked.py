@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, following, preceding
 from .appraisal import LONGEST_SPAN, bordered
 from .blocks import dot, eliminated
 from .spline import SHAPES, Knots, Weights
@@ -37,9 +37,9 @@ class KinkedAppraisal:
         at_start, self._coupling, on_start, at_end, on_end, _ = self._blocks[-6:]
 
         samples = weights.all.take(knots.at)
-        self._diagonal = at_start + np.roll(at_end, 1)
+        self._diagonal = at_start + preceding(at_end)
         self._diagonal += weights.value_pulls(knots.at, self._diagonal + samples)
-        forces = on_start + np.roll(on_end, 1)
+        forces = on_start + preceding(on_end)
         self._from_left, ratios, _ = lapack.dpttrf(self._diagonal, self._coupling[:-1])
         self._steps = lapack.dpttrs(self._from_left, ratios, forces)[0]
 
@@ -62,7 +62,7 @@ class KinkedAppraisal:
         errors = -dot(polynomials, right_sides + forces)
         blocks = _BORDERED[tracks.straight] @ np.vstack([moments, forces, errors])
         if not tracks.straight:
-            rows = np.split(blocks, [5, 9, 12, 14])
+            rows = [blocks[:5], blocks[5:9], blocks[9:12], blocks[12:14], blocks[14:]]
             for row, key in zip(rows, (start, end), strict=False):
                 row[0] += self._weights.side_pulls(key, gaps, row[0] * gaps**2) * scales[2]
             eliminated(rows, 2)
@@ -79,7 +79,7 @@ class KinkedAppraisal:
         """What each segment still pulls on the keys at its start and at its end."""
         at_start, coupling, on_start, at_end, on_end, _ = self._blocks[-6:]
         start = self._steps
-        end = np.roll(start, -1)
+        end = following(start)
         return (
             on_start - at_start * start - coupling * end,
             on_end - coupling * start - at_end * end,
@@ -90,14 +90,14 @@ class KinkedAppraisal:
         """Each segment's error, less a constant that no edit changes."""
         _, _, on_start, _, on_end, errors = self._blocks[-6:]
         errors = errors - self._steps * (on_start + self._forces[0])
-        return errors - np.roll(self._steps, -1) * (on_end + self._forces[1])
+        return errors - following(self._steps) * (on_end + self._forces[1])
 
     @cached_property
     def _outside(self) -> tuple[Floats, Floats]:
         """The stiffness of all that lies before each key, and of all that lies after it."""
         at_start, _, _, at_end, _, _ = self._blocks[-6:]
         from_right = lapack.dpttrf(self._diagonal[::-1], self._coupling[-2::-1])[0][::-1]
-        return self._from_left - at_start, from_right - np.roll(at_end, 1)
+        return self._from_left - at_start, from_right - preceding(at_end)
 
     def _attached(self, quadratics: Floats, first: Ints | None, last: Ints | None) -> None:
         """Add, in place, the rest of the channel before keys `first` and after keys `last`."""
@@ -129,7 +129,7 @@ class KinkedAppraisal:
         """Return the error saved if the only key between `first` and `last` were at `places`."""
         at = self.knots.at
         both = self._quadratics(np.append(at[first], places), np.append(places, at[last]))
-        before, after = np.split(both, 2, axis=1)
+        before, after = both[:, : len(places)], both[:, len(places) :]
         self._attached(before, first, None)
         self._attached(after, None, last)
         after = after[[3, 1, 4, 0, 2, 5]]  # Its far end first, so that the new key is left.
@@ -146,15 +146,15 @@ class KinkedAppraisal:
         """
         knots, blocks = self.knots, self._blocks
         start = self._steps
-        end = np.roll(start, -1)
+        end = following(start)
         if knots.tracks.straight:
             values = knots.prior[:, 0] + start
-            out = into = (np.roll(values, -1) - values) / knots.gaps
+            out = into = (following(values) - values) / knots.gaps
         else:
             into = (blocks[8] - blocks[6] * start - blocks[7] * end) / blocks[5]
             out = (blocks[4] - blocks[1] * into - blocks[2] * start - blocks[3] * end) / blocks[0]
             out = knots.prior[:, 1] + out / knots.gaps
-            into = np.roll(knots.prior[:, 1], -1) + into / knots.gaps
+            into = following(knots.prior[:, 1]) + into / knots.gaps
         return (out[1:-1] - into[:-2]) * self._forces[0][1:-1]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, following, preceding
 from ..motion.curve import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, FREE, LINEAR, ON_KEY
 from ..motion.curve_chain import CurveChain
 from .tracks import AUTOMATIC, BARRED, FIXED_SLOPE, FIXED_VALUE, KEYED, LOCKED, UNCLAMPED
@@ -66,12 +66,12 @@ class Locks:
     def reaching_into(self, stretches: list[tuple[float, float]]) -> Mask:
         """The segments that reach into one of these rising stretches of time."""
         starts, ends = np.array([*stretches, (np.inf, np.inf)]).T
-        following = np.searchsorted(ends - ON_KEY, self.source.times, "right")
-        return starts[following] + ON_KEY <= np.roll(self.source.times, -1)
+        nearest = np.searchsorted(ends - ON_KEY, self.source.times, "right")
+        return starts[nearest] + ON_KEY <= following(self.source.times)
 
     def kept(self) -> Mask:
         """The keys that stay."""
-        into, out = np.roll(self.locked, 1), self.locked
+        into, out = preceding(self.locked), self.locked
         return (into != out) | (into & self.needed)
 
     def mark(self, channels: Ints, before: Ints, times: Floats, flags: Ints, guide: Floats) -> None:
@@ -162,12 +162,12 @@ class Locks:
         changed = np.repeat(changed, counts)[:, None]
         keys = _rounded(keys, changed)
         frames = keys[:, 0]
-        after, before = np.roll(frames, -1) - frames, frames - np.roll(frames, 1)
+        after, before = following(frames) - frames, frames - preceding(frames)
         after[lasts], before[firsts] = before[lasts], after[firsts]
         handles = []
         share = 0 if kind == "linear" else 1 / 3
         for own, slopes, reach, stays in (
-            (source.left, arriving, -before * share, ~touched | np.roll(shapes_out, 1)),
+            (source.left, arriving, -before * share, ~touched | preceding(shapes_out)),
             (source.right, leaving, after * share, ~touched | shapes_out),
         ):
             ends = (frames + reach).astype(np.float32)

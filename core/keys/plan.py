@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, following, preceding
 from ..jobs import Job
 from ..measure.bound import Bound
 from ..measure.effects import ChannelEffects
@@ -156,7 +156,7 @@ def _lock_for_kind(locks: Locks, kind: str) -> None:
         locks.keeps_types[:] = locks.by_hand
         lock_for_handle_types(locks)
     if kind == "linear":  # The outermost segments say where a curve extrapolates to.
-        outermost = ~np.roll(source.leads_on, 1) | ~np.roll(source.leads_on, -1)
+        outermost = ~preceding(source.leads_on) | ~following(source.leads_on)
         locks.lock(outermost & source.extrapolates[source.numbers])
 
 
@@ -180,7 +180,7 @@ def _exact_segments(clip: Clip, source: CurveChain) -> Mask:
     """A scale of zero hides something, and a renderer skips a shape key only while it is off."""
     hidden = (clip.props == "scale")[source.numbers] & (source.values == 0)
     rests = (clip.slots < 0)[source.numbers] & source.flat & at_rest(source.values)
-    return hidden | np.roll(hidden, -1) | rests
+    return hidden | following(hidden) | rests
 
 
 def _end_slopes(clip: Clip, curves: list[Curve]) -> Floats:
@@ -233,7 +233,7 @@ def _keep_to_window(locks: Locks, start: float, end: float) -> None:
     """Both windows keep a key on their join, unless it lies inside a hold."""
     times = locks.source.times
     on_join = (np.abs(times - start) <= ON_KEY) | (np.abs(times - end) <= ON_KEY)
-    locks.needed[on_join & ~(locks.locked & np.roll(locks.locked, 1))] = True
+    locks.needed[on_join & ~(locks.locked & preceding(locks.locked))] = True
     locks.lock(locks.reaching_into([(-np.inf, start), (end, np.inf)]))
 
 

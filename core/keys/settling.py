@@ -111,7 +111,7 @@ def push(
     failing, trees = fit.by_tree(state)
     need = ndimage.maximum_filter1d(failing * urgency, 9)
     allowed = fit.knots.open_samples(urgency >= OFF_FRAME_URGENCY) & (need > 0)[trees]
-    least = HOPELESS * effort.settle_price / need.max()
+    least = HOPELESS * effort.settle_price / max(need.max(), 1)
     edits = editor.appraised(editor.insertions(misses, least, allowed, TRIES), discounts=False)
     rows, samples = np.divmod(edits.places, len(urgency))
     samples += trees[rows] * len(urgency)

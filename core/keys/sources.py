@@ -61,7 +61,7 @@ def tidy_source(
 def with_idle_cut(clip: Clip, curves: list[Curve], idle: Ints, free: Freedom) -> list[Curve]:
     """Return the curves with each idle one cut to its first key. The action gets no shorter."""
     idle = idle[always_free(free)[idle]]
-    ends = np.array([curve.times[-1] for curve in curves])
+    ends = np.array([curve.keys[-1, 0] for curve in curves])
     last = np.flatnonzero(ends == ends.max())
     if np.isin(last, idle).all():
         idle = idle[idle != last[0]]

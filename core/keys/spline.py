@@ -23,6 +23,8 @@ GRAMS = [np.array([[np.convolve(a, b) for b in shape] for a in shape]) for shape
 # Samples say nothing of a slope between close keys. Left free it runs wild on half frames, so it
 # is drawn to the guide, a little less strongly than a half frame would draw it.
 SLOPE_PULL = 0.0025
+CLOSE_GAP = 2.5  # Frames. A key has the pull once for each gap beside it that is shorter,
+FAR_PULL = 0.1  # and this share of it in any case.
 # At a jump the guide says little: to leave it by the whole jump costs at most this many keys.
 CORNER_PULL = 0.3
 _FREE = (np.arange(256)[:, None] & [FIXED_VALUE, FIXED_SLOPE, FIXED_SLOPE] == 0) * 1.0  # By flags.
@@ -189,19 +191,21 @@ class Weights:
 
     def __init__(self, tracks: Tracks, stiffness: Floats, usual: Floats) -> None:
         self.all = stiffness = stiffness.astype(float, copy=False)
-        self._usual = usual
+        self._capped = np.minimum(stiffness, usual) * SLOPE_PULL
         self._flags = tracks.flags
         self._corners = tracks.corners
         self.fitted = tracks.where_fitted(self.all)
 
     def pulls(self, at: Ints, after: Floats, before: Floats) -> Floats:
         """(2, keys): on the values and slopes of keys with these gaps, in frames, around them."""
-        own, close = self.all.take(at), (after < 2.5) + 0.1 + (before < 2.5)
-        usual = self._usual.take(at // self.all.shape[1])
-        slopes = np.minimum(own, usual) * close * SLOPE_PULL
+        closeness = (after < CLOSE_GAP) + FAR_PULL + (before < CLOSE_GAP)
+        return np.array([self.all.take(at) * 1e-9, self._slope_pulls(at, closeness)])
+
+    def _slope_pulls(self, at: Ints, closeness: Floats) -> Floats:
+        slopes = self._capped.take(at) * closeness
         if self._corners is not None:
             slopes /= 1 + slopes * self._corners.take(at) / CORNER_PULL
-        return np.array([own * 1e-9, slopes])
+        return slopes
 
     def value_pulls(self, at: Ints, stiffness: Floats) -> Floats:
         """Return the pulls on the values of keys to which the samples give this `stiffness`."""
@@ -213,7 +217,8 @@ class Weights:
         """Return the pulls on the slopes of broken handles that reach into these gaps."""
         fixed = self._flags.take(at) & FIXED_SLOPE > 0
         rigid = np.where(fixed, _RIGID, 1e-11) * (stiffness + self.all.take(at))
-        return self.pulls(at, gaps, gaps)[1] / 2 + rigid
+        closeness = np.where(gaps < CLOSE_GAP, 2 + FAR_PULL, FAR_PULL)
+        return self._slope_pulls(at, closeness) / 2 + rigid
 
 
 class LeastSquares:

@@ -39,7 +39,10 @@ class Body:
 
     @cached_property
     def _bind32(self) -> sparse.csr_array:
-        return self.bind.astype(np.float32)
+        bind = self.bind
+        return sparse.csr_array(
+            (bind.data.astype(np.float32), bind.indices, bind.indptr), bind.shape
+        )
 
     @cached_property
     def joint_points(self) -> Floats:
@@ -87,7 +90,7 @@ class Body:
         bind = self._bind32 if columns.dtype == np.float32 else self.bind
         if bind.shape[1] > columns.shape[1]:  # With every shape key off.
             bind = bind[:, : columns.shape[1]]
-        return np.stack([bind @ rows for rows in columns])
+        return np.array([bind @ rows for rows in columns])
 
     def pose(self, values: Floats, times: Floats) -> Job[tuple[Floats, Poses | None]]:
         """The points (3, points, samples), and the poses if the core's kinematics made them."""

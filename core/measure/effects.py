@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask
 from ..jobs import Job
 from ..motion.curve import Curve
+from ..motion.curve_chain import CurveChain
 from .bound import Bound
 from .scope import IDLE_SHARE, idle_among
 from .sensitivity import deviation_limits, measure_sensitivities
@@ -41,9 +42,11 @@ def effects_from(
     max_deviations = deviation_limits(bound, sensitivities)
 
     spans = np.zeros(len(curves))
-    for channel in np.flatnonzero(moving).tolist():
-        curve = curves[channel]
-        spans[channel] = np.ptp([curve.values, curve.left[:, 1], curve.right[:, 1]])
+    if moving.any():
+        chain = CurveChain.of([curves[channel] for channel in np.flatnonzero(moving).tolist()])
+        heights = np.array([chain.values, chain.left[:, 1], chain.right[:, 1]])
+        highest = np.maximum.reduceat(heights.max(axis=0), chain.firsts)
+        spans[moving] = highest - np.minimum.reduceat(heights.min(axis=0), chain.firsts)
     plain = np.array([not curve.player and not curve.extrapolates for curve in curves])
     quiet = np.flatnonzero(changeable & plain & (spans <= IDLE_SHARE * max_deviations))
     errors = spans[quiet, None] * sensitivities[quiet] / bound.node_tolerances

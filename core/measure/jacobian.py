@@ -14,6 +14,10 @@ from ..motion.kinematics import Poses
 from ..motion.twists import channel_twists
 from .body import Body
 
+# Up to so many joints x samples, a product with a dense matrix sums along the tree more quickly
+# than a loop over its joints.
+MAX_DENSE_VALUES = 8000
+
 
 class JointTree:
     """The channels in one pose, as joints: a node's location, or its rotation."""
@@ -50,18 +54,34 @@ class JointTree:
         self.axes = np.zeros((self.slots.max() + 1, 6, len(kinds), points.shape[2]), points.dtype)
         self.axes[self.slots, :, self.joints] = self.twists.swapaxes(0, 1)
 
+    @cached_property
+    def _ancestors(self) -> Floats | None:
+        """(joints, joints): 1 where the column's joint moves the row's. A large tree has none."""
+        joints, samples = self.axes.shape[2:]
+        if joints * samples > MAX_DENSE_VALUES or not self._links:
+            return None
+        ancestors = np.eye(joints, dtype=self.axes.dtype)
+        for joint, parent in self._links:
+            ancestors[joint] += ancestors[parent]
+        return ancestors
+
     def velocities(self, change: Floats) -> Floats:
         """(6, joints, samples), from a change to the channels (channels, samples)."""
         rates = np.zeros_like(self.axes[:, 0])
         rates[self.slots, self.joints] = change
         velocities = np.einsum("kijs,kjs->ijs", self.axes, rates)
+        if self._ancestors is not None:
+            return self._ancestors @ velocities
         rows = list(velocities.swapaxes(0, 1))
         for joint, parent in self._links:
             rows[joint] += rows[parent]
         return velocities
 
     def add_up(self, values: Floats) -> Floats:
-        """Adds each joint's `values` (n, joints, samples) to all the joints above it, in place."""
+        """Return each joint's `values` (n, joints, samples) summed with all those below it."""
+        if self._ancestors is not None:
+            return self._ancestors.T @ values
+        values = values.copy()
         rows = list(values.swapaxes(0, 1))
         for joint, parent in reversed(self._links):
             rows[parent] += rows[joint]
@@ -101,7 +121,7 @@ class Jacobian:
 
     @cached_property
     def _slot_momenta(self) -> list[Floats]:
-        composite = self.tree.add_up(self._inertia.copy())
+        composite = self.tree.add_up(self._inertia)
         return [_momentum(composite, axes) for axes in self.tree.axes]
 
     @cached_property

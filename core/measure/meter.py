@@ -35,7 +35,10 @@ def relative_errors_of(offsets: Floats, limits: Floats) -> Floats:
 
     Searches steer by this on the few points that they watch. An `ErrorMeter` has the last word.
     """
-    return np.nan_to_num(norms(offsets) / limits, copy=False, nan=LOST, posinf=LOST)
+    errors = norms(offsets) / limits
+    if not np.isfinite(errors.max(initial=0)):
+        errors[~np.isfinite(errors)] = LOST
+    return errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +213,7 @@ class ErrorMeter:
         if between.any():
             to_chord = norms(self._points(source.from_chords(result, np.flatnonzero(between))))
             distances[:, between] = np.minimum(distances[:, between], to_chord) - source.bends
-        distances = np.nan_to_num(distances, copy=False, nan=np.inf, posinf=np.inf)
+        distances[np.isnan(distances)] = np.inf
         errors = distances / source.limits
         per_node = body.largest_per_node(errors)
         point_errors = np.zeros(len(self._exact), errors.dtype)
@@ -249,8 +252,11 @@ class ErrorMeter:
             exact.shape, np.int64
         )  # Where a cluster is measured exactly: which vertex.
         halves = np.flatnonzero(between & exact.any(axis=0))
-        change, from_chords = _by_column(change), _by_column(source.from_chords(result, halves))
-        bends = [_by_column(source.quarter_bends(source.before[halves] + k)) for k in (0, 1)]
+        change = _by_column(change)
+        # Three samples for each half frame: from the chord, and the bends on either side.
+        bends = [source.quarter_bends(source.before[halves] + k) for k in (0, 1)]
+        on_halves = _by_column(np.concatenate([source.from_chords(result, halves), *bends], axis=2))
+        thirds = len(halves) * np.arange(3)[:, None]
         for done, number in enumerate(np.flatnonzero(exact.any(axis=1))):
             if done % CLUSTERS_AT_ONCE == 0:
                 yield None
@@ -258,9 +264,10 @@ class ErrorMeter:
             own, limit = cluster.distances(change, samples), limits[number, samples]
             near = between[samples] & (own.max(axis=0) > NEAR_HALF_LIMIT * limit)
             if near.any():
-                at = np.searchsorted(halves, samples[near])
-                bend = np.maximum(*(cluster.distances(side, at) for side in bends))
-                own[:, near] = np.minimum(own[:, near], cluster.distances(from_chords, at)) - bend
+                at = thirds + halves.searchsorted(samples[near])
+                found = cluster.distances(on_halves, at.ravel()).reshape(-1, *at.shape)
+                to_chord, before, after = found.swapaxes(0, 1)
+                own[:, near] = np.minimum(own[:, near], to_chord) - np.maximum(before, after)
             distances[number, samples] = own.max(axis=0)
             worst[number, samples] = cluster.vertices[own.argmax(axis=0)]
 

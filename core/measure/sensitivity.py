@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Mask, norms
 from ..jobs import Job
 from ..motion.clip import Clip
+from ..motion.skeleton import POSE_SIZE, POSE_SLOTS
 from .body import Body
 from .bound import POINT_SAMPLES_AT_ONCE, Bound
 
@@ -67,7 +68,8 @@ def _parent_scales(bound: Bound, channels: Ints) -> Floats:
 
 def rigid_channels(body: Body, channels: Ints) -> Mask:
     """Which of `channels` have a Jacobian: locations and rotations, in the core's kinematics."""
-    return np.isin(body.clip.props[channels], ("location", "rotation")) & body.kinematic
+    slots = body.clip.slots[channels]
+    return (slots >= 0) & (slots % POSE_SIZE < POSE_SLOTS["scale"]) & body.kinematic
 
 
 def deviation_limits(bound: Bound, sensitivities: Floats) -> Floats:

@@ -59,7 +59,12 @@ class Curve:
     @cached_property
     def is_flat(self) -> bool:
         """From its first key to its last. Most curves of a game character are."""
-        return len(self) == 1 or bool(self.values[0] == self.values[-1] and self.flat.all())
+        if len(self.keys) == 1:
+            return True
+        if self.keys[0, 1] != self.keys[-1, 1]:
+            return False
+        is_one_line = len(self.keys) == 2 and self.interpolation[0] <= LINEAR
+        return bool(is_one_line or self.flat.all())
 
     def same_keys(self, other: "Curve") -> bool:
         names = ("keys", "left", "right", "interpolation")
@@ -73,18 +78,19 @@ class Curve:
 
     def select(self, indices: Ints | slice) -> "Curve":
         """A curve of only these keys."""
-        return replace(
-            self,
-            keys=self.keys[indices],
-            left=self.left[indices],
-            right=self.right[indices],
-            interpolation=self.interpolation[indices],
-            origins=np.arange(*indices.indices(len(self)))
-            if isinstance(indices, slice)
-            else np.arange(len(self))[indices],
+        if isinstance(indices, slice):
+            origins = np.arange(*indices.indices(len(self)))
+        else:
+            origins = np.arange(len(self))[indices]
+        return Curve(
+            self.keys[indices],
+            self.left[indices],
+            self.right[indices],
+            self.interpolation[indices],
+            self.extrapolates,
+            origins=origins,
             handle_types=None if self.handle_types is None else self.handle_types[indices],
             key_types=None if self.key_types is None else self.key_types[indices],
-            player=None,
         )
 
     def keys_around(self, start: float, end: float) -> slice:

@@ -41,16 +41,17 @@ def forward(clip: Clip, values: Floats) -> Poses:
     basis[:, :, 3] = local[:3].transpose(1, 0, 2)
 
     rest = skeleton.rest.astype(values.dtype)
-    in_parent = (rest[:, :3, :3] @ basis.reshape(count, 3, -1)).reshape(basis.shape)
-    in_parent[:, :, 3] += rest[:, :3, 3:]
-
     world = np.empty((3, count, 4, samples), values.dtype)
-    for node, parent in enumerate(skeleton.parents.tolist()):
-        if parent < 0:
-            world[:, node] = in_parent[node]
-        else:
-            np.einsum("ijs,jks->iks", world[:, parent, :3], in_parent[node], out=world[:, node])
-            world[:, node, 3] += world[:, parent, 3]
+    by_node = world.reshape(3, count, 4 * samples).swapaxes(0, 1)
+    np.matmul(rest[:, :3, :3], basis.reshape(count, 3, 4 * samples), out=by_node)
+    world[:, :, 3] += rest[:, :3, 3].T[:, :, None]
+
+    # So far each node is in its parent's space. The levels of the tree now follow, one by one.
+    for nodes in skeleton.levels[1:]:
+        parents = world.take(skeleton.parents[nodes], 1)
+        placed = np.einsum("injs,jnks->inks", parents[:, :, :3], world.take(nodes, 1))
+        placed[:, :, 3] += parents[:, :, 3]
+        world[:, nodes] = placed
     return Poses(local, world)
 
 

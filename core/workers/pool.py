@@ -62,7 +62,9 @@ class _Pool(Generic[T]):
         # The largest first, so that nobody is left with a long one at the end.
         self._waiting = sorted(range(len(tasks)), key=lambda task: -self._sizes[task])
         self._only_here: set[int] = set()
-        self._done = [0.0] * len(tasks)
+        self._done = [0.0] * len(tasks)  # The share of each task.
+        self._work = sum(self._sizes)
+        self._work_done = 0.0
         self._results: dict[int, T] = {}
         self._helpers: list[_Helper] = []
         self._start = time.perf_counter()
@@ -93,21 +95,23 @@ class _Pool(Generic[T]):
                 yield self._look_after_workers()
 
     def _advance(self, task: int, done: float) -> None:
-        self._done[task] = max(self._done[task], done)
+        if done > self._done[task]:
+            self._work_done += (done - self._done[task]) * self._sizes[task]
+            self._done[task] = done
 
     def _finish(self, task: int, result: T) -> None:
-        self._results[task], self._done[task] = result, 1
+        self._results[task] = result
+        self._advance(task, 1)
 
     def _look_after_workers(self) -> float:
         """Returns the share of all the work that is done."""
-        done = sum(size * share for size, share in zip(self._sizes, self._done, strict=True))
         if self._most and not self._helpers:
-            self._start_workers(done)
+            self._start_workers(self._work_done)
         for helper in self._helpers:
             self._collect(helper)
             if helper.task is None and helper.worker.ready and helper.worker.alive:
                 self._hand_over(helper)
-        return done / sum(self._sizes)
+        return min(self._work_done / self._work, 1)
 
     def _start_workers(self, done: float) -> None:
         elapsed = time.perf_counter() - self._start
