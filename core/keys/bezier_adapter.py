@@ -39,7 +39,7 @@ class BezierAdapter:
         fit = self.fit
         last_resort = rounds is not None
         while True:
-            if (fit.plan.automatic or fit.plan.limbs is not None) and not last_resort:
+            if (fit.tracks.automatic or fit.plan.limbs is not None) and not last_resort:
                 yield from self._release_handles(multipliers, effort)
             settled = yield from settle(fit, multipliers, effort, rounds)
             if not lock_unfit_curves(fit, fit.curves()):
@@ -54,8 +54,7 @@ class BezierAdapter:
             if (yield from settle(fit, multipliers, effort, rounds)):
                 return
             state = yield from fit.state()
-            fit.aligned_samples[fit.watched_samples] |= ndimage.maximum_filter1d(state.failing, 3)
-            yield from fit.refresh()
+            yield from fit.release_handles(ndimage.maximum_filter1d(state.failing, 3))
 
     def measure(self) -> Job[Measurement]:
         """Measure the curves. Blender corrects a linear model before that may say they hold."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, preceding
 from ..jobs import Job
 from ..measure.meter import ErrorMeter, Measurement, bend_allowance
 from ..motion.clip import nearest
@@ -191,6 +191,14 @@ class Fit(Solver):
         discounts[by_hand] = np.maximum(discounts[by_hand], HAND_KEY_DISCOUNT)
         return discounts[plan.groups[self.channels]]
 
+    def release_handles(self, samples: Mask) -> Job[None]:
+        """Let keys on these of the watched samples have handles that are not automatic or level."""
+        self.aligned_samples[self.watched_samples] |= samples
+        on_samples = self._samples_of(self.locks.source.times)
+        released = np.append(self.aligned_samples, False)[on_samples]
+        self.locks.keeps_types[released] = False
+        yield from self.refresh()
+
     def adapted(self, effort: Effort) -> Effort:
         """Return the effort for keys that are as dense and as widely shared as the present ones."""
         groups = len(np.unique(self.plan.groups[self.channels]))
@@ -273,7 +281,7 @@ class Fit(Solver):
         # A curve that stands still keeps those of its source's keys on which its group has one.
         keyed = np.pad(self.keyed_samples(source, kept), ((0, 0), (0, 1)))
         keyed[plan.groups[fitted.channels], self._samples_of(fitted.times)] = True
-        still = self.locks.locked & np.roll(self.locks.locked, 1)
+        still = self.locks.locked & preceding(self.locks.locked)
         kept |= still & keyed[plan.groups[source.numbers], self._samples_of(source.times)]
         curves = self.locks.reduced(fitted, kept, plan.kind)
         joins = np.where(plan.joins, self.meter.times[[0, -1]], (-np.inf, np.inf))

@@ -1,13 +1,16 @@
 """Curves that were keyed by hand, whose keys keep their handle types if they stay in place."""
 
 import numpy as np
+from scipy import ndimage
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, preceding
 from ..motion.clip import Clip
 from ..motion.curve import AUTO, AUTO_CLAMPED, BEZIER, VECTOR
+from ..motion.curve_chain import CurveChain
 from .locks import Locks
 
 LEAST_MEAN_GAP = 1.5  # Frames between keys. A curve with less was baked or captured.
+SHORTEST_DENSE_RUN = 8  # Frames. Animators key a few frames in a row, as on an impact.
 KEY_CONTRAST = 12  # How far a baked key stands out of the frames beside it, at the least.
 ROUNDING = 5e-7  # Of a value: the fourth difference that 32 bits alone make.
 
@@ -19,6 +22,16 @@ def keyed_by_hand(clip: Clip) -> Mask:
         if curve.keys[-1, 0] - curve.keys[0, 0] >= LEAST_MEAN_GAP * (len(curve) - 1):
             by_hand[channel] = BEZIER in curve.interpolation[:-1].tolist()
     return by_hand
+
+
+def in_dense_runs(source: CurveChain) -> Mask:
+    """Return (keys,): those in a long run of keys on every frame.
+
+    A capture that was edited is keyed by hand only in the edited stretches.
+    """
+    close = (np.diff(source.times, append=np.inf) < LEAST_MEAN_GAP) & source.leads_on
+    dense = ndimage.binary_opening(close, np.ones(SHORTEST_DENSE_RUN, bool))
+    return np.asarray(dense | preceding(dense))
 
 
 def baked_keys(clip: Clip, channels: Ints, values: Floats) -> Mask:

@@ -51,7 +51,7 @@ class Locks:
         return cls(source, locked, needed | ~leads_on, slopes, by_hand, np.zeros(len(flat), bool))
 
     def copy(self) -> "Locks":
-        return replace(self, locked=self.locked.copy())
+        return replace(self, locked=self.locked.copy(), keeps_types=self.keeps_types.copy())
 
     @property
     def open_channels(self) -> Mask:

@@ -18,7 +18,7 @@ from ..motion.loops import seam_signs
 from ..settings import Settings
 from .effort import EFFORTS
 from .freedom import Freedom, always_free, ever_free, free_segments, free_stretches
-from .hand_keys import keyed_by_hand, lock_for_handle_types
+from .hand_keys import in_dense_runs, keyed_by_hand, lock_for_handle_types
 from .landmarks import Landmarks, find_landmarks, gathered, limbs_of
 from .locks import Locks
 from .sources import posable_channels
@@ -106,9 +106,8 @@ def make_plans(
     for start, end in windows:
         yield None
         source = CurveChain.of(curves, start - shortest_hold, end + shortest_hold)
-        locks = Locks.of(
-            source, np.inf if settings.poses else shortest_hold, by_hand[source.numbers]
-        )
+        hand_keys = by_hand[source.numbers] & ~in_dense_runs(source)
+        locks = Locks.of(source, np.inf if settings.poses else shortest_hold, hand_keys)
         locks.needed[~ever_free(free)[source.numbers] | np.isin(source.times, kept_frames)] = True
         if settings.poses:
             locks.needed[moving[source.numbers]] = True

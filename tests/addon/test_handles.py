@@ -9,9 +9,12 @@ from motions import creature
 from scenes import animate, fcurves, rig_from
 
 from kinepack.addon.scene.bindings import all_bindings
+from kinepack.addon.scene.key_tables import read_table
 from kinepack.addon.scene.keyframes import read_curve, write_curve
 from kinepack.addon.tasks import headless
 from kinepack.core import Settings, compress, jobs
+from kinepack.core.keys.bezier_adapter import BezierAdapter
+from kinepack.core.motion import curve_chain
 from kinepack.core.motion.curve import AUTO_CLAMPED, BEZIER, Curve
 
 
@@ -131,3 +134,56 @@ def test_keys_that_blender_would_merge_are_written_as_they_are():
     curve = Curve.linear(np.array([1, 2, 2.005, 3]), np.array([0, 1, 1.25, 0]))
     write_curve(fcurve, replace(curve, handle_types=np.full((4, 2), AUTO_CLAMPED)))
     assert np.allclose(read_curve(fcurve).keys, curve.keys)
+
+
+def edited_capture(dense_frames):
+    """Keys ten frames apart, and then one on each frame up to an end at full speed."""
+    bpy.ops.object.empty_add()
+    times = np.append(np.arange(1, 200, 10), 200 + np.arange(dense_frames))
+    for axis in range(3):
+        values = np.sin(times / (25 + 5 * axis)) + 0.05 * np.maximum(times - 191, 0)
+        animate(bpy.context.object, "location", axis, values, times, BEZIER)
+    return bpy.context.object
+
+
+def test_the_dense_part_of_an_edited_capture_is_not_taken_for_hand_keys():
+    empty = edited_capture(60)
+    result = compress_scene(tolerance="5mm", sync="bone")
+    late = [key for fcurve in fcurves(empty) for key in fcurve.keyframe_points if key.co.x > 205]
+    assert set(map(types_of, late)) <= {("ALIGNED", "ALIGNED")}
+    assert_blender_plays(empty, result.clip)
+
+
+@pytest.mark.parametrize("dense_frames, sync", [(5, "bone"), (7, "channel")])
+def test_hand_keys_give_up_automatic_handles_before_the_last_resort(
+    dense_frames, sync, monkeypatch
+):
+    resorts = []
+    restore = BezierAdapter.restore_source
+    monkeypatch.setattr(
+        BezierAdapter, "restore_source", lambda *given: resorts.append(1) or restore(*given)
+    )
+    empty = edited_capture(dense_frames)
+    frames = np.arange(1, 200 + dense_frames)
+    for axis in range(3):  # With these, most keys of the action are not automatic.
+        animate(empty, "rotation_euler", axis, np.sin(frames / (1.5 + axis)), frames)
+    result = compress_scene(tolerance="5mm", sync=sync)
+    assert not resorts
+    assert_blender_plays(empty, result.clip)
+
+
+def test_curves_are_written_alike_in_groups_of_any_size(monkeypatch):
+    def written(group_size):
+        monkeypatch.setattr(curve_chain, "GROUP_SIZE", group_size)
+        bpy.ops.wm.read_homefile(use_empty=True)
+        empty = edited_capture(20)
+        for number, key in enumerate(key for f in fcurves(empty) for key in f.keyframe_points):
+            key.type = ("BREAKDOWN", "JITTER", "KEYFRAME")[number % 3]
+        eased = fcurves(empty)[1].keyframe_points[3]
+        eased.interpolation = "BACK"
+        eased.back = 0.5
+        compress_scene(tolerance="5mm")
+        assert {key.back for key in fcurves(empty)[1].keyframe_points if key.co.x == 31} == {0.5}
+        return [read_table(fcurve).tobytes() for fcurve in fcurves(empty)]
+
+    assert written(1) == written(10**6)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,3 +24,16 @@ def test_a_chain_plays_each_curve_as_it_plays_alone(seed, monkeypatch):
     assert np.allclose(CurveChain.of(curves).at(times), alone, atol=1e-7)
     monkeypatch.setattr(curve_chain, "LONGEST_UNCUT", 0)
     assert np.allclose(CurveChain.of(curves, 10, 15).at(times[52:73]), alone[:, 52:73], atol=1e-7)
+
+
+@pytest.mark.parametrize("group_size", [1, 700, 10**6])
+@pytest.mark.parametrize("order", [1, -1])
+def test_curves_play_alike_in_groups_of_any_size(group_size, order, monkeypatch):
+    monkeypatch.setattr(curve_chain, "GROUP_SIZE", group_size)
+    rng = np.random.default_rng(group_size)
+    times = np.arange(-3, 34, 0.25)[::order]
+    curves = [odd_curve(rng) for _ in range(30)]
+    curves[4] = replace(curves[4], player=np.sin)
+    curves[5] = Curve.linear(np.array([1.0, 9.0]), np.array([2.0, 2.0]))
+    alone = np.array([curve.at(times) for curve in curves])
+    assert np.allclose(curve_chain.curves_at(curves, times), alone, atol=1e-7)
