@@ -88,7 +88,8 @@ class Run:
             while not self.cancelled:
                 before = self.done
                 self._advance(next(self._job))
-                ending = before < 1 <= self.done  # Putting results in place needs a step to itself.
+                # Putting results in place would make a short slice a long one, so it gets its own.
+                ending = before < 1 <= self.done and seconds <= SHORT_SLICE_SECONDS
                 if ending or time.perf_counter() >= deadline or announcement():
                     break
         except StopIteration as end:

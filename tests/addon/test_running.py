@@ -100,6 +100,14 @@ def test_a_slow_redraw_earns_a_long_slice_unless_the_user_is_at_work(monkeypatch
     clicked.cancel(bpy.context)
 
 
+@pytest.mark.parametrize(("seconds", "is_finished"), [(0.08, False), (1.5, True)])
+def test_only_a_short_slice_pauses_before_the_results_are_put_in_place(seconds, is_finished):
+    job = Run((done for done in (0.5, 1)), [])
+    job.step(seconds)
+    assert job.finished == is_finished
+    job.cancel()
+
+
 def test_the_time_left_does_not_run_out_while_a_job_is_stalled():
     assert running.seconds_left(0.8, 8, stalled=0.5) == pytest.approx(2)
     assert running.seconds_left(0.8, 8, stalled=6) == pytest.approx(6)
