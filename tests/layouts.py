@@ -85,6 +85,13 @@ def draw_tab(only_open=False):
     return drawn
 
 
+def draw_dialog(operator, properties):
+    """The labels and controls of an operator's dialog."""
+    drawn = SimpleNamespace(labels=[], controls=[], icons=[])
+    operator.draw(SimpleNamespace(layout=Layout(drawn), properties=properties), SidebarContext())
+    return drawn
+
+
 def value_of(name):
     """The figure that the tab shows beside a label, or None."""
     labels = draw_tab(only_open=True).labels

@@ -31,7 +31,7 @@ from ..tasks.orders import Order
 from ..transfer.importing import import_job
 from ..transfer.packing import PackedActions
 from .operators import Compressing, current_result, needed_by, what_is_missing
-from .properties import compression_properties, method_of
+from .properties import dialog_properties, method_of
 from .running import JobOperator, Run
 from .settings_layout import draw_aim, draw_game_curves, draw_method_options, draw_target
 from .widgets import length_text, paragraph, size_text
@@ -129,7 +129,23 @@ class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
         "fps": FloatProperty(
             name="Frame Rate", description="Zero takes the file's, or else 120", min=0
         ),
+        "fps_auto": BoolProperty(
+            name="Auto",
+            description="Take the file's frame rate, or else 120",
+            options={"HIDDEN", "SKIP_SAVE"},
+            get=lambda own: not own.fps,
+            set=lambda own, is_auto: setattr(own, "fps", 0 if is_auto else own.fps or 120),
+        ),
     }
+
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        layout.prop(self.properties, "onto_selected")
+        layout.prop(self.properties, "asf")
+        row = layout.row(heading="Frame Rate")
+        row.prop(self.properties, "fps_auto")
+        if self.properties.fps:
+            row.prop(self.properties, "fps", text="")
 
     def read(self, path: Path) -> Job[list[Clip]]:
         asf = path.parent / bpy.path.abspath(self.properties.asf) if self.properties.asf else None
@@ -166,11 +182,9 @@ def _pack(orders: list[Order], scene: Any) -> Job[tuple[bytes, Notes]]:
 
 class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operator):
     bl_idname = "kinepack.export_kpk"
-    bl_label = "Export Kinepack"
+    bl_label = "Export Small File"
     bl_description = "Compress actions into a .kpk file, leaving the scene as it is"
-    __annotations__ = path_properties(".kpk") | compression_properties(
-        {"SKIP_SAVE"}, method="WAVELET"
-    )
+    __annotations__ = path_properties(".kpk") | dialog_properties({"SKIP_SAVE"}, method="WAVELET")
 
     def invoke(self, context: Any, event: Any) -> Any:
         self.fill_in_from_panel(
@@ -203,7 +217,10 @@ class KINEPACK_OT_export_kpk(_Export, Compressing, JobOperator, bpy.types.Operat
 
 # The dialog starts from the panel, but for these. They suit editing, and engines play all of a
 # clip and between its frames.
-_NOT_FROM_PANEL = ("method", "use_frame_range", "keep_frames", "keep_markers", "whole_frames")
+_NOT_FROM_PANEL = (
+    "method", "use_frame_range", "keep_frames", "keep_markers", "whole_frames", "interpolation",
+    "handles", "sync", "extremes",
+)  # fmt: skip
 _WHOLE_SCENE = {
     "whole_scene": BoolProperty(
         name="Whole Scene", description="Export everything, and not only the active character"
@@ -233,6 +250,12 @@ class _GameExport(ExportHelper, Compressing, JobOperator):
             reason = ""
         cls.poll_message_set(reason)  # type: ignore[attr-defined]
         return not reason
+
+    def invoke(self, context: Any, event: Any) -> Any:
+        self.fill_in_from_panel(context, but=_NOT_FROM_PANEL)
+        if self.properties.interpolation == "AUTO":  # In these files that means straight keys.
+            self.properties.interpolation = "LINEAR"
+        return ExportHelper.invoke(self, context, event)
 
     def start(self, context: Any) -> tuple[Job[Any], list[Any]]:
         settings = self.chosen_settings(context)
@@ -275,12 +298,12 @@ class _GameExport(ExportHelper, Compressing, JobOperator):
 
 class KINEPACK_OT_export_glb(_GameExport, bpy.types.Operator):
     bl_idname = "kinepack.export_glb"
-    bl_label = "Export for Games"
+    bl_label = "Export Game File"
     bl_description = "Write a .glb whose animation has few keys, fitted for how engines play them"
     filename_ext = ".glb"
     __annotations__ = {
         **path_properties(".glb"),
-        **compression_properties({"SKIP_SAVE"}),
+        **dialog_properties({"SKIP_SAVE"}),
         **_WHOLE_SCENE,
         "meshes": BoolProperty(
             name="Meshes",
@@ -289,10 +312,6 @@ class KINEPACK_OT_export_glb(_GameExport, bpy.types.Operator):
             default=True,
         ),
     }
-
-    def invoke(self, context: Any, event: Any) -> Any:
-        self.fill_in_from_panel(context, but=_NOT_FROM_PANEL)
-        return ExportHelper.invoke(self, context, event)
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
@@ -315,27 +334,16 @@ class KINEPACK_OT_export_glb(_GameExport, bpy.types.Operator):
 
 class KINEPACK_OT_export_fbx(_GameExport, bpy.types.Operator):
     bl_idname = "kinepack.export_fbx"
-    bl_label = "Export FBX for Games"
+    bl_label = "Export FBX"
     bl_description = "Write an .fbx whose animation has few keys, for Unity, Unreal, Godot or Maya"
     filename_ext = ".fbx"
-    __annotations__ = path_properties(".fbx") | compression_properties({"SKIP_SAVE"}) | _WHOLE_SCENE
-
-    def invoke(self, context: Any, event: Any) -> Any:
-        # The panel's choices about keys are for editing, and would give curves that few can play.
-        for_editing = ("interpolation", "handles", "sync", "extremes")
-        self.fill_in_from_panel(context, but=(*_NOT_FROM_PANEL, *for_editing))
-        if not self.properties.is_property_set("interpolation"):
-            self.properties.interpolation = "LINEAR"
-        return ExportHelper.invoke(self, context, event)
+    __annotations__ = path_properties(".fbx") | dialog_properties({"SKIP_SAVE"}) | _WHOLE_SCENE
 
     def draw(self, context: Any) -> None:
         layout: Any = self.layout
         draw_aim(layout, context, self.properties)
         layout.separator()
-        layout.label(text="Between Keys")
-        row = layout.row(align=True)
-        for choice in ("LINEAR", "SPLINE"):
-            row.prop_enum(self.properties, "interpolation", choice)
+        draw_game_curves(layout, self.properties)
         if self.properties.interpolation == "SPLINE":
             hint = "For Maya, MotionBuilder and engines. Blender and three.js play it wrongly"
             paragraph(layout, context, hint, "NONE")
@@ -395,6 +403,6 @@ def draw_import_menu(menu: Any, context: Any) -> None:
 
 
 def draw_export_menu(menu: Any, context: Any) -> None:
-    menu.layout.operator("kinepack.export_kpk", text="Kinepack (.kpk)")
-    menu.layout.operator("kinepack.export_glb", text="Kinepack for Games (.glb)")
-    menu.layout.operator("kinepack.export_fbx", text="Kinepack for Games (.fbx)")
+    menu.layout.operator("kinepack.export_glb", text="Kinepack Game File (.glb)")
+    menu.layout.operator("kinepack.export_fbx", text="Kinepack FBX (.fbx)")
+    menu.layout.operator("kinepack.export_kpk", text="Kinepack Small File (.kpk)")

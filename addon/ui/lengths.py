@@ -1,5 +1,6 @@
 """Fields that show a stored length in millimetres, where Blender's own would read "0.0073 m"."""
 
+from collections.abc import Collection
 from typing import Any
 
 import bpy
@@ -13,7 +14,9 @@ def _mm_per_unit(holder: Any) -> float:
     return 1000 * metres_per_unit(holder.id_data if is_scenes else bpy.context.scene)
 
 
-def millimetre_field(stored: str, name: str, description: str) -> Any:
+def millimetre_field(
+    stored: str, name: str, description: str, options: Collection[Any] = ()
+) -> Any:
     """A view of the property called `stored`, which is in scene units. It stores nothing itself."""
     return FloatProperty(
         name=name,
@@ -24,7 +27,7 @@ def millimetre_field(stored: str, name: str, description: str) -> Any:
         soft_max=100,
         precision=2,
         step=10,
-        options=set(),
+        options=set(options),
         override={"LIBRARY_OVERRIDABLE"},
         get=lambda holder: getattr(holder, stored) * _mm_per_unit(holder),
         set=lambda holder, length: setattr(holder, stored, length / _mm_per_unit(holder)),

@@ -199,7 +199,7 @@ def compression_properties(
         "keep_frames": make(
             StringProperty, "Keep Frames", "Frames that keep a key, such as 1, 24, 60"
         ),
-        "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each marker's frame"),
+        "keep_markers": make(BoolProperty, "Keep Markers", "Keep a key on each timeline marker"),
         "foot_cleanup": make(
             BoolProperty,
             "Pin Feet",
@@ -238,6 +238,12 @@ def compression_properties(
             EnumProperty, "Plays In", "What will play the game file", items=_TARGET_ITEMS
         ),
     }
+
+
+def dialog_properties(options: set[Any], method: str = "KEYS") -> dict[str, Any]:
+    """The arguments of an operator that has a dialog, in which the tolerance reads in mm."""
+    shown = millimetre_field("tolerance", "Tolerance", _TOLERANCE, {"HIDDEN", "SKIP_SAVE"})
+    return compression_properties(options, method) | {"tolerance_mm": shown}
 
 
 def _pose_count(settings: Any) -> int:

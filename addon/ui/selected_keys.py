@@ -12,7 +12,7 @@ from ..scene.clips import Address
 from ..scene.key_tables import selected_stretches
 from ..tasks.orders import Order
 from .operators import MakingResults
-from .properties import compression_properties
+from .properties import dialog_properties
 from .settings_layout import draw_aim, draw_sync
 
 # The selection says what to compress, so the operator has none of these.
@@ -52,7 +52,7 @@ class KINEPACK_OT_compress_keys(MakingResults, bpy.types.Operator):
         "Other curves and frames stay as they are"
     )
     bl_options = {"UNDO"}
-    __annotations__ = compression_properties({"SKIP_SAVE", "HIDDEN"})
+    __annotations__ = dialog_properties({"SKIP_SAVE", "HIDDEN"})
 
     @classmethod
     def poll(cls, context: Any) -> bool:

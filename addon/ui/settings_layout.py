@@ -4,7 +4,6 @@ from typing import Any
 
 from ...core.methods import Method
 from ..scene.bindings import active_binding
-from ..scene.clips import metres_per_unit
 from ..tasks.sizing import size_in_metres
 from .arguments import is_used
 from .properties import aim_of, can_preview, method_of
@@ -12,7 +11,7 @@ from .widgets import hint, length_text, paragraph
 
 _NUMBER_OF = {
     "PERCENT": "tolerance_percent",
-    "LENGTH": "tolerance",
+    "LENGTH": "tolerance_mm",
     "KEEP": "keep",
     "POSES": "poses",
     "RATIO": "ratio",
@@ -32,8 +31,7 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
         row = column.row(align=True)
         state = context.window_manager.kinepack
         holder = state if in_panel and state.preview and can_preview(settings) else settings
-        number = "tolerance_mm" if in_panel and aim == "LENGTH" else _NUMBER_OF[aim]
-        row.prop(holder, number, slider=False)
+        row.prop(holder, _NUMBER_OF[aim], slider=False)
         if len((method or method_of(settings)).aims) > 1:
             row.prop_menu_enum(settings, "aim", text="", icon="DOWNARROW_HLT")
     if aim == "PERCENT":
@@ -43,8 +41,6 @@ def draw_aim(layout: Any, context: Any, settings: Any, method: Method | None = N
             hint(column, f"About {length_text(millimetres)} on this {_kind(binding)}")
     elif aim != "LENGTH":
         hint(column, "No limit on the error")
-    elif not in_panel:  # An operator's own field shows the scene's unit, such as 0.001 m.
-        hint(column, length_text(1000 * settings.tolerance * metres_per_unit(context.scene)))
 
 
 def _kind(binding: Any) -> str:
@@ -83,10 +79,11 @@ def draw_target(layout: Any, context: Any, settings: Any) -> None:
 
 
 def draw_game_curves(layout: Any, settings: Any) -> None:
+    """Draw the choice between straight keys and splines, for a .glb or an .fbx."""
     layout.label(text="Between Keys")
     row = layout.row(align=True)
-    for choice in ("AUTO", "LINEAR", "SPLINE"):
-        row.prop_enum(settings, "interpolation", choice)
+    row.prop_enum(settings, "interpolation", "LINEAR", text="Straight")
+    row.prop_enum(settings, "interpolation", "SPLINE")
 
 
 def draw_curve_options(layout: Any, settings: Any) -> None:

@@ -3,7 +3,7 @@ import itertools
 import bpy
 import numpy as np
 import pytest
-from layouts import Layout, SidebarContext, draw_tab, value_of
+from layouts import Layout, SidebarContext, draw_dialog, draw_tab, value_of
 from motions import walk
 from scenes import fcurves, key_count, rig_from, save_and_reopen
 
@@ -171,6 +171,28 @@ def test_lengths_read_in_millimetres_and_zero_reads_auto(rig):
     assert head["kinepack_tolerance"] == pytest.approx(0.1)
     head.kinepack_own_tolerance_auto = True
     assert "kinepack_tolerance" not in head
+
+
+def dialog_of(name):
+    operator = getattr(bpy.types, f"KINEPACK_OT_{name}")
+    return operator, bpy.context.window_manager.operator_properties_last(f"kinepack.{name}")
+
+
+@pytest.mark.parametrize("name", ["export_glb", "export_fbx", "export_kpk", "compress_keys"])
+def test_a_dialog_takes_its_tolerance_in_millimetres(rig, name):
+    operator, properties = dialog_of(name)
+    bpy.context.scene.unit_settings.scale_length = 0.01
+    properties.aim = "LENGTH"
+    properties.tolerance_mm = 7.3
+    assert properties.tolerance == pytest.approx(0.73)
+    assert "Tolerance" in draw_dialog(operator, properties).controls
+
+
+def test_the_frame_rate_of_an_amc_reads_auto_until_it_is_given():
+    operator, properties = dialog_of("import_amc")
+    assert properties.fps_auto and draw_dialog(operator, properties).controls[-1] == "Auto"
+    properties.fps_auto = False
+    assert properties.fps == 120 and "Frame Rate" in draw_dialog(operator, properties).controls
 
 
 def test_only_what_is_over_the_limit_has_a_warning_colour():
