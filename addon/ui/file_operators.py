@@ -116,6 +116,14 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
         return decoded
 
 
+def _is_rate_auto(properties: Any) -> bool:
+    return not properties.fps
+
+
+def _set_rate_auto(properties: Any, is_auto: bool) -> None:
+    properties.fps = 0 if is_auto else properties.fps or 120
+
+
 class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
     bl_idname = "kinepack.import_amc"
     bl_label = "Import AMC"
@@ -133,8 +141,8 @@ class KINEPACK_OT_import_amc(_Import, bpy.types.Operator):
             name="Auto",
             description="Take the file's frame rate, or else 120",
             options={"HIDDEN", "SKIP_SAVE"},
-            get=lambda own: not own.fps,
-            set=lambda own, is_auto: setattr(own, "fps", 0 if is_auto else own.fps or 120),
+            get=_is_rate_auto,
+            set=_set_rate_auto,
         ),
     }
 
