@@ -44,7 +44,7 @@ class BlenderScene:
         as_by_hand = output is not None and output.suffix.lower() == ".blend"
         records.register()  # Or opening the file would drop what overrides remember of them.
         notes.extend(files.open_file(path, own_rate=not as_by_hand))
-        return cls(path, action, notes)
+        return cls(path, action and headless.action_name(action), notes)
 
     @classmethod
     def of_clips(cls, source: Path, clips: list[Clip], notes: Notes) -> "BlenderScene":
@@ -143,6 +143,6 @@ class BlenderScene:
             return bindings
         main = headless.main_binding(bindings, None)
         if len(bindings) > 1:
-            self._notes.add(f'A {suffix} file holds one action, and "{main.action.name}" was taken')
+            self._notes.add(f'The {suffix} format holds one action: "{main.action.name}" was taken')
         files.play_alone(main, self._notes)
         return [main]

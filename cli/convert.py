@@ -151,5 +151,5 @@ def _open_and_compress(
         return [replace(result.report, file_bytes=len(data)) for result in results]
     opened.save(output)
     if target != ".blend":
-        notes.add(f"A {target} file holds every frame, so it is no smaller for this")
+        notes.add(f"The {target} format holds every frame, so the file is no smaller for this")
     return [result.report for result in results]

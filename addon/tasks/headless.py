@@ -11,6 +11,7 @@ import bpy
 from ...core.cleanup.method import CleanupSteps
 from ...core.cleanup.report import CleanupReport
 from ...core.errors import FileError
+from ...core.formats.clip_names import find_clip
 from ...core.jobs import Job, part, run
 from ...core.listing import some
 from ...core.measure.bound import matching
@@ -32,6 +33,13 @@ from .compression import Outcome, compress_orders
 from .orders import Order
 from .references import distinct, family_of, read_references
 from .results import Draft, put_in_place, write_drafts, write_outcome
+
+
+def action_name(name: str) -> str:
+    """The name of the one action that an importer has made of this clip, or else `name` itself."""
+    names = bpy.data.actions.keys()
+    matches = [each for each in names if find_clip(name, [each])]
+    return matches[0] if name not in names and len(matches) == 1 else name
 
 
 def choose_bindings(path: Path, action: str | None) -> tuple[list[Binding], list[str]]:

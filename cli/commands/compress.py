@@ -112,7 +112,9 @@ def settings_of(options: argparse.Namespace, target: str) -> Settings:
         f.name: v for f in fields(Perceptual) if (v := getattr(options, f.name, None)) is not None
     }
     from_kpk = options.input.suffix.lower() == ".kpk"
-    key_options = ("keep", "poses", "sync", "handles", "extremes", "whole_frames")
+    key_options = (
+        "keep", "poses", "sync", "handles", "extremes", "whole_frames", "frames", "interpolation",
+    )  # fmt: skip
     about_keys = any(getattr(options, name) not in (None, False) for name in key_options)
     default = "wavelet" if options.ratio or (target == ".kpk" and not about_keys) else "keys"
     settings = Settings(

@@ -10,9 +10,12 @@ from pathlib import Path
 import pytest
 from environments import program
 from motions import ROOT, errors_mm, walk
+from synthetic_fbx import arm
 
 from kinepack.cli.main import main
 from kinepack.core import read, write
+from kinepack.core.exchange.fbx.clips import read_clips
+from kinepack.core.notes import Notes
 from kinepack.core.version import VERSION
 
 COMMAND = program(Path(sys.prefix), "kinepack")
@@ -30,6 +33,20 @@ def kinepack(line):
     """In a process of its own, so that what Blender prints is seen too."""
     done = subprocess.run([COMMAND, *line.split()], capture_output=True, text=True)
     return done.returncode, done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("option", ["--frames=5:20", "--interpolation=linear"])
+def test_an_option_about_keys_chooses_that_method_for_a_kpk(capsys, option):
+    assert main(["compress", "walk.bvh", "-o", "a.kpk", option, "--effort=fast", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["method"] == "keys"
+
+
+@needs_blender
+def test_a_take_is_found_by_its_own_name_after_blender_has_renamed_it(capsys):
+    source = arm(12)[0].save(Path("arm.fbx"))
+    (take,) = (clip.name for clip, _ in read_clips(source, Notes()))
+    assert main(["compress", "arm.fbx", "-o", "a.kpk", "--action", take, "--json"]) == 0
+    assert take in json.loads(capsys.readouterr().out)["name"].split("|")[1:]
 
 
 def test_to_kpk_and_back(capsys):

@@ -82,7 +82,10 @@ def compress_document(
     web = settings.target == "web"
     with malformed(source.path):
         if not settings.meshes:
+            was_animated = bool(source.json.get("animations"))
             source = without_mesh_channels(source, notes)
+            if was_animated and not source.json["animations"]:
+                raise FileError(source.path, "only its meshes are animated, so keep them in")
         plain = yield from without_meshopt(source)
         animations = yield from read_animations(plain)
         chosen = _chosen(source, animations, only)

@@ -147,15 +147,10 @@ def malformed(path: Path) -> Iterator[None]:
         raise FileError(
             path, f"this is not valid glTF: {error!s:.40} is missing or unknown"
         ) from error
-    except (
-        TypeError,
-        ValueError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-        struct.error,
-    ) as error:
+    except (TypeError, AttributeError) as error:
+        cause = "a value is of the wrong type, such as a number in quotes"
+        raise FileError(path, f"this is not valid glTF: {cause} ({error!s:.80})") from error
+    except (ValueError, IndexError, OverflowError, RecursionError, struct.error) as error:
         raise FileError(path, f"this is not valid glTF: {error!s:.80}") from error
 
 

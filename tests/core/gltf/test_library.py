@@ -8,6 +8,7 @@ from motions import wander
 from scipy.spatial.transform import Rotation
 
 from kinepack.core import Settings
+from kinepack.core.errors import FileError
 from kinepack.core.exchange.gltf.method import ExportedFile
 from kinepack.core.exchange.library.merging import compress_library, merge
 from kinepack.core.exchange.library.source import LibrarySource
@@ -147,3 +148,11 @@ def test_without_meshes_the_bones_have_the_same_keys_and_the_file_is_valid(
         assert np.array_equal(tracks_of(bare)[key][1], rows)
     assert any('morph targets or materials move in "Odd"' in note for note in reports[0].notes)
     assert engine_check.check_all(bare, [bare])[0]["errors"] == []
+
+
+def test_a_file_in_which_only_meshes_move_is_not_called_still_without_them(tmp_path):
+    model = Walker(12)
+    model.json["animations"] = []
+    model.animate("Smile", [(21, "weights", np.array([0.0, 1]), np.array([0.0, 1]), "LINEAR")])
+    with pytest.raises(FileError, match="only its meshes are animated"):
+        compressed(model.save(tmp_path / "a.gltf"), meshes=False)

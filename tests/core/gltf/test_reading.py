@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from models import apart_mm, compressed, swinging_arm, tracks_of
 
+from kinepack.core.errors import FileError
 from kinepack.core.formats.gltf.document import read_document, referenced_files
 
 PNG = b"\x89PNG\r\n\x1a\n"
@@ -19,6 +20,15 @@ def test_integers_written_as_floats_and_a_primitive_without_positions(tmp_path):
     source.write_text(json.dumps(json.loads(source.read_text(), parse_int=float)))
     result = compressed(source, tolerance="1mm", effort="fast")[0]
     assert 0.1 < apart_mm(source, result, [[0.1, 0, 0]]) <= 1
+
+
+def test_a_number_in_quotes_is_refused_in_plain_words(tmp_path):
+    source = swinging_arm().save(tmp_path / "a.gltf")
+    content = json.loads(source.read_text())
+    content["bufferViews"][0]["buffer"] = "0"
+    source.write_text(json.dumps(content))
+    with pytest.raises(FileError, match="a number in quotes"):
+        read_document(source)
 
 
 def test_images_are_taken_in_and_those_from_outside_are_named(tmp_path):
