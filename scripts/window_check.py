@@ -23,6 +23,7 @@ WALK = ROOT / "examples" / "walk.bvh"
 # Places in the window: in the sidebar of a rig without an action, and in the Graph Editor.
 VOLUMETRIC, TRACK = (1180, 190), (1180, 372)
 GRAPH_KEY_MENU, GRAPH_COMPRESS_KEYS = (272, 787), (340, 743)
+IN_DIALOG = (700, 600)
 
 
 def drive_interruptions(window: Window) -> None:
@@ -76,6 +77,19 @@ def drive_tools(window: Window) -> None:
     window.wait_for(lambda state: state["report"].get("file_bytes"), "Wavelet bakes an action")
     window.picture(EXTRA / "small-file.png")
     window.print_steps("Analyze, Block Action and Wavelet")
+
+
+def drive_dialogs(window: Window) -> None:
+    """Open each file dialog and close it with Esc, which must do nothing."""
+    window.ask("set_up", WALK)
+    window.ask("choose", "aim", "LENGTH")
+    for name in ("export_glb", "export_fbx", "export_kpk", "import_kpk", "import_amc"):
+        window.ask("call", name, {})
+        window.wait_for(lambda state: state["windows"] == 2, f"{name} opens a dialog")
+        window.send("mousemove", *IN_DIALOG)
+        window.picture(EXTRA / f"{name}.png", rest_mouse=False)
+        window.send("key", "Escape")
+        window.wait_for(lambda state: state["windows"] == 1 and not state["busy"], "Esc closes it")
 
 
 def drive_graph_editor(window: Window) -> None:
@@ -164,6 +178,7 @@ def check_commands(blender: str, archive: Path, folder: Path) -> None:
 PARTS = {
     "tutorial": drive_tutorial,
     "tools": drive_tools,
+    "dialogs": drive_dialogs,
     "graph": drive_graph_editor,
     "volumetric": drive_volumetric,
     "drops": drive_drops,

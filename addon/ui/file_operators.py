@@ -101,6 +101,11 @@ class KINEPACK_OT_import_kpk(_Import, bpy.types.Operator):
         ),
     }
 
+    def draw(self, context: Any) -> None:
+        layout: Any = self.layout
+        layout.prop(self.properties, "onto_selected")
+        layout.prop(self.properties, "codebook")
+
     def read(self, path: Path) -> Job[list[Clip]]:
         clips, scene = read_stored(path), cast(Any, bpy.context.scene)
         named = self.properties.codebook or scene.kinepack.codebook

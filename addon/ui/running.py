@@ -207,6 +207,7 @@ class JobOperator:
     report: Callable[..., None]
     bl_label: str
     options: Any
+    _timer: Any = None  # It steps the job, once there is one.
     _status = ""  # As the window shows it.
     _last_input = -math.inf  # When the user last pressed a key or a button.
 
@@ -236,7 +237,8 @@ class JobOperator:
         return self.execute(context)
 
     def modal(self, context: Any, event: Any) -> Any:
-        if event.type == "ESC":
+        # Only the release arrives of an Esc that has closed a menu or cancelled a tool.
+        if event.type == "ESC" and event.value == "PRESS":
             self._run.cancel()
         elif event.type != "TIMER":
             if event.value == "PRESS":
@@ -267,6 +269,9 @@ class JobOperator:
         return {"PASS_THROUGH"}
 
     def cancel(self, context: Any) -> None:
+        """End the job. Blender also calls this for a dialog that was closed before any began."""
+        if self._timer is None:
+            return
         if not self._run.finished:
             self._run.cancel()
         context.window_manager.event_timer_remove(self._timer)

@@ -61,9 +61,17 @@ def test_a_click_runs_to_its_end(rig):
 def test_escape_cancels_and_other_input_passes_through(rig):
     clicked = compressing(rig)
     assert clicked.modal(bpy.context, SimpleNamespace(type="G", value="PRESS")) == {"PASS_THROUGH"}
+    released = SimpleNamespace(type="ESC", value="RELEASE")
+    assert clicked.modal(bpy.context, released) == {"PASS_THROUGH"}
     assert clicked.modal(bpy.context, SimpleNamespace(type="ESC", value="PRESS")) == {"CANCELLED"}
     assert clicked.reports == [("WARNING", "Cancelled")]
     assert len(bpy.data.actions) == 1 and Run.current is None
+
+
+def test_closing_a_dialog_is_no_error_and_leaves_another_job_running(rig):
+    clicked = compressing(rig)
+    JobOperator().cancel(bpy.context)
+    assert clicked.until_it_ends() == {"FINISHED"}
 
 
 def test_an_error_ends_the_job_with_its_message():
