@@ -11,7 +11,7 @@ from ..measure.bound import make_bound
 from ..measure.character import Character
 from ..measure.classic import classic_errors
 from ..measure.sticks import stick_figure
-from ..methods import METHODS, as_file
+from ..methods import METHODS, as_file, why_unused
 from ..motion.clip import Clip
 from ..pipeline.loop import compress_clip
 from ..settings import Settings
@@ -27,10 +27,13 @@ SETTINGS: dict[str, dict[str, Any]] = {
 def _runs(names: Sequence[str], common: Settings) -> Iterator[tuple[str, Settings]]:
     for name in names:
         aims = METHODS[name].aims
+        own = replace(common, method=name)
+        if why_unused("contacts", own.contacts, own):  # The user has made no choice to be told of.
+            own = replace(own, contacts=Settings().contacts)
         if not aims:
-            yield name, replace(common, method=name)
+            yield name, own
         for text, value in SETTINGS[aims[0]].items() if aims else ():
-            yield f"{name}, {aims[0]} {text}", replace(common, method=name, **{aims[0]: value})
+            yield f"{name}, {aims[0]} {text}", replace(own, **{aims[0]: value})
 
 
 def sweep(clip: Clip, character: Character, names: Sequence[str], common: Settings) -> Job[Study]:

@@ -31,6 +31,7 @@ def figures(capsys, line):
 def test_every_method_runs_and_agrees_with_compress(capsys):
     found = {each["label"]: each for each in figures(capsys, "compare walk.bvh --effort fast")}
     assert {each["method"] for each in found.values()} == set(METHODS)
+    assert not any("contacts" in note for each in found.values() for note in each["notes"])
     own, alone = (
         found["lowe, keep 15%"],
         figures(capsys, "compress walk.bvh -o a.bvh --method lowe")[0],
