@@ -76,7 +76,7 @@ def take_page_pictures(folder: Path) -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": PAGE_WIDTH, "height": 900})
         page.goto((folder / "compare.html").as_uri())
-        page.locator("#time").fill("120")
+        page.locator("#time").fill("30")
         page.locator("#time").blur()
         take_part(page, "Error against bytes", "Figures", "compare")
         page.goto((folder / "quality.html").as_uri())
