@@ -77,7 +77,7 @@ class Window:
 
     def type_into(self, x: int, y: int, text: str) -> None:
         self.click(x, y)
-        self.send("key", "ctrl+a", *text.replace(".", " period ").split(), "Return")
+        self.send("key", "ctrl+a", *(each.replace(".", "period") for each in text), "Return")
 
     def drag(self, start: tuple[int, int], end: tuple[int, int]) -> None:
         self.send("mousemove", *start)
