@@ -27,6 +27,8 @@ QUIET_SECONDS = 2.0  # After this long without a key or a click, the user is tak
 # differ too much in what they spend on reading and setting up.
 ESTIMATE_FROM_SHARE = 0.15
 ESTIMATE_FROM_SECONDS = 1.0
+# Progress leaves room for repairs that most fits do not need. About this much of the rest is run.
+USUALLY_NEEDED = 0.85
 GONE = "Cancelled: the rig or its action was deleted"
 # Operators that hold on to keys while the mouse moves, and those that move the view or the frame.
 _EDITING = ("TRANSFORM_OT", "GRAPH_OT", "ACTION_OT", "POSE_OT", "POSELIB_OT", "NLA_OT")
@@ -175,7 +177,7 @@ def seconds_left(done: float, seconds: float, stalled: float) -> float | None:
     """
     if done < ESTIMATE_FROM_SHARE or seconds + stalled < ESTIMATE_FROM_SECONDS:
         return None
-    return max(seconds * (1 - done) / done, stalled)
+    return max(USUALLY_NEEDED * seconds * (1 - done) / done, stalled)
 
 
 def duration_text(seconds: float) -> str:

@@ -28,7 +28,7 @@ from kinepack.addon.ui import overlay
 from kinepack.addon.ui.operators import what_is_missing
 from kinepack.addon.ui.panels import PRESETS
 from kinepack.addon.ui.quality import findings
-from kinepack.addon.ui.running import Run, seconds_left
+from kinepack.addon.ui.running import Run
 from kinepack.core import Settings, decompress, write
 
 ops = bpy.ops.kinepack
@@ -149,12 +149,6 @@ def test_an_interrupted_run_leaves_nothing_behind(rig, event):
     running.step()
     assert running.cancelled and not running.finished and Run.current is None
     assert len(bpy.data.actions) == (event != "open")
-
-
-def test_the_time_left_follows_the_recent_pace():
-    slow_start = [(0.0, 0.0), (0.05, 60.0), (0.2, 63.0), (0.5, 69.0)]
-    assert seconds_left(slow_start[:1], 60) is None
-    assert seconds_left(slow_start, 70) == pytest.approx(9)
 
 
 def test_selected_bones_a_range_and_kept_frames(rig):

@@ -117,7 +117,7 @@ def test_only_a_short_slice_pauses_before_the_results_are_put_in_place(seconds, 
 
 
 def test_the_time_left_does_not_run_out_while_a_job_is_stalled():
-    assert running.seconds_left(0.8, 8, stalled=0.5) == pytest.approx(2)
+    assert running.seconds_left(0.8, 8, stalled=0.5) == pytest.approx(1.7)
     assert running.seconds_left(0.8, 8, stalled=6) == pytest.approx(6)
 
 
