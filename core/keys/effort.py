@@ -6,6 +6,8 @@ on a broad plateau: a third more or less of any weight costs a few percent.
 
 from dataclasses import dataclass, replace
 
+from ..settings import Settings
+
 # An effort's rounds are for keys this many samples apart, or more. Keys that lie closer have less
 # far to go, so the rounds fall with this power of the gap, down to this share.
 USUAL_GAP, GAP_POWER, LEAST_ROUNDS = 10, 0.3, 0.6
@@ -25,6 +27,11 @@ class Effort:
     moves: int = 1  # With 0, keys are never shifted in time. Each above 1 adds a pass of shifts.
     tries: int = 1  # Places tried for each key that may be inserted.
     steps: int = 5  # Conjugate-gradient steps after each round's edits.
+    steps_before_edits: int = 2
+    first_spacing: int = 4  # Samples between the keys that a dense curve starts from.
+    # In the first round and the last. At first keys come and go easily, and so find better places.
+    insertion_prices: tuple[float, float] = (0.75, 1.1)
+    removal_prices: tuple[float, float] = (2.4, 0.65)
     first_weight: float = 0.037
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
     most_weight: float = 1.4  # Beyond it, a limb contorts for a point whose own curve lacks keys.
@@ -83,6 +90,29 @@ EFFORTS = {
         settle_growth=1.2,
     ),
 }
+# Splines need far fewer keys than lines, so their search can start from fewer. For the same keys,
+# this takes an eighth less time. Lines would get 3% more keys from it.
+NORMAL_FOR_SPLINES = replace(
+    EFFORTS["normal"],
+    steps_before_edits=1,
+    first_spacing=6,
+    removal_prices=(3.2, 0.65),
+    first_weight=0.028,
+    aim=0.79,
+    watch=0.45,
+    settle_aim=0.86,
+)
 # Its keys are not repaired.
 PREVIEW = Effort(4, steps=4)
 ROUGH_PREVIEW = Effort(2, steps=2, moves=0)
+
+
+def effort_for(settings: Settings) -> Effort:
+    """Return the effort with which an action is fitted."""
+    if (
+        settings.effort == "normal"
+        and settings.aim == "tolerance"
+        and settings.curve_kind != "linear"
+    ):
+        return NORMAL_FOR_SPLINES
+    return EFFORTS[settings.effort]

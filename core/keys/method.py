@@ -21,7 +21,7 @@ from .batches import joined_plan, parted_curves
 from .bezier_adapter import BezierAdapter, lock_unfit_curves
 from .budget import keys_asked_for, share_budget, spend
 from .columns import pose_frames, row_figures, stepped
-from .effort import EFFORTS, Effort
+from .effort import Effort, effort_for
 from .fit import Fit
 from .freedom import free_stretches
 from .joining import FittedWindow, join_windows
@@ -57,7 +57,7 @@ def reduce_together(bounds: Sequence[Bound], settings: Settings) -> Job[list[Res
     for bound in bounds:
         batch.append((yield from _plan(bound, settings)))
     plans = [plan for planned in batch for plan in planned.plans]
-    joined = yield from part(fit_window(joined_plan(plans), EFFORTS[settings.effort], None), 0, 0.9)
+    joined = yield from part(fit_window(joined_plan(plans), effort_for(settings), None), 0, 0.9)
     results = []
     for planned, plan, curves in zip(
         batch, plans, parted_curves(joined.curves, plans), strict=True
@@ -82,7 +82,7 @@ def _fit_alone(planned: _Planned, settings: Settings) -> Job[list[FittedWindow]]
     budgets: list[int | None] = [None] * len(plans)
     if settings.aim != "tolerance":
         budgets = [*(yield from share_budget(planned.given.clip, plans, settings))]
-    effort = EFFORTS[settings.effort]
+    effort = effort_for(settings)
     tasks = [(plan, effort, budget) for plan, budget in zip(plans, budgets, strict=True)]
     sizes = [len(plan.bound.clip.times) for plan in plans]
     return (yield from run_all(fit_window, tasks, sizes, settings.processes))

@@ -17,20 +17,17 @@ from .solver import Solver, State
 
 # An edit is appraised on its channel alone, which overstates its effect where other channels can
 # stand in. Prices grow with this power of a channel's redundancy to make up for it.
-REDUNDANCY_POWER = 0.31
+REDUNDANCY_POWER = 0.38
 SHARING_POWER = 0.25  # A key that channels share costs less than one for each.
 FIRST_PULL = 0.5  # At first each curve is also held to its own source: a toe moves few points.
 # The first keys are thinned out at these prices, until a pass takes less than this share of them.
 FIRST_PRICES, FIRST_STOP = (0.2, 0.4, *[0.85] * 7), 0.05
-# In the first round and the last. At first keys come and go easily, and so find better places.
-INSERTION_PRICES, REMOVAL_PRICES = (0.75, 1.1), (2.4, 0.65)
 # In prices: an edit is tried only if a segment has this much error, a key's move promises this
 # much, or neither of two keys would cost more than this to remove.
-INSERT_FROM, MOVE_FROM, MERGE_BELOW = 0.6, 0.06, 20
+INSERT_FROM, MOVE_FROM, MERGE_BELOW = 0.6, 0.12, 50
 # One pass adds a key to at most every other segment. Up to this many more follow while this share
 # of the keys gained this much, as on a burst of noise.
 STARVED_PASSES, STARVED_SHARE, STARVED_GAIN = 2, 0.02, 3
-STEPS_BEFORE_EDITS = 2  # Of conjugate gradients.
 # A weight follows this power of its error, but changes by no more than these factors in a round.
 RESPONSE = 3.4
 WEIGHT_STEPS = (0.6, 3.4)
@@ -58,7 +55,7 @@ def first_editor(fit: Solver, effort: Effort) -> Job[tuple[Editor, Multipliers]]
     prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     yield None
-    return fit.first_editor(prices), Multipliers(points, curves, prices)
+    return fit.first_editor(prices, effort.first_spacing), Multipliers(points, curves, prices)
 
 
 def begin(fit: Solver, effort: Effort) -> Job[Multipliers]:
@@ -82,11 +79,12 @@ def search(fit: Solver, multipliers: Multipliers, effort: Effort, rounds: range)
             reweigh(multipliers, state, effort)
         fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
         yield None
-        editor, misses = fit.editor(STEPS_BEFORE_EDITS, multipliers.prices)
+        editor, misses = fit.editor(effort.steps_before_edits, multipliers.prices)
         yield None
         progress = round_ / max(effort.rounds - 1, 1)
         insertion, removal = (
-            first + progress * (last - first) for first, last in (INSERTION_PRICES, REMOVAL_PRICES)
+            first + progress * (last - first)
+            for first, last in (effort.insertion_prices, effort.removal_prices)
         )
         editor = yield from _insert(editor, misses, insertion, effort)
         editor = yield from _remove(editor, removal, effort)

@@ -15,15 +15,18 @@ from .search import Multipliers
 from .solver import Solver, State
 
 SETTLE_ROUNDS = 60
+# Settling has stalled if this many rounds have not cut the excess over the limits to this share.
+PATIENCE = 12
+HEADWAY = 0.6
 TRIES = 4  # Places tried in each segment.
 HOPELESS = 0.5  # No key is tried where all the error is less than this share of its price.
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
-PUSH = 0.8  # On a point that is over its aim.
+PUSH = 1.1  # On a point that is over its aim.
 CROWD_PUSH = 0.016  # On its neighbours, which would otherwise be pushed out in its place.
 BARRIER = 0.33  # Holds still the points that are just inside their aim,
 BARRIER_FROM = 0.68  # from this share of it.
 DAMPING = 0.025  # Holds all points still.
-MOST_URGENCY = 15
+MOST_URGENCY = 100
 OFF_FRAME_URGENCY = 4  # From here on, keys may lie between whole frames.
 # Once the failing samples, with this many mean gaps between keys around them, are no more than
 # this share of all, only they are worked on. The reach grows if these rounds do not mend them.
@@ -38,10 +41,16 @@ def settle(
     urgency = np.ones(len(fit.tracks.times), fit.limits.dtype)
     rounds, reach = 0, PATCH_REACH
     most_rounds = SETTLE_ROUNDS if most_rounds is None else most_rounds
+    least_excess = np.inf
+    last_headway = 0
     # Automatic handles tie each key to all others, and engines bend lines between rotations.
     local = not (fit.tracks.automatic or fit.tracks.straight)
     while (state := (yield from fit.state())).failing.any():
-        if rounds >= most_rounds:
+        excess = np.maximum(state.relative_errors.max(axis=0), state.deviations.max(axis=0)) - 1
+        if (excess := float(excess[excess > 0].sum())) < HEADWAY * least_excess:
+            least_excess = excess
+            last_headway = rounds
+        if rounds >= min(most_rounds, last_headway + PATIENCE):
             return False
         samples = stretches_around(fit, state, reach) if local else None
         if samples is None or samples.mean() > PATCH_SHARE:

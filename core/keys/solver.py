@@ -22,8 +22,7 @@ from .tracks import KEYED, Tracks
 
 NEAR_OVERSHOOT = 0.8  # The share of its limit from which an overshoot is drawn back.
 STEADY_TURN = 0.2  # Radians that a rotation may be off before the joints' axes count as moved.
-FIRST_SPACING = 4  # Samples between the keys that a dense curve starts from,
-CORNER_COST = 20  # but for corners: where a second difference costs more keys than this.
+CORNER_COST = 20  # A dense curve starts with a key wherever a second difference costs more keys.
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,11 +152,11 @@ class Solver:
         """Where the source has its keys, for each channel."""
         raise NotImplementedError
 
-    def first_editor(self, prices: Floats) -> Editor:
-        """An editor of plenty of keys, for fitting each channel to its own source."""
+    def first_editor(self, prices: Floats, spacing: int) -> Editor:
+        """Return an editor of plenty of keys, for fitting each channel to its own source."""
         tracks = self.tracks
         keyed = np.zeros(tracks.target.shape, bool)
-        keyed[:, ::FIRST_SPACING] = True
+        keyed[:, ::spacing] = True
         bends = np.diff(np.diff(tracks.target) / np.diff(tracks.times))
         keyed[:, 1:-1] |= bends**2 * self.weights.all[:, 1:-1] > CORNER_COST
         for row, times in enumerate(self.source_times()):
