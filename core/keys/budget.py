@@ -124,7 +124,7 @@ def spend(fit: Fit, budget: int, effort: Effort) -> Job[None]:
     if len(fit.knots) < enough:
         state = yield from fit.state()
         fit.weigh(state, multipliers.points, multipliers.points, multipliers.curves)
-        editor, misses = fit.editor(search.STEPS_BEFORE_EDITS, multipliers.prices)
+        editor, misses = fit.editor(effort.steps_before_edits, multipliers.prices)
         editor = yield from _grow(editor, misses, enough, effort.tries)
         yield from fit.add_keys(editor, 0)
         yield from part(minimax.even_out(fit, multipliers, effort, 2), 0.9, 1)
@@ -170,7 +170,7 @@ def _exchange(
     fit: Fit, multipliers: Multipliers, count: int, more: int, effort: Effort
 ) -> Job[None]:
     """Add `more` keys than `count`, move keys, and drop those that are worth least."""
-    editor, misses = fit.editor(search.STEPS_BEFORE_EDITS, multipliers.prices)
+    editor, misses = fit.editor(effort.steps_before_edits, multipliers.prices)
     editor = yield from _grow(editor, misses, count + more, effort.tries)
     editor = yield from _move(editor)
     editor = yield from _trim(editor, count)

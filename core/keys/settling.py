@@ -46,8 +46,8 @@ def settle(
     # Automatic handles tie each key to all others, and engines bend lines between rotations.
     local = not (fit.tracks.automatic or fit.tracks.straight)
     while (state := (yield from fit.state())).failing.any():
-        excess = np.maximum(state.relative_errors.max(axis=0), state.deviations.max(axis=0)) - 1
-        if (excess := float(excess[excess > 0].sum())) < HEADWAY * least_excess:
+        excess = _excess(state)
+        if excess < HEADWAY * least_excess:
             least_excess = excess
             last_headway = rounds
         if rounds >= min(most_rounds, last_headway + PATIENCE):
@@ -64,6 +64,12 @@ def settle(
             if used in (0, PATCH_ROUNDS):
                 reach *= PATCH_GROWTH
     return True
+
+
+def _excess(state: State) -> float:
+    """Return the sum, over the samples, of how far the worst relative error is above 1."""
+    worst = np.maximum(state.relative_errors.max(axis=0), state.deviations.max(axis=0))
+    return float(np.maximum(worst - 1, 0).sum())
 
 
 def _mend(

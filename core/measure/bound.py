@@ -207,10 +207,11 @@ def _follow_joints(body: Body) -> Job[tuple[Floats, Ints, float, float]]:
     first = None
     travel = 0.0
     reach = 0.0
+    dtype = np.float64 if body.character.evaluate else np.float32  # As exact as Blender's poses.
     step = max(POINT_SAMPLES_AT_ONCE // len(outline.owners), 16)
     for start in range(0, len(frames), step):
         times = frames[start : start + step]
-        points = yield from outline.points(clip.at(times), times)
+        points = yield from outline.points(clip.at(times).astype(dtype), times)
         first = points[:, :, :1] if first is None else first
         travel = max(travel, float(norms(points - first).max()))
         reach = max(reach, float(np.abs(points).max()))
