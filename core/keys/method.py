@@ -1,6 +1,7 @@
 """The `keys` method: the fewest keys that keep to a tolerance, or the best few."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -32,6 +33,9 @@ from .shortfalls import note_shortfalls
 from .sources import tidy_source, with_allowed_keys
 
 START_SHARE = 0.2  # For the progress: this much of a search's time goes before its first round.
+# A batch has few joints that make up for each other. This share of the rounds saves a sixth of its
+# time, for 1% more keys.
+BATCH_ROUNDS = 0.65
 SKETCH_ROUNDS = 2  # Of settling. They take the worst of a preview's errors.
 
 
@@ -57,7 +61,9 @@ def reduce_together(bounds: Sequence[Bound], settings: Settings) -> Job[list[Res
     for bound in bounds:
         batch.append((yield from _plan(bound, settings)))
     plans = [plan for planned in batch for plan in planned.plans]
-    joined = yield from part(fit_window(joined_plan(plans), effort_for(settings), None), 0, 0.9)
+    effort = effort_for(settings)
+    effort = replace(effort, rounds=math.ceil(BATCH_ROUNDS * effort.rounds))
+    joined = yield from part(fit_window(joined_plan(plans), effort, None), 0, 0.9)
     results = []
     for planned, plan, curves in zip(
         batch, plans, parted_curves(joined.curves, plans), strict=True
