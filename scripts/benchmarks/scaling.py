@@ -1,10 +1,6 @@
 """Time and memory of the whole command on a long take, against one a tenth as long."""
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,14 +10,9 @@ from kinepack.core.formats.bvh_reader import read_bvh
 from kinepack.core.formats.bvh_writer import write_bvh
 
 from .common import CMU_SCALE, cmu_bvh, table
+from .timing import time_command
 
 LENGTHS = (4_000, 40_000)
-# A child's peak starts from its parent's, so a small process stands between the two.
-LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 RUNS = {
     "`keys` within 1 mm, to .blend": (".blend", "--tolerance", "1mm"),
     "`wavelet` within 1 mm": (".kpk", "--tolerance", "1mm"),
@@ -41,19 +32,9 @@ def write_take(path: Path, frames: int) -> None:
 
 def measure(take: Path, suffix: str, *options: str) -> tuple[float, float, float]:
     """Seconds of the method, seconds of the command, and its peak memory in GB."""
-    command = [
-        Path(sys.executable).with_name("kinepack"),
-        "compress",
-        take,
-        "-o",
-        take.with_suffix(suffix),
-    ]
-    command += [*options, "--scale", str(CMU_SCALE), "--jobs", "1", "--json"]
-    start = time.perf_counter()
-    words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
-    lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
-    report, peak_kib = json.loads(lines[0]), int(lines[1])
-    return report["seconds"], time.perf_counter() - start, peak_kib * 1024 / 1e9
+    options += ("--scale", str(CMU_SCALE), "--jobs", "1")
+    timing = time_command("compress", take, "-o", take.with_suffix(suffix), *options)
+    return timing.total("seconds"), timing.wall_seconds, timing.peak_gigabytes
 
 
 def run() -> None:
