@@ -1,1 +1,1 @@
-VERSION = "0.2.0"  # Also in blender_manifest.toml; a test keeps the two alike.
+VERSION = "0.3.0"  # Also in blender_manifest.toml; a test keeps the two alike.
