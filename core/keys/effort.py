@@ -32,6 +32,12 @@ class Effort:
     # In the first round and the last. At first keys come and go easily, and so find better places.
     insertion_prices: tuple[float, float] = (0.75, 1.1)
     removal_prices: tuple[float, float] = (2.4, 0.65)
+    # A move is tried if it promises this many keys, and a merge if neither key is worth more.
+    move_from: float = 0.06
+    merge_below: float = 20
+    # An edit is appraised on its channel alone, which overstates its effect where other channels
+    # can stand in. Prices grow with this power of a channel's redundancy to make up for it.
+    redundancy_power: float = 0.31
     first_weight: float = 0.037
     least_weight: float = 0.007  # Keeps a point with room to spare from being thrown far.
     most_weight: float = 1.4  # Beyond it, a limb contorts for a point whose own curve lacks keys.
@@ -40,6 +46,7 @@ class Effort:
     looks: tuple[float, ...] = (0.55,)  # When to measure half frames, as shares of the rounds,
     watch: float = 0.15  # and how much more error than its neighbours makes one join the fit.
     settle_aim: float = 0.88  # The relative error that the last offenders are pushed down to.
+    settle_push: float = 0.8  # The weight that a point over that aim gains in a round.
     settle_growth: float = 1.3  # How fast the push grows while a sample keeps failing.
     settle_price: float = 4.3  # What a new key must save by then.
 
@@ -97,10 +104,14 @@ NORMAL_FOR_SPLINES = replace(
     steps_before_edits=1,
     first_spacing=6,
     removal_prices=(3.2, 0.65),
+    move_from=0.12,
+    merge_below=50,
+    redundancy_power=0.38,
     first_weight=0.028,
     aim=0.79,
     watch=0.45,
     settle_aim=0.86,
+    settle_push=1.1,
 )
 # Its keys are not repaired.
 PREVIEW = Effort(4, steps=4)

@@ -69,9 +69,11 @@ class Fit(Solver):
         self.body = plan.bound.body.only(self.watched_points)
         self.limits = plan.bound.limits(self.body, times, between) * (1 - HEADROOM)
         self._values = self._all_values.compress(watched, 1)
-        original = self._values
-        if plan.bound.reference:
-            original = meter.source_values.compress(watched, 1)
+        # Errors count from the original, whose idle curves still move. Between frames it may be
+        # in the middle of a flip, so there the curves without flips are the better goal.
+        original = meter.source_values.compress(watched, 1)
+        if not plan.bound.reference:
+            original[:, between] = self._values[:, between]
         self._source = yield from self.body.points(original.astype(plan.bound.dtype), times)
         if between.any():
             before = np.cumsum(whole)[between] - 1

@@ -15,16 +15,11 @@ from .edits import Editor, Edits
 from .effort import Effort
 from .solver import Solver, State
 
-# An edit is appraised on its channel alone, which overstates its effect where other channels can
-# stand in. Prices grow with this power of a channel's redundancy to make up for it.
-REDUNDANCY_POWER = 0.38
 SHARING_POWER = 0.25  # A key that channels share costs less than one for each.
 FIRST_PULL = 0.5  # At first each curve is also held to its own source: a toe moves few points.
 # The first keys are thinned out at these prices, until a pass takes less than this share of them.
 FIRST_PRICES, FIRST_STOP = (0.2, 0.4, *[0.85] * 7), 0.05
-# In prices: an edit is tried only if a segment has this much error, a key's move promises this
-# much, or neither of two keys would cost more than this to remove.
-INSERT_FROM, MOVE_FROM, MERGE_BELOW = 0.6, 0.12, 50
+INSERT_FROM = 0.6  # Prices. An insertion is tried only in a segment that has this much error.
 # One pass adds a key to at most every other segment. Up to this many more follow while this share
 # of the keys gained this much, as on a burst of noise.
 STARVED_PASSES, STARVED_SHARE, STARVED_GAIN = 2, 0.02, 3
@@ -52,7 +47,7 @@ def first_editor(fit: Solver, effort: Effort) -> Job[tuple[Editor, Multipliers]]
     fit.weigh((yield from fit.source_state()), points, points, curves + FIRST_PULL)
     yield None
     redundancy = np.log(fit.quadratic.redundancy())
-    prices = np.exp(REDUNDANCY_POWER * (redundancy - redundancy.mean()))
+    prices = np.exp(effort.redundancy_power * (redundancy - redundancy.mean()))
     prices = fit.tracks.shared(prices) * fit.tracks.shared(np.ones(len(prices))) ** -SHARING_POWER
     yield None
     return fit.first_editor(prices, effort.first_spacing), Multipliers(points, curves, prices)
@@ -97,7 +92,7 @@ def _insert(editor: Editor, misses: Floats, price: float, effort: Effort) -> Job
         allowed = editor.knots.open_samples()
         trials = editor.insertions(misses, INSERT_FROM * price, allowed, effort.tries)
         if effort.moves and not number:
-            trials.append(editor.moves(MOVE_FROM))
+            trials.append(editor.moves(effort.move_from))
         edits = editor.appraised(trials)
         starved = np.count_nonzero((edits.gains > STARVED_GAIN) & (edits.added > 0))
         yield None
@@ -109,13 +104,13 @@ def _insert(editor: Editor, misses: Floats, price: float, effort: Effort) -> Job
 
 def _remove(editor: Editor, price: float, effort: Effort) -> Job[Editor]:
     for _ in range(effort.moves - 1):
-        moves = editor.appraised([editor.moves(MOVE_FROM) for _ in range(2)])
+        moves = editor.appraised([editor.moves(effort.move_from) for _ in range(2)])
         yield None
         editor = editor.edited(moves, moves.gains)
     edits = editor.removals(price)
     yield None
     if effort.moves:
-        trials = [editor.moves(MOVE_FROM), editor.merges(MERGE_BELOW * price)]
+        trials = [editor.moves(effort.move_from), editor.merges(effort.merge_below * price)]
         edits = Edits.joined([edits, editor.appraised(trials)])
         yield None
     return editor.edited(edits, edits.gains - price * edits.added)

@@ -21,8 +21,7 @@ HEADWAY = 0.6
 TRIES = 4  # Places tried in each segment.
 HOPELESS = 0.5  # No key is tried where all the error is less than this share of its price.
 # Weights, as in Effort, which grow with the urgency of a sample that keeps failing.
-PUSH = 1.1  # On a point that is over its aim.
-CROWD_PUSH = 0.016  # On its neighbours, which would otherwise be pushed out in its place.
+CROWD_PUSH = 0.016  # On the neighbours of a point that is pushed, lest they go out in its place.
 BARRIER = 0.33  # Holds still the points that are just inside their aim,
 BARRIER_FROM = 0.68  # from this share of it.
 DAMPING = 0.025  # Holds all points still.
@@ -105,10 +104,10 @@ def push(
     aim, failing, errors = effort.settle_aim, state.failing, state.relative_errors
     near = ndimage.maximum_filter1d(failing, 3)
     urgency[near] = np.minimum(urgency[near] * effort.settle_growth, MOST_URGENCY)
-    shove = PUSH * urgency * (1 - aim / np.maximum(errors, aim))
+    shove = effort.settle_push * urgency * (1 - aim / np.maximum(errors, aim))
     crowd = np.square(np.square(np.minimum(errors, 1)))
     multipliers.points += shove + CROWD_PUSH * (urgency - 1) * near * crowd
-    pull = PUSH * urgency * (1 - aim / np.maximum(state.deviations, aim))
+    pull = effort.settle_push * urgency * (1 - aim / np.maximum(state.deviations, aim))
     if state.overshoot_weights is not None:
         pull *= np.maximum(state.overshoot_weights, 1)
     multipliers.curves += pull

@@ -84,7 +84,7 @@ def test_whole_frames_hold_a_fast_take_in_a_slow_scene():
 def test_keys_that_must_stay_between_frames_are_counted():
     clip = replace(small(frames=40), times=1 + 0.8 * np.arange(40))
     result = compress(clip, tolerance="5mm", whole_frames=True, frame_range=(4, 30))
-    assert f"{3 * len(clip.channels)} keys stay between frames" in result.report.notes[0]
+    assert f"{2 * len(clip.channels)} keys stay between frames" in result.report.notes[0]
 
 
 @pytest.mark.parametrize("count", [2, 7, 60])

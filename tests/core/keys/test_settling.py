@@ -1,10 +1,31 @@
-"""Settling gives up in good time, and copes with having nothing to do."""
+"""Settling sees the true errors, gives up in good time, and copes with having nothing to do."""
 
 import numpy as np
 from motions import creature, errors_mm
 
 from kinepack.core import compress
-from kinepack.core.keys import settling
+from kinepack.core.jobs import run
+from kinepack.core.keys import method, settling
+
+
+def test_the_fit_sees_the_error_of_an_idle_curve_that_was_cut(monkeypatch):
+    seen = []
+
+    def repair(adapter, *others):
+        measurement = yield from original(adapter, *others)
+        frames = ~adapter.fit.meter.between
+        state = run(adapter.fit.state())
+        seen.append(state.relative_errors[:, frames[adapter.fit.watched_samples]].max(axis=0))
+        seen.append(measurement.relative_errors[:, frames].max(axis=0))
+        return measurement
+
+    original = method.repair
+    monkeypatch.setattr(method, "repair", repair)
+    clip = creature(1, frames=40, bones=2, modes=("XYZ",))
+    clip.values[0] = np.linspace(0, 4e-5, 40)
+    result = compress(clip, tolerance="1mm", contacts=False)
+    assert len(result.clip.curves[0]) == 1
+    assert np.allclose(*seen, atol=0.005)
 
 
 def test_settling_that_makes_no_headway_leaves_the_rest_to_the_last_resort(monkeypatch):

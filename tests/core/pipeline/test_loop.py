@@ -84,7 +84,7 @@ def test_clips_that_no_player_adds_up_keep_to_their_shares():
 
 
 def test_clips_that_take_turns_each_have_the_whole_tolerance():
-    clips = [creature(seed, 30, 4) for seed in range(2)]
+    clips = [creature(seed, 30 + seed, 4) for seed in range(2)]  # Unlike lengths are not batched.
     results = run(compress([on_stage(clip, owner="rig") for clip in clips]))
     alone = [run(compress([Request(clip, SETTINGS)]))[0] for clip in clips]
     assert [r.report.keys_after for r in results] == [r.report.keys_after for r in alone]
