@@ -21,6 +21,7 @@ from .freedom import Freedom, always_free, ever_free, free_segments, free_stretc
 from .hand_keys import in_dense_runs, keyed_by_hand, lock_for_handle_types
 from .landmarks import Landmarks, find_landmarks, gathered, limbs_of
 from .locks import Locks
+from .resampling import between_frames
 from .sources import posable_channels
 from .sync import sync_groups
 
@@ -118,6 +119,10 @@ def make_plans(
         _lock_for_kind(locks, settings.curve_kind)
         _fix_end_slopes(locks, curves, end_slopes)
         _keep_outside(locks, free)
+        if settings.whole_frames or settings.poses:
+            # The fit has no sample on a key that stays between frames. It ends on the next frame.
+            between = between_frames(source.times)
+            locks.lock(between | following(between))
         if len(windows) > 1:
             _keep_to_window(locks, start, end)
         plan = Plan(

@@ -85,6 +85,11 @@ def test_keys_that_must_stay_between_frames_are_counted():
     clip = replace(small(frames=40), times=1 + 0.8 * np.arange(40))
     result = compress(clip, tolerance="5mm", whole_frames=True, frame_range=(4, 30))
     assert f"{2 * len(clip.channels)} keys stay between frames" in result.report.notes[0]
+    anywhere = compress(clip, tolerance="5mm", frame_range=(4, 30))
+    assert result.report.keys_after < 1.3 * anywhere.report.keys_after
+    posed = compress(clip, poses=8, frame_range=(4, 30)).report
+    assert len(posed.pose_frames) == 8
+    assert posed.max_error_mm < 5
 
 
 @pytest.mark.parametrize("count", [2, 7, 60])
