@@ -39,10 +39,9 @@ class Body:
 
     @cached_property
     def _bind32(self) -> sparse.csr_array:
-        bind = self.bind
-        return sparse.csr_array(
-            (bind.data.astype(np.float32), bind.indices, bind.indptr), bind.shape
-        )
+        bind = self.bind.copy()  # `astype` also sorts and merges entries, which takes far longer.
+        bind.data = bind.data.astype(np.float32)
+        return bind
 
     @cached_property
     def joint_points(self) -> Floats:
