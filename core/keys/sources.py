@@ -13,7 +13,7 @@ from ..measure.effects import ChannelEffects, measure_effects
 from ..measure.meter import measure_clip
 from ..measure.scope import at_rest, exact_channels
 from ..measure.unflip import unflipped_curves
-from ..motion.clip import Clip
+from ..motion.clip import Clip, merge_times
 from ..motion.curve import BEZIER, Curve
 from ..motion.splicing import with_modifiers
 from ..settings import Settings
@@ -29,6 +29,19 @@ def sampled_for(clip: Clip, settings: Settings) -> Clip:
     if np.array_equal(frames, clip.times):
         return clip
     return replace(clip, times=frames, values=clip.at(frames), curves=clip.as_curves())
+
+
+def with_outer_half_frames(clip: Clip) -> Clip:
+    """Return the clip with a sample on a half frame that lies between an end and a whole frame.
+
+    The meter finds only those that have a whole frame on either side.
+    """
+    start, end = clip.times[[0, -1]]
+    halves = np.array([np.ceil(start) - 0.5, np.floor(end) + 0.5])
+    times = merge_times(clip.times, halves[(halves > start) & (halves < end)])
+    if len(times) == len(clip.times):
+        return clip
+    return replace(clip, times=times, values=clip.at(times), curves=clip.as_curves())
 
 
 def without_flips(bound: Bound, free: Freedom) -> Job[list[Curve]]:

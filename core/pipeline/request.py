@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Ints, Mask
 from ..jobs import Job
-from ..keys.sources import sampled_for
+from ..keys.sources import sampled_for, with_outer_half_frames
 from ..listing import some
 from ..measure.bound import Bound
 from ..measure.character import Character
@@ -106,6 +106,8 @@ class Request:
             settings = replace(self.settings, whole_frames=False, notes=notes)
             return replace(self, settings=settings).on_played_times()
         clip, character = sampled_for(self.clip, self.settings), self.character
+        if self.settings.method == "keys" and self.fit is None:
+            clip = with_outer_half_frames(clip)
         if self.placement and self.placement.is_retimed:
             straight = all((c.interpolation <= LINEAR).all() for c in clip.as_curves())
             if not (straight and self.makes_bytes):  # Or errors only pass from sample to sample.

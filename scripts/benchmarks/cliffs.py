@@ -19,9 +19,9 @@ from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.layout import CORRECTIONS
 from kinepack.core.measure.body import rig_size
 from kinepack.core.measure.character import Character
-from kinepack.core.methods import compress_job
 from kinepack.core.motion.rotations import MODES
 from kinepack.core.motion.trimming import trimmed
+from kinepack.core.pipeline.loop import compress_clip
 
 from .common import CMU_SCALE, DATA, cmu_bvh, over_the_bound, table
 
@@ -41,7 +41,7 @@ class Size:
 def size_of(clip: Clip, character: Character, method: str, mm: float, contacts: bool) -> Size:
     settings = Settings(method=method, tolerance=f"{mm}mm", contacts=contacts)
     try:
-        result = jobs.run(compress_job(clip, settings, character))
+        result = jobs.run(compress_clip(clip, settings, character))
     except KinepackError as error:
         over_the_bound.append(f"{error} ({mm} mm)")
         return Size(clip.values.size * 4, 0)

@@ -96,7 +96,7 @@ def _tuned_decimate(rig: Any, own_judge: ActionJudge) -> int:
 
 
 def _measure(name: str, imported: Path, result: Path) -> list[float]:
-    """The actions, their keys, Decimate's, each run's keys and seconds, and the worst error."""
+    """The actions, their keys, Decimate's, each run's keys and seconds, and two worst errors."""
     files.open_file(DATA / "data" / "rigs" / name)
     files.save_blend(imported)
     takes = headless.choose_bindings(imported, None)[0]
@@ -108,31 +108,35 @@ def _measure(name: str, imported: Path, result: Path) -> list[float]:
         peer += _tuned_decimate(rig, judges[-1])
 
     row: list[float] = [len(actions), before, peer]
-    worst = 0.0
+    worst = between = 0.0
     for settings in RUNS.values():
         files.open_file(imported)
         keys, seconds = 0, compress_open_file(imported, settings, result)[1]
         for rig, own_judge in zip(_each_action(result, actions), judges, strict=True):
             figures = own_judge.figures(rig)
+            if settings.whole_frames:  # It promises nothing between frames, so that is only shown.
+                between = max(between, figures["between_mm"])
+                figures["between_mm"] = 0.0
             if not judge().holds(figures, TOLERANCE_MM):
                 over_the_bound.append(f"{name}, {rig.animation_data.action.name}: {figures}")
             keys += judge().key_count(rig)
             worst = max(worst, figures["max_mm"], figures["skin_max_mm"])
         row += [keys, seconds]
-    return [*row, worst]
+    return [*row, worst, between]
 
 
 def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         imported, result = Path(folder, "source.blend"), Path(folder, "result.blend")
         rows = np.array([_measure(name, imported, result) for name in RIGS])
-    totals = np.append(rows[:, :-1].sum(axis=0), rows[:, -1].max())
+    totals = np.append(rows[:, :-2].sum(axis=0), rows[:, -2:].max(axis=0))
     lines = []
     for name, row in zip((*RIGS, "All"), (*rows, totals), strict=True):
         line = [name, *row[:3].astype(int).tolist()]
-        for keys, seconds in row[3:-1].reshape(-1, 2):
+        for keys, seconds in row[3:-2].reshape(-1, 2):
             line += [f"{keys:,.0f} ({row[2] / keys:.1f} times fewer)", f"{seconds:.1f} s"]
-        lines.append([*line, f"{row[-1]:.3f}"])
+        lines.append([*line, f"{row[-2]:.3f}", f"{row[-1]:.1f}"])
     each = [column for label in RUNS for column in (label, "Time")]
     header = ["File", "Actions", "Keys before", "Decimate", *each, "Largest error, mm"]
+    header.append("On half frames, with Whole Frames")
     table("Game characters within 1 mm", header, lines)

@@ -74,3 +74,16 @@ def test_the_ends_of_a_curve_that_extrapolates_stay_curved_and_that_is_said():
 def test_straight_keys_take_no_handles():
     with pytest.raises(SettingsError, match="straight keys have no handles"):
         compress(walk(20), interpolation="linear", handles="auto")
+
+
+@pytest.mark.parametrize("handles", ["aligned", "free"])
+def test_the_half_frames_beside_ends_between_frames_are_held(handles):
+    clip = creature(2, frames=23, bones=3)
+    clip.values[:] += 0.2 * wander(np.random.default_rng(0), clip.values.shape, 1)
+    clip = replace(clip, times=0.2 + 0.8 * np.arange(23))
+    result = compress(clip, tolerance="1mm", handles=handles).clip
+    halves = np.array([0.5, 17.5])
+    before, after = (
+        replace(each, times=halves, values=each.at(halves), curves=None) for each in (clip, result)
+    )
+    assert errors_mm(before, after).max() <= 2
