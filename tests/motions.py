@@ -115,6 +115,6 @@ def skin_of(clip, count, seed=0, shapes=0):
     channels = tuple(Channel(0, f"shape {shape}", 0) for shape in range(shapes))
     values = np.clip(0.4 + wander(rng, (shapes, len(clip.times)), 3), 0, 1)
     numbers = len(clip.channels) + np.arange(shapes)
-    set_by = ShapeValues(numbers, values * 0, np.repeat([[0.0], [1.0]], shapes, axis=1))
+    set_by = ShapeValues(numbers, clip.times, values * 0, np.repeat([[0.0], [1.0]], shapes, axis=1))
     clip = replace(clip, channels=clip.channels + channels, values=np.vstack([clip.values, values]))
     return clip, Character(skin, shape_values=set_by)

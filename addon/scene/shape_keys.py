@@ -66,4 +66,4 @@ def shape_values(
             fcurve = fcurves.find(path) if len(fcurves) else None
             if fcurve and not fcurve.mute and not fcurve.is_empty:
                 played[number] = [fcurve.evaluate(time) for time in times.tolist()]
-    return ShapeValues(np.array(numbers, np.int64), played, limits)
+    return ShapeValues(np.array(numbers, np.int64), times, played, limits)

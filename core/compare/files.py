@@ -190,7 +190,7 @@ def _with_shapes_of(first: Played, second: Played, values: Floats, notes: Notes)
     if theirs is None or len(theirs.channels) != len(ours.channels) or len(vertex_counts) > 1:
         notes.add("Shape keys are not compared, since the two files' meshes differ")
         return values
-    shapes = theirs.at(second.clip, second.clip.at(second.times), second.times)
+    shapes = theirs.at(second.clip.at(second.times), second.times)
     values = values.copy()
     values[ours.channels[ours.channels >= 0]] = shapes[ours.channels >= 0]
     return values

@@ -65,9 +65,6 @@ def in_coded_forms(
     skeleton = replace(clip.skeleton, rotation_modes=tuple(modes))
     coded = replace(clip, skeleton=skeleton, times=times, values=formed, curves=tuple(curves))
     character = bound.body.character
-    if shapes := character.shape_values:
-        played = np.array([np.interp(times, clip.times, row) for row in shapes.played])
-        character = replace(character, shape_values=replace(shapes, played=played))
     if (evaluate := character.evaluate) and forms:
 
         def in_own_modes(tried: Floats, at: Floats) -> tuple[Floats, Floats]:

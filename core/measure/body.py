@@ -79,7 +79,7 @@ class Body:
         skin = self.character.skin
         if skin is None or skin.morphs is None or self.character.shape_values is None:
             return columns
-        shapes = self.character.shape_values.at(self.clip, values, times)[skin.morphs.shapes]
+        shapes = self.character.shape_values.at(values, times)[skin.morphs.shapes]
         scaled = world[:, skin.morphs.nodes, :3] * shapes[:, None].astype(world.dtype)
         return np.concatenate([columns, scaled.reshape(3, -1, world.shape[-1])], axis=1)
 

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from ..arrays import Floats, Ints, Mask
 from ..jobs import Job, run
-from ..motion.clip import Clip
 from .clusters import VertexClusters, make_clusters
 
 # The farthest vertices toward a cube's corners, these and their opposites, outline a bone's skin.
@@ -33,14 +32,15 @@ class ShapeValues:
     """What sets each of a skin's shape keys while one clip plays."""
 
     channels: Ints  # (shapes,): the clip's, or -1 where something else does
-    played: Floats  # (shapes, the clip's samples): the values of those others
+    times: Floats  # (samples,), in frames. One is enough where those others stand still.
+    played: Floats  # (shapes, samples): the values of those others
     limits: Floats  # (2, shapes): the least and the most that each can be
 
-    def at(self, clip: Clip, values: Floats, times: Floats) -> Floats:
+    def at(self, values: Floats, times: Floats) -> Floats:
         """(shapes, samples), when the clip's channels have `values` at `times`."""
         shapes = values[self.channels]
         for shape in np.flatnonzero(self.channels < 0):
-            shapes[shape] = np.interp(times, clip.times, self.played[shape])
+            shapes[shape] = np.interp(times, self.times, self.played[shape])
         return np.clip(shapes, *self.limits[:, :, None].astype(values.dtype))
 
 

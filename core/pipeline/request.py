@@ -13,7 +13,6 @@ from ..keys.sources import sampled_for, with_outer_half_frames
 from ..listing import some
 from ..measure.bound import Bound
 from ..measure.character import Character
-from ..measure.linear import interpolate
 from ..measure.scope import changeable_channels, exact_channels
 from ..methods import method_for, unused_note, why_unused
 from ..motion.clip import Clip, merge_times
@@ -105,7 +104,7 @@ class Request:
             notes = (*self.settings.notes, BETWEEN_FRAMES_NOTE)
             settings = replace(self.settings, whole_frames=False, notes=notes)
             return replace(self, settings=settings).on_played_times()
-        clip, character = sampled_for(self.clip, self.settings), self.character
+        clip = sampled_for(self.clip, self.settings)
         if self.settings.method == "keys" and self.fit is None:
             clip = with_outer_half_frames(clip)
         if self.placement and self.placement.is_retimed:
@@ -114,12 +113,7 @@ class Request:
                 played = np.clip(self.placement.clip_times, *clip.times[[0, -1]])
                 times = merge_times(clip.times, played)
                 clip = replace(clip, times=times, values=clip.at(times))
-        if clip is self.clip:
-            return self
-        if shapes := character.shape_values:
-            played = interpolate(self.clip.times, shapes.played.T, clip.times).T
-            character = replace(character, shape_values=replace(shapes, played=played))
-        return replace(self, clip=clip, character=character)
+        return self if clip is self.clip else replace(self, clip=clip)
 
     def under_layers(self) -> "Request":
         """The same request, with the same keys, whose curves play with the layers added."""

@@ -139,7 +139,7 @@ def read_face(path: Path) -> tuple[Clip, Character]:
     places = np.outer(np.linspace(0, 0.2, FACE_SHAPES), [0, 0, 1])
     skin = Skin(rigid_bind(places, owners, 1), owners, True, Morphs(offsets, shapes, owners))
     limits = np.outer([0, 1], np.ones(FACE_SHAPES))
-    return clip, Character(skin, shape_values=ShapeValues(shapes, values, limits))
+    return clip, Character(skin, shape_values=ShapeValues(shapes, clip.times, values, limits))
 
 
 def low_passed(clip: Clip, hertz: float) -> Clip:

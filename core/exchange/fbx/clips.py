@@ -98,7 +98,7 @@ def take_clip(rig: Rig, take: Take) -> TakeClip:
     size = _size(rig, clip, character)
     character = replace(character, size=size)
     if rig.stages:
-        character = replace(character, shape_values=_shape_values(rig, bindings, len(frames)))
+        character = replace(character, shape_values=_shape_values(rig, bindings))
     if not _skeleton_is_exact(rig, take, bindings, clip, size):
         player = partial(_evaluate, rig, take, bindings)
         character = replace(character, evaluate=player, batch=PLAYER_BATCH)
@@ -163,12 +163,12 @@ def _least_scales(take: Take) -> Floats:
     return np.where(scales > 1e-9, scales, 1)
 
 
-def _shape_values(rig: Rig, bindings: list[Binding], samples: int) -> ShapeValues:
+def _shape_values(rig: Rig, bindings: list[Binding]) -> ShapeValues:
     rows = {each.track.target: each.rows.start for each in bindings}
     channels = np.array([rows.get(stage.channel, -1) for stage in rig.stages], np.int64)
     still = np.array([stage.channel.number(SHAPE_PERCENT) / 100 for stage in rig.stages])
     limits = np.array([stage.limits for stage in rig.stages]).T
-    return ShapeValues(channels, np.broadcast_to(still[:, None], (len(still), samples)), limits)
+    return ShapeValues(channels, np.zeros(1), still[:, None], limits)
 
 
 def _size(rig: Rig, clip: Clip, character: Character) -> float:

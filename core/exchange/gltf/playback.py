@@ -85,13 +85,13 @@ def character_of(scene: Scene, clip: Clip) -> Character:
     for number, channel in enumerate(clip.channels):
         if channel.prop == "weights" and (channel.node, channel.index) in shapes:
             channels[shapes[channel.node, channel.index]] = number
-    defaults = np.broadcast_to(meshes.shape_defaults[:, None], (len(shapes), len(clip.times)))
+    defaults = meshes.shape_defaults[:, None]
     unlimited = np.outer([-np.inf, np.inf], np.ones(len(shapes)))
     return Character(
         meshes.skin,
         scene.skeleton.moved_by[:, clip.nodes].any(axis=1),
         object_scales=scene.scales,
-        shape_values=ShapeValues(channels, defaults, unlimited),
+        shape_values=ShapeValues(channels, np.zeros(1), defaults, unlimited),
         tolerances=scene.tolerances,
     )
 

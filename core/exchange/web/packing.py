@@ -201,7 +201,7 @@ def _character(source: Source, clip: Clip) -> Character:
             if track.path == "weights" and shape in scene.meshes.shapes:
                 channels[scene.meshes.shapes[shape]] = first_channel + index
         first_channel += len(track.values)
-    defaults = np.outer(scene.meshes.shape_defaults, np.ones(len(clip.times)))
+    defaults = scene.meshes.shape_defaults[:, None]
     unlimited = np.outer([-np.inf, np.inf], np.ones(len(channels)))
 
     measured = rig.skeleton.moved_by[:, clip.nodes].any(axis=1)
@@ -212,7 +212,7 @@ def _character(source: Source, clip: Clip) -> Character:
         measured,
         size=float(rig.sizes[measured].max()),
         object_scales=scales,
-        shape_values=ShapeValues(channels, defaults, unlimited),
+        shape_values=ShapeValues(channels, np.zeros(1), defaults, unlimited),
         sizes=rig.sizes,
         tolerances={
             node: scene.tolerances[own]

@@ -28,6 +28,7 @@ from kinepack.core.measure.meter import measure_clip
 from kinepack.core.methods import compress_all, compress_job
 from kinepack.core.motion.curve import BEZIER, Curve
 from kinepack.core.motion.kinematics import forward
+from kinepack.core.pipeline.loop import compress_clip
 from kinepack.core.workers.messages import Conversation, name_of, named
 
 
@@ -97,6 +98,18 @@ def test_more_effort_gives_fewer_keys():
 def short_windows(monkeypatch):
     monkeypatch.setitem(effort.EFFORTS, "normal", replace(effort.EFFORTS["normal"], window=1))
     monkeypatch.setattr(plan, "SHORTEST_WINDOW", 100)
+
+
+def test_windows_play_the_shape_keys_that_another_action_sets(short_windows):
+    clip, character = skin_of(creature(0, frames=220, bones=2), 40, shapes=2)
+    set_by_another = replace(
+        character.shape_values, channels=np.array([-1, -1]), played=clip.values[-2:]
+    )
+    character = replace(character, shape_values=set_by_another)
+    clip = clip.only_channels(list(range(len(clip.channels) - 2)))
+    result = run(compress_clip(clip, Settings(tolerance="5mm", effort="normal"), character))
+    assert result.report.keys_after < 0.6 * result.report.keys_before
+    assert result.report.max_error_mm <= 5
 
 
 def test_windows_join_smoothly_even_inside_a_hold(short_windows):
