@@ -134,7 +134,7 @@ class CurveChain:
         moves = self.leads_on & (self.interpolation != CONSTANT)
         gaps = np.diff(self.times, append=0)
         rates = np.divide(1, gaps, out=np.zeros(len(moves)), where=moves)
-        rises = np.diff(self.values, append=0)
+        rises = np.where(self.leads_on, np.diff(self.values, append=0), 0)
         curved = np.flatnonzero(self.leads_on & (self.interpolation == BEZIER))
         if not len(curved):
             return rates, rises[None]

@@ -37,3 +37,9 @@ def test_curves_play_alike_in_groups_of_any_size(group_size, order, monkeypatch)
     curves[5] = Curve.linear(np.array([1.0, 9.0]), np.array([2.0, 2.0]))
     alone = np.array([curve.at(times) for curve in curves])
     assert np.allclose(curve_chain.curves_at(curves, times), alone, atol=1e-7)
+
+
+def test_a_damaged_curve_does_not_spoil_the_one_before_it():
+    times = np.arange(3.0)
+    curves = [Curve.linear(times, times), Curve.linear(times, np.array([np.nan, 0, 1]))]
+    assert curve_chain.curves_at(curves, times)[0].tolist() == [0, 1, 2]
