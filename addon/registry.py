@@ -14,7 +14,8 @@ from .tasks import records, references
 from .tasks.hooks import Hooks
 from .ui import (
     contact_bars,
-    file_operators,
+    export_operators,
+    import_operators,
     live_preview,
     measuring,
     overlay,
@@ -110,8 +111,8 @@ def _cancel_first_look() -> None:
 def _register_menus() -> None:
     menu: Any
     for menu, draw in (
-        (bpy.types.TOPBAR_MT_file_import, file_operators.draw_import_menu),
-        (bpy.types.TOPBAR_MT_file_export, file_operators.draw_export_menu),
+        (bpy.types.TOPBAR_MT_file_import, import_operators.draw_import_menu),
+        (bpy.types.TOPBAR_MT_file_export, export_operators.draw_export_menu),
         (bpy.types.GRAPH_MT_key_density, selected_keys.draw_menu),
         (bpy.types.GRAPH_MT_key, selected_keys.draw_menu),
         (bpy.types.GRAPH_MT_key, refit.draw_menu),

@@ -14,7 +14,7 @@ from ..scene.bindings import active_binding
 from ..tasks import records
 from . import playback, preferences, result_layout
 from .arguments import is_used
-from .file_operators import game_character
+from .export_operators import game_character
 from .lengths import draw_automatic_length
 from .operators import current_result, what_is_missing
 from .properties import can_preview, method_of

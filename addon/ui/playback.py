@@ -13,7 +13,7 @@ from ...core.motion.plain import Z_UP_TO_Y_UP
 from ...core.volumetric.take import Player
 from ..scene.clips import metres_per_unit
 from ..tasks.hooks import Hooks
-from .file_operators import path_properties
+from .properties import path_properties
 
 TAKE = "kinepack_take"  # On the object: the file's path.
 COLOUR = "Color"

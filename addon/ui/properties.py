@@ -246,6 +246,15 @@ def dialog_properties(options: set[Any], method: str = "KEYS") -> dict[str, Any]
     return compression_properties(options, method) | {"tolerance_mm": shown}
 
 
+def path_properties(suffix: str) -> dict[str, Any]:
+    return {
+        "filepath": StringProperty(
+            name="File Path", subtype="FILE_PATH", options=compat.PATH_OPTIONS | {"SKIP_SAVE"}
+        ),
+        "filter_glob": StringProperty(default=f"*{suffix}", options={"HIDDEN"}),
+    }
+
+
 def _pose_count(settings: Any) -> int:
     return int(settings.pose_count)
 
