@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Floats, Ints, Mask, preceding
+from ..arrays import Floats, Ints, Mask, following, preceding
 from ..motion.clip import Clip
 from ..motion.curve import AUTO, AUTO_CLAMPED, BEZIER, VECTOR
 from ..motion.curve_chain import CurveChain
@@ -64,7 +64,7 @@ def lock_for_handle_types(locks: Locks) -> None:
         return
     curved = source.interpolation == BEZIER
     vector = (source.handle_types == VECTOR) & locks.by_hand[:, None]
-    locks.lock(curved & (vector[:, 1] | np.roll(vector[:, 0], -1)))
+    locks.lock(curved & (vector[:, 1] | following(vector[:, 0])))
 
     automatic = np.isin(source.handle_types, (AUTO, AUTO_CLAMPED)).all(axis=1) & locks.by_hand
     links = automatic & (source.right[:, 1] != source.values) & source.leads_on

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
+from ..arrays import Floats, Ints, Mask, following, preceding
 from ..jobs import Job, part
 from ..measure.bound import Bound
 from ..measure.effects import measure_effects
@@ -17,7 +17,7 @@ from ..measure.meter import measure_clip
 from ..motion import stretches
 from ..motion.clip import merge_times, nearest
 from ..motion.curve import AUTO, AUTO_CLAMPED, BEZIER, FREE, LINEAR, Curve
-from ..motion.curve_chain import CurveChain
+from ..motion.curve_chain import CurveChain, curves_at
 from ..motion.loops import seam_signs
 from ..motion.splicing import with_modifiers
 from ..report import Result
@@ -94,7 +94,7 @@ class Refit(Solver):
         bound, rows = self._bound, self.channels.tolist()
         self._edited = chain = CurveChain.of([edited[channel] for channel in rows])
         times = merge_times(bound.clip.times, chain.times)
-        self._values = np.array([curve.at(times) for curve in edited])
+        self._values = curves_at(edited, times)
         played = self._values[rows]
         target = np.array([targets[channel].at(times) for channel in rows])
         self._values[rows] = target
@@ -117,10 +117,10 @@ class Refit(Solver):
         """Set the flags, the knots, and the keys as they are now."""
         chain, tracks, at = self._edited, self.tracks, self._at
         shaped = chain.leads_on & (chain.interpolation == (LINEAR if tracks.straight else BEZIER))
-        inner = shaped & np.roll(shaped, 1)
+        inner = shaped & preceding(shaped)
         reference = tracks.target.take(at)
-        holds = chain.flat & (reference == np.roll(reference, -1))
-        stays = ~chosen | holds | np.roll(holds, 1) | self._on_seams()
+        holds = chain.flat & (reference == following(reference))
+        stays = ~chosen | holds | preceding(holds) | self._on_seams()
         # A key on an end or beside a step shapes what the fit does not see, so it gets no leeway.
         values = np.where(stays | pinned | inner, chain.values, reference)
         arriving, leaving = _slopes(chain, -1), _slopes(chain, 1)
@@ -153,14 +153,14 @@ class Refit(Solver):
         """Return the end keys of a loop, and of curves that extrapolate."""
         chain, clip = self._edited, self._bound.clip
         fixed = chain.extrapolates | (seam_signs(clip, clip.values[:, [0, -1]]) is not None)
-        return fixed[chain.numbers] & ~(chain.leads_on & np.roll(chain.leads_on, 1))
+        return fixed[chain.numbers] & ~(chain.leads_on & preceding(chain.leads_on))
 
     def curves(self) -> CurveChain:
         """Return the fitted channels' curves. A reshaped key's handles reach a third of the way."""
         chain, fitted = self._edited, self.keys[self._own]
         keys = np.stack([chain.times, fitted[:, 0].astype(np.float32)], axis=1)
-        after = np.where(chain.leads_on, np.roll(chain.times, -1) - chain.times, 0)
-        before = np.roll(after, 1)
+        after = np.where(chain.leads_on, following(chain.times) - chain.times, 0)
+        before = preceding(after)
         after, before = np.where(after > 0, after, before), np.where(before > 0, before, after)
         handles = []
         for own, slopes, reach in (

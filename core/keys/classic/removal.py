@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Floats, Mask, norms
+from ...arrays import Floats, Mask, following, norms
 from ...jobs import Job
 from ...measure.classic import endpoints
 from ...measure.sensitivity import measure_sensitivities, rigid_channels
@@ -53,7 +53,7 @@ def curvature(tracks: SampledCurves, budget: int) -> Job[Mask]:
     def costs(kept: Mask, tried: Mask) -> Floats:
         (times, values), firsts = tracks.keys(kept)
         bends = np.diff(np.diff(values) / np.diff(times), prepend=0, append=0)
-        bends[firsts | np.roll(firsts, -1)] = 0
+        bends[firsts | following(firsts)] = 0
         keys = np.flatnonzero(tried[kept])
         share = (times[keys] - times[keys - 1]) / (times[keys + 1] - times[keys - 1])
         expected = bends[keys - 1] + share * (bends[keys + 1] - bends[keys - 1])
