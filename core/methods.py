@@ -217,13 +217,6 @@ def file_of(results: list[Result]) -> bytes:
     return write_file([read_file(as_file(result).data or b"")[0] for result in results])
 
 
-def compress_job(
-    clip: Clip, settings: Settings, character: Character | None = None, stored: Stored | None = None
-) -> Job[Result]:
-    """Run the chosen method once. Where keys are `stored`, only their free stretches change."""
-    return (yield from compress_batch([(clip, settings, character or Character(), stored)]))[0]
-
-
 def compress_batch(tasks: Sequence[Task]) -> Job[list[Result]]:
     """Run the chosen method on one clip, or on several that `batches_of` has put together."""
     settings = resolve(tasks[0][1])

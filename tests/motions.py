@@ -10,6 +10,7 @@ from synthetic import walk as walk
 
 from kinepack.core.measure.character import Character
 from kinepack.core.measure.skin import Morphs, ShapeValues, Skin
+from kinepack.core.methods import compress_batch
 from kinepack.core.motion import rotations
 from kinepack.core.motion.bone_axes import bone_axes, visible_tails
 from kinepack.core.motion.clip import Channel, Clip
@@ -118,3 +119,8 @@ def skin_of(clip, count, seed=0, shapes=0):
     set_by = ShapeValues(numbers, clip.times, values * 0, np.repeat([[0.0], [1.0]], shapes, axis=1))
     clip = replace(clip, channels=clip.channels + channels, values=np.vstack([clip.values, values]))
     return clip, Character(skin, shape_values=set_by)
+
+
+def compress_job(clip, settings, character=None, stored=None):
+    """Run the chosen method once, without the pipeline."""
+    return (yield from compress_batch([(clip, settings, character or Character(), stored)]))[0]

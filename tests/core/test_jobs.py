@@ -2,11 +2,10 @@ import copy
 
 import numpy as np
 import pytest
-from motions import BOUNDED, walk
+from motions import BOUNDED, compress_job, walk
 
 from kinepack.core import Settings
 from kinepack.core.jobs import part, run
-from kinepack.core.methods import compress_job
 
 
 @pytest.mark.parametrize("method", BOUNDED)

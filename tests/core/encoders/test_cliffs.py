@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, skin_of, walk, with_values
+from motions import compress_job, creature, errors_mm, skin_of, walk, with_values
 from variations import in_mode, with_glitches
 
 from kinepack.core import KinepackError, Settings, compress, decompress
@@ -13,7 +13,6 @@ from kinepack.core.encoders import bounded, prepare
 from kinepack.core.jobs import run
 from kinepack.core.kpk.container import payloads_of, read_file
 from kinepack.core.measure.character import Character
-from kinepack.core.methods import compress_job
 from kinepack.core.motion.clip import Channel
 from kinepack.core.motion.curve import BEZIER, CONSTANT
 from kinepack.core.motion.kinematics import forward

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, errors_mm, skin_of, walk
+from motions import compress_job, creature, errors_mm, skin_of, walk
 
 from kinepack.core import Settings, compress
 from kinepack.core.jobs import run
 from kinepack.core.keys import fit, settling
 from kinepack.core.keys.preview import prepare_preview
 from kinepack.core.measure.character import Character
-from kinepack.core.methods import compress_job
 from kinepack.core.motion.curve import Curve
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from motions import (
+    compress_job,
     creature,
     errors_mm,
     off_the_chord_mm,
@@ -25,7 +26,7 @@ from kinepack.core.keys.tracks import KEYED, Tracks
 from kinepack.core.measure.bound import make_bound
 from kinepack.core.measure.character import Character
 from kinepack.core.measure.meter import measure_clip
-from kinepack.core.methods import compress_all, compress_job
+from kinepack.core.methods import compress_all
 from kinepack.core.motion.curve import BEZIER, Curve
 from kinepack.core.motion.kinematics import forward
 from kinepack.core.pipeline.loop import compress_clip

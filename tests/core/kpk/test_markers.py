@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from motions import walk
+from motions import compress_job, walk
 
 from kinepack.core import Settings
 from kinepack.core.formats.captures import read_capture
 from kinepack.core.jobs import run
 from kinepack.core.kpk.container import read_file
 from kinepack.core.kpk.decoding import decode
-from kinepack.core.methods import as_file, compress_job
+from kinepack.core.methods import as_file
 from kinepack.core.motion.retarget import along_bones
 
 MARKERS = (("step", 3), ("Schritt ü", 7.5), ("step", 9))

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from motions import creature, skin_of
+from motions import compress_job, creature, skin_of
 from scipy import sparse
 
 from kinepack.core import Settings
@@ -12,7 +12,6 @@ from kinepack.core.measure.body import rigid_bind
 from kinepack.core.measure.bound import make_bound
 from kinepack.core.measure.meter import ErrorMeter
 from kinepack.core.measure.skin import Skin
-from kinepack.core.methods import compress_job
 
 
 def read(clip, character, values, tolerance):
